@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALLED = $(VENV)/.installed
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test test-hpc lint benchmark
 
 install: $(INSTALLED)
 
@@ -17,6 +17,9 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-hpc: $(INSTALLED)
+	tests/hpc/single_node.sh $(BIN)/python -m pytest tests/hpc/test_batch_systems.py
 
 benchmark: $(INSTALLED) .venv-peers/.installed
 	$(BIN)/python benchmarks/peers.py .venv-peers/bin/python

@@ -6,6 +6,7 @@ All timings use the same two workers of 600 MB, and take turns.
 """
 
 import argparse
+import shutil
 import tempfile
 import time
 from contextlib import closing
@@ -21,7 +22,7 @@ from cnm_dask.checkpoints import Checkpoints
 from cnm_dask.execution import memory_per_task
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.gram import gram_sums
-from cnm_dask.pod.plan import make_plan
+from cnm_dask.pod.plan import plan_pod
 from cnm_dask.snapshots import Selection, prepare
 from cnm_dask.sources import open_sources
 
@@ -61,10 +62,22 @@ def syrk_alone(client, points):
 
 
 def gram_pass(path):
-    """Planning and staging are part of it."""
+    """Planning, staging and checkpoints are part of it."""
     snapshots = prepare([source.dataset for source in open_sources(path)], Selection())
-    with closing(Blocks(snapshots, make_plan(snapshots, memory_per_task()), path.parent)) as blocks:
-        gram_sums(blocks, "none", Checkpoints())
+    plan = plan_pod(snapshots, memory_per_task(), rank=None)
+    (path.parent / "kept").mkdir()
+    with closing(Blocks(snapshots, plan, path.parent)) as blocks:
+        gram_sums(blocks, "none", Checkpoints(path.parent / "kept"))
+    shutil.rmtree(path.parent / "kept")
+
+
+def with_workers(client, count, path):
+    client.cluster.scale(count)
+    while len(client.nthreads()) != count:
+        time.sleep(0.1)
+    client.run(syrk_seconds, 10_000)
+    client.run(exec, "import cnm_dask.fitting")  # a new worker's imports are no part of the pass
+    return timed(lambda: gram_pass(path))
 
 
 def timed(work):
@@ -94,6 +107,10 @@ def measure(layout, points, repeats, folder):
             for _ in range(repeats)
         ]
         restarted = client.run(lambda: psutil.Process().pid) != pids
+        pairs = [
+            [with_workers(client, count, path) for count in (1, WORKERS)] for _ in range(repeats)
+        ]
+    one, two = np.transpose(pairs)
     by_zarr, by_us, syrk, gram = np.transpose(rounds)
     print(f"{layout}: whole fit {whole:.1f} s, worker peak {peak:.0f} MB, restarted: {restarted}")
     for name, values in {
@@ -103,6 +120,7 @@ def measure(layout, points, repeats, folder):
         "Gram pass, s": gram,
         "pass / (Zarr + syrk)": gram / (by_zarr + syrk),
         "pass / (our reader + syrk)": gram / (by_us + syrk),
+        "one worker / two": one / two,
     }.items():
         print(
             f"  {name:28}{np.median(values):6.2f}  ({min(values):.2f} to {max(values):.2f})",

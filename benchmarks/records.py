@@ -3,6 +3,7 @@
 Like a solver's float32 output, it compresses by only about a tenth.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,12 @@ def write_record(path: Path, snapshots: int, points: int, layout: str, names: st
     chunks = (snapshots, rows, WIDTH) if layout == "slabs" else (1, *shape[1:])
     group, rng = zarr.open_group(path, mode="w"), np.random.default_rng(0)
     dims = ("time", "y", "x")
-    for name in names:
-        _fill(
-            group.create_array(name, shape=shape, chunks=chunks, dtype="f4", dimension_names=dims),
-            rng,
-        )
+    arrays = [
+        group.create_array(name, shape=shape, chunks=chunks, dtype="f4", dimension_names=dims)
+        for name in names
+    ]
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(_fill, arrays, rng.spawn(len(names))))
     return path
 
 

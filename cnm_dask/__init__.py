@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cnm_dask._version import __version__
-from cnm_dask.errors import InputError
+from cnm_dask.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from cnm_dask import plots, systems
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CNM",
     "POD",
+    "ClusterError",
     "InputError",
     "MarkovModel",
     "Network",

@@ -1,42 +1,54 @@
-"""Finished pieces of work, kept on disk so that an interrupted run can go on."""
+"""Finished pieces of work, kept in files so that an interrupted run can go on."""
 
-import os
-import shutil
-import uuid
+import io
 import zipfile
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cnm_dask.paths import Location, children, make_folder, remove_tree, write_whole
+
+_DAMAGED = (OSError, ValueError, EOFError, zipfile.BadZipFile)
+
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """Named sets of arrays in a folder. Without a folder nothing is kept or found."""
+    """Named sets of arrays in a folder. Without a folder nothing is kept or found.
 
-    folder: Path | None = None
+    One that a crash has damaged counts as absent, and is simply computed again.
+    """
+
+    folder: Location | None = None
+
+    def has(self, name: str) -> bool:
+        if self.folder is None:
+            return False
+        try:
+            with (self.folder / f"{name}.npz").open("rb") as file, zipfile.ZipFile(file) as archive:
+                return archive.testzip() is None
+        except _DAMAGED:
+            return False
 
     def load(self, name: str) -> dict[str, np.ndarray] | None:
         if self.folder is None:
             return None
         try:
-            with open(self.folder / f"{name}.npz", "rb") as file, np.load(file) as archive:
+            with (self.folder / f"{name}.npz").open("rb") as file, np.load(file) as archive:
                 return dict(archive)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            return None  # absent, or damaged by a crash: it is simply computed again
+        except _DAMAGED:
+            return None
 
     def save(self, name: str, **arrays: Any) -> None:
         if self.folder is not None:
-            unfinished = self.folder / f"{uuid.uuid4().hex}.npz"
-            np.savez(unfinished, **arrays)
-            os.replace(unfinished, self.folder / f"{name}.npz")
+            np.savez(content := io.BytesIO(), **arrays)
+            write_whole(self.folder / f"{name}.npz", [content.getbuffer()])
 
 
-def claim(parent: Path, identity: str) -> Path:
+def claim(parent: Location, identity: str) -> Location:
     """The folder for the work `identity`. What other work left in `parent` is stale, and goes."""
-    for entry in parent.iterdir() if parent.exists() else ():
+    for entry in children(parent):
         if entry.name != identity:
-            shutil.rmtree(entry, ignore_errors=True)
-    (parent / identity).mkdir(parents=True, exist_ok=True)
+            remove_tree(entry)
+    make_folder(parent / identity)
     return parent / identity

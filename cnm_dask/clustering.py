@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from cnm_dask.errors import InputError
 from cnm_dask.execution import Graph, cluster_is_larger
+from cnm_dask.spooling import allocate, in_chunks, row_spans
 
 _RESTARTS = 10
 _FINALISTS = 2
@@ -81,12 +82,15 @@ def describe(points: np.ndarray, labels: np.ndarray) -> Clusters:
     _, first_seen, labels = np.unique(labels, return_index=True, return_inverse=True)
     labels = np.argsort(np.argsort(first_seen)).astype(np.int32)[labels]
     centroids = _means(points, labels, len(first_seen))
-    return Clusters(labels, centroids, float(_squared_distances(points, centroids[labels]).sum()))
+    return Clusters(labels, centroids, float(_misfits(points, centroids, labels).sum()))
 
 
 def normalised(points: np.ndarray) -> np.ndarray:
     size = np.sqrt(np.einsum("ij,ij->", points, points) / len(points))
-    return np.round(points / (size * _RESOLUTION)) * _RESOLUTION
+    unit = allocate(points.shape)
+    for span in row_spans(points):
+        unit[span] = np.round(points[span] / (size * _RESOLUTION)) * _RESOLUTION
+    return unit
 
 
 def count_distinct(unit: np.ndarray, enough: int) -> int:
@@ -138,16 +142,14 @@ def filled(points: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarra
     """Give each empty cluster the point that lies farthest from its own centroid."""
     labels = labels.copy()
     for empty in np.flatnonzero(np.bincount(labels, minlength=n_clusters) == 0):
-        labels[_squared_distances(points, _means(points, labels, n_clusters)[labels]).argmax()] = (
-            empty
-        )
+        labels[_misfits(points, _means(points, labels, n_clusters), labels).argmax()] = empty
     return labels
 
 
 def nearest(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     from scipy.cluster.vq import vq
 
-    step = max(1, _CHUNK_VALUES // len(centroids))
+    step = max(1, _CHUNK_VALUES // max(centroids.shape))
     starts = range(0, len(points), step)
     return np.concatenate([vq(points[start : start + step], centroids)[0] for start in starts])
 
@@ -179,17 +181,17 @@ def _ranked(place: int, *fits: tuple[float, np.ndarray]) -> np.ndarray:
 
 def _converge(unit: np.ndarray, centres: np.ndarray) -> np.ndarray:
     import dask
-    import dask.array as da
     from dask_ml.cluster import KMeans
 
-    chunks = da.from_array(unit, chunks=(max(1, _CHUNK_VALUES // unit.shape[1]), -1), name=False)
     # The centres have converged on a sample. On millions of points, further steps cost seconds
     # each and move only the last digits.
     steps = int(np.clip(_DISTANCE_BUDGET // (len(unit) * len(centres)), 3, 100))
     # The coefficients are already here, and a round trip to a cluster takes longer than a step.
     with dask.config.set(scheduler="threads"), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        estimator = KMeans(len(centres), init=centres, tol=1e-6, max_iter=steps).fit(chunks)
+        estimator = KMeans(len(centres), init=centres, tol=1e-6, max_iter=steps).fit(
+            in_chunks(unit)
+        )
         return np.asarray(estimator.labels_)
 
 
@@ -202,6 +204,12 @@ def _draw(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray
 def _means(points: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
     sums = np.column_stack([np.bincount(labels, column, n_clusters) for column in points.T])
     return sums / np.bincount(labels, minlength=n_clusters).clip(min=1)[:, None]
+
+
+def _misfits(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Each point's squared distance from its own centroid."""
+    spans = row_spans(points)
+    return np.concatenate([_squared_distances(points[s], centroids[labels[s]]) for s in spans])
 
 
 def _squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,18 +1,39 @@
-"""The error for a user's mistake, and the checks that several stages share."""
+"""The errors that users see, and the checks that several stages share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
 from math import isfinite
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
     """The data, a setting or a path cannot be used. The message names the cause and the cure."""
 
 
+class ClusterError(RuntimeError):
+    """The Dask cluster failed or never came up. Finished work is kept for the next attempt."""
+
+
+def require_package(module: str, extra: str, purpose: str) -> Any:
+    """Import a dependency that only one of the extras installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module} ({error}). Install it: pip install 'cnm-dask[{extra}]'"
+        ) from error
+
+
 def require_integer(name: str, value: object, minimum: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def require_seed(seed: object) -> None:
+    if seed is not None:
+        require_integer("The seed (random_state)", seed, minimum=0)
 
 
 def require_positive(name: str, value: object) -> None:
@@ -27,8 +48,9 @@ def require_one_of(kind: str, value: object, known: Iterable[object]) -> None:
     if value in known:
         return
     names = [str(name) for name in known]
-    close = get_close_matches(str(value), names, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    lowered = {name.lower(): name for name in names}
+    close = get_close_matches(str(value).lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
     raise InputError(
         f"There is no {kind} {value!r}.{hint} Choose from: {', '.join(names) or '(none)'}."
     )

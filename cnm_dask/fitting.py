@@ -1,9 +1,7 @@
 """One fit from start to end: sources, POD, clusters, network, fields, store."""
 
 import logging
-import os
 from contextlib import ExitStack, closing
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -17,31 +15,31 @@ from cnm_dask.checkpoints import Checkpoints
 from cnm_dask.component import LEADING_MODE, Component, parse_component
 from cnm_dask.errors import InputError
 from cnm_dask.execution import memory_per_task
+from cnm_dask.execution.preflight import require_access
 from cnm_dask.learning import learn
+from cnm_dask.paths import Location, PathLike, locate
 from cnm_dask.pod import decompose
 from cnm_dask.pod.blocks import Blocks
-from cnm_dask.pod.cost import require_disk, staged_bytes
+from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.plan import Plan, plan_pod
 from cnm_dask.pod.spatial import spatial_fields
-from cnm_dask.pod.staging import Scratch
 from cnm_dask.resuming import resumable
 from cnm_dask.reuse import Earlier
 from cnm_dask.run import FIELD_GROUPS, Run
+from cnm_dask.scratch import Scratch, on_one_disk, require_disk
 from cnm_dask.settings import AUTO, ModelSettings, PodSettings, recorded
 from cnm_dask.simulation import simulate
 from cnm_dask.snapshots import Timeline, prepare
 from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
 from cnm_dask.sources import listing_digest, open_sources
-from cnm_dask.store.output import has_unfinished_work, local_path, require_apart, workspace
+from cnm_dask.store.output import has_unfinished_work, require_apart, workspace
 from cnm_dask.store.runs import publish_run
 from cnm_dask.store.writing import plain
 from cnm_dask.validation.measures import Signal
 from cnm_dask.validation.record import Record
 
 log = logging.getLogger(__name__)
-
-PathLike = str | os.PathLike[str]
 
 _LOADED_BYTES = 200_000_000
 _UNEQUAL_RATIO = 30
@@ -57,13 +55,14 @@ class Fit:
         store: PathLike | None = None,
         overwrite: bool = False,
         scratch: PathLike | None = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> None:
         settings._check()
         self.settings, self.overwrite = settings, overwrite
         self.model = settings if isinstance(settings, ModelSettings) else None
-        self.store = None if store is None else local_path(store)
-        self.scratch = None if scratch is None else local_path(scratch)
-        self.sources = open_sources(data, settings.time_dim)
+        self.store = None if store is None else locate(store, storage_options)
+        self.scratch = None if scratch is None else locate(scratch, storage_options)
+        self.sources = open_sources(data, settings.time_dim, storage_options)
         if self.store:
             require_apart(self.store, (path for source in self.sources for path in source.files))
         self.snapshots = prepare([source.dataset for source in self.sources], settings._selection())
@@ -85,11 +84,14 @@ class Fit:
         self.plan = plan = self.planned(memory)
         with ExitStack() as stack:
             work, checkpoints = None, Checkpoints()
-            scratch: Scratch | Path | None = self.scratch
+            scratch: Scratch | Location | None = self.scratch
             if self.store:
                 work = stack.enter_context(workspace(self.store))
                 keeping = resumable(work, self._identity(plan), self.scratch, snapshots.nbytes)
-                checkpoints, scratch = stack.enter_context(keeping)
+                checkpoints, staging = stack.enter_context(keeping)
+                scratch = Scratch(staging, self._reserved_bytes)
+            sources = [path for source in self.sources for path in source.files]
+            require_access(sources, [work.folder, staging] if work else [])
             blocks = stack.enter_context(closing(Blocks(snapshots, plan, scratch)))
             run = self._learn(blocks, checkpoints)
             return publish_run(work, run) if work else _held_in_memory(run)
@@ -108,9 +110,20 @@ class Fit:
         plan = plan_pod(self.snapshots, memory, self.settings.rank)
         # What an interrupted run has staged is no longer free, but is not needed again.
         if self.store and not has_unfinished_work(self.store):
-            staging = (self.scratch or self.store, staged_bytes(self.snapshots, plan))
-            require_disk([staging, (self.store, self.output_bytes)])
+            require_disk(self.store, self.output_bytes)
+            self.rounds(plan)
         return plan
+
+    def rounds(self, plan: Plan) -> list[Round]:
+        if not (plan.staged and self.store) or has_unfinished_work(self.store):
+            return [whole_round(self.snapshots, plan)]
+        return staging_rounds(
+            self.snapshots, plan, self.scratch or self.store, self._reserved_bytes
+        )
+
+    @property
+    def _reserved_bytes(self) -> int:
+        return self.output_bytes if on_one_disk(self.scratch or self.store, self.store) else 0
 
     @property
     def output_bytes(self) -> int:
@@ -127,7 +140,7 @@ class Fit:
         if self.source_attrs["listing"] is None or settings["weights"] == ARRAY_WEIGHTS:
             return None
         pod = [settings[name] for name in ("weights", "scale", "rank")]
-        return repr((__version__, self.source_attrs, pod, plan.route, plan.fields))
+        return repr((__version__, self.source_attrs, pod, plan.route, plan.fields, plan.bands))
 
     def _learn(self, blocks: Blocks, checkpoints: Checkpoints) -> Run:
         settings, timeline = self.settings, self.snapshots.timeline

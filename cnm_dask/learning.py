@@ -10,6 +10,7 @@ from cnm_dask.checkpoints import Checkpoints
 from cnm_dask.clustering import Clusters, cluster_with, describe, k_means
 from cnm_dask.execution import report_progress
 from cnm_dask.settings import AUTO, ModelSettings
+from cnm_dask.spooling import gathered
 from cnm_dask.validation.measures import Signal, validate
 from cnm_dask.validation.record import Record
 from cnm_dask.validation.selection import Sweep, sweep
@@ -25,7 +26,7 @@ class Learned:
 
 def record_of(pod: xr.Dataset) -> Record:
     return Record(
-        pod["coefficients"].values,
+        gathered(pod["coefficients"].variable),
         pod["elapsed"].values,
         pod["trajectory"].values,
         pod.attrs["time_step"],

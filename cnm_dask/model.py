@@ -4,7 +4,6 @@ import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +12,13 @@ import xarray as xr
 from cnm_dask import simulation as simulations
 from cnm_dask import summary, transforms
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.fitting import Fit, PathLike
+from cnm_dask.fitting import Fit
 from cnm_dask.learning import record_of
 from cnm_dask.network import Network
+from cnm_dask.paths import Location, PathLike, locate, locate_locally
 from cnm_dask.run import Run
 from cnm_dask.settings import ModelSettings, PodSettings, recorded
-from cnm_dask.store.output import local_path, workspace
+from cnm_dask.store.output import workspace
 from cnm_dask.store.runs import existing_run, exists_error, publish_run, read_run, require_unchanged
 from cnm_dask.validation.selection import Sweep, sweep
 from cnm_dask.validation.verdict import cautions
@@ -53,7 +53,7 @@ class POD(PodSettings):
 
     def __post_init__(self) -> None:
         self._run: Run | None = None
-        self._store: Path | None = None
+        self._store: Location | None = None
         self._fit: Fit | None = None
 
     def fit(
@@ -63,6 +63,7 @@ class POD(PodSettings):
         store: PathLike | None = None,
         overwrite: bool = False,
         scratch: PathLike | None = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> Self:
         """Fit to a path, Dataset, DataArray, NumPy or Dask array, or a list of trajectories.
 
@@ -70,15 +71,16 @@ class POD(PodSettings):
         reused if source and settings match; nothing else is replaced without `overwrite`.
         Without `store`, the fields stay in memory. `scratch` is a folder for staging that all
         workers share; default: beside the store, or else Dask's temporary directory.
+        Each of these places may be a URL, which fsspec opens with `storage_options`.
         """
-        fit = Fit(data, copy.copy(self), store, overwrite, scratch)
+        fit = Fit(data, copy.copy(self), store, overwrite, scratch, storage_options)
         self._adopt(fit.run(), fit.store, fit)
         return self
 
     @classmethod
-    def load(cls, store: PathLike) -> Self:
+    def load(cls, store: PathLike, *, storage_options: dict[str, Any] | None = None) -> Self:
         """Open a run store lazily. The source is not needed."""
-        path = local_path(store)
+        path = locate(store, storage_options)
         run = read_run(path)
         if issubclass(cls, CNM):
             run.require_model()
@@ -87,9 +89,15 @@ class POD(PodSettings):
         estimator._adopt(run, path)
         return estimator
 
-    def save(self, store: PathLike, *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        store: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
         """Write a run store, as `fit(..., store=store)` would have."""
-        run, path = self._fitted, local_path(store)
+        run, path = self._fitted, locate(store, storage_options)
         with workspace(path) as work:
             if existing_run(path) and not overwrite:
                 raise exists_error(path)
@@ -203,11 +211,11 @@ class POD(PodSettings):
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _adopt(self, run: Run | None, store: Path | None, fit: Fit | None = None) -> None:
+    def _adopt(self, run: Run | None, store: Location | None, fit: Fit | None = None) -> None:
         self._run, self._store, self._fit = run, store, fit
 
     @property
-    def _scratch(self) -> Path | None:
+    def _scratch(self) -> Location | None:
         return self._fit.scratch if self._fit else None
 
     @property
@@ -262,9 +270,12 @@ class CNM(ModelSettings, POD):
         store: PathLike | None = None,
         overwrite: bool = False,
         scratch: PathLike | None = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> Self:
         """Fit and validate; see `POD.fit`. Logs a warning if the model should not be trusted."""
-        super().fit(data, store=store, overwrite=overwrite, scratch=scratch)
+        super().fit(
+            data, store=store, overwrite=overwrite, scratch=scratch, storage_options=storage_options
+        )
         for sentence in cautions(self.validation_, self.network_.order):
             log.warning("%s", sentence)
         return self
@@ -273,7 +284,7 @@ class CNM(ModelSettings, POD):
         """Write one self-contained HTML page with the verdict, the measures and the plots."""
         from cnm_dask.report import write_report
 
-        write_report(self, local_path(path), overwrite)
+        write_report(self, locate_locally(path, "A report"), overwrite)
 
     def simulate(
         self,

@@ -14,6 +14,7 @@ from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.run import Run
 from cnm_dask.settings import AUTO, ModelSettings, PodSettings, recorded
 from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
+from cnm_dask.spooling import gathered
 from cnm_dask.store.runs import existing_run, exists_error
 from cnm_dask.store.writing import plain
 
@@ -78,7 +79,7 @@ class Earlier:
 def stored_decomposition(run: Run) -> Decomposition:
     pod = run.groups["pod"]
     return Decomposition(
-        coefficients=pod["coefficients"].values,
+        coefficients=gathered(pod["coefficients"].variable),
         total_energy=float(pod["total_energy"]),
         variances=pod.attrs["variances"],
         digest=int(run.attrs["source"]["content"], 16),

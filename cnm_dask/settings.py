@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from cnm_dask.clustering import require_clusterer
-from cnm_dask.errors import InputError, require_integer, require_one_of
+from cnm_dask.errors import InputError, require_integer, require_one_of, require_seed
 from cnm_dask.network.flights import INTERPOLATIONS
 from cnm_dask.pod.decomposition import SCALES
 from cnm_dask.snapshots import Selection
@@ -62,8 +62,7 @@ class ModelSettings(PodSettings):
             isinstance(self.threshold, Real) and isfinite(self.threshold)
         ):
             raise InputError(f"threshold must be a number, not {self.threshold!r}.")
-        if self.random_state is not None:
-            require_integer("The seed (random_state)", self.random_state, minimum=0)
+        require_seed(self.random_state)
         if self.clusterer is not None:
             require_clusterer(self.clusterer)
             if AUTO in (self.n_clusters, self.order):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import xarray as xr
 from cnm_dask.clustering import nearest
 from cnm_dask.errors import InputError
 from cnm_dask.fitting import Fit
+from cnm_dask.paths import Location
 from cnm_dask.pod import content_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.projection import as_chunked, inner_products, superpose
@@ -91,7 +91,7 @@ def new_snapshots(run: Run, data: Any) -> Snapshots:
     return replace(snapshots, fields=fields)
 
 
-def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Path | None) -> xr.DataArray:
+def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) -> xr.DataArray:
     snapshots = new_snapshots(run, data)
     products = _products(run, snapshots, modes, "mode", scratch)
     coords = snapshots.timeline.coords() | {"mode": modes["mode"].variable}
@@ -99,7 +99,7 @@ def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Path | None) -> x
 
 
 def assign_clusters(
-    run: Run, modes: Callable[[int], xr.Dataset], data: Any, scratch: Path | None
+    run: Run, modes: Callable[[int], xr.Dataset], data: Any, scratch: Location | None
 ) -> xr.DataArray:
     """The nearest centroid to each snapshot. `modes` gives at least as many as it is asked for."""
     snapshots, centroids = new_snapshots(run, data), run.groups["clusters"]["centroid"].values
@@ -150,7 +150,7 @@ def _lazy(array: xr.DataArray, lead: str | None = None) -> xr.DataArray:
 
 
 def _products(
-    run: Run, snapshots: Snapshots, basis: xr.Dataset, lead: str, scratch: Path | None
+    run: Run, snapshots: Snapshots, basis: xr.Dataset, lead: str, scratch: Location | None
 ) -> np.ndarray:
     return inner_products(
         snapshots, run.groups["mean"], run.groups.get("weights"), basis, lead, scratch

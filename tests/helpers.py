@@ -7,8 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from typer.testing import CliRunner
+
+from cnm_dask.cli.commands import app
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def invoke(line):
+    return CliRunner().invoke(app, line.split(), catch_exceptions=False)
 
 
 def public_data(name):

@@ -2,19 +2,17 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 import xarray as xr
+from cloudpickle import dumps
 from distributed import LocalCluster
 
 import cnm_dask as cnm
 from cnm_dask.sources.zarr_chunks import ChunkFiles
-from tests.helpers import save, waves
-
-CONFIGS = Path(__file__).parents[1] / "cluster_configs"
+from tests.helpers import save, svd_energies, waves
 
 
 def test_the_measured_jet_from_the_command_line(piv_jet, tmp_path):
@@ -85,31 +83,18 @@ def test_a_joined_cluster_is_left_running():
             assert client.submit(abs, -1).result() == 1
 
 
-def test_the_laptop_config_starts_what_it_says():
-    with cnm.cluster(CONFIGS / "laptop.yaml") as client:
-        workers = client.scheduler_info()["workers"].values()
-        assert [worker["memory_limit"] for worker in workers] == [2e9, 2e9]
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_misspelt_key_names_the_right_one(encoding, tmp_path):
-    (tmp_path / "a.yaml").write_text("LocalCluster:\n  nworkers: 2\n", encoding)
-    with (
-        pytest.raises(cnm.InputError, match="Did you mean 'n_workers'"),
-        cnm.cluster(tmp_path / "a.yaml"),
-    ):
-        pass
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("# für uns\nLocalCluster:\n  n_workers: 2".encode("cp1252"), "UTF-8"),
-        (b"LocalCluster:\n\tn_workers: 2", "indented with spaces"),
-        (b"LocalCluster:\n  threads_per_worker: '1'", "must be a whole number"),
-    ],
-)
-def test_an_unusable_config_names_the_cause(content, message, tmp_path):
-    (tmp_path / "a.yaml").write_bytes(content)
-    with pytest.raises(cnm.InputError, match=message), cnm.cluster(tmp_path / "a.yaml"):
-        pass
+def test_weights_in_memory_bypass_the_scheduler(tmp_path, monkeypatch):
+    values = np.random.default_rng(0).random((4, 300_000))
+    source = save(xr.Dataset({"u": (("time", "x"), values)}), tmp_path / "in.zarr", x=50_000)
+    weights, sizes = np.linspace(1, 2, 300_000), []
+    with cnm.cluster(workers=1) as client:
+        get = client.get
+        monkeypatch.setattr(
+            "cnm_dask.execution.remote.run",
+            lambda _, stage, tasks, keys, watched: (
+                sizes.append(len(dumps(tasks))) or get(tasks, keys)
+            ),
+        )
+        pod = cnm.POD(weights=weights).fit(source, store=tmp_path / "run.zarr")
+    assert 0 < max(sizes) < weights.nbytes / 20
+    np.testing.assert_allclose(pod.energy_, svd_energies(values * np.sqrt(weights))[:3])

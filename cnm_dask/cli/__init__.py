@@ -1,12 +1,18 @@
 """The `cnm-dask` command: argument parsing and printing only."""
 
-import signal
-import sys
+import gc
+
+from cnm_dask.compute import unwinding_on_signals
 
 
 def main() -> None:
+    # Imports make a million objects that all stay. Searching them for garbage, again and again
+    # and once more at exit, takes a second.
+    gc.set_threshold(100_000)
     from cnm_dask.cli.commands import app
 
-    # A batch system ends a job with SIGTERM; unwinding lets workers and scratch be cleaned up.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    app(prog_name="cnm-dask")
+    try:
+        with unwinding_on_signals():
+            app(prog_name="cnm-dask")
+    finally:
+        gc.freeze()

@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from cnm_dask.errors import InputError
+from cnm_dask.errors import ClusterError, InputError
 
 _SECONDS_BETWEEN_LINES = 15
 
@@ -73,7 +73,7 @@ def _text(record: logging.LogRecord) -> str:
 
 @contextmanager
 def reporting(debug: bool) -> Iterator[None]:
-    """Show the package's log on standard error, and turn a user's mistake into exit code 2."""
+    """Show the log on standard error. Exit with 2 after a mistake, and 1 if the cluster fails."""
     logger = logging.getLogger("cnm_dask")
     handler = _Bars() if sys.stderr.isatty() else _Lines()
     level, logger.propagate = logger.level, False
@@ -81,12 +81,12 @@ def reporting(debug: bool) -> Iterator[None]:
     logger.addHandler(handler)
     try:
         yield
-    except InputError as error:
+    except (InputError, ClusterError) as error:
         if debug:
             raise
         handler.close()
         print(f"Error: {error}", file=sys.stderr)
-        raise typer.Exit(2) from None
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     finally:
         handler.close()
         logger.removeHandler(handler)

@@ -9,15 +9,17 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cnm_dask.errors import InputError, require_integer, require_positive
+from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
 from cnm_dask.network.chain import Chain, build_chain
 from cnm_dask.network.variable_order import shorten
 from cnm_dask.network.visits import (
     Visits,
     as_arrays,
     checked_labels,
+    dense_ranks,
     label_sequences,
     rank_rows,
+    rank_windows,
     visit_starts,
 )
 
@@ -79,7 +81,7 @@ class Network:
         if centroids is not None and len(centroids) <= max(map(np.max, sequences)):
             raise InputError("Some labels have no centroid. Pass one row per cluster.")
 
-        windows, durations, first_times = [], [], []
+        visits, durations, first_times = [], [], []
         for sequence, start, stamps in zip(
             sequences, starts, _checked_times(times, sequences), strict=True
         ):
@@ -87,18 +89,21 @@ class Network:
                 continue
             residence = np.diff(start) * float(dt) if stamps is None else np.diff(stamps[start])
             flights = (residence[:-1] + residence[1:]) / 2
-            windows.append(sliding_window_view(sequence[start[:-1]].astype(np.int64), order + 1))
+            visits.append(sequence[start[:-1]].astype(np.int32))
             durations.append(flights[order - 1 :])
             first_times.append(np.concatenate([[0.0], np.cumsum(flights[: order - 1])]))
-        rows = windows[0] if len(windows) == 1 else np.concatenate(windows)
-        rank, examples = rank_rows(rows)
-        count, table = np.bincount(rank), rows[examples].astype(np.int32)
+        joined = np.concatenate(visits)
+        # Windows that span two trajectories are ranked too, and then left out.
+        inside = np.concatenate([np.arange(len(own)) < len(own) - order for own in visits])
+        first = np.flatnonzero(inside)
+        rank, examples = dense_ranks(rank_windows(joined, order + 1)[first])
+        count, table = np.bincount(rank), sliding_window_view(joined, order + 1)[first[examples]]
         return cls(
             history=table[:, :-1],
             destination=table[:, -1],
             count=count,
             transition_time=np.bincount(rank, np.concatenate(durations)) / count,
-            start_history=np.array([window[0, :-1] for window in windows], dtype=np.int32),
+            start_history=np.array([own[:order] for own in visits]),
             start_time=np.array(first_times),
             centroids=None if centroids is None else np.asarray(centroids, dtype=np.float64),
             min_count=int(min_count),
@@ -141,8 +146,7 @@ class Network:
         """
         require_positive("duration", duration)
         require_integer("member", member, minimum=0)
-        if random_state is not None:
-            require_integer("The seed (random_state)", random_state, minimum=0)
+        require_seed(random_state)
         rng = np.random.default_rng(np.random.SeedSequence(random_state, spawn_key=(member,)))
         if start is None:
             which = member % len(self.start_history)

@@ -64,8 +64,46 @@ def rank_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             key *= base
             key += rows[:, done]
             room, done = room // base, done + 1
-        order = np.argsort(key)
-        starts = visit_starts(key[order])
-        distinct = len(starts)
-        rank[order] = np.repeat(np.arange(distinct), np.diff(starts, append=len(rows)))
-    return rank, order[starts]
+        rank, examples = dense_ranks(key)
+        distinct = len(examples)
+    return rank, examples
+
+
+def rank_windows(visits: np.ndarray, length: int) -> np.ndarray:
+    """A number for each window of `length` visits, in the windows' lexicographic order.
+
+    A window's number is made of those of a few shorter windows that cover it, as in a suffix
+    array. The numbers are distinct for distinct windows, but not consecutive.
+    """
+    room = 63 - len(visits).bit_length()  # the rest of an integer holds the position
+    keys, covered = visits.astype(np.int64), 1
+    while covered < length:
+        bits = max(1, int(keys.max()).bit_length())
+        if 2 * bits > room:
+            keys = dense_ranks(keys)[0]
+            bits = max(1, int(keys.max()).bit_length())
+        longer = min(length, covered * max(2, room // bits))
+        count = len(visits) - longer + 1
+        packed = keys[:count].copy()
+        for start in range(covered, longer, covered):
+            packed <<= bits
+            packed |= keys[min(start, longer - covered) :][:count]
+        keys, covered = packed, longer
+    return keys
+
+
+def dense_ranks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each key's rank among the distinct ones, and the index of one key of each rank."""
+    bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + bits <= 63:
+        # Sorting integers is several times as fast as finding their order.
+        tagged = np.sort((keys << bits) | np.arange(len(keys)))
+        order, ordered = tagged & (2**bits - 1), tagged >> bits
+    else:
+        order = np.argsort(keys)
+        ordered = keys[order]
+    is_new = np.ones(len(keys), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    rank = np.empty(len(keys), dtype=np.int64)
+    rank[order] = np.cumsum(is_new) - 1
+    return rank, order[is_new]

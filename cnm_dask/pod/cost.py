@@ -1,54 +1,83 @@
 """What a plan will take, said before any data is read."""
 
-import os
-import shutil
 from math import prod
-from pathlib import Path
 
 from dask.utils import format_bytes
 
-from cnm_dask.errors import InputError
+from cnm_dask.grid import Box, Grid, extent, grow
+from cnm_dask.paths import Location
 from cnm_dask.pod.plan import KRYLOV_PASSES, Plan
+from cnm_dask.scratch import free_bytes, require_disk
 from cnm_dask.snapshots import Snapshots
 
-_PASSES = {"gram": "2", "covariance": "3", "krylov": f"2 to {KRYLOV_PASSES + 1}"}
+# What is staged at one time: a box of whole blocks for each of some fields, by their number.
+Round = dict[int, Box]
+
 _INTERPRETER_BYTES = 250_000_000
+# Each round reads the source again.
+_MOST_ROUNDS = 20
+_USABLE_SHARE = 0.95
 
 
-def staged_bytes(snapshots: Snapshots, plan: Plan) -> int:
-    staged = (field for field, own in zip(snapshots.fields, plan.fields, strict=True) if own.tiles)
-    return sum(snapshots.count * field.size * field.dtype.itemsize for field in staged)
+def whole_round(snapshots: Snapshots, plan: Plan) -> Round:
+    return {
+        number: tuple(slice(0, length) for length in (snapshots.count, *field.shape))
+        for number, field in enumerate(snapshots.fields)
+        if plan.fields[number].tiles
+    }
 
 
-def describe_cost(snapshots: Snapshots, plan: Plan, output_bytes: int) -> list[tuple[str, str]]:
+def round_bytes(snapshots: Snapshots, windows: Round) -> int:
+    return sum(prod(extent(box)) * snapshots.fields[n].dtype.itemsize for n, box in windows.items())
+
+
+def staging_rounds(
+    snapshots: Snapshots, plan: Plan, folder: Location, reserved: int
+) -> list[Round]:
+    """As few rounds as fit into `folder`, whose disk must keep `reserved` bytes free."""
+    whole, room = whole_round(snapshots, plan), _USABLE_SHARE * (free_bytes(folder) - reserved)
+    total = round_bytes(snapshots, whole)
+    if total <= room:
+        return [whole]
+    require_disk(folder, reserved + total / _MOST_ROUNDS / _USABLE_SHARE)
+    rounds = []
+    for number, box in whole.items():
+        # On the covariance route a task takes a stretch of time from all fields at once.
+        share = round_bytes(snapshots, {number: box}) / total if plan.route == "covariance" else 1
+        limit = int(share * room) // snapshots.fields[number].dtype.itemsize
+        grid = Grid.regular(
+            extent(box), grow(extent(box), plan.fields[number].blocks.largest, limit)
+        )
+        windows = [grid.box(index) for index in grid.indices()]
+        if plan.route == "covariance":
+            rounds = [{n: (times, *all_[1:]) for n, all_ in whole.items()} for times, *_ in windows]
+            break
+        rounds += [{number: window} for window in windows]
+    require_disk(folder, reserved + max(round_bytes(snapshots, windows) for windows in rounds))
+    return rounds
+
+
+def describe_cost(
+    snapshots: Snapshots, plan: Plan, rounds: list[Round], output_bytes: int
+) -> list[tuple[str, str]]:
     block = max(
         prod(grid.largest) * field.dtype.itemsize
         for field, own in zip(snapshots.fields, plan.fields, strict=True)
         for grid in (own.blocks, own.tiles or own.blocks)
     )
     task = max(3 * block, plan.matrix_bytes)
-    passes = _PASSES[plan.route]
+    counts = {"gram": len(plan.bands), "covariance": 3, "krylov": f"2 to {KRYLOV_PASSES + 1}"}
+    passes, scratch = str(counts[plan.route]), "none"
     if plan.staged:
-        passes = f"1 over the source, {passes} over the staged copy"
+        scratch = format_bytes(max(round_bytes(snapshots, windows) for windows in rounds))
+        if len(rounds) == 1:
+            passes = f"1 over the source, {passes} over the staged copy"
+        else:
+            passes += f", each staged in {len(rounds)} rounds because scratch space is short"
     return [
         ("Route", plan.describe()),
         ("Passes", passes),
         ("Memory", f"about {format_bytes(_INTERPRETER_BYTES + task)} for a worker with one thread"),
-        ("Scratch", format_bytes(staged_bytes(snapshots, plan)) if plan.staged else "none"),
+        ("Scratch", scratch),
         ("Output", f"about {format_bytes(output_bytes)}"),
     ]
-
-
-def require_disk(needs: list[tuple[Path, int]]) -> None:
-    """Each need is a folder, which may not exist yet, and a size. Those on one disk add up."""
-    totals: dict[int, int] = {}
-    for folder, size in needs:
-        existing = next(path for path in (folder, *folder.parents) if path.exists())
-        device, free = os.stat(existing).st_dev, shutil.disk_usage(existing).free
-        totals[device] = totals.get(device, 0) + size
-        if totals[device] > free:
-            raise InputError(
-                f"This needs {format_bytes(totals[device])} on the disk of {existing}, which has "
-                f"{format_bytes(free)} free. Make room, or put the output or --scratch on a "
-                "larger disk."
-            )

@@ -13,6 +13,7 @@ from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import fix_signs, leading_pairs
 from cnm_dask.pod.kernels import Moments, Place, as_table
+from cnm_dask.spooling import allocate, driver_memory, is_spooled, row_spans
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,20 @@ def decompose_by_covariance(blocks: Blocks, scale: str, rank: int | None) -> Dec
         graph.add("rotate", _rotate, mean, rotation, *(block.values for block in stretch))
         for stretch in _stretches(graph, blocks)
     ]
-    coefficients = np.concatenate(graph.run("Coefficients", rotated))
+    coefficients = allocate((blocks.snapshots.count, vectors.shape[1]))
+    # Results come in batches, so that coefficients that go to disk never pile up in memory.
+    batch = len(rotated)
+    if is_spooled(coefficients):
+        batch = max(1, len(rotated) * (driver_memory() // 50) // coefficients.nbytes)
+    done = 0
+    for start in range(0, len(rotated), batch):
+        for rows in graph.run("Coefficients", rotated[start : start + batch]):
+            coefficients[done : done + len(rows)] = rows
+            done += len(rows)
     # Equal energies can come out in either order.
-    coefficients = coefficients[:, np.argsort(-(coefficients**2).sum(axis=0), kind="stable")]
+    order = np.argsort(-np.einsum("ij,ij->j", coefficients, coefficients), kind="stable")
+    for span in row_spans(coefficients):
+        coefficients[span] = coefficients[span][:, order]
     fix_signs(coefficients)
     return Decomposition(coefficients, float(np.trace(covariance)), variances, summary.digest)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.spooling import is_spooled
 
 SCALES = ("none", "variable", "point")
 
@@ -18,7 +19,8 @@ class Decomposition:
     residual: float = 0.0  # of an iterative solution: the largest |G v - energy v| / largest energy
 
     def save(self, checkpoints: Checkpoints) -> None:
-        checkpoints.save("pod", **vars(self) | {"variances": list(self.variances.values())})
+        if not is_spooled(self.coefficients):  # those could not be loaded again
+            checkpoints.save("pod", **vars(self) | {"variances": list(self.variances.values())})
 
     @classmethod
     def load(cls, checkpoints: Checkpoints, names: list[str]) -> "Decomposition | None":

@@ -15,7 +15,7 @@ def leading_pairs(matrix: np.ndarray, rank: int | None) -> tuple[np.ndarray, np.
             "The field is constant in time wherever it is unmasked and has weight, so there is "
             "nothing to model. Check the variables, the time axis and the weights."
         )
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = np.linalg.eigh(matrix, UPLO="L")
     noise = np.finfo(np.float64).eps * (16 + len(matrix)) * values[-1]
     kept = np.flatnonzero(values > noise)[::-1][:rank]
     return values[kept], vectors[:, kept]

@@ -3,10 +3,12 @@
 import logging
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from math import prod
 from operator import xor
 
 import numpy as np
+from dask.task_spec import TaskRef
 
 from cnm_dask.checkpoints import Checkpoints
 from cnm_dask.execution import FAN_IN, Graph
@@ -41,10 +43,18 @@ class GramSum:
         return cls(kept["matrix"], float(kept["trace"]), float(kept["weight"]), int(kept["digest"]))
 
 
-def gram_sums(blocks: Blocks, scale: str, checkpoints: Checkpoints) -> list[GramSum]:
+def gram_sums(
+    blocks: Blocks, scale: str, checkpoints: Checkpoints, rows: slice | None = None
+) -> list[GramSum]:
     """One sum for each field, so that fields can be scaled afterwards with no second pass."""
+    graph, sums = gram_graph(blocks, scale, checkpoints, rows)
+    return graph.run("Gram matrix" if rows is None else f"Gram rows to {rows.stop}", sums)
+
+
+def gram_graph(
+    blocks: Blocks, scale: str, checkpoints: Checkpoints, rows: slice | None = None
+) -> tuple[Graph, list[TaskRef]]:
     graph, sums, resumed = Graph(), [], 0
-    folder = graph.share("kept", checkpoints)
     for number, plan in enumerate(blocks.plan.fields):
         slabs, parts = list(blocks.of_field(graph, number)), []
         count, *space = plan.blocks.largest
@@ -53,31 +63,39 @@ def gram_sums(blocks: Blocks, scale: str, checkpoints: Checkpoints) -> list[Gram
         while size * prod(space) < _VALUES_PER_KEPT_VALUE * count:
             size *= FAN_IN
         for start in range(0, len(slabs), size):
-            name = f"gram-{number}-{start}"
-            if GramSum.load(checkpoints, name):
-                parts.append(graph.add("resume", GramSum.load, folder, name))
+            name = f"gram-{number}-{start}-{rows.stop if rows else 'all'}"
+            if checkpoints.has(name):
+                parts.append(graph.add("resume", GramSum.load, checkpoints, name))
                 resumed += 1
                 continue
             leaves = [
-                graph.add("gram", _of_slab, slab.place, slab.values, slab.weights, scale == "point")
-                for slab in slabs[start : start + size]
+                graph.add("gram", _of_slab, b.place, b.values, b.weights, scale == "point", rows)
+                for b in slabs[start : start + size]
             ]
             total = graph.reduce("sum", add_sums, leaves)
-            parts.append(graph.add("keep", GramSum.save, total, folder, name))
+            parts.append(graph.add("keep", GramSum.save, total, checkpoints, name))
         sums.append(graph.reduce("sum", add_sums, parts))
     if resumed:
         log.info("Gram matrix: resuming with %d finished parts", resumed)
-    return graph.run("Gram matrix", sums)
+    return graph, sums
 
 
 def decompose_by_gram(
     blocks: Blocks, scale: str, rank: int | None, checkpoints: Checkpoints
 ) -> Decomposition:
     count = blocks.snapshots.count
-    total, variances = combine_fields(blocks, gram_sums(blocks, scale, checkpoints), scale)
-    gram = total.matrix
-    gram -= gram.mean(axis=0)
-    gram -= gram.mean(axis=1, keepdims=True)
+    if len(blocks.plan.bands) <= 2:
+        total, variances = combine_fields(blocks, gram_sums(blocks, scale, checkpoints), scale)
+        gram = total.matrix
+        gram -= gram.mean(axis=0)
+        gram -= gram.mean(axis=1, keepdims=True)
+    else:
+        # Only the lower triangle is filled, and only that is read.
+        gram = np.zeros((count, count))
+        for start, stop in pairwise(blocks.plan.bands):
+            sums = gram_sums(blocks, scale, checkpoints, slice(start, stop))
+            total, variances = combine_fields(blocks, sums, scale)
+            gram[start:stop, :stop] = total.matrix
     values, vectors = leading_pairs(gram, min(rank or count, count - 1))
     coefficients = np.ascontiguousarray(vectors * np.sqrt(values))
     fix_signs(coefficients)
@@ -107,8 +125,15 @@ def add_sums(*parts: GramSum) -> GramSum:
 
 
 def _of_slab(
-    place: kernels.Place, slab: np.ndarray, weights: np.ndarray | None, unit_variance: bool
+    place: kernels.Place,
+    slab: np.ndarray,
+    weights: np.ndarray | None,
+    unit_variance: bool,
+    rows: slice | None,
 ) -> GramSum:
     slab = np.ascontiguousarray(slab)
-    gram = kernels.gram_of_slab(place, slab, weights, unit_variance)
+    if rows is None:
+        gram = kernels.gram_of_slab(place, slab, weights, unit_variance)
+    else:
+        gram = kernels.gram_band(place, slab, weights, unit_variance, rows)
     return GramSum(*gram, kernels.digest(place, slab, weights))

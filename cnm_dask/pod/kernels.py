@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import xxhash
 
+from cnm_dask.buffers import recycled
 from cnm_dask.errors import InputError
 
 # A panel is wide enough that adding up the products costs little beside forming them.
@@ -70,6 +71,19 @@ def gram_of_slab(
             gram += np.matmul(panel, panel.T, out=product)
         trace = float(np.trace(gram) - gram.sum() / len(table))
     return gram, trace, _total_weight(place, table, weights, trace)
+
+
+def gram_band(
+    place: Place, slab: np.ndarray, weights: np.ndarray | None, unit_variance: bool, rows: slice
+) -> tuple[np.ndarray, float, float]:
+    """As `gram_of_slab`, but about the mean, and only `rows`, as far as the diagonal."""
+    table, trace = as_table(slab), 0.0
+    band = np.zeros((rows.stop - rows.start, rows.stop))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for panel in _weighted_panels(place, table, weights, unit_variance, centred=True):
+            band += panel[rows] @ panel[: rows.stop].T
+            trace += float(np.vdot(panel, panel))
+    return band, trace, _total_weight(place, table, weights, trace)
 
 
 def gram_times(
@@ -152,7 +166,8 @@ def combine_snapshots(block: np.ndarray, *matrices: Any) -> np.ndarray:
     table = as_table(block)
     edges = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
     result = np.empty((edges[-1], table.shape[1]))
-    for columns, panel in _panels(table):
+    # Few products are formed of each value, so a panel should stay in the core's own cache.
+    for columns, panel in _panels(table, values=_PANEL_VALUES // 12):
         for matrix, start, stop in zip(matrices, edges, edges[1:], strict=False):
             result[start:stop, columns] = matrix @ panel
     return result.reshape(-1, *block.shape[1:])
@@ -225,11 +240,13 @@ def moving_nan_error(place: Place, snapshot: int, column: int) -> InputError:
 
 
 def _panels(
-    table: np.ndarray, origin: np.ndarray | None = None
+    table: np.ndarray, origin: np.ndarray | None = None, values: int = _PANEL_VALUES
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Float64 copies of some columns at a time, less `origin`, all in one buffer."""
-    width = min(table.shape[1], max(_PANEL_VALUES // len(table), _LEAST_PANEL_POINTS))
-    buffer, strip = np.empty(len(table) * width), max(1, _STRIP_VALUES // width)
+    width = min(
+        table.shape[1], max(values // len(table), _LEAST_PANEL_POINTS * values // _PANEL_VALUES)
+    )
+    buffer, strip = recycled((len(table) * width,)), max(1, _STRIP_VALUES // width)
     for start in range(0, table.shape[1], width):
         columns = slice(start, start + width)
         source = table[:, columns]

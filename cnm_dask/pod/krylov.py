@@ -75,7 +75,7 @@ def _pass(
             for b in blocks.of_field(graph, field)
         ]
         total = graph.reduce("sum", add_sums, slabs)
-        sums.append(graph.add("keep", GramSum.save, total, graph.share("kept", checkpoints), name))
+        sums.append(graph.add("keep", GramSum.save, total, checkpoints, name))
     with warnings.catch_warnings():
         # The vectors belong in the graph: scattered, they would be lost with a worker.
         warnings.filterwarnings("ignore", "Sending large graph")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from math import prod
+from math import prod, sqrt
 
 import xarray as xr
 from dask.utils import format_bytes
@@ -10,21 +10,29 @@ from dask.utils import format_bytes
 from cnm_dask.errors import InputError
 from cnm_dask.grid import Grid, grow
 from cnm_dask.snapshots import Field, Snapshots
+from cnm_dask.spooling import driver_memory
 
 # Larger blocks are no faster. The cap also makes the plan, and so each rounding error,
-# the same on all clusters with half a gigabyte per thread or more.
+# the same on all clusters with half a gigabyte per thread or more, for records up to 100 GB.
 BLOCK_BYTES = 48_000_000
 # A task holds its block, the compressed and decoded chunks it came from, and its result.
 _BLOCKS_PER_TASK = 10
 _COLUMN_SHARE = 0.25
 # A merge holds four partial matrices and their sum.
 _MATRICES_PER_TASK = 6
+# Partial sums also wait between merges, so a larger Gram matrix is formed in tiles.
+GRAM_TILE_BYTES = 60_000_000
+_GRAM_TILES_PER_TASK = 8
+# LAPACK needs the matrix, a copy, and twice its size to work in.
+_MATRICES_PER_EIGENPROBLEM = 4
+# With more blocks than this, the scheduler and the file system do better with larger ones.
+_MANY_BLOCKS = 2000
 # Beyond this the full eigenproblem takes minutes, and iterating for a few modes is quicker.
 _QUICK_SIDE = 8000
 KRYLOV_PASSES = 8
 
 _REASONS = {
-    "gram": "exact, by the Gram matrix (no more snapshots than values)",
+    "gram": "exact, by the Gram matrix (the smallest matrix that fits)",
     "covariance": "exact, by the covariance matrix (fewer values than snapshots)",
     "krylov": "leading modes by block Krylov iteration (the exact matrix is too large)",
 }
@@ -45,6 +53,7 @@ class Plan:
     route: str
     fields: tuple[FieldPlan, ...]
     matrix_bytes: int = 0  # what a task that merges partial results holds
+    bands: tuple[int, ...] = ()  # the rows at which the Gram matrix is cut into tiles
 
     @property
     def staged(self) -> bool:
@@ -53,29 +62,45 @@ class Plan:
     def describe(self) -> str:
         count = sum(len(field.blocks) for field in self.fields)
         staging = "; staged on disk because the chunks run the other way" if self.staged else ""
-        return f"{_REASONS[self.route]}, in {count} block{'s' * (count > 1)}{staging}"
+        tiling = f"; the matrix is formed in {len(self.bands) - 1} tiles" * (len(self.bands) > 2)
+        return f"{_REASONS[self.route]}, in {count} block{'s' * (count > 1)}{tiling}{staging}"
 
 
 def plan_pod(snapshots: Snapshots, memory: int, rank: int | None) -> Plan:
     """Pick the route, or say what would fit. `memory` is per task."""
-    side = min(snapshots.count, snapshots.size)
-    exact = _MATRICES_PER_TASK * 8 * side**2
-    if exact <= memory and (rank is None or side <= max(_QUICK_SIDE, 20 * rank)):
-        return replace(make_plan(snapshots, memory), matrix_bytes=exact)
-    per_vector = _MATRICES_PER_TASK * 8 * snapshots.count
-    if rank is not None and per_vector * krylov_width(rank) <= memory:
+    count, size = snapshots.count, snapshots.size
+    by_covariance = size < count and _MATRICES_PER_TASK * 8 * size**2 <= memory
+    side = size if by_covariance else count
+    eigenproblem = _MATRICES_PER_EIGENPROBLEM * 8 * side**2
+    exact = eigenproblem <= driver_memory()
+    per_vector = _MATRICES_PER_TASK * 8 * count
+    can_iterate = rank is not None and per_vector * krylov_width(rank) <= memory
+    if rank and can_iterate and not (exact and side <= max(_QUICK_SIDE, 20 * rank)):
         plan = make_plan(snapshots, memory, route="krylov")
         return replace(plan, matrix_bytes=per_vector * krylov_width(rank))
-    if exact <= memory:
-        return replace(make_plan(snapshots, memory), matrix_bytes=exact)
+    if exact and by_covariance:
+        return replace(make_plan(snapshots, memory), matrix_bytes=_MATRICES_PER_TASK * 8 * size**2)
+    if exact:
+        tile = min(GRAM_TILE_BYTES, memory // _GRAM_TILES_PER_TASK, 8 * count**2)
+        plan = make_plan(snapshots, memory, route="gram")
+        return replace(plan, matrix_bytes=_MATRICES_PER_TASK * tile, bands=_bands(count, tile // 8))
     most = memory // per_vector - krylov_width(0)
-    cure = f"ask for the leading modes only, with a --rank of at most {most}"
-    cure = cure if most > 0 else "use fewer snapshots"
+    cure = f"Ask for the leading modes only, with a --rank of at most {most}"
+    cure = cure if most > 0 else "Use fewer snapshots (--stride)"
     raise InputError(
-        f"The exact POD of {snapshots.count} snapshots of {snapshots.size} values needs a "
-        f"{side} x {side} matrix and {format_bytes(exact)} per worker thread, but there is "
-        f"{format_bytes(memory)}. Raise --memory-limit, or {cure}."
+        f"The exact POD of {count} snapshots of {size} values needs a {side} x {side} matrix and "
+        f"{format_bytes(eigenproblem)} on this machine, which can spare "
+        f"{format_bytes(driver_memory())}. {cure}, or use machines with more memory."
     )
+
+
+def _bands(count: int, limit: int) -> tuple[int, ...]:
+    """Cuts such that each band of rows, up to the diagonal, has at most `limit` entries."""
+    cuts = [0]
+    while (start := cuts[-1]) < count:
+        stop = int((start + sqrt(start**2 + 4 * limit)) / 2)
+        cuts.append(min(count, max(start + 1, stop)))
+    return tuple(cuts)
 
 
 def krylov_width(rank: int) -> int:
@@ -89,7 +114,8 @@ def make_plan(
     """`memory` is per task. A task holds `extra_rows` float64 fields beside its snapshots."""
     route = route or ("gram" if snapshots.size >= snapshots.count else "covariance")
     gram = route != "covariance"
-    budget = min(BLOCK_BYTES, memory // _BLOCKS_PER_TASK)
+    wanted = BLOCK_BYTES if snapshots.nbytes < 1e11 else snapshots.nbytes // _MANY_BLOCKS
+    budget = min(wanted, memory // _BLOCKS_PER_TASK)
     units = [_chunk_shape(field, snapshots.time_dim) for field in snapshots.fields]
     if gram:
         span = snapshots.count

@@ -1,12 +1,12 @@
 """Between snapshots and coefficients, given stored fields."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cnm_dask.execution import Graph, memory_per_task
+from cnm_dask.paths import Location
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.kernels import project_block
 from cnm_dask.pod.plan import BLOCK_BYTES, make_plan
@@ -19,7 +19,7 @@ def inner_products(
     metric: xr.Dataset | None,
     basis: xr.Dataset,
     lead: str,
-    scratch: Path | None = None,
+    scratch: Location | None = None,
 ) -> np.ndarray:
     """(snapshot - mean, basis field) in the weighted inner product, as (time, `lead`)."""
     plan = make_plan(snapshots, memory_per_task(), extra_rows=basis.sizes[lead] + 2)

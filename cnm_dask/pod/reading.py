@@ -1,6 +1,6 @@
 """Graph arguments that become pieces of an xarray variable inside the task that uses them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -18,8 +18,16 @@ class Pieces:
     """A variable cut along a grid on `dims`. A piece has length 1 along dims that it lacks."""
 
     def __init__(
-        self, graph: Graph, name: str, variable: xr.Variable, dims: Sequence[str], grid: Grid
+        self,
+        graph: Graph,
+        name: str,
+        variable: xr.Variable,
+        dims: Sequence[str],
+        grid: Grid,
+        constant: Callable[[np.ndarray], Any] | None = None,
     ) -> None:
+        """`constant` makes the graph argument for a piece that is in memory."""
+        self._constant = constant if variable._in_memory else None
         self._name, self._variable, self._grid = name, variable, grid
         self._axes = tuple(dims.index(str(dim)) for dim in variable.dims)
         self._ndim = len(dims)
@@ -35,7 +43,8 @@ class Pieces:
             piece = TaskRef((self._key, *(index[axis] for axis in self._axes)))
         else:
             box = self._grid.box(index)
-            piece = _Unread(self._variable[tuple(box[axis] for axis in self._axes)])
+            part = self._variable[tuple(box[axis] for axis in self._axes)]
+            piece = self._constant(part.values) if self._constant else _Unread(part)
         return Task(None, _load, self._name, piece, self._axes, self._ndim)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import Alias
+from dask.task_spec import Alias, Task
 
 from cnm_dask.execution import Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.snapshots import Field
+from cnm_dask.spooling import allocate
 
 
 @dataclass(frozen=True)
@@ -33,24 +34,16 @@ def spatial_fields(
     """Lazy datasets `mean`, `modes`, `centroids` and `weights`. Computed together, they share
     one pass. `weights` is the whole metric, scaling included, and is left out where that is 1.
     """
-    count = blocks.snapshots.count
-    leading = decomposition.coefficients[:, :n_modes]
-    leading = leading - leading.mean(axis=0)
-    # Mode k is the regression of the snapshots on coefficient k, which leaves it in physical units.
-    matrices: list[Any] = [
-        np.vstack([np.full(count, 1 / count), (leading / (leading**2).sum(0)).T])
-    ]
-    if labels is not None:
-        matrices.append(_averaging_matrix(labels))
-    first_centroid = len(matrices[0])
-    rows = sum(matrix.shape[0] for matrix in matrices)
+    dense = _mean_and_modes(decomposition.coefficients[:, :n_modes])
+    first_centroid = len(dense)
+    rows = first_centroid + (0 if labels is None else int(labels.max()) + 1)
     weighted = scale != "none" or any(field.weights for field in blocks.snapshots.fields)
 
     groups: dict[str, dict[str, xr.DataArray]] = {}
     for number, field in enumerate(blocks.snapshots.fields):
         variance = decomposition.variances[field.name] if scale == "variable" else 0.0
         factor = (1 / variance if variance else 1.0) if weighted else None
-        stack = _stack(blocks, number, matrices, rows + weighted, scale == "point", factor)
+        stack = _stack(blocks, number, dense, labels, rows + weighted, scale == "point", factor)
         parts = {"mean": _labelled(field, stack[0])}
         if n_modes:
             parts["modes"] = _labelled(field, stack[1:first_centroid], "mode")
@@ -63,27 +56,40 @@ def spatial_fields(
     return {group: xr.Dataset(parts) for group, parts in groups.items()}
 
 
-def _averaging_matrix(labels: np.ndarray) -> Any:
+def _mean_and_modes(coefficients: np.ndarray) -> np.ndarray:
+    """Mode k is the regression of the snapshots on coefficient k, so it has physical units."""
+    columns = allocate((len(coefficients), 1 + coefficients.shape[1]))
+    columns[:, 0] = 1 / len(coefficients)
+    for number, coefficient in enumerate(coefficients.T, start=1):
+        centred = coefficient - coefficient.mean()
+        columns[:, number] = centred / (centred @ centred)
+    return columns.T
+
+
+def _averaging_matrix(labels: np.ndarray, sizes: np.ndarray) -> Any:
     from scipy.sparse import csc_array
 
-    shares = 1 / np.bincount(labels)[labels]
-    return csc_array((shares, labels, np.arange(len(labels) + 1)))
+    entries = (1 / sizes[labels], labels, np.arange(len(labels) + 1))
+    return csc_array(entries, shape=(len(sizes), len(labels)))
 
 
 def _stack(
     blocks: Blocks,
     number: int,
-    matrices: list[Any],
+    dense: np.ndarray,
+    labels: np.ndarray | None,
     rows: int,
     unit_variance: bool,
     factor: float | None,
 ) -> Any:
     graph, grid = Graph(), blocks.plan.fields[number].blocks
-    times = grid.edges[0]
-    columns = [
-        [graph.share("matrix", matrix[:, start:stop]) for matrix in matrices]
-        for start, stop in pairwise(times)
-    ]
+    columns, sizes = [], None if labels is None else np.bincount(labels)
+    for start, stop in pairwise(grid.edges[0]):
+        matrices = [blocks.constant(dense[:, start:stop], dense.nbytes)]
+        if labels is not None:
+            own = blocks.constant(labels[start:stop], labels.nbytes)
+            matrices.append(Task(None, _averaging_matrix, own, sizes))
+        columns.append([graph.add("matrix", _unchanged, matrix) for matrix in matrices])
     by_box: dict[tuple[int, ...], list[Block]] = {}
     for block in blocks.of_field(graph, number):
         by_box.setdefault(block.index[1:], []).append(block)
@@ -98,6 +104,10 @@ def _stack(
         graph.tasks[(name, 0, *index)] = Alias((name, 0, *index), finished.key)
     chunks = ((rows,), *grid.chunks[1:])
     return graph.as_array(name, chunks)
+
+
+def _unchanged(matrix: Any) -> Any:
+    return matrix
 
 
 def _combine(block: np.ndarray, unit_variance: bool, *matrices: Any) -> _Share:
@@ -137,7 +147,7 @@ def _as_planned(coordinate: xr.Variable, field: Field, values: Any) -> xr.Variab
     """A mesh's coordinates are as large as a field, so they too are left to the workers."""
     coordinate = coordinate.copy(deep=False)
     coordinate.encoding = {}
-    if coordinate.nbytes < 1_000_000:
+    if coordinate.nbytes < 1_000_000 or coordinate._in_memory:
         return coordinate.compute()
     chunks = dict(zip(reversed(field.dims), reversed(values.chunks), strict=False))
     return coordinate.chunk({dim: chunks[str(dim)] for dim in coordinate.dims})

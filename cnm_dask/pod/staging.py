@@ -4,97 +4,82 @@ Each tile becomes one raw file that holds its share of each block, one after the
 No two tasks write to one file, so this is safe on network file systems and can be repeated.
 """
 
-import os
-import shutil
-import tempfile
-import uuid
-import weakref
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
-from pathlib import Path
-from typing import Any
 
-import dask
 import numpy as np
 
-from cnm_dask.errors import InputError
+from cnm_dask.buffers import recycled
 from cnm_dask.grid import Box, Grid, Index, extent, overlap, within
-
-
-class Scratch:
-    """A folder for staged files."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    @classmethod
-    def temporary(cls, parent: Path | None) -> "Scratch":
-        """One that lasts as long as a graph or a `Blocks` on the driver refers to it."""
-        parent = scratch_parent(parent)
-        parent.mkdir(parents=True, exist_ok=True)
-        scratch = cls(Path(tempfile.mkdtemp(prefix="cnm-dask-staged-", dir=parent)))
-        weakref.finalize(scratch, shutil.rmtree, scratch.path, ignore_errors=True)
-        return scratch
-
-    def remove(self) -> None:
-        shutil.rmtree(self.path, ignore_errors=True)
-
-
-def scratch_parent(chosen: Path | None) -> Path:
-    default = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-    return Path(chosen or default).resolve()
+from cnm_dask.paths import is_remote, write_whole
+from cnm_dask.scratch import Scratch, shared_folder
 
 
 @dataclass(frozen=True)
 class Staged:
-    """The staged copy of one field."""
+    """The staged copy of one field, as far as it lies in `window`, a box of whole blocks."""
 
     scratch: Scratch
     number: int
     tiles: Grid
     blocks: Grid
     dtype: np.dtype
+    window: Box
 
-    def has(self, tile_index: Index) -> bool:
-        path, size = self._path(tile_index), prod(extent(self.tiles.box(tile_index)))
-        return path.exists() and path.stat().st_size == size * self.dtype.itemsize
+    def sizes(self) -> Iterator[tuple[Index, str, int]]:
+        """Each tile with the name and the size of its file."""
+        for index in self.tiles.touching(self.window):
+            yield index, self._name(index), prod(extent(self._kept(index))) * self.dtype.itemsize
 
     def write(self, tile_index: Index, values: np.ndarray) -> None:
-        tile, path = self.tiles.box(tile_index), self._path(tile_index)
-        unfinished = path.with_suffix(f".{uuid.uuid4().hex}")
-        with self._open(unfinished, "wb") as file:
-            for index in self.blocks.touching(tile):
-                share = within(overlap(self.blocks.box(index), tile), tile)
-                file.write(np.ascontiguousarray(values[share]).data)
-        os.replace(unfinished, path)
+        tile, blocks = self.tiles.box(tile_index), self.blocks
+        boxes = (blocks.box(index) for index in blocks.touching(self._kept(tile_index)))
+        shares = (np.ascontiguousarray(values[within(overlap(b, tile), tile)]) for b in boxes)
+        with shared_folder(self.scratch.path):
+            write_whole(self.scratch.path / self._name(tile_index), (s.data for s in shares))
 
     def read(self, index: Index) -> np.ndarray:
         block = self.blocks.box(index)
-        values = np.empty(extent(block), self.dtype)
+        values, requests = recycled(extent(block), self.dtype), []
         for tile_index in self.tiles.touching(block):
-            tile = self.tiles.box(tile_index)
+            tile = self._kept(tile_index)
             share = overlap(block, tile)
-            target = values[within(share, block)]
+            offset = _values_before(share, tile) * self.dtype.itemsize
+            requests.append((self._name(tile_index), offset, values[within(share, block)]))
+        with shared_folder(self.scratch.path):
+            (self._fetch if is_remote(self.scratch.path) else self._read_files)(requests)
+        return values
+
+    def _read_files(self, requests: list[tuple[str, int, np.ndarray]]) -> None:
+        for name, offset, target in requests:
             buffer = target if target.flags.c_contiguous else np.empty(target.shape, self.dtype)
-            with self._open(self._path(tile_index), "rb") as file:
-                file.seek(_values_before(share, tile) * self.dtype.itemsize)
+            with open(f"{self.scratch.path}/{name}", "rb", buffering=0) as file:
+                file.seek(offset)
                 if file.readinto(buffer.data) != buffer.nbytes:
                     raise OSError(f"The staged file {file.name} is cut short.")
             if buffer is not target:
                 target[...] = buffer
-        return values
 
-    def _path(self, tile_index: Index) -> Path:
-        return self.scratch.path / "-".join(map(str, (self.number, *tile_index)))
+    def _fetch(self, requests: list[tuple[str, int, np.ndarray]]) -> None:
+        """All requests at once, because each spends most of its time waiting."""
+        folder = self.scratch.path
+        replies = folder.fs.cat_ranges(
+            [f"{folder.path}/{name}" for name, _, _ in requests],
+            [offset for _, offset, _ in requests],
+            [offset + target.nbytes for _, offset, target in requests],
+        )
+        for (_, _, target), reply in zip(requests, replies, strict=True):
+            if isinstance(reply, Exception):
+                raise reply
+            target[...] = np.frombuffer(reply, self.dtype).reshape(target.shape)
 
-    def _open(self, path: Path, mode: str) -> Any:
-        try:
-            return open(path, mode)
-        except FileNotFoundError:
-            raise InputError(
-                f"A worker cannot find the scratch folder's file {path}. Set --scratch (scratch "
-                "in Python) to a folder that the driver and all workers share."
-            ) from None
+    def _kept(self, tile_index: Index) -> Box:
+        return overlap(self.tiles.box(tile_index), self.window)
+
+    def _name(self, tile_index: Index) -> str:
+        corners = (f"{span.start}_{span.stop}" for span in self._kept(tile_index))
+        return "-".join(("tile", str(self.number), *corners))
 
 
 def _values_before(share: Box, tile: Box) -> int:

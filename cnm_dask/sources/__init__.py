@@ -6,12 +6,12 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from cnm_dask.errors import InputError
+from cnm_dask.paths import Location, files_in, is_remote, locate
 from cnm_dask.sources.arrays import from_array, read_npz
 from cnm_dask.sources.zarr_store import is_zarr, read_zarr
 
@@ -21,26 +21,30 @@ _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 @dataclass(frozen=True)
 class Source:
     dataset: xr.Dataset
-    path: Path | None = None
+    path: Location | None = None
 
     @property
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         """The paths that the data is known to be read from."""
         if self.path:
             return [self.path]
         encodings = [self.dataset.encoding, *(v.encoding for v in self.dataset.variables.values())]
-        return [Path(encoding["source"]) for encoding in encodings if "source" in encoding]
+        return [locate(e["source"]) for e in encodings if "://" not in e.get("source", "://")]
 
 
-def open_sources(data: Any, time_dim: str | int | None = None) -> list[Source]:
+def open_sources(
+    data: Any, time_dim: str | int | None = None, storage_options: dict[str, Any] | None = None
+) -> list[Source]:
     """Open a path, glob, xarray object or array, or a list of them."""
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise InputError("No source was given. Pass a path, an xarray object or an array.")
     sources = []
     for item in items:
-        if isinstance(item, str | os.PathLike):
-            sources += [Source(_read(path, time_dim), path) for path in _expand(os.fspath(item))]
+        if isinstance(item, str | os.PathLike) or hasattr(item, "protocol"):
+            sources += [
+                Source(_read(path, time_dim), path) for path in _expand(item, storage_options)
+            ]
         else:
             sources.append(Source(_as_dataset(item, time_dim)))
     return sources
@@ -52,30 +56,28 @@ def listing_digest(sources: Sequence[Source]) -> str | None:
     for source in sources:
         if source.path is None or not source.path.exists():
             return None
-        walk = os.walk(source.path, followlinks=True)
-        files = sorted(os.path.join(folder, name) for folder, _, names in walk for name in names)
-        for file in files or [str(source.path)]:
-            status = os.stat(file)
-            digest.update(
-                repr((file, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode()
-            )
+        digest.update(repr((str(source.path), files_in(source.path))).encode())
     return digest.hexdigest()
 
 
-def _expand(pattern: str) -> list[Path]:
-    pattern = os.path.expanduser(pattern)
+def _expand(item: Any, storage_options: dict[str, Any] | None) -> list[Location]:
+    if is_remote(place := locate(item, storage_options)):
+        if not place.exists():
+            raise InputError(f"The source {place} does not exist. Check the URL.")
+        return [place]
+    pattern = os.path.expanduser(item)
     matches = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern), key=_by_number)
     if not matches:
         raise InputError(f"The source {pattern} does not exist. Check the path.")
     # Workers may have been started in another folder.
-    return [Path(match).resolve() for match in matches]
+    return [locate(match) for match in matches]
 
 
 def _by_number(name: str) -> list[Any]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
-def _read(path: Path, time_dim: str | int | None) -> xr.Dataset:
+def _read(path: Location, time_dim: str | int | None) -> xr.Dataset:
     if is_zarr(path):
         return read_zarr(path, time_dim)
     if path.suffix.lower() == ".npz":

@@ -5,16 +5,18 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
+from dask import is_dask_collection
 
 from cnm_dask.errors import InputError
 
 
 def from_array(array: Any, time_dim: str | int | None) -> xr.Dataset:
     """Name the axes: `time` is the first, unless `time_dim` is another axis's number."""
-    if not isinstance(array, np.ndarray | da.Array):
+    if not isinstance(array, np.ndarray) and not is_dask_collection(array):
+        import dask.array as da
+
         is_chunked = getattr(array, "chunks", None) is not None
         array = da.from_array(array, chunks=array.chunks) if is_chunked else np.asarray(array)
     if np.isnan(array.shape).any():

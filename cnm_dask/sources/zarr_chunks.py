@@ -14,6 +14,7 @@ import zarr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from cnm_dask.buffers import recycled
 from cnm_dask.grid import Grid, Index, extent, overlap, within
 
 _CODECS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc}
@@ -53,7 +54,7 @@ class ChunkFiles(BackendArray):
         box = tuple(
             slice(s[0], s[-1] + 1) if isinstance(s, range) else slice(s, s + 1) for s in spans
         )
-        values, grid = np.empty(extent(box), self.dtype), Grid.regular(self.shape, self._chunks)
+        values, grid = recycled(extent(box), self.dtype), Grid.regular(self.shape, self._chunks)
         for index in grid.touching(box):
             chunk = grid.box(index)
             share = overlap(chunk, box)
@@ -61,7 +62,7 @@ class ChunkFiles(BackendArray):
             if target.shape == self._chunks and target.flags.c_contiguous:
                 self._decode(index, target)
             else:
-                whole = np.empty(self._chunks, self.dtype)
+                whole = recycled(self._chunks, self.dtype)
                 self._decode(index, whole)
                 target[...] = whole[within(share, chunk)]
         return values.reshape([len(span) for span in spans if isinstance(span, range)])
@@ -76,7 +77,7 @@ class ChunkFiles(BackendArray):
                 raise
             target[...] = self._fill  # Zarr does not store a chunk that holds only this
             return
-        stored = raw if self._codec is None else np.empty(size, np.uint8)
+        stored = raw if self._codec is None else recycled((size,), np.uint8)
         with open(path, "rb") as file:
             whole = file.readinto(stored.data) == size == len(stored)
         if self._codec == "blosc":

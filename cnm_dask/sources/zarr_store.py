@@ -1,24 +1,24 @@
 """Zarr stores of format 2 and 3."""
 
-from pathlib import Path
-
 import xarray as xr
 import zarr
 from xarray.core.indexing import LazilyIndexedArray
 
 from cnm_dask.errors import InputError
+from cnm_dask.paths import Location, is_remote, zarr_store
 from cnm_dask.sources.arrays import from_array
 from cnm_dask.sources.zarr_chunks import ChunkFiles
 
 
-def is_zarr(path: Path) -> bool:
+def is_zarr(path: Location) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
-def read_zarr(path: Path, time_dim: str | int | None) -> xr.Dataset:
+def read_zarr(path: Location, time_dim: str | int | None) -> xr.Dataset:
     """Open without Dask: each task then reads its own block, and the graph stays small."""
     try:
-        node = zarr.open(path, mode="r")
+        store = zarr_store(path, read_only=True)
+        node = zarr.open(store, mode="r")
         if isinstance(node, zarr.Array):
             named = (
                 getattr(node.metadata, "dimension_names", None) or "_ARRAY_DIMENSIONS" in node.attrs
@@ -30,9 +30,9 @@ def read_zarr(path: Path, time_dim: str | int | None) -> xr.Dataset:
             return from_array(node, time_dim)
         # Consolidated metadata goes stale when a solver appends without rewriting it.
         dataset = xr.open_dataset(
-            path, engine="zarr", chunks=None, consolidated=False, cache=False, decode_cf=False
+            store, engine="zarr", chunks=None, consolidated=False, cache=False, decode_cf=False
         )
-        for name in dataset.data_vars:
+        for name in () if is_remote(path) else dataset.data_vars:
             folder = path / str(name)
             if files := ChunkFiles.if_supported(folder, zarr.open_array(folder, mode="r")):
                 dataset.variables[name].data = LazilyIndexedArray(files)

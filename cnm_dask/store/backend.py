@@ -11,7 +11,7 @@ from xarray.core import indexing
 
 class RunBackend(BackendEntrypoint):
     description = "Simulated fields of a cnm-dask run store"
-    open_dataset_parameters = ("filename_or_obj", "drop_variables", "simulation")
+    open_dataset_parameters = ("filename_or_obj", "drop_variables", "simulation", "storage_options")
 
     def open_dataset(  # type: ignore[override]
         self,
@@ -19,13 +19,14 @@ class RunBackend(BackendEntrypoint):
         *,
         drop_variables: str | Iterable[str] | None = None,
         simulation: str = "default",
+        storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         # xarray imports every installed backend whenever it opens anything.
+        from cnm_dask.paths import locate
         from cnm_dask.simulation import reconstruct
-        from cnm_dask.store.output import local_path
         from cnm_dask.store.runs import read_run
 
-        run = read_run(local_path(filename_or_obj))
+        run = read_run(locate(filename_or_obj, storage_options))
         fields = run.in_source_layout(reconstruct(run, run.simulation(simulation)), time_first=True)
         fields = fields.drop_vars(drop_variables or [], errors="ignore")
         for name, field in fields.data_vars.items():

@@ -1,31 +1,37 @@
 """Reading and writing run stores, and the fields exported from them."""
 
 import json
-import os
 import re
-import shutil
-from pathlib import Path
+from collections import Counter
 from typing import Any
 
 import xarray as xr
 
 from cnm_dask._version import __version__
 from cnm_dask.errors import InputError
-from cnm_dask.pod.cost import require_disk
+from cnm_dask.paths import Location, files_in, zarr_store
 from cnm_dask.pod.projection import as_chunked
-from cnm_dask.run import Run
-from cnm_dask.store.output import Workspace, has_unfinished_work, is_taken, workspace
+from cnm_dask.run import FIELD_GROUPS, Run
+from cnm_dask.scratch import require_disk
+from cnm_dask.spooling import in_chunks, is_spooled
+from cnm_dask.store.output import (
+    Workspace,
+    has_unfinished_work,
+    is_being_replaced,
+    is_taken,
+    workspace,
+)
 from cnm_dask.store.writing import seal, write_groups
 
 FORMAT = 1
 
 
-def read_run(path: Path) -> Run:
+def read_run(path: Location) -> Run:
     """Open lazily. Small variables are cached once read."""
     attrs = _run_attrs(path)
     try:
         groups = xr.open_groups(
-            path,
+            zarr_store(path, read_only=True),
             engine="zarr",
             consolidated=True,
             zarr_format=2,
@@ -39,7 +45,7 @@ def read_run(path: Path) -> Run:
     return Run(attrs, {name.strip("/"): group for name, group in groups.items() if group.variables})
 
 
-def require_unchanged(path: Path, run: Run) -> None:
+def require_unchanged(path: Location, run: Run) -> None:
     """Zarr would read another run's chunks, or NaN for deleted ones, without a word."""
     if _root_attrs(path).get("model_id") != run.attrs["model_id"]:
         raise InputError(
@@ -48,10 +54,10 @@ def require_unchanged(path: Path, run: Run) -> None:
         )
 
 
-def existing_run(path: Path) -> Run | None:
+def existing_run(path: Location) -> Run | None:
     """The run that a new one would replace. Anything else at `path` is never replaced."""
-    if not is_taken(path):
-        return None
+    if not is_taken(path) or is_being_replaced(path):
+        return None  # in the second case, taking the workspace mends the output
     if "cnm_dask_format" not in _root_attrs(path):
         raise InputError(
             f"The output {path} exists and is not a run store, so not even --overwrite replaces "
@@ -64,7 +70,7 @@ def existing_run(path: Path) -> Run | None:
         return Run(attrs, {})
 
 
-def exists_error(path: Path, reason: str = "") -> InputError:
+def exists_error(path: Location, reason: str = "") -> InputError:
     return InputError(
         f"The output {path} exists{reason}. Choose another, or replace it with --overwrite "
         "(overwrite=True in Python)."
@@ -72,9 +78,12 @@ def exists_error(path: Path, reason: str = "") -> InputError:
 
 
 def publish_run(work: Workspace, run: Run) -> Run:
-    require_disk([(work.folder, sum(group.nbytes for group in run.groups.values()))])
+    require_disk(work.folder, sum(group.nbytes for group in run.groups.values()))
     groups = {name: _streamed(group) for name, group in run.groups.items()}
-    write_groups(work.draft, groups, "Fields")
+    fields = {name: groups.pop(name) for name in FIELD_GROUPS if name in groups}
+    write_groups(work.draft, fields, "Fields")
+    # These come from what the driver holds, which would only be sent out to be written.
+    write_groups(work.draft, groups, "Writing", local=True)
     seal(work.draft, run.attrs | {"cnm_dask_format": FORMAT, "cnm_dask_version": __version__})
     read_run(work.draft)  # what cannot be read back must not replace anything
     work.publish()
@@ -93,19 +102,18 @@ def require_simulation_name(run: Run, name: str, overwrite: bool) -> None:
         )
 
 
-def add_group(path: Path, run: Run, name: str, dataset: xr.Dataset) -> None:
-    """Add or replace one group. The new store shares all other files with the old by hard links."""
+def add_group(path: Location, run: Run, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace one group."""
     with workspace(path) as work:
         require_unchanged(path, run)
-        require_disk([(work.folder, dataset.nbytes)])
-        shutil.copytree(path, work.draft, copy_function=_link_or_copy)
-        shutil.rmtree(work.draft / name, ignore_errors=True)
-        write_groups(work.draft, {name: dataset}, "Writing")
+        require_disk(work.folder, dataset.nbytes)
+        work.draft_from_output(without=name)
+        write_groups(work.draft, {name: dataset}, "Writing", local=True)
         seal(work.draft, {})
         work.publish()
 
 
-def require_export_target(path: Path, overwrite: bool) -> None:
+def require_export_target(path: Location, overwrite: bool) -> None:
     if is_taken(path) and "cnm_dask_export" not in _root_attrs(path):
         raise InputError(
             f"The output {path} exists and is not an earlier export, so not even --overwrite "
@@ -115,10 +123,10 @@ def require_export_target(path: Path, overwrite: bool) -> None:
         raise exists_error(path)
 
 
-def export_fields(path: Path, fields: xr.Dataset, name: str, overwrite: bool) -> None:
+def export_fields(path: Location, fields: xr.Dataset, name: str, overwrite: bool) -> None:
     with workspace(path) as work:
         require_export_target(path, overwrite)
-        require_disk([(work.folder, fields.nbytes)])
+        require_disk(work.folder, fields.nbytes)
         write_groups(work.draft, {"": _streamed(fields)}, "Export")
         seal(work.draft, {"cnm_dask_export": name, "cnm_dask_version": __version__})
         work.publish()
@@ -130,36 +138,29 @@ def _streamed(group: xr.Dataset) -> xr.Dataset:
     for variable in group.variables.values():
         if variable.chunks is None and not variable._in_memory and variable.nbytes > 1_000_000:
             variable.data = as_chunked(variable)
+        elif variable.ndim == 2 and variable._in_memory and is_spooled(variable.data):
+            variable.data = in_chunks(variable.data)
     return group
 
 
-def _link_or_copy(source: str, target: str) -> None:
-    # Metadata is rewritten, so it must not be shared with the old store.
-    if not os.path.basename(source).startswith("."):
-        try:
-            return os.link(source, target)
-        except OSError:
-            pass
-    shutil.copy2(source, target)
-
-
-def _require_all_chunks(path: Path) -> None:
+def _require_all_chunks(path: Location) -> None:
     """Every chunk is written, so a missing one means that a copy of the store was cut short."""
+    places = (name.rpartition("/") for name in files_in(path))
+    chunks = Counter(folder for folder, _, name in places if name[0] != ".")
     for key, meta in json.loads((path / ".zmetadata").read_bytes())["metadata"].items():
         if not key.endswith(".zarray"):
             continue
-        expected, folder = 1, (path / key).parent
+        expected, folder = 1, key.rpartition("/")[0]
         for length, chunk in zip(meta["shape"], meta["chunks"], strict=True):
             expected *= -(-length // chunk)
-        found = sum(name[0] != "." for name in os.listdir(folder)) if folder.is_dir() else 0
-        if found < expected:
+        if chunks[folder] < expected:
             raise InputError(
-                f"{path} is incomplete: {folder.relative_to(path)} has {found} of {expected} "
+                f"{path} is incomplete: {folder} has {chunks[folder]} of {expected} "
                 "chunks. Copy the store again, or repeat the run."
             )
 
 
-def _root_attrs(path: Path) -> dict[str, Any]:
+def _root_attrs(path: Location) -> dict[str, Any]:
     for name, key in ((".zattrs", None), ("zarr.json", "attributes")):
         try:
             content = json.loads((path / name).read_bytes())
@@ -169,7 +170,7 @@ def _root_attrs(path: Path) -> dict[str, Any]:
     return {}
 
 
-def _run_attrs(path: Path) -> dict[str, Any]:
+def _run_attrs(path: Location) -> dict[str, Any]:
     attrs = _root_attrs(path)
     version = attrs.get("cnm_dask_format")
     if version is None and has_unfinished_work(path):

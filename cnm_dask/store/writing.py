@@ -8,31 +8,38 @@ import json
 from collections.abc import Mapping
 from itertools import accumulate
 from math import ceil
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
 from dask.task_spec import TaskRef
+from zarr.buffer.cpu import Buffer
+from zarr.storage import MemoryStore
 
 from cnm_dask.errors import InputError
 from cnm_dask.execution import Graph
 from cnm_dask.grid import Box, Grid, grow
+from cnm_dask.paths import Location, files_in, is_remote, zarr_store
+from cnm_dask.store.output import SEALS
 
 _CHUNK_BYTES = 4_000_000
 _FIELDS_PER_CHUNK = 8
 
 
-def write_groups(path: Path, groups: Mapping[str, xr.Dataset], stage: str) -> None:
+def write_groups(
+    path: Location, groups: Mapping[str, xr.Dataset], stage: str, local: bool = False
+) -> None:
     """Lazy variables of all groups are computed together, and written by the workers."""
-    lazy = {}
+    # xarray makes many small requests one after the other, which suits memory and not a network.
+    lazy, files = {}, dict[str, Any]()
+    store: Any = MemoryStore(files) if is_remote(path) else path
     for name, dataset in groups.items():
         dataset = _storable(dataset)
         # This writes the metadata and what is in memory. Its own graph for the rest is dropped,
         # because one graph for each group would read the source once for each group.
         dataset.to_zarr(
-            path,
+            store,
             group=name or None,
             mode="a",
             zarr_format=2,
@@ -42,7 +49,10 @@ def write_groups(path: Path, groups: Mapping[str, xr.Dataset], stage: str) -> No
         )
         for key, variable in dataset.variables.items():
             if variable.chunks is not None:
-                lazy[path / name / str(key)] = variable.data
+                lazy[path / f"{name}/{key}".lstrip("/")] = variable.data
+    if files:
+        present = files_in(path)  # the root's attributes may be among them
+        _upload(path, {name: data for name, data in files.items() if name not in present})
     if not lazy:
         return
     graph, writes = Graph(), []
@@ -53,13 +63,20 @@ def write_groups(path: Path, groups: Mapping[str, xr.Dataset], stage: str) -> No
             graph.add("write", _write, folder, grid.box(index), TaskRef((array.name, *index)))
             for index in grid.indices()
         ]
-    graph.run(stage, writes)
+    graph.run(stage, writes, local)
 
 
-def seal(path: Path, attrs: Mapping[str, Any]) -> None:
+def seal(path: Location, attrs: Mapping[str, Any]) -> None:
     """Add the attributes that mark a store as finished, and index its metadata."""
-    zarr.open_group(path, mode="a", zarr_format=2, use_consolidated=False).attrs.update(attrs)
-    zarr.consolidate_metadata(str(path), zarr_format=2)
+    store, files = path, dict[str, Any]()
+    if is_remote(path):
+        names = [name for name in files_in(path) if name.rpartition("/")[2][0] == "."]
+        found = path.fs.cat([f"{path.path}/{name}" for name in names])
+        files = {name: Buffer.from_bytes(found[f"{path.path}/{name}"]) for name in names}
+        store = MemoryStore(files)
+    zarr.open_group(store, mode="a", zarr_format=2, use_consolidated=False).attrs.update(attrs)
+    zarr.consolidate_metadata(store, zarr_format=2)
+    _upload(path, {name: files[name] for name in SEALS if files})
 
 
 def plain(value: Any) -> Any:
@@ -71,12 +88,17 @@ def plain(value: Any) -> Any:
     return json.loads(json.dumps(value, default=fallback))
 
 
-def _write(folder: Path, box: Box, values: np.ndarray) -> None:
-    if not folder.exists():
+def _upload(path: Location, files: Mapping[str, Any]) -> None:
+    if files:
+        path.fs.pipe({f"{path.path}/{name}": data.to_bytes() for name, data in files.items()})
+
+
+def _write(folder: Location, box: Box, values: np.ndarray) -> None:
+    if not (folder / ".zarray").exists():
         raise InputError(
             f"A worker cannot find {folder}. Write to a folder that all workers share."
         )
-    array = zarr.open_array(folder, mode="r+", zarr_format=2)
+    array = zarr.open_array(zarr_store(folder), mode="r+", zarr_format=2)
     array.with_config({"write_empty_chunks": True})[box] = values
 
 

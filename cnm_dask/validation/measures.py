@@ -1,6 +1,8 @@
 """The `/validation` group: the record beside an ensemble of the model, and beside two baselines."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ _COARSE_CLUSTERS = 10
 _DENSITY_BINS = 60
 _RECURRING_OVERLAP = 0.4
 _BURST_DEVIATIONS = 3
+_FLOWN_VALUES = 4_000_000
 
 Twin = list[tuple[Visits, np.ndarray]]
 
@@ -41,6 +44,16 @@ class _Ensemble:
         """For each member in turn, its trajectories through `points`."""
         for twin in self.twins:
             yield [fly(walk, points, times, self.interpolation) for walk, times in twin]
+
+    def summed(self, points: np.ndarray, *measures: Callable[..., np.ndarray]) -> list[np.ndarray]:
+        """Each measure as (member, ...). They add up over components, so few are flown at once."""
+        width = max(1, _FLOWN_VALUES // sum(len(times) for _, times in self.twins[0]))
+        totals: list[Any] = [0.0] * len(measures)
+        for start in range(0, points.shape[1], width):
+            members = self.paths(points[:, start : start + width])
+            found = zip(*([measure(p) for measure in measures] for p in members), strict=True)
+            totals = [total + np.array(part) for total, part in zip(totals, found, strict=True)]
+        return totals
 
 
 def validate(
@@ -101,15 +114,12 @@ def _correlations(
 ) -> dict[str, Any]:
     longest = max(map(len, states))
     segment = min(longest, 2 * lags)
-    data, curves, spectra = stats.autocorrelation(states, lags), [], []
-    for paths in model.paths(points):
-        curves.append(stats.autocorrelation(paths, lags))
-        spectra.append(stats.power_spectrum(paths, segment, record.step))
-    first = curves
-    if first_order is not model:
-        first = [stats.autocorrelation(paths, lags) for paths in first_order.paths(points)]
+    correlation = partial(stats.autocorrelation, lags=lags)
+    spectrum = partial(stats.power_spectrum, segment=segment, step=record.step)
+    data, (curves, spectra) = correlation(states), model.summed(points, correlation, spectrum)
+    first = curves if first_order is model else first_order.summed(points, correlation)[0]
     diffusing = markov_autocorrelation(markov, points, longest, lags)
-    errors = stats.autocorrelation_error(data, np.array(curves))
+    errors = stats.autocorrelation_error(data, curves)
     return {
         "lag": np.arange(lags) * record.step,
         "autocorrelation_data": ("lag", data),
@@ -118,13 +128,13 @@ def _correlations(
         "autocorrelation_markov": ("lag", diffusing),
         "autocorrelation_error": np.median(errors),
         "member_error": ("member", errors),
-        "first_order_error": np.median(stats.autocorrelation_error(data, np.array(first))),
+        "first_order_error": np.median(stats.autocorrelation_error(data, first)),
         "markov_error": stats.autocorrelation_error(data, diffusing),
         "halves_error": _halves_error(states, lags),
         "energy_data": data[0],
-        "energy_model": ("member", [curve[0] for curve in curves]),
+        "energy_model": ("member", curves[:, 0]),
         "frequency": np.fft.rfftfreq(segment, record.step),
-        "spectrum_data": ("frequency", stats.power_spectrum(states, segment, record.step)),
+        "spectrum_data": ("frequency", spectrum(states)),
         "spectrum_model": (("member", "frequency"), spectra),
     }
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask import clustering
-from cnm_dask.errors import InputError, require_integer, require_one_of
+from cnm_dask.errors import InputError, require_integer, require_one_of, require_seed
 from cnm_dask.execution import Graph
 from cnm_dask.network.flights import fly
 from cnm_dask.validation import statistics as stats
@@ -36,8 +36,7 @@ class Sweep:
         require_one_of("score", self.score, SCORES)
         require_integer("members", self.members, minimum=2)
         require_integer("min_count", self.min_count)
-        if self.seed is not None:
-            require_integer("The seed (random_state)", self.seed, minimum=0)
+        require_seed(self.seed)
         for count in self.clusters or ():
             require_integer("The number of clusters", count, minimum=2)
         for order in self.orders or ():

@@ -7,15 +7,9 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from typer.testing import CliRunner
 
 import cnm_dask as cnm
-from cnm_dask.cli.commands import app
-from tests.helpers import file_hashes, save, waves
-
-
-def invoke(line):
-    return CliRunner().invoke(app, line.split(), catch_exceptions=False)
+from tests.helpers import file_hashes, invoke, save, waves
 
 
 @pytest.fixture(autouse=True)

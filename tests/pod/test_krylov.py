@@ -21,7 +21,11 @@ def decaying(rank, snapshots=600, size=900):
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    return lambda: monkeypatch.setattr("cnm_dask.fitting.memory_per_task", lambda: 2_000_000)
+    def shrink():
+        for name in ("fitting.memory_per_task", "pod.plan.driver_memory"):
+            monkeypatch.setattr(f"cnm_dask.{name}", lambda: 2_000_000)
+
+    return shrink
 
 
 @pytest.mark.parametrize("scale", ["none", "variable", "point"])

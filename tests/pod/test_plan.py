@@ -1,4 +1,5 @@
 from math import prod
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -7,9 +8,10 @@ import xarray as xr
 
 import cnm_dask as cnm
 from cnm_dask.pod.plan import make_plan
+from cnm_dask.pod.staging import Staged
 from cnm_dask.snapshots import Selection, prepare
 from cnm_dask.sources.zarr_chunks import ChunkFiles
-from tests.helpers import save, waves
+from tests.helpers import save, svd_energies, table, waves
 
 
 def plan_for(shape, chunks, memory):
@@ -52,3 +54,48 @@ def test_how_often_the_source_is_read(chunks, passes, tmp_path, small_blocks, mo
     monkeypatch.setattr(ChunkFiles, "_decode", counted)
     cnm.CNM(4).fit(source, store=tmp_path / "run.zarr")
     assert set(np.unique(reads, return_counts=True)[1]) == {passes}
+
+
+def test_a_gram_matrix_too_large_for_a_task_is_formed_in_tiles(monkeypatch, small_blocks, caplog):
+    dataset = waves()
+    options = {"weights": "grid", "scale": "variable"}
+    expected = cnm.POD(**options).fit(dataset)
+    small_blocks(12_000)
+    monkeypatch.setattr("cnm_dask.pod.plan.GRAM_TILE_BYTES", 4000)
+    caplog.set_level("INFO")
+    tiled = cnm.POD(**options).fit(dataset)
+    assert "formed in 5 tiles" in caplog.text
+    xr.testing.assert_allclose(tiled.coefficients_, expected.coefficients_, atol=1e-8)
+    np.testing.assert_allclose(cnm.POD().fit(dataset).energy_, svd_energies(table(dataset))[:59])
+
+
+@pytest.mark.parametrize(
+    ("snapshots", "chunks"), [(60, {"time": 1}), (400, {"x": 1})], ids=["gram", "covariance"]
+)
+def test_staging_takes_rounds_when_space_is_short(
+    snapshots, chunks, tmp_path, small_blocks, monkeypatch, caplog
+):
+    small_blocks(6000)
+    dataset = waves(snapshots)
+    source, scratch = save(dataset, tmp_path / "in.zarr", **chunks), tmp_path / "scratch"
+    model = cnm.CNM(4, n_modes=1, rank=2, component="v[1,2]")
+    model.fit(source, store=tmp_path / "roomy.zarr")
+    room, peaks, write = dataset.nbytes // 3, [], Staged.write
+
+    def used():
+        return sum(path.stat().st_size for path in scratch.rglob("tile-*") if not path.suffix)
+
+    def usage(path):
+        return SimpleNamespace(free=room - used() if path.is_relative_to(scratch) else 10**9)
+
+    scratch.mkdir()
+    monkeypatch.setattr("shutil.disk_usage", usage)
+    monkeypatch.setattr("cnm_dask.fitting.on_one_disk", lambda *folders: False)
+    monkeypatch.setattr(Staged, "write", lambda *args: write(*args) or peaks.append(used()))
+    caplog.set_level("INFO")
+    model.fit(source, store=tmp_path / "tight.zarr", scratch=scratch)
+    assert "Scratch space is short" in caplog.text
+    assert room / 2 < max(peaks) <= room
+    assert not any(scratch.iterdir())
+    trees = (xr.open_datatree(tmp_path / f"{n}.zarr", engine="zarr") for n in ("roomy", "tight"))
+    xr.testing.assert_identical(*trees)

@@ -1,0 +1,85 @@
+"""Starting or joining a Dask cluster."""
+
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+from cnm_dask.paths import PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def cluster(
+    config: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Iterator["Client"]:
+    """Start a Dask cluster, or join one, for the length of a block.
+
+    Give one of: `config`, a YAML file like those that `cnm-dask cluster-config` prints;
+    `scheduler`, an address; or `workers` on this machine (default: one per core) with a
+    `memory_limit` for each, such as "2GB". The block starts once workers are there. Whatever ends
+    it, jobs and workers are released; a cluster that was only joined is left running.
+    """
+    import dask
+
+    from cnm_dask.compute import kinds
+    from cnm_dask.compute.config import cluster_config
+    from cnm_dask.execution import remote
+    from cnm_dask.execution.schedulers import relying_on
+
+    chosen = cluster_config(config, workers, memory_limit, scheduler)
+    with ExitStack() as stack:
+        stack.enter_context(unwinding_on_signals())
+        stack.enter_context(dask.config.set(dask.config.merge(dask.config.config, chosen.dask)))
+        if "timeout" in chosen.waiting:
+            stack.enter_context(dask.config.set({remote.PATIENCE: chosen.waiting["timeout"]}))
+        client = stack.enter_context(kinds.connect(chosen))
+        stack.enter_context(relying_on(client))
+        found = remote.wait_for_workers(client, chosen.waiting.get("n_workers", 1), _say)
+        remote.greet(client, found)
+        _say(f"Dask cluster with {len(found)} workers; dashboard: {_dashboard(client)}")
+        yield client
+
+
+@contextmanager
+def unwinding_on_signals() -> Iterator[None]:
+    """A batch system ends a job with SIGTERM, and a closed terminal with SIGHUP. By default
+    either would end the process on the spot, and leave jobs and scratch files behind.
+    """
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in numbers if is_main and signal.getsignal(n) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _dashboard(client: Any) -> str:
+    from importlib.util import find_spec
+
+    if not find_spec("bokeh"):
+        return "none (pip install bokeh for one)"
+    return client.dashboard_link or "none"
+
+
+def _say(text: str) -> None:
+    """A script that has not set up logging should not wait for a queue in silence."""
+    if log.isEnabledFor(logging.INFO):
+        log.info("%s", text)
+    else:
+        print(text, file=sys.stderr, flush=True)

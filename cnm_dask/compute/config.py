@@ -1,0 +1,149 @@
+"""Cluster configs: YAML whose sections are named after the calls that they give arguments to."""
+
+import inspect
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import yaml
+from dask.utils import parse_bytes, parse_timedelta
+
+from cnm_dask.errors import InputError, require_integer, require_one_of, require_package
+from cnm_dask.paths import PathLike
+
+QUEUES = ("SLURMCluster", "PBSCluster")
+MPI = "dask_mpi.initialize"
+_KINDS = ("LocalCluster", "Client", *QUEUES, MPI)
+_SIZINGS = ("scale", "adapt")
+_DASK_SECTIONS = ("distributed", "jobqueue", "array", "temporary-directory")
+_OPEN_ENDED = ("environ", "pre-spawn-environ", "resources", "default-task-durations")
+_BLANK = "FILL_IN"
+
+
+@dataclass(frozen=True)
+class ClusterConfig:
+    kind: str
+    options: dict[str, Any]
+    sizing: dict[str, dict[str, Any]]  # the arguments of `scale` or of `adapt`
+    waiting: dict[str, Any]
+    dask: dict[str, Any]
+
+    @property
+    def memory_per_core(self) -> int | None:
+        """What the jobs ask of a batch system."""
+        if self.kind in QUEUES and {"memory", "cores"} <= set(self.options):
+            with suppress(ValueError, TypeError):
+                return parse_bytes(self.options["memory"]) // self.options["cores"]
+        return None
+
+
+def cluster_config(
+    path: PathLike | None, workers: int | None, memory_limit: Any, scheduler: str | None
+) -> ClusterConfig:
+    local = {"n_workers": workers, "memory_limit": memory_limit}
+    local = {key: value for key, value in local.items() if value is not None}
+    if bool(local) + (path is not None) + (scheduler is not None) > 1:
+        raise InputError(
+            "Choose one place to run: --workers and --memory-limit, or --scheduler, "
+            "or --cluster-config."
+        )
+    if path is not None:
+        return read_config(Path(path))
+    if scheduler is not None:
+        return ClusterConfig("Client", {"address": scheduler}, {}, {}, {})
+    return ClusterConfig("LocalCluster", local, {}, {}, {})
+
+
+def read_config(path: Path) -> ClusterConfig:
+    try:
+        sections = yaml.safe_load(path.expanduser().read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(
+            f"Cannot read the cluster config {path}. It must be YAML in UTF-8, indented with "
+            f"spaces: {' '.join(str(error).split())}"
+        ) from error
+    sections = sections if isinstance(sections, dict) else {}
+    for name in sections:
+        known = (*_KINDS, *_SIZINGS, "wait_for_workers", *_DASK_SECTIONS)
+        require_one_of("cluster config section", name, known)
+    if len(kinds := [kind for kind in _KINDS if kind in sections]) != 1:
+        raise InputError(
+            f"{path} must have exactly one of the sections {', '.join(_KINDS)}. "
+            "Start from a template: cnm-dask cluster-config"
+        )
+    sizing = {name: _section(sections, name) for name in _SIZINGS if name in sections}
+    if len(sizing) != (kinds[0] in QUEUES):
+        raise InputError(
+            f"In {path}, {' and '.join(QUEUES)} need one of the sections scale and adapt, and "
+            "other kinds take neither."
+        )
+    own = {name: sections[name] for name in _DASK_SECTIONS if sections.get(name) is not None}
+    _require_dask_keys(own)
+    return ClusterConfig(kinds[0], _section(sections, kinds[0]), sizing, _waiting(sections), own)
+
+
+def require_arguments(section: str, options: dict[str, Any], *targets: Any) -> None:
+    """Each key must be an argument of one of the callables, or one of the strings."""
+    known = {target for target in targets if isinstance(target, str)}
+    for target in (target for target in targets if callable(target)):
+        parameters = inspect.signature(target).parameters.values()
+        known |= {p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    for key in options:
+        require_one_of(f"{section} option", key, sorted(known - {"self"}))
+
+
+def templates() -> dict[str, Path]:
+    """A wheel holds them beside this file, and a checkout at its top."""
+    here = Path(__file__).parent
+    checkout = here.parents[1] / "cluster_configs"
+    folder = here / "templates" if (here / "templates").exists() else checkout
+    return {path.name: path for path in sorted(folder.iterdir())}
+
+
+def _section(sections: dict[str, Any], name: str) -> dict[str, Any]:
+    options = sections.get(name) or {}
+    if not isinstance(options, dict):
+        raise InputError(f"The section {name} must hold indented `key: value` lines.")
+    if blank := [key for key, value in options.items() if value == _BLANK]:
+        raise InputError(f"Fill in {' and '.join(blank)} under {name}, or delete those lines.")
+    if not isinstance(options.get("walltime", ""), str):
+        raise InputError('YAML reads a bare 1:30:00 as a number. Quote the walltime: "01:30:00".')
+    return options
+
+
+def _waiting(sections: dict[str, Any]) -> dict[str, Any]:
+    waiting = _section(sections, "wait_for_workers")
+    require_arguments("wait_for_workers", waiting, "n_workers", "timeout")
+    require_integer("n_workers under wait_for_workers", waiting.get("n_workers", 1))
+    try:
+        usable = parse_timedelta(waiting.get("timeout", 1)) > 0
+    except (ValueError, KeyError, TypeError, IndexError):
+        usable = False
+    if not usable:
+        raise InputError("The timeout under wait_for_workers must be a duration, as in 30m.")
+    return waiting
+
+
+def _require_dask_keys(own: dict[str, Any]) -> None:
+    import distributed  # noqa: F401  (importing a package registers its defaults)
+
+    if "jobqueue" in own:
+        require_package("dask_jobqueue", "hpc", "The section jobqueue")
+    defaults = dask.config.merge(*dask.config.defaults)
+
+    def check(given: Any, known: Any, trail: str) -> None:
+        if not (isinstance(given, dict) and isinstance(known, dict) and known):
+            return
+        for key, value in given.items():
+            head, *tail = str(key).split(".")
+            name = dask.config.canonical_name(head, known)
+            require_one_of(f"Dask setting under {trail}", name, known)
+            if tail:
+                raise InputError(f"Write {key} as nested keys, each on an indented line.")
+            if name not in _OPEN_ENDED:
+                check(value, known[name], f"{trail}.{name}")
+
+    for section, given in own.items():
+        check(given, defaults.get(section), section)

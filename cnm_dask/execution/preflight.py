@@ -1,0 +1,54 @@
+"""The check, before long work, that every worker sees the same files as the driver."""
+
+import time
+import uuid
+from collections.abc import Sequence
+
+from cnm_dask.errors import InputError
+from cnm_dask.execution import remote
+from cnm_dask.execution.schedulers import active_client
+from cnm_dask.paths import Location, write_whole
+
+# A network file system may go on answering from its cache for a moment.
+_ATTEMPTS, _PAUSE_SECONDS = 4, 0.5
+
+
+def require_access(sources: Sequence[Location], folders: Sequence[Location]) -> None:
+    """Workers must read `sources` (the first and last are tried) and write to `folders`."""
+    if (client := active_client()) is None:
+        return
+    workers = list(remote.wait_for_workers(client, 1))
+    remote.greet(client, workers)
+    sources = [path for path in (*sources[:1], *sources[1:][-1:]) if path.exists()]
+    probes = [folder / f"probe-{uuid.uuid4().hex}" for folder in folders]
+    try:
+        for probe in probes:
+            write_whole(probe, [b"driver"])
+        for worker, problem in remote.on_workers(client, workers, _try, sources, probes).items():
+            if problem:
+                raise InputError(
+                    f"The worker {worker} {problem}. Every worker must see the source, the output "
+                    "and --scratch under the same paths as this process, with the same rights."
+                )
+    finally:
+        for probe in probes:
+            probe.unlink(missing_ok=True)
+
+
+def _try(sources: list[Location], probes: list[Location]) -> str:
+    for _ in range(_ATTEMPTS):
+        try:
+            for source in sources:
+                task = f"read {source}"
+                next(source.iterdir(), None) if source.is_dir() else source.open("rb").close()
+            for probe in probes:
+                task = f"share the folder {probe.parent}"
+                probe.read_bytes()
+                write_whole(own := probe.with_name(f"probe-{uuid.uuid4().hex}"), [b"worker"])
+                own.unlink()
+        except Exception as error:  # each fsspec package has errors of its own
+            problem = f"cannot {task} ({type(error).__name__})"
+            time.sleep(_PAUSE_SECONDS)
+        else:
+            return ""
+    return problem
