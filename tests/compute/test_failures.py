@@ -26,7 +26,8 @@ def fatal(*args, **kwargs):
     time.sleep(0.05)  # for the scheduler to hand out what follows
     return original(*args, **kwargs)
 
-setattr(owner, name, fatal)
+def dask_setup(worker):
+    setattr(owner, name, fatal)
 """
 
 
