@@ -63,7 +63,7 @@ def syrk_alone(client, points):
 
 def gram_pass(path):
     """Planning, staging and checkpoints are part of it."""
-    snapshots = prepare([source.dataset for source in open_sources(path)], Selection())
+    snapshots = prepare(open_sources(path), Selection())
     plan = plan_pod(snapshots, memory_per_task(), rank=None)
     (path.parent / "kept").mkdir()
     with closing(Blocks(snapshots, plan, path.parent)) as blocks:

@@ -3,6 +3,7 @@
 Like a solver's float32 output, it compresses by only about a tenth.
 """
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -27,6 +28,7 @@ def write_record(path: Path, snapshots: int, points: int, layout: str, names: st
     ]
     with ThreadPoolExecutor() as pool:
         list(pool.map(_fill, arrays, rng.spawn(len(names))))
+    os.sync()  # or writing it out would slow whatever is timed first
     return path
 
 

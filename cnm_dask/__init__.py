@@ -9,21 +9,26 @@ from cnm_dask.errors import ClusterError, InputError
 if TYPE_CHECKING:
     from cnm_dask import plots, systems
     from cnm_dask.compute import cluster
+    from cnm_dask.conversion import convert
     from cnm_dask.embedding import delay_coordinates, derivative_coordinates
-    from cnm_dask.model import CNM, POD
+    from cnm_dask.model import CNM, POD, CNMc
     from cnm_dask.network import MarkovModel, Network
+    from cnm_dask.sources.series import open_files
 
 __all__ = [
     "CNM",
     "POD",
+    "CNMc",
     "ClusterError",
     "InputError",
     "MarkovModel",
     "Network",
     "__version__",
     "cluster",
+    "convert",
     "delay_coordinates",
     "derivative_coordinates",
+    "open_files",
     "plots",
     "systems",
 ]
@@ -31,10 +36,13 @@ __all__ = [
 # Imported on first use, so that `cnm-dask --help` and worker start-up stay quick.
 _HOMES = {
     "CNM": "model",
+    "CNMc": "model",
     "POD": "model",
     "MarkovModel": "network",
     "Network": "network",
     "cluster": "compute",
+    "convert": "conversion",
+    "open_files": "sources.series",
     "delay_coordinates": "embedding",
     "derivative_coordinates": "embedding",
 }

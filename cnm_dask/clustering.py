@@ -82,7 +82,7 @@ def describe(points: np.ndarray, labels: np.ndarray) -> Clusters:
     _, first_seen, labels = np.unique(labels, return_index=True, return_inverse=True)
     labels = np.argsort(np.argsort(first_seen)).astype(np.int32)[labels]
     centroids = _means(points, labels, len(first_seen))
-    return Clusters(labels, centroids, float(_misfits(points, centroids, labels).sum()))
+    return Clusters(labels, centroids, float(misfits(points, centroids, labels).sum()))
 
 
 def normalised(points: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ def filled(points: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarra
     """Give each empty cluster the point that lies farthest from its own centroid."""
     labels = labels.copy()
     for empty in np.flatnonzero(np.bincount(labels, minlength=n_clusters) == 0):
-        labels[_misfits(points, _means(points, labels, n_clusters), labels).argmax()] = empty
+        labels[misfits(points, _means(points, labels, n_clusters), labels).argmax()] = empty
     return labels
 
 
@@ -206,7 +206,7 @@ def _means(points: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarra
     return sums / np.bincount(labels, minlength=n_clusters).clip(min=1)[:, None]
 
 
-def _misfits(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def misfits(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Each point's squared distance from its own centroid."""
     spans = row_spans(points)
     return np.concatenate([_squared_distances(points[s], centroids[labels[s]]) for s in spans])

@@ -42,7 +42,7 @@ def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = No
 
 
 def _read(signal: Any, dt: float | None, least: int) -> tuple[np.ndarray, Timeline]:
-    snapshots = prepare([source.dataset for source in open_sources(signal)], Selection(dt=dt))
+    snapshots = prepare(open_sources(signal), Selection(dt=dt))
     if snapshots.size != 1 or snapshots.timeline.trajectory[-1] > 0:
         raise InputError(
             "This takes one value per snapshot, in one trajectory without gaps. Select a single "

@@ -2,17 +2,17 @@
 
 import logging
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 import xxhash
-from dask.utils import format_bytes
 
 from cnm_dask._version import __version__
 from cnm_dask.checkpoints import Checkpoints
-from cnm_dask.component import LEADING_MODE, Component, parse_component
+from cnm_dask.component import LEADING_MODE, parse_component
 from cnm_dask.errors import InputError
 from cnm_dask.execution import memory_per_task
 from cnm_dask.execution.preflight import require_access
@@ -22,15 +22,17 @@ from cnm_dask.pod import decompose
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.decomposition import Decomposition
+from cnm_dask.pod.dropouts import count_dropouts, mend
+from cnm_dask.pod.kernels import DropoutError
 from cnm_dask.pod.plan import Plan, plan_pod
-from cnm_dask.pod.spatial import spatial_fields
+from cnm_dask.pod.spatial import Recipe, spatial_fields
 from cnm_dask.resuming import resumable
 from cnm_dask.reuse import Earlier
 from cnm_dask.run import FIELD_GROUPS, Run
 from cnm_dask.scratch import Scratch, on_one_disk, require_disk
-from cnm_dask.settings import AUTO, ModelSettings, PodSettings, recorded
+from cnm_dask.settings import AUTO, DECISIVE, ModelSettings, PodSettings, recorded
 from cnm_dask.simulation import simulate
-from cnm_dask.snapshots import Timeline, prepare
+from cnm_dask.snapshots import Timeline, prepare_records
 from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
 from cnm_dask.sources import listing_digest, open_sources
 from cnm_dask.store.output import has_unfinished_work, require_apart, workspace
@@ -43,6 +45,15 @@ log = logging.getLogger(__name__)
 
 _LOADED_BYTES = 200_000_000
 _UNEQUAL_RATIO = 30
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The groups that need no further pass over the source, and how to make the fields."""
+
+    groups: dict[str, xr.Dataset]
+    recipe: Recipe
+    labels: np.ndarray | None
 
 
 class Fit:
@@ -62,10 +73,11 @@ class Fit:
         self.model = settings if isinstance(settings, ModelSettings) else None
         self.store = None if store is None else locate(store, storage_options)
         self.scratch = None if scratch is None else locate(scratch, storage_options)
-        self.sources = open_sources(data, settings.time_dim, storage_options)
+        records = [open_sources(d, settings.time_dim, storage_options) for d in self._records(data)]
+        self.sources = [source for sources in records for source in sources]
         if self.store:
             require_apart(self.store, (path for source in self.sources for path in source.files))
-        self.snapshots = prepare([source.dataset for source in self.sources], settings._selection())
+        self.snapshots = prepare_records(records, settings._selection())
         self._require_enough_snapshots()
         self.component = (
             parse_component(self.model.component, self.snapshots) if self.model else LEADING_MODE
@@ -75,7 +87,7 @@ class Fit:
 
     def run(self) -> Run:
         snapshots, memory = self.snapshots, memory_per_task()
-        log.info("%s", self.describe())
+        log.info("%s", snapshots.describe())
         if self.model and snapshots.size == 1:
             log.warning(
                 "One value cannot tell a rise from a fall. Add coordinates with "
@@ -93,17 +105,11 @@ class Fit:
             sources = [path for source in self.sources for path in source.files]
             require_access(sources, [work.folder, staging] if work else [])
             blocks = stack.enter_context(closing(Blocks(snapshots, plan, scratch)))
-            run = self._learn(blocks, checkpoints)
+            try:
+                run = self._learn(blocks, checkpoints)
+            except DropoutError as error:
+                raise InputError(f"{error} In all, {count_dropouts(blocks)}.") from None
             return publish_run(work, run) if work else _held_in_memory(run)
-
-    def describe(self) -> str:
-        snapshots, ensemble = self.snapshots, self.snapshots.ensemble_dim
-        names = ", ".join(field.name for field in snapshots.fields)
-        return (
-            f"{snapshots.count} snapshots along {snapshots.time_dim!r} of {names}: "
-            f"{snapshots.size} values each, {format_bytes(snapshots.nbytes)} in all"
-            + (f"; each {ensemble!r} is a trajectory" if ensemble else "")
-        )
 
     def planned(self, memory: int) -> Plan:
         """The plan for `memory` bytes per task. Raises if that or the disk will not do."""
@@ -135,58 +141,79 @@ class Fit:
             fields += int(self.model.n_clusters)
         return 8 * (fields * size + count * rank * (2 if self.model else 1))
 
+    def _records(self, data: Any) -> list[Any]:
+        return [data]
+
     def _identity(self, plan: Plan) -> str | None:
         settings = recorded(self.settings)
         if self.source_attrs["listing"] is None or settings["weights"] == ARRAY_WEIGHTS:
             return None
-        pod = [settings[name] for name in ("weights", "scale", "rank")]
+        pod = [settings[name] for name in DECISIVE]
         return repr((__version__, self.source_attrs, pod, plan.route, plan.fields, plan.bands))
 
     def _learn(self, blocks: Blocks, checkpoints: Checkpoints) -> Run:
-        settings, timeline = self.settings, self.snapshots.timeline
-        earlier = self._earlier()
-        component, series = self._read_component(blocks)
+        settings, earlier = self.settings, self._earlier()
+        dropouts = mend(blocks, settings.missing)
+        series = self._read_component(blocks)
         listing = self.source_attrs["listing"]
-        decomposition = reused = earlier.decomposition(listing, blocks) if earlier else None
+        decomposition = earlier.decomposition(listing, blocks) if earlier else None
         if decomposition is None:
-            decomposition = decompose(blocks, settings.scale, settings.rank, checkpoints)
+            decomposition, earlier = (
+                decompose(blocks, settings.scale, settings.rank, checkpoints),
+                None,
+            )
         if settings.scale == "none":
             _warn_of_unequal_sizes(decomposition.variances)
-        n_modes = settings.n_modes
-        if earlier and not self.overwrite:
-            n_modes = max(n_modes, earlier.run.attrs["settings"]["n_modes"])
-        groups = {"pod": _pod_group(decomposition, timeline)}
-        attrs = {
-            "settings": plain(recorded(settings) | {"n_modes": n_modes}),
-            "source": self.source_attrs | {"content": f"{decomposition.digest:016x}"},
-        }
-        if reused and earlier and "selection" in earlier.run.groups:
-            groups["selection"] = earlier.run.groups["selection"]
-        labels = None
-        if self.model:
-            if series is None:
-                series = component.of_modes(decomposition.coefficients)
-            signal = Signal(component.name, component.units, series, self.model.threshold)
-            selection = earlier.selection_for(self.model) if earlier else None
-            learned = learn(groups["pod"], self.model, signal, selection, checkpoints)
-            labels, groups = learned.labels, groups | learned.groups
-        identity = repr((attrs["source"]["content"], attrs["settings"], timeline.step)).encode()
-        attrs["model_id"] = xxhash.xxh3_64_hexdigest(identity + np.asarray(labels, float).tobytes())
-        groups |= spatial_fields(blocks, decomposition, settings.scale, n_modes, labels)
-        run = Run(attrs, groups)
+        found = self._find(decomposition, series, earlier, checkpoints)
+        source = self.source_attrs | {"content": f"{decomposition.digest:016x}"}
+        if dropouts:
+            source |= {"missing_values": dropouts.values, "missing_points": dropouts.points}
+        stored = plain(recorded(settings) | {"n_modes": self._modes_to_store(earlier)})
+        groups = found.groups | spatial_fields(blocks, decomposition, settings.scale, found.recipe)
+        if self.snapshots.mesh is not None:
+            groups["mesh"] = self.snapshots.mesh
+        identity = repr((source["content"], stored, groups["pod"].attrs["time_step"])).encode()
+        model_id = xxhash.xxh3_64_hexdigest(identity + np.asarray(found.labels, float).tobytes())
+        run = Run({"settings": stored, "source": source, "model_id": model_id}, groups)
         if self.model:
             groups["simulations/default"] = simulate(
                 run, interpolation=self.model.interpolation, seed=self.model.random_state
             )
         return run
 
-    def _read_component(self, blocks: Blocks) -> tuple[Component, np.ndarray | None]:
+    def _find(
+        self,
+        decomposition: Decomposition,
+        series: np.ndarray | None,
+        earlier: Earlier | None,
+        checkpoints: Checkpoints,
+    ) -> Findings:
+        """`earlier` is the run whose POD is being reused."""
+        coefficients, labels = decomposition.coefficients, None
+        groups = {"pod": pod_group(decomposition, self.snapshots.timeline)}
+        if earlier and "selection" in earlier.run.groups:
+            groups["selection"] = earlier.run.groups["selection"]
+        if self.model:
+            series = self.component.of_modes(coefficients) if series is None else series
+            signal = Signal(self.component.name, self.component.units, series, self.model.threshold)
+            selection = earlier.selection_for(self.model) if earlier else None
+            learned = learn(groups["pod"], self.model, signal, selection, checkpoints)
+            labels, groups = learned.labels, groups | learned.groups
+        recipe = Recipe.of_record(coefficients, self._modes_to_store(earlier), labels)
+        return Findings(groups, recipe, labels)
+
+    def _modes_to_store(self, earlier: Earlier | None) -> int:
+        kept = earlier.run.attrs["settings"]["n_modes"] if earlier and not self.overwrite else 0
+        return max(self.settings.n_modes, kept)
+
+    def _read_component(self, blocks: Blocks) -> np.ndarray | None:
         series = self.component.read(blocks)
         if series is None or not np.isnan(series).all():
-            return self.component, series
+            return series
         if self.model and self.model.component is not None:
             raise InputError(f"The component {self.component.name} is masked. Choose another.")
-        return LEADING_MODE, None
+        self.component = LEADING_MODE
+        return None
 
     def _require_enough_snapshots(self) -> None:
         count = self.snapshots.count
@@ -197,7 +224,7 @@ class Fit:
         if (longest := np.bincount(self.snapshots.timeline.trajectory).max()) < 3:
             raise InputError(
                 f"Each source is a trajectory of its own, and the longest has {longest} "
-                "snapshot(s). Join the sources along time, for instance with xarray.concat."
+                "snapshot(s). If each file is one snapshot, say so with --time-dim files."
             )
         if self.model.max_lag is not None:
             times = self.snapshots.timeline
@@ -213,7 +240,8 @@ class Fit:
     def _describe_source(self) -> dict[str, Any]:
         snapshots = self.snapshots
         return {
-            "names": [source.path.name for source in self.sources if source.path],
+            "names": [source.name for source in self.sources if source.name],
+            "per_file": self.sources[0].per_file,
             "listing": listing_digest(self.sources),
             "snapshots": snapshots.count,
             "time_dim": snapshots.time_dim,
@@ -244,7 +272,7 @@ def _warn_of_unequal_sizes(variances: dict[str, float]) -> None:
         )
 
 
-def _pod_group(decomposition: Decomposition, timeline: Timeline) -> xr.Dataset:
+def pod_group(decomposition: Decomposition, timeline: Timeline) -> xr.Dataset:
     energy = decomposition.energy
     return xr.Dataset(
         {

@@ -11,7 +11,7 @@ from cnm_dask.clustering import Clusters, cluster_with, describe, k_means
 from cnm_dask.execution import report_progress
 from cnm_dask.settings import AUTO, ModelSettings
 from cnm_dask.spooling import gathered
-from cnm_dask.validation.measures import Signal, validate
+from cnm_dask.validation.measures import Reference, Signal, validate
 from cnm_dask.validation.record import Record
 from cnm_dask.validation.selection import Sweep, sweep
 
@@ -39,6 +39,7 @@ def learn(
     signal: Signal,
     selection: xr.Dataset | None,
     checkpoints: Checkpoints,
+    reference: Reference | None = None,
 ) -> Learned:
     """`selection` is an earlier sweep to take "auto" from; without one, it is made here."""
     record, groups = record_of(pod), {}
@@ -49,10 +50,7 @@ def learn(
         groups["selection"] = selection
         n_clusters, order = selection["chosen_clusters"].item(), selection["chosen_order"].item()
         log.info("Chose %d clusters and order %d", n_clusters, order)
-    if settings.clusterer is None:
-        clusters = _k_means(record.states, int(n_clusters), settings.random_state, checkpoints)
-    else:
-        clusters = cluster_with(record.states, settings.clusterer, settings.random_state)
+    clusters = clusters_of(record.states, settings, int(n_clusters), checkpoints)
     network = record.network(clusters.labels, clusters.centroids, int(order), settings.min_count)
     groups |= {"clusters": _cluster_group(clusters, pod), "network": network.to_dataset()}
     report_progress("Validation", 0.0)
@@ -61,6 +59,7 @@ def learn(
         clusters,
         network,
         signal,
+        reference,
         total_energy=float(pod["total_energy"]),
         max_lag=settings.max_lag,
         interpolation=settings.interpolation,
@@ -81,9 +80,12 @@ def sweep_for(settings: ModelSettings) -> Sweep:
     )
 
 
-def _k_means(
-    points: np.ndarray, count: int, seed: int | None, checkpoints: Checkpoints
+def clusters_of(
+    points: np.ndarray, settings: ModelSettings, count: int, checkpoints: Checkpoints
 ) -> Clusters:
+    seed = settings.random_state
+    if settings.clusterer is not None:
+        return cluster_with(points, settings.clusterer, seed)
     name = f"clusters-{count}-{seed}"
     if kept := checkpoints.load(name):
         log.info("Clusters: taken over from the interrupted run")

@@ -12,7 +12,7 @@ from cnm_dask.pod import content_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.run import Run
-from cnm_dask.settings import AUTO, ModelSettings, PodSettings, recorded
+from cnm_dask.settings import AUTO, DECISIVE, ControlSettings, ModelSettings, PodSettings, recorded
 from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
 from cnm_dask.spooling import gathered
 from cnm_dask.store.runs import existing_run, exists_error
@@ -20,7 +20,7 @@ from cnm_dask.store.writing import plain
 
 log = logging.getLogger(__name__)
 
-_DECISIVE = ("fields", "snapshots", "time_dim", "ensemble_dim", "weights", "scale", "rank", "dt")
+_DECISIVE = ("fields", "snapshots", "time_dim", "ensemble_dim", *DECISIVE)
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,12 @@ class Earlier:
         if store is None or (run := existing_run(store)) is None:
             return None
         adds_a_model = isinstance(settings, ModelSettings) and run.groups and not run.has_model
-        if not (overwrite or adds_a_model):
+        # A prediction's POD is that of its predicted record, and not of any source.
+        is_prediction = isinstance(settings, ControlSettings) or "control" in run.groups
+        if not overwrite and (is_prediction or not adds_a_model):
             raise exists_error(store)
+        if is_prediction:
+            return None
         ours = plain(recorded(settings)) | source
         theirs = run.attrs["settings"] | run.attrs["source"]
         different = [key for key in _DECISIVE if ours[key] != theirs[key]]

@@ -43,15 +43,15 @@ class Run:
         centroids = self.groups["clusters"]["centroid"].values
         return Network.from_dataset(self.groups["network"], centroids)
 
-    @property
-    def simulation_names(self) -> list[str]:
-        prefix = "simulations/"
+    def names(self, kind: str) -> list[str]:
+        """Of the stored simulations, or of the forecasts."""
+        prefix = f"{kind}s/"
         return sorted(name.removeprefix(prefix) for name in self.groups if name.startswith(prefix))
 
-    def simulation(self, name: str) -> xr.Dataset:
+    def named(self, kind: str, name: str) -> xr.Dataset:
         self.require_model()
-        require_one_of("simulation", name, self.simulation_names)
-        return self.groups[f"simulations/{name}"]
+        require_one_of(kind, name, self.names(kind))
+        return self.groups[f"{kind}s/{name}"]
 
     def require_model(self) -> None:
         if not self.has_model:

@@ -1,7 +1,7 @@
 """The settings of a fit, and the checks on them that need no data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from math import isfinite
 from numbers import Real
 from typing import Any
@@ -14,28 +14,48 @@ from cnm_dask.snapshots import Selection
 from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
 
 AUTO = "auto"
+# With the source, these decide the POD.
+DECISIVE = ("weights", "scale", "rank", "dt", "start", "stop", "stride", "missing")
+_MISSING = ("refuse", "drop-points", "interpolate")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class PodSettings:
-    rank: int | None = None
-    n_modes: int = 16
+class DataSettings:
     variables: str | Sequence[str] | None = None
     time_dim: str | int | None = None
     ensemble_dim: str | None = None
     dt: float | None = None
+    start: Any = None
+    stop: Any = None
+    stride: int = 1
+    missing: str = "refuse"
+
+    def _check(self) -> None:
+        require_integer("stride", self.stride)
+        require_one_of("way with missing values", self.missing, _MISSING)
+
+    def _selection(self) -> Selection:
+        variables = [self.variables] if isinstance(self.variables, str) else self.variables
+        times = (self.dt, self.start, self.stop, self.stride)
+        return Selection(variables, self.time_dim, self.ensemble_dim, *times)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class PodSettings(DataSettings):
+    rank: int | None = None
+    n_modes: int = 16
     weights: Any = None
     scale: str = "none"
 
     def _check(self) -> None:
+        super()._check()
         if self.rank is not None:
             require_integer("rank", self.rank)
         require_integer("The number of modes", self.n_modes, minimum=0)
         require_one_of("scale", self.scale, SCALES)
 
     def _selection(self) -> Selection:
-        variables = [self.variables] if isinstance(self.variables, str) else self.variables
-        return Selection(variables, self.time_dim, self.ensemble_dim, self.dt, self.weights)
+        return replace(super()._selection(), weights=self.weights)
 
 
 @dataclass(eq=False, repr=False)
@@ -68,6 +88,32 @@ class ModelSettings(PodSettings):
             if AUTO in (self.n_clusters, self.order):
                 raise InputError('"auto" works with k-means only. Give the order as a number.')
         require_one_of("interpolation", self.interpolation, INTERPOLATIONS)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ControlSettings(ModelSettings):
+    method: str = "map"
+    n_neighbors: int = 1
+    norm: float = 2.0
+    correction: bool = False
+    tune: bool = False
+
+    def _check(self) -> None:
+        super()._check()
+        require_one_of("method", self.method, ("map", "paper"))
+        require_integer("The number of neighbours", self.n_neighbors)
+        if not (isinstance(self.norm, Real) and float(self.norm) >= 1):
+            raise InputError(f"norm must be a number of at least 1, not {self.norm!r}.")
+        is_steered = self.n_neighbors != 1 or self.norm != 2 or self.correction
+        if self.method == "map" and (is_steered or self.tune):
+            raise InputError(
+                "Neighbours, norm, correction and tuning belong to the paper's method. Add "
+                "--method paper, or leave them out."
+            )
+        if self.tune and is_steered:
+            raise InputError("Tuning chooses neighbours, norm and correction. Leave those out.")
+        if self.method == "paper" and AUTO in (self.n_clusters, self.order):
+            raise InputError("The paper's method needs the clusters and the order as numbers.")
 
 
 def recorded(settings: PodSettings) -> dict[str, Any]:

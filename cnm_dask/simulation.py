@@ -38,12 +38,18 @@ def simulate(
         run.network.walk(elapsed[-1], start=start, member=member, random_state=seed)
         for member in range(members)
     ]
+    return as_simulation(run, walks, elapsed, interpolation, seed)
+
+
+def as_simulation(
+    run: Run, walks: list[Visits], elapsed: np.ndarray, interpolation: str, seed: int | None
+) -> xr.Dataset:
     centroids = run.groups["clusters"]["centroid"]
     coefficients = _flown(walks, centroids.values, elapsed, interpolation)
     if coefficients.nbytes <= _LOADED_BYTES:
         coefficients = coefficients.compute(scheduler="synchronous")
 
-    longest = max(len(walk.time) for walk in walks)
+    members, longest = len(walks), max(len(walk.time) for walk in walks)
     clusters, times = np.full((members, longest), -1, np.int32), np.full((members, longest), np.nan)
     for member, walk in enumerate(walks):
         clusters[member, : len(walk.time)], times[member, : len(walk.time)] = (
@@ -95,13 +101,17 @@ def reconstruct(run: Run, simulation: xr.Dataset) -> xr.Dataset:
     needed = {"visit_cluster", "visit_time", "time"}
     if not isinstance(simulation, xr.Dataset) or not needed <= set(simulation.coords):
         raise InputError(
-            "reconstruct takes the Dataset that simulate returned, or a selection of its members "
-            "and times. Reconstruct first and average afterwards, or use inverse_transform."
+            "reconstruct takes the Dataset that simulate or forecast returned, or a selection of "
+            "its members and times. Reconstruct first and average afterwards, or use "
+            "inverse_transform."
         )
     if simulation.attrs.get("model_id") != run.attrs["model_id"]:
         raise InputError("This simulation comes from another model. Reconstruct it with that one.")
     walks = walks_of(simulation)
-    elapsed = run.clock.elapsed(np.atleast_1d(simulation["time"].values))
+    if "lead" in simulation.coords:
+        elapsed = np.atleast_1d(simulation["lead"].values)
+    else:
+        elapsed = run.clock.elapsed(np.atleast_1d(simulation["time"].values))
     last = min(walk.time[-1] for walk in walks) + 1e-3 * run.time_step
     if not elapsed.size or elapsed.min() < 0 or elapsed.max() > last:
         raise InputError("Select times within the simulated span, or simulate for longer.")
@@ -110,7 +120,7 @@ def reconstruct(run: Run, simulation: xr.Dataset) -> xr.Dataset:
     flown = _flown(walks, identity, elapsed, simulation.attrs["interpolation"])
     amounts = xr.DataArray(flown, dims=("member", "time", "cluster"))
     amounts = amounts.squeeze([dim for dim in ("member", "time") if dim not in simulation.dims])
-    kept = [name for name in ("member", "time") if name in simulation.coords]
+    kept = [name for name in ("member", "time", "lead") if name in simulation.coords]
     amounts = amounts.assign_coords({name: simulation[name].variable for name in kept})
     centroids = run.groups["centroids"]
     return xr.Dataset({name: superpose(amounts, centroids[name], "cluster") for name in centroids})

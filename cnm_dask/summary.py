@@ -4,6 +4,7 @@ from html import escape
 from math import isfinite, prod
 from typing import Any
 
+from cnm_dask.control.cases import shown
 from cnm_dask.run import Run
 from cnm_dask.validation.verdict import verdict
 
@@ -18,11 +19,13 @@ def facts(run: Run) -> dict[str, Any]:
         "settings": run.attrs["settings"],
         "sources": source["names"],
         "variables": list(source["fields"]),
-        "snapshots": source["snapshots"],
+        "snapshots": pod.sizes["time"],
         "values_per_snapshot": sum(prod(field["shape"]) for field in source["fields"].values()),
         "trajectories": int(pod["trajectory"][-1]) + 1,
         "time_step": run.time_step,
         "time_unit": run.clock.unit,
+        "missing_values": source.get("missing_values", 0),
+        "missing_points": source.get("missing_points", 0),
         "rank": len(energy),
         "stored_modes": run.stored_modes,
         "total_energy": total,
@@ -35,21 +38,59 @@ def facts(run: Run) -> dict[str, Any]:
         found |= {
             "clusters": clusters.sizes["cluster"],
             "inertia": float(clusters["inertia"]),
-            "verdict": verdict(run.groups["validation"], run.network.order),
+            "verdict": _verdict(run),
+            "forecasts": run.names("forecast"),
             "validation": _scalars(run.groups["validation"]),
             "order": run.network.order,
             "table_rows": len(run.network.count),
             "transitions": int(run.network.count.sum()),
             "simulations": {
                 name: {"members": sizes["member"], "steps": sizes["time"]}
-                for name in run.simulation_names
-                for sizes in [run.simulation(name).sizes]
+                for name in run.names("simulation")
+                for sizes in [run.named("simulation", name).sizes]
             },
         }
+    if control := run.groups.get("control"):
+        listed = {name: v.values.tolist() for name, v in control.items() if "lag" not in v.dims}
+        found["control"] = control.attrs | listed
     if "selection" in run.groups:
         selection = run.groups["selection"]
         found["selection"] = selection.attrs | _scalars(selection)
     return found
+
+
+def is_unchecked(run: Run) -> bool:
+    return "control" in run.groups and "prediction_error" not in run.groups["control"]
+
+
+def control_verdict(run: Run) -> str:
+    control = run.groups["control"]
+    parameters = control["case_parameter"].values[control["neighbor_case"].values]
+    origin = (
+        f"This is a prediction at {shown(control['target'].values)} from the cases at "
+        f"{' and '.join(map(shown, parameters))}, by the method {run.attrs['settings']['method']}."
+    )
+    if is_unchecked(run):
+        return (
+            f"{origin} Nothing has checked it, and it cannot see a change of regime between the "
+            'cases; "the record" here is the predicted one. A --reference would test it.'
+        )
+    error, theirs = (
+        float(run.groups["validation"]["autocorrelation_error"]),
+        control["neighbor_error"],
+    )
+    outcome = "better" if error < theirs.min() else "no better"
+    return (
+        f'{origin} Against the reference ("the record" here) its autocorrelation error is '
+        f"{error:.2g}, {outcome} than using a neighbour as is "
+        f"({' and '.join(f'{e:.2g}' for e in theirs.values)}), and its mean is off by "
+        f"{float(control['prediction_mean_error']):.1%} of the fluctuation."
+    )
+
+
+def _verdict(run: Run) -> list[str]:
+    first = [control_verdict(run)] if "control" in run.groups else []
+    return [*first, *verdict(run.groups["validation"], run.network.order)]
 
 
 def _scalars(group: Any) -> dict[str, Any]:
@@ -66,7 +107,7 @@ def lines(run: Run) -> list[tuple[str, str]]:
     residual = f"; iterative, residual {f['residual']:.1e}" if f["residual"] else ""
     rows = [
         (
-            "Record",
+            "Predicted" if "control" in f else "Record",
             f"{f['snapshots']} snapshots{trajectories}, step {step}; "
             f"{f['values_per_snapshot']} values each ({', '.join(f['variables'])})",
         ),
@@ -76,6 +117,9 @@ def lines(run: Run) -> list[tuple[str, str]]:
             f"leading {leading}; {f['stored_modes']} modes stored{residual}",
         ),
     ]
+    if f["missing_values"]:
+        count = f"{f['missing_values']} values at {f['missing_points']} points"
+        rows.append(("Missing", f"{count}, mended by {f['settings']['missing']}"))
     if run.has_model:
         simulations = "; ".join(
             f"{name} ({size['members']} x {size['steps']} steps)"
@@ -95,6 +139,12 @@ def lines(run: Run) -> list[tuple[str, str]]:
             ("Simulations", simulations),
             *_validation_lines(run),
         ]
+    if f.get("forecasts"):
+        rows.append(("Forecasts", ", ".join(f["forecasts"])))
+    if "norm" in (control := f.get("control", {})):
+        steering = f"{control['n_neighbors']} neighbour(s) in the {control['norm']:g}-norm"
+        corrected = "with" if control["correction"] else "without"
+        rows.append(("Steering", f"{steering}, {corrected} position correction"))
     if choice := f.get("selection"):
         picked = f"{choice['chosen_clusters']} clusters, order {choice['chosen_order']}"
         rows.append(("Choice", f"{picked}, by the {choice['score']} score"))
@@ -103,28 +153,6 @@ def lines(run: Run) -> list[tuple[str, str]]:
 
 def verdict_lines(run: Run) -> list[tuple[str, str]]:
     return [("Verdict", sentence) for sentence in facts(run).get("verdict", [])]
-
-
-def selection_lines(selection: Any) -> list[tuple[str, str]]:
-    def cell(model: Any) -> str:
-        if not isfinite(model["error"]):
-            return f"{'- ':>8}"
-        return f"{float(model['error']):7.3f}{'r' if model['replays'] else ' '}"
-
-    counts, orders = selection["clusters"].values, selection["order"].values
-    score, lag = selection.attrs["score"], selection.attrs["max_lag"]
-    chosen = (
-        f"--clusters {int(selection['chosen_clusters'])} --order {int(selection['chosen_order'])}"
-    )
-    return [
-        ("Error", f"of the autocorrelation to lag {lag:.4g}, {score}; r: the model replays"),
-        ("Order", "".join(f"{order:7d} " for order in orders)),
-        *(
-            (f"K = {k}", "".join(cell(selection.sel(clusters=k, order=order)) for order in orders))
-            for k in counts
-        ),
-        ("Choice", f"{chosen}, the smallest table within the noise of the best"),
-    ]
 
 
 def as_html(run: Run, title: str) -> str:

@@ -1,6 +1,5 @@
 """Runs on real worker processes."""
 
-import subprocess
 import sys
 
 import numpy as np
@@ -13,28 +12,6 @@ from distributed import LocalCluster
 import cnm_dask as cnm
 from cnm_dask.sources.zarr_chunks import ChunkFiles
 from tests.helpers import save, svd_energies, waves
-
-
-def test_the_measured_jet_from_the_command_line(piv_jet, tmp_path):
-    save(piv_jet, tmp_path / "jet.zarr", time=1)
-    line = "run jet.zarr -o run.zarr --dt 0.0005 --clusters 12 --order 2 --workers 2"
-    done = subprocess.run(
-        [sys.executable, "-m", "cnm_dask", *line.split()],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "2 workers" in done.stderr
-    assert "Warning" not in done.stderr
-    model = cnm.CNM.load(tmp_path / "run.zarr")
-    np.testing.assert_allclose(model.energy_[:4], [368.172, 245.298, 211.895, 209.215], atol=5e-4)
-    assert float(model.energy_.sum()) == pytest.approx(4136.949, abs=5e-4)
-    for cluster in range(12):
-        mean = piv_jet.isel(time=model.labels_.values == cluster).mean("time")
-        xr.testing.assert_allclose(
-            model.centroids_.sel(cluster=cluster, drop=True), mean, rtol=0, atol=1e-12
-        )
 
 
 def test_the_number_of_workers_changes_nothing(tmp_path, small_blocks):

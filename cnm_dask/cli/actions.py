@@ -5,10 +5,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cnm_dask import simulation, summary
+from cnm_dask import exporting, simulation, summary
+from cnm_dask.cli import tables
 from cnm_dask.cli.options import Where
 from cnm_dask.cli.terminal import print_table
-from cnm_dask.errors import InputError
+from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.fitting import Fit
 from cnm_dask.model import CNM, POD
 from cnm_dask.paths import Location, locate
@@ -17,6 +18,7 @@ from cnm_dask.settings import ModelSettings
 from cnm_dask.settings import PodSettings as PodSettings
 from cnm_dask.store import runs
 from cnm_dask.store.output import require_apart
+from cnm_dask.transforms import new_snapshots
 
 
 def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
@@ -25,7 +27,7 @@ def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
         plan = job.planned(where.memory_per_task())
         print_table(
             [
-                ("Record", job.describe()),
+                ("Record", job.snapshots.describe()),
                 *describe_cost(job.snapshots, plan, job.rounds(plan), job.output_bytes),
             ]
         )
@@ -44,7 +46,7 @@ def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
 def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> None:
     run = runs.read_run(store)
     run.require_model()
-    runs.require_simulation_name(run, name, overwrite)
+    runs.require_free_name(run, "simulation", name, overwrite)
     options["interpolation"] = options["interpolation"] or run.attrs["settings"]["interpolation"]
     result = simulation.simulate(run, **options)
     runs.add_group(store, run, f"simulations/{name}", result)
@@ -54,15 +56,25 @@ def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> Non
     print_table([("Simulated", f"{size}, visiting {clusters}"), ("Wrote", f"{name} in {store}")])
 
 
-def export(store: Location, target: Location, name: str, where: Where, overwrite: bool) -> None:
+def export(
+    store: Location,
+    target: Location,
+    which: str,
+    name: str,
+    member: int | None,
+    where: Where,
+    overwrite: bool,
+) -> None:
     run = runs.read_run(store)
-    fields = run.in_source_layout(
-        simulation.reconstruct(run, run.simulation(name)), time_first=True
-    )
+    fields = exporting.stored_fields(run, which, name)
+    if member is not None:
+        require_one_of("member", member, range(fields.sizes.get("member", 1)))
+        fields = fields.isel(member=[member], missing_dims="ignore")
     require_apart(target, [store])
-    runs.require_export_target(target, overwrite)
+    if target.suffix.lower() != ".pvd":
+        runs.require_export_target(target, overwrite)
     with where.for_data_of(fields.nbytes):
-        runs.export_fields(target, fields, name, overwrite)
+        exporting.export(run, fields, target, overwrite)
     rows = [(str(variable), str(dict(field.sizes))) for variable, field in fields.items()]
     print_table([*rows, ("Wrote", str(target))])
 
@@ -74,7 +86,43 @@ def select(store: Location, where: Where, overwrite: bool, *grid: Any, **scoring
     with where.for_data_of(pod.coefficients_.nbytes):
         selection = pod.select(*grid, **scoring)
     runs.add_group(store, pod._fitted, "selection", selection)
-    print_table(summary.selection_lines(selection))
+    print_table(tables.selection_lines(selection))
+
+
+def forecast(
+    store: Location,
+    sources: list[str],
+    reading: dict[str, Any],
+    name: str,
+    where: Where,
+    overwrite: bool,
+    **outlook: Any,
+) -> None:
+    model = CNM.load(store)
+    runs.require_free_name(run := model._fitted, "forecast", name, overwrite)
+    recent = new_snapshots(run, sources, **reading)
+    with where.for_data_of(recent.nbytes):
+        result = model.forecast(recent, **outlook)
+    runs.add_group(store, run, f"forecasts/{name}", result)
+    print_table([*tables.forecast_lines(result), ("Wrote", f"the forecast {name} in {store}")])
+
+
+def skill(
+    store: Location,
+    sources: list[str],
+    reading: dict[str, Any],
+    where: Where,
+    overwrite: bool,
+    **outlook: Any,
+) -> None:
+    model = CNM.load(store)
+    if hasattr(model, "skill_") and not overwrite:
+        raise InputError(f"{store} already holds a forecast skill. Replace it with --overwrite.")
+    held_out = new_snapshots(model._fitted, sources, **reading)
+    with where.for_data_of(held_out.nbytes):
+        result = model.forecast_skill(held_out, **outlook)
+    runs.add_group(store, model._fitted, "skill", result)
+    print_table([*tables.skill_lines(result), ("Wrote", f"to {store}; its report plots them")])
 
 
 def report(store: Location, output: str, overwrite: bool) -> None:

@@ -155,17 +155,120 @@ def simulate(
 @_command("export run.zarr -o fields.zarr --name long")
 def export(
     store: opt.RunStore,
-    output: Annotated[str, output("FIELDS.zarr", "Where to write.")],
+    output: Annotated[str, output("FIELDS.zarr", "Zarr, or with .pvd a VTK series.")],
     where: opt.Where,
     storage: opt.Storage,
-    name: Annotated[str, option(None, "NAME", "The simulation.", "--name")] = "default",
+    fields: Annotated[
+        str,
+        option(None, "WHICH", "simulation, centroids, modes, mean, or forecast[-mean|-spread]."),
+    ] = "simulation",
+    name: Annotated[
+        str, option(None, "NAME", "Of the simulation or forecast.", "--name")
+    ] = "default",
+    member: Annotated[int | None, option(None, "I", "One member. Default: all.")] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Write a simulation's fields (member, time, ...) as a plain Zarr store."""
+    """Write a simulation's fields (member, time, ...), or others, as Zarr or for ParaView."""
     from cnm_dask.cli import actions
 
     path, target = (actions.locate(place, storage.options) for place in (store, output))
-    actions.export(path, target, name, where, overwrite)
+    actions.export(path, target, fields, name, member, where, overwrite)
+
+
+@_command("convert 'piv/frame*.dat' --dt 0.001 -o flow.zarr")
+def convert(
+    sources: opt.Sources,
+    output: Annotated[str, output("DATA.zarr", "The store to write.")],
+    data: opt.Data,
+    where: opt.Where,
+    storage: opt.Storage,
+    scratch: opt.Scratch = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Rewrite any source as Zarr, in the layout that is fastest to fit."""
+    from cnm_dask.conversion import Conversion
+    from cnm_dask.settings import DataSettings
+
+    settings = DataSettings(**data.settings())
+    job = Conversion(sources, settings, output, overwrite, scratch, storage.options)
+    with where.for_data_of(job.snapshots.nbytes):
+        job.run()
+    print_table([("Record", job.snapshots.describe()), ("Wrote", output)])
+
+
+@_command("control --case 26=a.zarr --case 30=b.zarr --at 28 -o run.zarr --clusters 50 --order 8")
+def control(
+    case: Annotated[list[str], option(None, "B=SOURCE", "A record at parameter B. Repeat it.")],
+    at: Annotated[str, option(None, "B", "The parameter to predict at; a vector as 1,2.5.")],
+    output: opt.RunOutput,
+    control: opt.Control,
+    model: opt.Model,
+    data: opt.Data,
+    pod: opt.Pod,
+    where: opt.Where,
+    storage: opt.Storage,
+    reference: Annotated[
+        str | None, option("Validation", "SOURCE", "A true record at B, to judge the model by.")
+    ] = None,
+    scratch: opt.Scratch = None,
+    dry_run: opt.DryRun = False,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Predict a network model for an operating condition between recorded ones (CNMc)."""
+    from cnm_dask.cli import actions
+    from cnm_dask.control_fit import ControlFit
+    from cnm_dask.settings import ControlSettings
+
+    chosen = control.settings() | model.settings() | data.settings() | pod.settings()
+    places = (output, overwrite, scratch, storage.options)
+    job = ControlFit(
+        opt.cases(case), opt.parameter(at), reference, ControlSettings(**chosen), *places
+    )
+    actions.fit(job, output, where, dry_run)
+
+
+@_command("forecast run.zarr recent.zarr --horizon 20 --members 100")
+def forecast(
+    store: opt.RunStore,
+    sources: opt.Sources,
+    outlook: opt.Outlook,
+    times: opt.Times,
+    where: opt.Where,
+    storage: opt.Storage,
+    members: opt.Members = 100,
+    name: Annotated[str, option(None, "NAME", "Its name in the store.", "--name")] = "default",
+    seed: opt.Seed = 0,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Add an ensemble forecast that goes on from recent snapshots to a run store."""
+    from cnm_dask.cli import actions
+
+    path = actions.locate(store, storage.options)
+    reading = times.settings() | {"storage_options": storage.options}
+    asked = vars(outlook) | {"members": members, "random_state": seed}
+    actions.forecast(path, sources, reading, name, where, overwrite, **asked)
+
+
+@_command("skill run.zarr held-out.zarr --horizon 20")
+def skill(
+    store: opt.RunStore,
+    sources: opt.Sources,
+    outlook: opt.Outlook,
+    times: opt.Times,
+    where: opt.Where,
+    storage: opt.Storage,
+    members: opt.Members = 20,
+    starts: Annotated[int, option(None, "N", "The number of forecasts to score.")] = 300,
+    seed: opt.Seed = 0,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Score forecasts on a held-out record, beside persistence, climatology and Markov."""
+    from cnm_dask.cli import actions
+
+    path = actions.locate(store, storage.options)
+    reading = times.settings() | {"storage_options": storage.options}
+    asked = vars(outlook) | {"members": members, "starts": starts, "random_state": seed}
+    actions.skill(path, sources, reading, where, overwrite, **asked)
 
 
 @_command("info run.zarr --json")

@@ -48,28 +48,40 @@ Scratch = Annotated[
 
 
 @dataclass(frozen=True)
-class Data:
-    variables: Annotated[
-        str | None, option("Data", "u,v", "Default: every numeric variable along time.")
-    ] = None
+class Times:
     time_dim: Annotated[
         str | None,
         option("Data", "NAME", "The time dimension, a bare array's axis, or 'files'."),
+    ] = None
+    dt: Annotated[
+        float | None, option("Data", "X", "The time between snapshots. Default: from the data.")
+    ] = None
+    start: Annotated[
+        str | None, option("Data", "TIME", "The first time to use, as a number or a date.")
+    ] = None
+    stop: Annotated[str | None, option("Data", "TIME", "The last time to use.")] = None
+    stride: Annotated[int, option("Data", "N", "Use every N-th snapshot.")] = 1
+
+    def settings(self) -> dict[str, Any]:
+        return vars(self) | {"time_dim": self.time_dim and number_or_word(self.time_dim)}
+
+
+@dataclass(frozen=True)
+class Data(Times):
+    variables: Annotated[
+        str | None, option("Data", "u,v", "Default: every numeric variable along time.")
     ] = None
     ensemble_dim: Annotated[
         str | None,
         option("Data", "NAME", "A dimension of trajectories, or 'none'. Default: by its name."),
     ] = None
-    dt: Annotated[
-        float | None, option("Data", "X", "The time between snapshots. Default: from the data.")
-    ] = None
+    missing: Annotated[
+        str, option("Data", "HOW", "For NaN that moves: refuse, drop-points or interpolate.")
+    ] = "refuse"
 
     def settings(self) -> dict[str, Any]:
         names = self.variables and [n.strip() for n in self.variables.split(",") if n.strip()]
-        return vars(self) | {
-            "variables": names,
-            "time_dim": self.time_dim and number_or_word(self.time_dim),
-        }
+        return super().settings() | {"variables": names}
 
 
 @dataclass(frozen=True)
@@ -116,6 +128,36 @@ class Model:
         values = vars(self) | {"order": number_or_word(self.order)}
         count, seed = number_or_word(values.pop("clusters")), values.pop("seed")
         return values | {"n_clusters": count, "random_state": seed}
+
+
+@dataclass(frozen=True)
+class Control:
+    method: Annotated[
+        str, option("Control", "map|paper", "Map the cases' paths, or propagate as in the paper.")
+    ] = "map"
+    neighbors: Annotated[int, option("Control", "N", "paper: centroids of each case to ask.")] = 1
+    norm: Annotated[float, option("Control", "P", "paper: the norm in which they are near.")] = 2.0
+    correction: Annotated[
+        bool, option("Control", "", "paper: correct the position.", "--correction")
+    ] = False
+    tune: Annotated[
+        bool, option("Control", "", "paper: choose those three on a held-out case.", "--tune")
+    ] = False
+
+    def settings(self) -> dict[str, Any]:
+        values = dict(vars(self))
+        return {"n_neighbors": values.pop("neighbors"), **values}
+
+
+@dataclass(frozen=True)
+class Outlook:
+    horizon: Annotated[float, option(None, "T", "How far ahead, in the record's time unit.")]
+    component: Annotated[
+        str | None, option("Event", "NAME", "As z, u[3,5] or mode[0]. Default: the model's.")
+    ] = None
+    threshold: Annotated[
+        float | None, option("Event", "X", "The event is a value above it. Default: the model's.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -186,6 +228,25 @@ class Storage:
 def number_or_word(text: str) -> Any:
     """The settings' own checks refuse a word that they do not know."""
     return int(text) if text.strip().removeprefix("-").isdecimal() else text
+
+
+def parameter(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise InputError(
+            f"{text!r} is no parameter. Write one number, or several as 1,2.5."
+        ) from None
+
+
+def cases(entries: list[str]) -> dict[tuple[float, ...], list[str]]:
+    """Sources given for one parameter belong to one case."""
+    found: dict[tuple[float, ...], list[str]] = {}
+    for value, equals, source in (entry.partition("=") for entry in entries):
+        if not (equals and source):
+            raise InputError(f"Cannot read --case {value}. Write it as in --case 26=a.zarr.")
+        found.setdefault(parameter(value), []).append(source)
+    return found
 
 
 def numbers(text: str | None) -> list[Any] | None:

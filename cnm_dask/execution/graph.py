@@ -42,6 +42,10 @@ class Graph:
         keys = [array.__dask_keys__() for array in arrays] + gates_in(merged)
         self.tasks.update(arrays[0].__dask_optimize__(merged, keys))
 
+    def hold(self, name: str, argument: Any) -> TaskRef:
+        """A graph argument as a task of its own."""
+        return self.add(name, _unchanged, argument)
+
     def reduce(self, name: str, merge: Callable[..., Any], parts: Sequence[TaskRef]) -> TaskRef:
         """Merge in a fixed tree, so that rounding does not depend on who finishes first."""
         while len(parts) > 1:
@@ -49,12 +53,12 @@ class Graph:
             parts = [self.add(name, merge, *group) for group in groups]
         return parts[0]
 
-    def as_array(self, name: str, chunks: tuple[tuple[int, ...], ...]) -> Any:
-        """The float64 Dask array whose chunks are this graph's tasks (name, i, j, ...)."""
+    def as_array(self, name: str, chunks: tuple[tuple[int, ...], ...], dtype: Any = float) -> Any:
+        """The Dask array whose chunks are this graph's tasks (name, i, j, ...)."""
         # Imported late: it pulls in numba, 70 MB that a worker has better use for.
         import dask.array as da
 
-        return da.Array(self.tasks, name, chunks, meta=np.empty((0,) * len(chunks)))
+        return da.Array(self.tasks, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
     def run(self, stage: str, results: Sequence[TaskRef], local: bool = False) -> list[Any]:
         """`local` keeps the work on this process's threads even if there is a cluster."""
@@ -62,3 +66,7 @@ class Graph:
         if gates_in(self.tasks):
             return run_in_rounds(stage, self.tasks, keys, local)
         return run_tasks(stage, self.tasks, keys, local)
+
+
+def _unchanged(value: Any) -> Any:
+    return value

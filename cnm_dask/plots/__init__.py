@@ -9,13 +9,16 @@ from cnm_dask.plots.curves import (
     time_series,
 )
 from cnm_dask.plots.fields import centroid_field, mean_field, mode_field
+from cnm_dask.plots.prediction import control_autocorrelation, forecast_skill
 from cnm_dask.plots.structure import network_graph, phase_portrait, selection_map, transition_matrix
 
 __all__ = [
     "autocorrelation",
     "centroid_field",
     "cluster_probabilities",
+    "control_autocorrelation",
     "density",
+    "forecast_skill",
     "mean_field",
     "mode_field",
     "network_graph",

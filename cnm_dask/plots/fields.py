@@ -13,7 +13,10 @@ from cnm_dask.model import CNM, POD
 from cnm_dask.plots import _style as style
 from cnm_dask.snapshots.weights import COMPONENT_NAMES
 
-_ACROSS, _UP = ("x", "lon", "longitude", "nav_lon"), ("y", "lat", "latitude", "nav_lat")
+_ACROSS, _UP = (
+    ("x", "cell_x", "lon", "longitude", "nav_lon"),
+    ("y", "cell_y", "lat", "latitude", "nav_lat"),
+)
 _MOST_POINTS = 200_000
 _MOST_PER_AXIS = 1000
 

@@ -4,7 +4,7 @@ import logging
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -51,6 +51,7 @@ class Blocks:
         self, snapshots: Snapshots, plan: Plan, scratch: Scratch | Location | None = None
     ) -> None:
         self.snapshots, self.plan = snapshots, plan
+        self.mending: Callable[[int, Block], Task] | None = None  # gives a block's mended values
         self._scratch = scratch
         self._temporary: Scratch | None = None
         self._rounds: list[tuple[Round, DataNode]] = []
@@ -67,13 +68,14 @@ class Blocks:
         for index in grid.indices():
             box = grid.box(index)
             weights = [factor[index] for factor in factors]
-            yield Block(
+            block = Block(
                 index,
                 box,
                 Place(field.name, field.dims, box),
                 values(index),
                 Task(None, _product, extent(box)[1:], *weights) if weights else None,
             )
+            yield replace(block, values=self.mending(number, block)) if self.mending else block
 
     def spatial_pieces(self, graph: Graph, number: int, variable: xr.Variable) -> "SpatialPieces":
         """Cut a variable as the field is cut in space. It may have one more dimension in front."""

@@ -21,8 +21,11 @@ def leading_pairs(matrix: np.ndarray, rank: int | None) -> tuple[np.ndarray, np.
     return values[kept], vectors[:, kept]
 
 
+def signs_of(coefficients: np.ndarray) -> np.ndarray:
+    """The sign of each coefficient where it first comes near its largest size."""
+    firsts = (np.argmax(np.abs(c) >= _SIGN_THRESHOLD * np.abs(c).max()) for c in coefficients.T)
+    return np.sign([column[first] for column, first in zip(coefficients.T, firsts, strict=True)])
+
+
 def fix_signs(coefficients: np.ndarray) -> None:
-    """Make each coefficient positive where it first comes near its largest size."""
-    for column in coefficients.T:
-        size = np.abs(column)
-        column *= np.sign(column[np.argmax(size >= _SIGN_THRESHOLD * size.max())])
+    coefficients *= signs_of(coefficients)

@@ -21,6 +21,10 @@ _LEAST_PANEL_POINTS = 1000
 _STRIP_VALUES = 40_000
 
 
+class DropoutError(InputError):
+    """NaN that moves."""
+
+
 @dataclass(frozen=True)
 class Place:
     """Where a block lies in the record, for error messages."""
@@ -176,15 +180,19 @@ def combine_snapshots(block: np.ndarray, *matrices: Any) -> np.ndarray:
 def project_block(
     place: Place, block: np.ndarray, mean: np.ndarray, metric: np.ndarray, basis: np.ndarray
 ) -> np.ndarray:
-    """This block's share of the inner products of the fluctuation with each field of `basis`."""
+    """This block's share of the inner products of the fluctuation with each field of `basis`,
+    and in a last column with itself.
+    """
     table, basis = as_table(block), as_table(basis)
     metric, mean = np.broadcast_to(metric, mean.shape).ravel(), mean.ravel()
-    products = np.zeros((len(table), len(basis)))
+    products = np.zeros((len(table), len(basis) + 1))
     with np.errstate(invalid="ignore"):
         for columns, panel in _panels(table, mean):
             hidden = np.isnan(mean[columns])
             panel[:, hidden] = 0.0
-            products += panel @ np.where(hidden, 0.0, basis[:, columns] * metric[columns]).T
+            weighted = panel * np.where(hidden, 0.0, metric[columns])
+            products[:, :-1] += weighted @ np.where(hidden, 0.0, basis[:, columns]).T
+            products[:, -1] += np.einsum("ij,ij->i", weighted, panel)
     if not np.isfinite(products).all():
         explain_bad_values(place, np.where(np.isnan(mean), 0, table), fixed_mask_allowed=False)
     return products
@@ -232,10 +240,11 @@ def infinity_error(place: Place, snapshot: int, column: int) -> InputError:
 
 
 def moving_nan_error(place: Place, snapshot: int, column: int) -> InputError:
-    return InputError(
+    return DropoutError(
         f"Variable {place.variable!r} is NaN in snapshot {snapshot}{place.point(column)}, at a "
-        "point that has values at other times. Only a fixed mask is allowed: fill the gaps, drop "
-        "the snapshot, or mask the point in every snapshot."
+        "point that has values at other times. Use --missing drop-points to leave such points out, "
+        "or --missing interpolate to fill the gaps within each trajectory (missing= in Python), "
+        "or cut off bad snapshots with --start and --stop."
     )
 
 

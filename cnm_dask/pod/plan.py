@@ -29,6 +29,7 @@ _MATRICES_PER_EIGENPROBLEM = 4
 _MANY_BLOCKS = 2000
 # Beyond this the full eigenproblem takes minutes, and iterating for a few modes is quicker.
 _QUICK_SIDE = 8000
+_LEAST_TILES = 16
 KRYLOV_PASSES = 8
 
 _REASONS = {
@@ -61,7 +62,7 @@ class Plan:
 
     def describe(self) -> str:
         count = sum(len(field.blocks) for field in self.fields)
-        staging = "; staged on disk because the chunks run the other way" if self.staged else ""
+        staging = "; staged on disk, to read the source only once" if self.staged else ""
         tiling = f"; the matrix is formed in {len(self.bands) - 1} tiles" * (len(self.bands) > 2)
         return f"{_REASONS[self.route]}, in {count} block{'s' * (count > 1)}{tiling}{staging}"
 
@@ -138,7 +139,11 @@ def make_plan(
         else:
             direct, space = span >= unit[0], field.shape
         blocks = Grid.regular((snapshots.count, *field.shape), (span, *space))
-        tiles = None if direct else _tiles(field, snapshots.time_dim, unit, budget // itemsize)
+        limit = budget // itemsize
+        if any(part.encoding.get("costly") and not part._in_memory for part in field.parts):
+            # A file for each snapshot is read once, and by many tasks even if it is small.
+            direct, limit = False, min(limit, snapshots.count * field.size // _LEAST_TILES)
+        tiles = None if direct else _tiles(field, snapshots.time_dim, unit, limit)
         plans.append(FieldPlan(blocks, tiles))
     return Plan(route, tuple(plans))
 

@@ -8,6 +8,7 @@ import xarray as xr
 from cnm_dask.execution import Graph, memory_per_task
 from cnm_dask.paths import Location
 from cnm_dask.pod.blocks import Blocks
+from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.kernels import project_block
 from cnm_dask.pod.plan import BLOCK_BYTES, make_plan
 from cnm_dask.snapshots import Snapshots
@@ -19,13 +20,19 @@ def inner_products(
     metric: xr.Dataset | None,
     basis: xr.Dataset,
     lead: str,
-    scratch: Location | None = None,
+    scratch: Location | None,
+    interpolate: bool,
 ) -> np.ndarray:
-    """(snapshot - mean, basis field) in the weighted inner product, as (time, `lead`)."""
+    """(snapshot - mean, basis field) in the weighted inner product, as (time, `lead`).
+
+    A further column holds the squared norm of snapshot - mean.
+    """
     plan = make_plan(snapshots, memory_per_task(), extra_rows=basis.sizes[lead] + 2)
     blocks, graph = Blocks(snapshots, plan, scratch), Graph()
     by_stretch: dict[int, list] = {}
     try:
+        if interpolate:
+            mend(blocks, "interpolate")
         for number, field in enumerate(snapshots.fields):
             weights = xr.Variable((), 1.0) if metric is None else metric[field.name].variable
             operands = [

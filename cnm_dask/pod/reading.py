@@ -73,7 +73,7 @@ class _Unread:
     """Hides a lazy variable from Dask, which would read it on the driver to learn its size."""
 
     def __init__(self, variable: xr.Variable) -> None:
-        self._variable = variable
+        self._variable, self.source = variable, variable.encoding.get("source")
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         # Indexing makes a new variable, so that xarray does not cache the values in the graph.
@@ -83,10 +83,13 @@ class _Unread:
 def _load(name: str, piece: Any, axes: tuple[int, ...], ndim: int) -> np.ndarray:
     try:
         values = np.asarray(piece)
+    except InputError:
+        raise
     except (OSError, RuntimeError, ValueError) as error:
+        where = f" in {piece.source}" if getattr(piece, "source", None) else ""
         raise InputError(
-            f"A chunk of {name!r} cannot be read ({error}). Check that the source is complete "
-            "and that the workers can reach it."
+            f"A chunk of {name!r}{where} cannot be read ({error}). Check that the source is "
+            "complete and that the workers can reach it."
         ) from error
     missing = tuple(axis for axis in range(ndim) if axis not in axes)
     return np.expand_dims(values.transpose(np.argsort(axes)), missing)

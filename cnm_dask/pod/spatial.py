@@ -24,30 +24,54 @@ class _Share:
     moments: kernels.Moments | None
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """The mean, `n_modes` modes and any centroids, in that order, as combinations of snapshots.
+
+    They are the rows of `dense`, or of `mixing` times `dense`, and then the means of the clusters.
+    """
+
+    dense: np.ndarray
+    n_modes: int
+    labels: np.ndarray | None = None
+    mixing: np.ndarray | None = None
+
+    @classmethod
+    def of_record(cls, coefficients: np.ndarray, n_modes: int, labels: Any = None) -> "Recipe":
+        dense = _mean_and_modes(coefficients[:, :n_modes])
+        return cls(dense, len(dense) - 1, labels)
+
+    @classmethod
+    def of_amounts(cls, coefficients: np.ndarray, amounts: np.ndarray, n_modes: int) -> "Recipe":
+        """Each row of `amounts` says how much of the mean and of each mode a field has."""
+        dense = _mean_and_modes(coefficients)
+        if len(dense) < len(amounts):
+            return cls(dense, n_modes, mixing=amounts)
+        return cls(amounts @ dense, n_modes)
+
+    def __len__(self) -> int:
+        rows = len(self.dense if self.mixing is None else self.mixing)
+        return rows + (0 if self.labels is None else int(self.labels.max()) + 1)
+
+
 def spatial_fields(
-    blocks: Blocks,
-    decomposition: Decomposition,
-    scale: str,
-    n_modes: int,
-    labels: np.ndarray | None = None,
+    blocks: Blocks, decomposition: Decomposition, scale: str, recipe: Recipe
 ) -> dict[str, xr.Dataset]:
     """Lazy datasets `mean`, `modes`, `centroids` and `weights`. Computed together, they share
     one pass. `weights` is the whole metric, scaling included, and is left out where that is 1.
     """
-    dense = _mean_and_modes(decomposition.coefficients[:, :n_modes])
-    first_centroid = len(dense)
-    rows = first_centroid + (0 if labels is None else int(labels.max()) + 1)
+    first_centroid, rows = 1 + recipe.n_modes, len(recipe)
     weighted = scale != "none" or any(field.weights for field in blocks.snapshots.fields)
 
     groups: dict[str, dict[str, xr.DataArray]] = {}
     for number, field in enumerate(blocks.snapshots.fields):
         variance = decomposition.variances[field.name] if scale == "variable" else 0.0
         factor = (1 / variance if variance else 1.0) if weighted else None
-        stack = _stack(blocks, number, dense, labels, rows + weighted, scale == "point", factor)
+        stack = _stack(blocks, number, recipe, rows + weighted, scale == "point", factor)
         parts = {"mean": _labelled(field, stack[0])}
-        if n_modes:
+        if recipe.n_modes:
             parts["modes"] = _labelled(field, stack[1:first_centroid], "mode")
-        if labels is not None:
+        if rows > first_centroid:
             parts["centroids"] = _labelled(field, stack[first_centroid:rows], "cluster")
         if weighted:
             parts["weights"] = _labelled(field, stack[rows]).drop_attrs(deep=False)
@@ -76,20 +100,20 @@ def _averaging_matrix(labels: np.ndarray, sizes: np.ndarray) -> Any:
 def _stack(
     blocks: Blocks,
     number: int,
-    dense: np.ndarray,
-    labels: np.ndarray | None,
+    recipe: Recipe,
     rows: int,
     unit_variance: bool,
     factor: float | None,
 ) -> Any:
     graph, grid = Graph(), blocks.plan.fields[number].blocks
+    dense, labels, mixing = recipe.dense, recipe.labels, recipe.mixing
     columns, sizes = [], None if labels is None else np.bincount(labels)
     for start, stop in pairwise(grid.edges[0]):
         matrices = [blocks.constant(dense[:, start:stop], dense.nbytes)]
         if labels is not None:
             own = blocks.constant(labels[start:stop], labels.nbytes)
             matrices.append(Task(None, _averaging_matrix, own, sizes))
-        columns.append([graph.add("matrix", _unchanged, matrix) for matrix in matrices])
+        columns.append([graph.hold("matrix", matrix) for matrix in matrices])
     by_box: dict[tuple[int, ...], list[Block]] = {}
     for block in blocks.of_field(graph, number):
         by_box.setdefault(block.index[1:], []).append(block)
@@ -100,14 +124,10 @@ def _stack(
             for b in stretches
         ]
         total = graph.reduce("merge", _merge, shares)
-        finished = graph.add("finish", _finish, total, stretches[0].weights, factor)
+        finished = graph.add("finish", _finish, total, mixing, stretches[0].weights, factor)
         graph.tasks[(name, 0, *index)] = Alias((name, 0, *index), finished.key)
     chunks = ((rows,), *grid.chunks[1:])
     return graph.as_array(name, chunks)
-
-
-def _unchanged(matrix: Any) -> Any:
-    return matrix
 
 
 def _combine(block: np.ndarray, unit_variance: bool, *matrices: Any) -> _Share:
@@ -121,26 +141,31 @@ def _merge(*shares: _Share) -> _Share:
     return _Share(rows, kernels.merge_moments(*moments) if moments else None)
 
 
-def _finish(total: _Share, weights: np.ndarray | None, factor: float | None) -> np.ndarray:
+def _finish(
+    total: _Share, mixing: np.ndarray | None, weights: np.ndarray | None, factor: float | None
+) -> np.ndarray:
+    rows = total.rows if mixing is None else np.tensordot(mixing, total.rows, axes=1)
     if factor is None:
-        return total.rows
-    mean = total.rows[:1]
+        return rows
+    mean = rows[:1]
     metric = np.where(
         np.isnan(mean.ravel()), np.nan, factor if weights is None else factor * weights
     )
     if total.moments:
         metric *= kernels.reciprocal(total.moments.scatter / total.moments.count)
-    return np.concatenate([total.rows, metric.reshape(mean.shape)])
+    return np.concatenate([rows, metric.reshape(mean.shape)])
 
 
 def _labelled(field: Field, values: Any, lead: str | None = None) -> xr.DataArray:
-    coords: dict[str, Any] = {
-        name: _as_planned(coordinate, field, values) for name, coordinate in field.coords.items()
-    }
+    coords = planned_coords(field, values)
     if lead:
         coords[lead] = np.arange(len(values))
     dims = (lead, *field.dims) if lead else field.dims
     return xr.DataArray(values, coords, dims, attrs=field.attrs)
+
+
+def planned_coords(field: Field, values: Any) -> dict[str, Any]:
+    return {name: _as_planned(own, field, values) for name, own in field.coords.items()}
 
 
 def _as_planned(coordinate: xr.Variable, field: Field, values: Any) -> xr.Variable:

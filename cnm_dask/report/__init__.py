@@ -42,7 +42,7 @@ def write_report(model: CNM, path: Path, overwrite: bool) -> None:
     )
     page = Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
         title=escape(", ".join(run.attrs["source"]["names"]) or "snapshots in memory"),
-        tone="caution" if is_doubtful(model.validation_) else "sound",
+        tone="caution" if is_doubtful(model.validation_) or summary.is_unchecked(run) else "sound",
         summary=summary.as_html(run, repr(model)),
         sections=sections,
         version=__version__,
@@ -60,6 +60,8 @@ def write_report(model: CNM, path: Path, overwrite: bool) -> None:
 
 
 def _sections(model: CNM) -> Iterator[tuple[str, list[Panel]]]:
+    if "control" in model._fitted.groups:
+        yield "Prediction", [(plots.control_autocorrelation, "Beside its neighbours, used as is.")]
     yield (
         "Record and model",
         [
@@ -87,6 +89,12 @@ def _sections(model: CNM) -> Iterator[tuple[str, list[Panel]]]:
     )
     swept = hasattr(model, "selection_")
     yield "Choice of K and L", [(plots.selection_map, "Scores of the sweep.")] if swept else []
+    if hasattr(model, "skill_"):
+        events = (
+            partial(plots.forecast_skill, event=True),
+            "Forecasts of the event. Lower is better.",
+        )
+        yield "Forecast skill", [(plots.forecast_skill, "Error on a held-out record."), events]
     yield "Fields", list(_field_panels(model))
 
 

@@ -1,6 +1,7 @@
 """From datasets to a checked `Snapshots`, without reading the snapshots."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
@@ -10,15 +11,21 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.errors import InputError, require_one_of, require_positive
-from cnm_dask.snapshots.choice import choose_ensemble_dim, choose_time_dim, choose_variables
+from cnm_dask.snapshots import order
+from cnm_dask.snapshots.choice import choose_ensemble_dim, choose_variables
 from cnm_dask.snapshots.record import Field, Snapshots
 from cnm_dask.snapshots.timeline import build_timeline
 from cnm_dask.snapshots.weights import weight_factors
+from cnm_dask.sources import Source
+from cnm_dask.sources.meshes import MESH
+from cnm_dask.time_axis import TimeDim, choose_time_dim
 
 log = logging.getLogger(__name__)
 
 # Results put these dimensions in front of a field's own.
 _RESERVED = ("time", "mode", "cluster", "member")
+# A name becomes that of a folder.
+_UNFIT = re.compile(r'[/\\:*?"<>|]|^\.')
 _COMPARED_VALUES = 1_000_000
 
 
@@ -27,26 +34,96 @@ class Selection:
     """What to take from the sources. None means: find it in the data."""
 
     variables: Sequence[str] | None = None
-    time_dim: str | int | None = None
+    time_dim: TimeDim = None
     ensemble_dim: str | None = None
     dt: float | None = None
+    start: Any = None
+    stop: Any = None
+    stride: int = 1
     weights: Any = None
 
 
-def prepare(datasets: Sequence[xr.Dataset], selection: Selection) -> Snapshots:
-    if selection.dt is not None:
-        require_positive("dt", selection.dt)
-    time_dim = choose_time_dim(datasets[0], selection.time_dim)
-    ensemble_dim = choose_ensemble_dim(datasets[0], selection.ensemble_dim, time_dim)
-    parts = [part for dataset in datasets for part in _members(dataset, ensemble_dim)]
-    names = choose_variables(parts[0], selection.variables, time_dim)
-    for part in parts[1:]:
-        choose_variables(part, names, time_dim)
+def prepare(sources: Sequence[Source], selection: Selection) -> Snapshots:
+    return prepare_records([sources], selection)
+
+
+def prepare_records(records: Sequence[Sequence[Source]], selection: Selection) -> Snapshots:
+    """Sources of one record may continue each other in time. Those of different ones never do."""
+    first = records[0][0].dataset
+    time_dim = choose_time_dim(first, selection.time_dim)
+    ensemble_dim = choose_ensemble_dim(first, selection.ensemble_dim, time_dim)
+    names = choose_variables(first, selection.variables, time_dim)
     if isinstance(selection.weights, Mapping):
         for name in selection.weights:
-            require_one_of("variable", name, parts[0].data_vars)
+            require_one_of("variable", name, first.data_vars)
+    labelled = [_labelled(sources, names, time_dim) for sources in records]
+    is_stamped = _has_stamps([d for own in labelled for d in own], time_dim, selection.dt)
+    kept = [_wanted(datasets, time_dim, selection, is_stamped) for datasets in labelled]
+    stretches = [
+        list(member)
+        for own in kept
+        for stretch in own
+        for member in zip(*(_members(part, ensemble_dim) for part in stretch), strict=True)
+    ]
+    parts = [part for stretch in stretches for part in stretch]
     fields = tuple(_field(parts, name, time_dim, selection.weights) for name in names)
-    return Snapshots(fields, build_timeline(parts, time_dim, selection.dt), time_dim, ensemble_dim)
+    step = selection.dt and selection.dt * selection.stride
+    timeline = build_timeline(stretches, time_dim, step, is_stamped or step is not None)
+    mesh = first[[MESH]].reset_coords(drop=True) if MESH in first else None
+    lengths = [
+        sum(p.sizes[time_dim] * p.sizes.get(ensemble_dim, 1) for stretch in own for p in stretch)
+        for own in kept
+    ]
+    numbers = np.repeat(np.arange(len(records), dtype=np.int16), lengths)
+    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, numbers)
+
+
+def _labelled(sources: Sequence[Source], names: list[str], time_dim: str) -> list[xr.Dataset]:
+    datasets = []
+    for number, source in enumerate(sources, start=1):
+        # The label stays with a dataset while it is cut up and put in order.
+        datasets.append(source.dataset.assign_attrs(label=source.name or f"trajectory {number}"))
+        try:
+            choose_variables(source.dataset, names, time_dim)
+        except InputError as error:
+            raise InputError(f"{datasets[-1].attrs['label']}: {error}") from None
+    return datasets
+
+
+def _has_stamps(datasets: list[xr.Dataset], time_dim: str, dt: float | None) -> bool:
+    """Whether the sources' own stamps are to be used."""
+    if dt is not None:
+        require_positive("dt", dt)
+        return False
+    found = [order.stamps_of(dataset, time_dim) for dataset in datasets]
+    kinds = {None if stamps is None else order.kind_of(stamps) for stamps in found}
+    if len(kinds) > 1:
+        raise InputError(
+            "The sources have different kinds of time stamps. Convert them to one kind, "
+            "or set dt to ignore them."
+        )
+    if kinds == {None}:
+        log.info("The source has no time stamps, so time counts in steps. Set dt to change it.")
+    return kinds != {None}
+
+
+def _wanted(
+    datasets: list[xr.Dataset], time_dim: str, selection: Selection, is_stamped: bool
+) -> list[order.Stretch]:
+    whole = order.stretches(datasets, time_dim, mend=is_stamped)
+    if not is_stamped:
+        whole = [order.counted(own, time_dim, float(selection.dt or 1)) for own in whole]
+    window = (selection.start, selection.stop, selection.stride)
+    if window == (None, None, 1):
+        return whole
+    if kept := [own for stretch in whole if (own := order.cropped(stretch, time_dim, *window))]:
+        return kept
+    first, last = (order.stamps_of(part, time_dim) for part in (whole[0][0], whole[-1][-1]))
+    assert first is not None and last is not None
+    raise InputError(
+        f"No snapshot lies between start and stop. The record runs from time {first[0]} to "
+        f"{last[-1]}."
+    )
 
 
 def _members(dataset: xr.Dataset, ensemble_dim: str | None) -> list[xr.Dataset]:
@@ -57,15 +134,15 @@ def _members(dataset: xr.Dataset, ensemble_dim: str | None) -> list[xr.Dataset]:
 
 def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) -> Field:
     first, *others = (_one_snapshot(part[name], time_dim) for part in parts)
-    for number, other in enumerate(others, start=2):
-        require_same_grid(first, other, f"trajectory {number} and the first")
+    for part, other in zip(parts[1:], others, strict=True):
+        require_same_grid(first, other, _between(part, parts[0]))
     factors = weight_factors(parts[0], first, weights)
     spec = weights[name] if isinstance(weights, Mapping) else weights
     if isinstance(spec, str) and spec in parts[0].variables:
-        for number, part in enumerate(parts[1:], start=2):
+        for part in parts[1:]:
             if spec in part.variables and not _agree(parts[0][spec].variable, part[spec].variable):
                 raise InputError(
-                    f"The weights {spec!r} differ between trajectory {number} and the first. "
+                    f"The weights {spec!r} differ between {_between(part, parts[0])}. "
                     "All trajectories need the same: pass one array of weights."
                 )
     for coordinate in parts[0][name].coords.values():
@@ -78,8 +155,12 @@ def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) 
 
     taken = {name, *first.dims, *first.coords} - {time_dim}
     renamed = {word: f"source_{word}" for word in _RESERVED if word in taken}
-    renamed |= {str(word): str(word).replace("/", "_") for word in taken if "/" in str(word)}
+    renamed |= {str(w): _UNFIT.sub("_", str(w)) for w in taken if _UNFIT.search(str(w))}
     for old, new in renamed.items():
+        if new in parts[0].variables:
+            raise InputError(
+                f"{old!r} must become {new!r} in the results, which is taken. Rename it."
+            )
         log.info("A run store cannot use the name %r, so it is %r in the results.", old, new)
 
     def rename(variable: xr.Variable) -> xr.Variable:
@@ -95,6 +176,10 @@ def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) 
         coords={renamed.get(str(k), str(k)): rename(c.variable) for k, c in first.coords.items()},
         weights=tuple(rename(factor) for factor in factors),
     )
+
+
+def _between(*parts: xr.Dataset) -> str:
+    return " and ".join(part.attrs["label"] for part in parts)
 
 
 def _one_snapshot(variable: xr.DataArray, time_dim: str) -> xr.DataArray:

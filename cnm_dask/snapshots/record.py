@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.utils import format_bytes
 
 from cnm_dask.snapshots.timeline import Timeline
 
@@ -48,6 +49,8 @@ class Snapshots:
     timeline: Timeline
     time_dim: str
     ensemble_dim: str | None
+    mesh: xr.Dataset | None
+    record: np.ndarray  # which of several records each snapshot belongs to
 
     @property
     def count(self) -> int:
@@ -61,3 +64,11 @@ class Snapshots:
     @property
     def nbytes(self) -> int:
         return self.count * sum(field.size * field.dtype.itemsize for field in self.fields)
+
+    def describe(self) -> str:
+        names = ", ".join(field.name for field in self.fields)
+        return (
+            f"{self.count} snapshots along {self.time_dim!r} of {names}: "
+            f"{self.size} values each, {format_bytes(self.nbytes)} in all"
+            + (f"; each {self.ensemble_dim!r} is a trajectory" if self.ensemble_dim else "")
+        )

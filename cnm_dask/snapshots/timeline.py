@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cnm_dask.clock import Clock, is_dated, naive_values
+from cnm_dask.clock import Clock
 from cnm_dask.errors import InputError
-from cnm_dask.snapshots.choice import stamp_variable
+from cnm_dask.snapshots.order import Stretch, stamps_of
+from cnm_dask.time_axis import stamp_variable
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ class Timeline:
     trajectory: np.ndarray
     step: float  # the mean, if steps are uneven
     clock: Clock
+    is_stamped: bool  # false where time only counts the steps
 
     def coords(self) -> dict[str, xr.Variable]:
         return {
@@ -33,22 +35,12 @@ class Timeline:
         }
 
 
-def build_timeline(parts: Sequence[xr.Dataset], time_dim: str, dt: float | None) -> Timeline:
-    """Each part starts a trajectory, and so does each gap. `dt` overrides the stamps."""
-    found = [_stamps_of(part, time_dim) for part in parts]
-    stamps = [times for times in found if times is not None]
-    unit = ""
-    if dt is not None or not stamps:
-        if dt is None:
-            log.info("The source has no time stamps, so time counts in steps. Set dt to change it.")
-        stamps = [np.arange(part.sizes[time_dim]) * float(dt or 1) for part in parts]
-    elif len(stamps) < len(parts) or len({_kind(times) for times in stamps}) > 1:
-        raise InputError(
-            "The sources have different kinds of time stamps. Convert them to one kind, "
-            "or set dt to ignore them."
-        )
-    else:
-        unit = _common_unit(parts, time_dim)
+def build_timeline(
+    stretches: Sequence[Stretch], time_dim: str, step: float | None = None, is_stamped: bool = True
+) -> Timeline:
+    """Each stretch starts a trajectory, and so does each gap. `step` is known if it was given."""
+    stamps = [np.concatenate([stamps_of(part, time_dim) for part in own]) for own in stretches]  # type: ignore[misc]
+    unit = _common_unit([part for stretch in stretches for part in stretch], time_dim)
     clock = Clock.for_stamps(stamps[0], unit)
 
     pieces = []
@@ -64,14 +56,10 @@ def build_timeline(parts: Sequence[xr.Dataset], time_dim: str, dt: float | None)
         stamps=np.concatenate(stamps),
         elapsed=np.concatenate(pieces),
         trajectory=np.repeat(np.arange(len(pieces), dtype=np.int32), lengths),
-        step=float(dt or span / max(1, (lengths - 1).sum()) or 1),
+        step=float(step or span / max(1, (lengths - 1).sum()) or 1),
         clock=clock,
+        is_stamped=is_stamped,
     )
-
-
-def _stamps_of(part: xr.Dataset, time_dim: str) -> np.ndarray | None:
-    name = stamp_variable(part, time_dim)
-    return None if name is None else naive_values(part[name])
 
 
 def _common_unit(parts: Sequence[xr.Dataset], time_dim: str) -> str:
@@ -86,18 +74,14 @@ def _common_unit(parts: Sequence[xr.Dataset], time_dim: str) -> str:
     return units.pop() if units else ""
 
 
-def _kind(stamps: np.ndarray) -> object:
-    return type(stamps[0]) if is_dated(stamps) else float
-
-
 def _require_increasing(elapsed: np.ndarray, stamps: np.ndarray) -> None:
     faulty = ~np.isfinite(elapsed)
     faulty[1:] |= np.diff(elapsed) <= 0
     if faulty.any():
         index = int(faulty.argmax())
         raise InputError(
-            f"Time does not increase at snapshot {index} (time {stamps[index]}). Sort the "
-            "snapshots and drop repeated ones, or set dt to ignore the time stamps."
+            f"Time does not increase at snapshot {index} (time {stamps[index]}). Mend "
+            "that stamp, or set dt to ignore the time stamps."
         )
 
 

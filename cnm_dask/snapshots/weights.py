@@ -29,6 +29,8 @@ def weight_factors(dataset: xr.Dataset, field: xr.DataArray, spec: Any) -> tuple
         require_one_of("weight variable", spec, [*dataset.variables, "grid", "coslat"])
         if spec not in dataset.variables:
             return _grid_spacings(field) if spec == "grid" else (_cos_latitude(field),)
+        if spec == "volume" and "point" in field.dims and "point_volume" in dataset:
+            spec = "point_volume"
         spec = dataset[spec]
     factor = _fitted(spec, field)
     _require_usable(factor, field)

@@ -1,8 +1,7 @@
-"""Arrays without dimension names: NumPy, Dask, and `.npz` files."""
+"""Arrays without dimension names, on their own or several in a file."""
 
-import zipfile
-import zlib
-from pathlib import Path
+from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,14 @@ import xarray as xr
 from dask import is_dask_collection
 
 from cnm_dask.errors import InputError
+from cnm_dask.sources.lazy import LazyArray, as_variable
+from cnm_dask.time_axis import FILES, TimeDim, settled
+
+TIME_NAMES = ("time", "t", "times", "tt")
+_COORDINATE_NAMES = ("x", "y", "z", "r", "xx", "yy", "zz", "lat", "lon", "latitude", "longitude")
 
 
-def from_array(array: Any, time_dim: str | int | None) -> xr.Dataset:
+def from_array(array: Any, time_dim: TimeDim) -> xr.Dataset:
     """Name the axes: `time` is the first, unless `time_dim` is another axis's number."""
     if not isinstance(array, np.ndarray) and not is_dask_collection(array):
         import dask.array as da
@@ -21,37 +25,103 @@ def from_array(array: Any, time_dim: str | int | None) -> xr.Dataset:
         array = da.from_array(array, chunks=array.chunks) if is_chunked else np.asarray(array)
     if np.isnan(array.shape).any():
         raise InputError("The Dask array's shape is unknown. Call compute_chunk_sizes() first.")
-    time_axis = time_dim if isinstance(time_dim, int) else 0
-    if not -array.ndim <= time_axis < array.ndim:
-        raise InputError(
-            f"An array of shape {array.shape} has no axis {time_axis} to serve as time. "
-            "Pass an array of snapshots, and the number of its time axis as time_dim."
-        )
-    dims = [f"dim_{axis}" for axis in range(array.ndim)]
-    dims[time_axis] = "time"
+    axis = _checked_axis(time_dim if isinstance(time_dim, int) else 0, array.shape)
+    dims = ["time" if number == axis else f"dim_{number}" for number in range(array.ndim)]
     return xr.Dataset({"data": (dims, array)})
 
 
-def read_npz(path: Path, time_dim: str | int | None) -> xr.Dataset:
-    """Read the array `data` and, if there is one, the time step `dt`."""
-    try:
-        with np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:  # type: ignore[arg-type]
-            names = archive.files
-            arrays = {name: archive[name] for name in ("data", "dt") if name in names}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path} cannot be read ({error}). Save it again with numpy.savez(path, data=..., "
-            "dt=...), holding plain numbers."
-        ) from error
-    if "data" not in arrays:
-        raise InputError(
-            f"{path} holds {', '.join(names) or 'nothing'}, but no array named 'data'. "
-            "Save it with numpy.savez(path, data=..., dt=...)."
+def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim) -> xr.Dataset:
+    """The largest array gives the layout. The others are fields, coordinates, time or weights.
+
+    With `time_dim` FILES, they are one snapshot.
+    """
+    arrays = {name: a for name, a in arrays.items() if a.dtype.kind in "fiubc" and prod(a.shape)}
+    stamps = next((_loaded(arrays.pop(n)) for n in list(arrays) if n.lower() in TIME_NAMES), None)
+    step = _loaded(arrays.pop("dt")) if "dt" in arrays else None
+    if not any(array.shape for array in arrays.values()):
+        raise InputError(f"{file} holds no array of numbers. Check that it is the right file.")
+    main = max(arrays, key=lambda n: (prod(arrays[n].shape), n.lower() not in _COORDINATE_NAMES))
+    shape = arrays[main].shape
+    axis = None if time_dim == FILES else _time_axis(file, main, shape, stamps, time_dim)
+    dims = ["time" if i == axis else f"dim_{i + (axis is None)}" for i in range(len(shape))]
+    sizes = {dim: size for dim, size in zip(dims, shape, strict=True) if dim != "time"}
+
+    placed, coordinates = {}, {}
+    for name, array in arrays.items():
+        if own := _dims_of(name, array.shape, dims, shape, axis):
+            is_position = name.lower() in _COORDINATE_NAMES and name != main
+            is_position = is_position and bool(sizes) and set(own) <= set(sizes)
+            (coordinates if is_position else placed)[name] = as_variable(own, array)
+    dataset = xr.Dataset(placed, coordinates)
+    for name, position in coordinates.items():
+        alone = sum(other.dims == position.dims for other in coordinates.values()) == 1
+        if position.ndim == 1 and alone:
+            dataset = dataset.swap_dims({position.dims[0]: name})
+    if axis is None:
+        known = stamps is not None and stamps.size == 1
+        return (
+            dataset.assign_coords(time=stamps.item()) if stamps is not None and known else dataset
         )
-    dataset = from_array(arrays["data"], time_dim)
-    if "dt" not in arrays:
-        return dataset
-    dt = arrays["dt"]
-    if dt.size != 1 or dt.dtype.kind not in "fiu" or not 0 < dt.item() < np.inf:
-        raise InputError(f"'dt' in {path} must be one positive number. Save the file again.")
-    return dataset.assign_coords(time=np.arange(dataset.sizes["time"]) * float(dt.item()))
+    if stamps is None and step is not None:
+        if step.size != 1 or not 0 < step.item() < np.inf:
+            raise InputError(f"'dt' in {file} must be one positive number. Save the file again.")
+        stamps = np.arange(shape[axis]) * float(step.item())
+    if stamps is not None and stamps.size == shape[axis]:
+        dataset = dataset.assign_coords(time=stamps.ravel())
+    return settled(dataset)
+
+
+def _time_axis(
+    file: object, name: str, shape: tuple[int, ...], stamps: np.ndarray | None, time_dim: TimeDim
+) -> int:
+    timed = [] if stamps is None else [i for i, size in enumerate(shape) if size == stamps.size]
+    if isinstance(time_dim, int):
+        axis = _checked_axis(time_dim, shape)
+        if stamps is not None and stamps.size > 1 and axis not in timed:
+            raise InputError(
+                f"{file} has {stamps.size} time stamps, but axis {time_dim} of {name!r} has the "
+                f"length {shape[axis]}. Check --time-dim."
+            )
+        return axis
+    if len(timed) == 1:
+        return timed[0]
+    raise InputError(
+        f"Which axis of {name!r} in {file}, of shape {shape}, is time? Say so with --time-dim "
+        f"(time_dim in Python): 0 for the first, -1 for the last, or '{FILES}' if each file is "
+        "one snapshot."
+    )
+
+
+def _checked_axis(axis: int, shape: tuple[int, ...]) -> int:
+    if not -len(shape) <= axis < len(shape):
+        raise InputError(
+            f"An array of shape {shape} has no axis {axis} to serve as time. "
+            "Pass an array of snapshots, and the number of its time axis as time_dim."
+        )
+    return axis % len(shape)
+
+
+def _dims_of(
+    name: str, own: tuple[int, ...], dims: list[str], shape: tuple[int, ...], axis: int | None
+) -> list[str]:
+    """Where an array fits beside the largest. Empty if nowhere."""
+    space = [(dim, size) for dim, size in zip(dims, shape, strict=True) if dim != "time"]
+    if own == shape:
+        return dims
+    if own and own == tuple(size for _, size in space):
+        return [dim for dim, _ in space]
+    if len(own) == 1 and name.lower() in _COORDINATE_NAMES:
+        matches = [dim for dim, size in space if size == own[0]]
+        return matches if len(matches) == 1 else []
+    private = [f"{name}_dim_{number}" for number in range(len(own))]
+    if axis is None:
+        return private
+    # Time is first in all of a file's arrays, or last in all.
+    place = len(own) - 1 if axis and axis == len(shape) - 1 else axis
+    if 0 <= place < len(own) and own[place] == shape[axis]:
+        return [*private[:place], "time", *private[place + 1 :]]
+    return []
+
+
+def _loaded(array: Any) -> np.ndarray:
+    return array.whole() if isinstance(array, LazyArray) else np.asarray(array)

@@ -27,7 +27,9 @@ class RunBackend(BackendEntrypoint):
         from cnm_dask.store.runs import read_run
 
         run = read_run(locate(filename_or_obj, storage_options))
-        fields = run.in_source_layout(reconstruct(run, run.simulation(simulation)), time_first=True)
+        fields = run.in_source_layout(
+            reconstruct(run, run.named("simulation", simulation)), time_first=True
+        )
         fields = fields.drop_vars(drop_variables or [], errors="ignore")
         for name, field in fields.data_vars.items():
             lazy = indexing.LazilyIndexedArray(_ComputedOnRead(field.data))

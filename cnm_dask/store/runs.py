@@ -9,6 +9,7 @@ import xarray as xr
 
 from cnm_dask._version import __version__
 from cnm_dask.errors import InputError
+from cnm_dask.execution.preflight import require_access
 from cnm_dask.paths import Location, files_in, zarr_store
 from cnm_dask.pod.projection import as_chunked
 from cnm_dask.run import FIELD_GROUPS, Run
@@ -90,16 +91,14 @@ def publish_run(work: Workspace, run: Run) -> Run:
     return read_run(work.output)
 
 
-def require_simulation_name(run: Run, name: str, overwrite: bool) -> None:
+def require_free_name(run: Run, kind: str, name: str, overwrite: bool) -> None:
     if not re.fullmatch(r"\w[\w.+=-]{0,99}", name):
         raise InputError(
-            f"{name!r} cannot name a simulation. Use letters, digits and _ . + = -, "
+            f"{name!r} cannot name a {kind}. Use letters, digits and _ . + = -, "
             "starting with a letter or digit."
         )
-    if name in run.simulation_names and not overwrite:
-        raise InputError(
-            f"The simulation {name!r} exists. Choose another --name, or add --overwrite."
-        )
+    if name in run.names(kind) and not overwrite:
+        raise InputError(f"The {kind} {name!r} exists. Choose another --name, or add --overwrite.")
 
 
 def add_group(path: Location, run: Run, name: str, dataset: xr.Dataset) -> None:
@@ -114,6 +113,8 @@ def add_group(path: Location, run: Run, name: str, dataset: xr.Dataset) -> None:
 
 
 def require_export_target(path: Location, overwrite: bool) -> None:
+    if is_being_replaced(path):
+        return
     if is_taken(path) and "cnm_dask_export" not in _root_attrs(path):
         raise InputError(
             f"The output {path} exists and is not an earlier export, so not even --overwrite "
@@ -125,11 +126,16 @@ def require_export_target(path: Location, overwrite: bool) -> None:
 
 def export_fields(path: Location, fields: xr.Dataset, name: str, overwrite: bool) -> None:
     with workspace(path) as work:
-        require_export_target(path, overwrite)
-        require_disk(work.folder, fields.nbytes)
-        write_groups(work.draft, {"": _streamed(fields)}, "Export")
-        seal(work.draft, {"cnm_dask_export": name, "cnm_dask_version": __version__})
-        work.publish()
+        publish_fields(work, fields, name, overwrite)
+
+
+def publish_fields(work: Workspace, fields: xr.Dataset, name: str, overwrite: bool) -> None:
+    require_export_target(work.output, overwrite)
+    require_disk(work.folder, fields.nbytes)
+    require_access([], [work.folder])
+    write_groups(work.draft, {"": _streamed(fields)}, "Writing")
+    seal(work.draft, {"cnm_dask_export": name, "cnm_dask_version": __version__})
+    work.publish()
 
 
 def _streamed(group: xr.Dataset) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """The `/validation` group: the record beside an ensemble of the model, and beside two baselines."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,15 @@ class Signal:
 
 
 @dataclass(frozen=True)
+class Reference:
+    """A record to judge the model by, in place of the one that it was fitted to."""
+
+    record: Record
+    projected: np.ndarray  # its states in the model's modes
+    signal: np.ndarray
+
+
+@dataclass(frozen=True)
 class _Ensemble:
     twins: list[Twin]
     interpolation: str
@@ -61,18 +70,28 @@ def validate(
     clusters: Clusters,
     network: Network,
     signal: Signal,
+    reference: Reference | None,
     *,
     total_energy: float,
     max_lag: float | None,
     interpolation: str,
     seed: int | None,
 ) -> xr.Dataset:
-    def ensemble(model: Network) -> _Ensemble:
-        return _Ensemble([record.twin(model, m, seed) for m in range(MEMBERS)], interpolation)
+    truth, placed, seen = record, record, clusters.labels
+    at_centroids = np.bincount(seen, signal.values) / np.bincount(seen)
+    if reference:
+        truth, placed = reference.record, replace(reference.record, states=reference.projected)
+        signal, seen = (
+            replace(signal, values=reference.signal),
+            nearest(placed.states, clusters.centroids),
+        )
 
-    states, model = record.evenly(record.states), ensemble(network)
+    def ensemble(model: Network) -> _Ensemble:
+        return _Ensemble([truth.twin(model, m, seed) for m in range(MEMBERS)], interpolation)
+
+    states, model = truth.evenly(truth.states), ensemble(network)
     period, lags = stats.time_scales(states)
-    lags = lags if max_lag is None else record.lag_count(max_lag)
+    lags = lags if max_lag is None else truth.lag_count(max_lag)
     first_order = model
     if network.order > 1:
         first_order = ensemble(record.network(clusters.labels, clusters.centroids, 1, 1))
@@ -86,8 +105,8 @@ def validate(
         _correlations(
             record, states, stats.compact(clusters.centroids), lags, model, first_order, markov
         )
-        | _populations(record, clusters, model, seed)
-        | _extremes(record, clusters.labels, signal, model)
+        | _populations(placed, seen, clusters.centroids, model, seed)
+        | _extremes(truth, at_centroids, signal, model)
         | {
             "markov_matrix": (("to_cluster", "cluster"), markov.matrix),
             "resolved_share": resolved / total_energy,
@@ -157,13 +176,13 @@ def _halves_error(states: list[np.ndarray], lags: int) -> float:
 
 
 def _populations(
-    record: Record, clusters: Clusters, model: _Ensemble, seed: int | None
+    record: Record, labels: np.ndarray, centroids: np.ndarray, model: _Ensemble, seed: int | None
 ) -> dict[str, Any]:
-    size = len(clusters.centroids)
+    size = len(centroids)
     centres = quick_centres(record.states, min(size, _COARSE_CLUSTERS), seed)
     coarse = nearest(record.states, centres)
     # The nearest centre has the least of these scores, and they are linear in the state.
-    scores = (centres**2).sum(axis=1) - 2 * clusters.centroids @ centres.T
+    scores = (centres**2).sum(axis=1) - 2 * centroids @ centres.T
     early = record.early(0.5)
     overlap = np.minimum(
         *(stats.shares(coarse[half], len(centres)) for half in (early, ~early))
@@ -173,7 +192,7 @@ def _populations(
     visited = (np.concatenate([w.cluster_at(times) for w, times in twin]) for twin in model.twins)
     return {
         "cluster": np.arange(size),
-        "probability_data": ("cluster", np.bincount(clusters.labels, dwell)),
+        "probability_data": ("cluster", np.bincount(labels, dwell, size)),
         "probability_model": (("member", "cluster"), [stats.shares(v, size) for v in visited]),
         "coarse_probability_data": ("coarse_cluster", np.bincount(coarse, dwell, len(centres))),
         "coarse_probability_model": (
@@ -186,12 +205,11 @@ def _populations(
 
 
 def _extremes(
-    record: Record, labels: np.ndarray, signal: Signal, model: _Ensemble
+    record: Record, at_centroids: np.ndarray, signal: Signal, model: _Ensemble
 ) -> dict[str, Any]:
     data, threshold = record.evenly(signal.values), signal.threshold
     if threshold is None:
         threshold = signal.values.mean() + _BURST_DEVIATIONS * signal.values.std()
-    at_centroids = np.bincount(labels, signal.values) / np.bincount(labels)
     members = [[path[:, 0] for path in paths] for paths in model.paths(at_centroids[:, None])]
     joined = [np.concatenate(pieces) for pieces in (data, *members)]
     span = min(x.min() for x in joined), max(x.max() for x in joined)

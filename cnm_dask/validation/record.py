@@ -1,6 +1,6 @@
 """A record's coefficients as trajectories, for statistics and for splitting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,18 @@ class Record:
     elapsed: np.ndarray
     trajectory: np.ndarray
     step: float
+
+    @classmethod
+    def of_paths(cls, paths: list[np.ndarray], step: float) -> "Record":
+        """From trajectories that are sampled at `step`."""
+        elapsed = np.concatenate([np.arange(len(path)) * step for path in paths])
+        numbers = np.repeat(np.arange(len(paths), dtype=np.int32), list(map(len, paths)))
+        return cls(np.concatenate(paths), elapsed, numbers, step)
+
+    def at_own_step(self) -> "Record":
+        """With its mean step as `step`, if it has one."""
+        steps = np.diff(self.elapsed)[np.diff(self.trajectory) == 0]
+        return replace(self, step=float(steps.mean())) if len(steps) else self
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.flatnonzero(np.diff(self.trajectory)) + 1)

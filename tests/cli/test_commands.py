@@ -169,5 +169,5 @@ def test_a_dry_run_reads_and_writes_nothing(tmp_path, monkeypatch, small_blocks)
 def test_what_cannot_fit_is_refused_at_once(shape, options, message, monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=10**8))
     zarr.create_array("huge.zarr", shape=shape, chunks=(400, 10_000), dtype="f4")
-    result = invoke(f"pod huge.zarr -o run.zarr {options}")
+    result = invoke(f"pod huge.zarr --time-dim 0 -o run.zarr {options}")
     assert (result.exit_code, message in result.stderr) == (2, True)

@@ -10,6 +10,7 @@ import cnm_dask as cnm
 from cnm_dask.pod.plan import make_plan
 from cnm_dask.pod.staging import Staged
 from cnm_dask.snapshots import Selection, prepare
+from cnm_dask.sources import Source
 from cnm_dask.sources.zarr_chunks import ChunkFiles
 from tests.helpers import save, svd_energies, table, waves
 
@@ -17,7 +18,7 @@ from tests.helpers import save, svd_energies, table, waves
 def plan_for(shape, chunks, memory):
     dims = ("time", "y", "x")[: len(shape)]
     dataset = xr.Dataset({"u": (dims, da.zeros(shape, chunks=chunks, dtype="float32"))})
-    return make_plan(prepare([dataset], Selection()), memory)
+    return make_plan(prepare([Source(dataset)], Selection()), memory)
 
 
 def test_slabs_are_read_directly_and_snapshot_chunks_are_staged():

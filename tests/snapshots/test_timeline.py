@@ -9,7 +9,7 @@ from tests.helpers import waves
 
 
 def timeline_of(stamps):
-    return build_timeline([xr.Dataset(coords={"time": stamps})], "time", None)
+    return build_timeline([[xr.Dataset(coords={"time": stamps})]], "time")
 
 
 def test_rounded_float32_stamps_count_as_even():

@@ -35,7 +35,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_pod(form, tmp_path):
     source = FORMS[form](tmp_path)
-    pod = cnm.POD().fit(source, store=tmp_path / "run.zarr")
+    pod = cnm.POD(time_dim=0 if form == "bare zarr" else None).fit(
+        source, store=tmp_path / "run.zarr"
+    )
     np.testing.assert_allclose(pod.energy_, svd_energies(table(DATASET))[:19], rtol=1e-9)
     np.testing.assert_allclose(pod.transform(source), pod.coefficients_, atol=1e-9)
 
@@ -62,7 +64,7 @@ def test_undecoded_fill_values_and_packing_are_decoded():
 
 def test_a_glob_is_sorted_by_number(tmp_path):
     for number in (10, 2):
-        np.savez(tmp_path / f"part{number}.npz", data=VALUES[:number])
+        np.savez(tmp_path / f"part{number}.npz", data=VALUES[:number], dt=1)
     trajectory = cnm.POD().fit(str(tmp_path / "part*.npz")).coefficients_.trajectory
     assert np.bincount(trajectory).tolist() == [2, 10]
 
@@ -72,8 +74,8 @@ def test_a_glob_is_sorted_by_number(tmp_path):
     [
         (lambda path: None, "does not exist"),
         (lambda path: path.write_text("1,2,3"), "cannot be read"),
-        (lambda path: np.savez(path, u=VALUES), "holds u, but no array named 'data'"),
-        (lambda path: np.savez(path, data=np.array([{}, {}])), "cannot be read"),
+        (lambda path: np.savez(path, u=VALUES), "Which axis of 'u'"),
+        (lambda path: np.savez(path, data=np.array([{}, {}])), "holds no array of numbers"),
         (lambda path: np.savez(path, data=VALUES, dt=-1), "one positive number"),
     ],
 )
@@ -85,7 +87,7 @@ def test_unusable_files(write, message, tmp_path):
 def test_a_damaged_chunk_is_reported(tmp_path):
     source = save(DATASET, tmp_path / "a.zarr", time=5)
     (source / "u" / "1.0.0").write_bytes(b"cut short, but longer than a header")
-    with pytest.raises(cnm.InputError, match="chunk of 'u' cannot be read"):
+    with pytest.raises(cnm.InputError, match=r"chunk of 'u'.* cannot be read"):
         cnm.POD().fit(source)
 
 

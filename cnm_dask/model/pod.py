@@ -1,4 +1,4 @@
-"""The estimators: settings in, fitted attributes and xarray objects out."""
+"""The POD estimator, and what all estimators share."""
 
 import copy
 import logging
@@ -9,19 +9,17 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask import simulation as simulations
 from cnm_dask import summary, transforms
 from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.exporting import export
 from cnm_dask.fitting import Fit
 from cnm_dask.learning import record_of
-from cnm_dask.network import Network
-from cnm_dask.paths import Location, PathLike, locate, locate_locally
+from cnm_dask.paths import Location, PathLike, locate
 from cnm_dask.run import Run
-from cnm_dask.settings import ModelSettings, PodSettings, recorded
-from cnm_dask.store.output import workspace
+from cnm_dask.settings import PodSettings, recorded
+from cnm_dask.store.output import require_apart, workspace
 from cnm_dask.store.runs import existing_run, exists_error, publish_run, read_run, require_unchanged
 from cnm_dask.validation.selection import Sweep, sweep
-from cnm_dask.validation.verdict import cautions
 
 log = logging.getLogger(__name__)
 
@@ -44,9 +42,13 @@ class POD(PodSettings):
     rank : the number of coefficients to keep; default: all
     n_modes : the number of spatial modes to compute and store
     variables : their names; default: every numeric variable along time
-    time_dim : its name, or for a bare array its axis; default: found from the data, or axis 0
+    time_dim : its name, a bare array's axis, or "files" if each file is one snapshot; default:
+        found from the data, or axis 0 of an array in memory
     ensemble_dim : a dimension whose entries are trajectories, or "none"; default: found by name
     dt : the time between snapshots, in place of the source's time stamps
+    start, stop : the first and last time to use, in the source's unit or as dates
+    stride : use every so many snapshots
+    missing : for NaN that moves: "refuse", "drop-points", or "interpolate" in time
     weights : a variable's name, "grid", "coslat", an array, or a dict of these by variable
     scale : "none", or unit variance for each "variable" or each "point"
     """
@@ -82,8 +84,7 @@ class POD(PodSettings):
         """Open a run store lazily. The source is not needed."""
         path = locate(store, storage_options)
         run = read_run(path)
-        if issubclass(cls, CNM):
-            run.require_model()
+        cls._require_kind(run)
         known = {field.name for field in fields(cls)}
         estimator = cls(**{k: v for k, v in run.attrs["settings"].items() if k in known})
         estimator._adopt(run, path)
@@ -104,6 +105,19 @@ class POD(PodSettings):
             saved = publish_run(work, run)
         if path == self._store:
             self._run = saved
+
+    def export(
+        self,
+        fields: xr.Dataset,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write fields such as `modes_` as Zarr, or, if `path` ends in .pvd, for ParaView."""
+        target = locate(path, storage_options)
+        require_apart(target, [self._store] if self._store else [])
+        export(self._fitted, fields, target, overwrite)
 
     def transform(self, data: Any) -> xr.DataArray:
         """The coefficients (time, mode) of snapshots on the fitted grid.
@@ -211,6 +225,10 @@ class POD(PodSettings):
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    @staticmethod
+    def _require_kind(run: Run) -> None:
+        """Any run has a POD."""
+
     def _adopt(self, run: Run | None, store: Location | None, fit: Fit | None = None) -> None:
         self._run, self._store, self._fit = run, store, fit
 
@@ -240,128 +258,3 @@ class POD(PodSettings):
                 "reconstruct."
             )
         return transforms.modes_from_source(self._fitted, self._fit)
-
-
-@dataclass(eq=False, repr=False)
-class CNM(ModelSettings, POD):
-    """Cluster-based network model (Fernex, Noack and Semaan, Sci. Adv. 7, eabf5006, 2021).
-
-    The snapshots' POD coefficients are clustered. The model flies from centroid to centroid, and
-    draws each destination from those that followed the same `order` past visits in the record.
-    It takes every setting of `POD`, and has its methods and attributes.
-
-    Parameters
-    ----------
-    n_clusters : the number K of centroids, or "auto"
-    order : the number L of past visits on which the next one depends, or "auto"
-    random_state : the seed of the clustering and of simulations; None draws a fresh one
-    clusterer : an object with `fit_predict` or `fit`, to use in place of k-means and `n_clusters`
-    interpolation : "spline" or "linear" flights between centroids
-    min_count : use the longest history seen this often; 1 is the paper's model
-    max_lag : the autocorrelation is scored up to this lag; default: about ten periods
-    component : the signal whose density and bursts are compared: "z", "u[3,5]" or "mode[0]"
-    threshold : a burst crosses this upwards; default: the mean plus three standard deviations
-    """
-
-    def fit(
-        self,
-        data: Any,
-        *,
-        store: PathLike | None = None,
-        overwrite: bool = False,
-        scratch: PathLike | None = None,
-        storage_options: dict[str, Any] | None = None,
-    ) -> Self:
-        """Fit and validate; see `POD.fit`. Logs a warning if the model should not be trusted."""
-        super().fit(
-            data, store=store, overwrite=overwrite, scratch=scratch, storage_options=storage_options
-        )
-        for sentence in cautions(self.validation_, self.network_.order):
-            log.warning("%s", sentence)
-        return self
-
-    def report(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page with the verdict, the measures and the plots."""
-        from cnm_dask.report import write_report
-
-        write_report(self, locate_locally(path, "A report"), overwrite)
-
-    def simulate(
-        self,
-        duration: float | None = None,
-        *,
-        members: int = 1,
-        dt: float | None = None,
-        start: Any = None,
-        interpolation: str | None = None,
-        random_state: int | None = None,
-    ) -> xr.Dataset:
-        """Simulate `coefficients(member, time, mode)`, with the visits as coordinates.
-
-        `duration` and `dt` are in the record's time unit, and default to the record's own.
-        `start` is a cluster, a list of clusters, or recent snapshots, with the last at time 0. By
-        default the path opens with the record's first visits. `interpolation` and `random_state`
-        default to the model's. A member's random stream does not depend on the number of members.
-        """
-        if start is not None and not _is_labels(start):
-            recent = self.predict(start)
-            start = recent.values[recent["trajectory"].values == recent["trajectory"].values[-1]]
-        return simulations.simulate(
-            self._fitted,
-            duration,
-            members=members,
-            dt=dt,
-            start=start,
-            interpolation=interpolation or self.interpolation,
-            seed=self.random_state if random_state is None else random_state,
-        )
-
-    def reconstruct(self, simulation: xr.Dataset) -> xr.Dataset:
-        """The lazy fields of a simulation, or of a selection of its members and times.
-
-        They are built from the visits and the centroid fields, so they need neither the source
-        nor the modes, and do not follow changes made to the simulation's coefficients.
-        """
-        run = self._fitted
-        return run.in_source_layout(simulations.reconstruct(run, simulation))
-
-    def predict(self, data: Any) -> xr.DataArray:
-        """The cluster of each snapshot: that of the nearest centroid."""
-        return transforms.assign_clusters(self._fitted, self._modes, data, self._scratch)
-
-    @property
-    def labels_(self) -> xr.DataArray:
-        """The cluster of each snapshot of the record, numbered in order of first visit."""
-        return self._fitted.groups["clusters"]["label"]
-
-    @property
-    def cluster_centers_(self) -> xr.DataArray:
-        """The centroids' coefficients, (cluster, mode)."""
-        return self._fitted.groups["clusters"]["centroid"]
-
-    @property
-    def inertia_(self) -> float:
-        """The inner-cluster variance J: the sum of squared distances to the centroids."""
-        return float(self._fitted.groups["clusters"]["inertia"])
-
-    @property
-    def centroids_(self) -> xr.Dataset:
-        """The centroid fields: each is the mean of its cluster's snapshots."""
-        return self._fitted.groups["centroids"]
-
-    @property
-    def validation_(self) -> xr.Dataset:
-        """The record's statistics beside those of the model and its baselines."""
-        return self._fitted.groups["validation"]
-
-    @property
-    def network_(self) -> Network:
-        """The lookup table."""
-        return self._fitted.network
-
-
-def _is_labels(start: Any) -> bool:
-    if isinstance(start, xr.DataArray):
-        return start.name == "label"
-    entries = start if isinstance(start, list | tuple) else [start]
-    return all(isinstance(entry, int | np.integer) for entry in entries)

@@ -1,0 +1,1 @@
+"""CNMc: a record for an operating condition that lies between recorded ones. NumPy only."""

@@ -1,0 +1,77 @@
+"""Which two cases a prediction is made from, and with what weights."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cnm_dask.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_OFF_THE_LINE = 0.05  # of the distance between the two cases
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The nearer case comes first. The weights add up to 1."""
+
+    cases: tuple[int, int]
+    weights: tuple[float, float]
+
+
+def as_parameters(values: Iterable[Any], at: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The cases' parameters as (case, parameter), and the target as (parameter,)."""
+    try:
+        table = np.array([np.atleast_1d(value) for value in (*values, at)], dtype=float)
+    except (ValueError, TypeError):
+        table = np.array([np.nan])
+    if table.ndim != 2 or not np.isfinite(table).all():
+        raise InputError(
+            "Each case's parameter, and the one to predict at, must be a number, or each a tuple "
+            "of as many numbers."
+        )
+    parameters, target = table[:-1], table[-1]
+    if len(np.unique(parameters, axis=0)) < max(2, len(parameters)):
+        raise InputError("Give two cases or more, each at a parameter of its own.")
+    if not lies_among(parameters, target):
+        raise InputError(
+            f"{shown(target)} lies outside the range of the cases "
+            f"({'; '.join(map(shown, parameters))}), and CNMc cannot extrapolate. "
+            "Add a case beyond it."
+        )
+    return parameters, target
+
+
+def lies_among(parameters: np.ndarray, target: np.ndarray) -> bool:
+    """Whether the target is in the cases' convex hull."""
+    from scipy.optimize import nnls
+
+    spread = np.ptp(np.vstack([parameters, target]), axis=0)
+    offsets = (parameters - target) / np.where(spread > 0, spread, 1)
+    system = np.vstack([offsets.T, np.ones(len(parameters))])
+    return nnls(system, np.append(np.zeros(len(target)), 1))[1] < 1e-7
+
+
+def nearest_pair(parameters: np.ndarray, target: np.ndarray) -> Pair:
+    """The nearest case, and the nearest on the other side: two on one side would not enclose it."""
+    offsets = parameters - target
+    distances = np.linalg.norm(offsets, axis=1)
+    first, *others = np.argsort(distances, kind="stable").tolist()
+    second = next((case for case in others if offsets[case] @ offsets[first] < 0), others[0])
+    share = float(distances[first] / (distances[first] + distances[second]))
+    reached = (1 - share) * parameters[first] + share * parameters[second]
+    gap = np.linalg.norm(parameters[first] - parameters[second])
+    if np.linalg.norm(reached - target) > _OFF_THE_LINE * gap:
+        log.warning(
+            "%s is not on the line between its two nearest cases, so what is predicted is closer "
+            "to %s. Add a case in line with it.",
+            *(shown(target), shown(reached)),
+        )
+    return Pair((first, second), (1 - share, share))
+
+
+def shown(parameter: np.ndarray) -> str:
+    return ",".join(f"{value:g}" for value in parameter)

@@ -1,0 +1,62 @@
+"""Choosing the settings of the paper's method by predicting a case that is held out."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.control.cases import lies_among, nearest_pair
+from cnm_dask.control.propagation import Guide, Steering, propagated_record
+from cnm_dask.errors import InputError
+from cnm_dask.execution import Graph
+from cnm_dask.validation import statistics as stats
+from cnm_dask.validation.record import Record
+
+_GRID: dict[str, list] = {
+    "n_neighbors": [1, 2, 3],
+    "norm": [2.0, 10.0],
+    "correction": [False, True],
+}
+
+
+def held_out_case(parameters: np.ndarray, target: np.ndarray) -> int:
+    """Of the cases that lie between others, the nearest to the target."""
+    for case in np.argsort(np.linalg.norm(parameters - target, axis=1), kind="stable").tolist():
+        if lies_among(np.delete(parameters, case, axis=0), parameters[case]):
+            return case
+    raise InputError(
+        "Tuning holds out a case that lies between two others, and there is none. Add a case, or "
+        "give --neighbors, --norm and --correction yourself."
+    )
+
+
+def tune(
+    cases: Sequence[Record],
+    guide_of: Callable[[int], Guide],
+    parameters: np.ndarray,
+    target: np.ndarray,
+    max_lag: float | None,
+    seed: int | None,
+) -> tuple[Steering, xr.Dataset]:
+    held = held_out_case(parameters, target)
+    others, truth = np.delete(np.arange(len(cases)), held), cases[held]
+    pair, pieces = nearest_pair(parameters[others], parameters[held]), truth.evenly(truth.states)
+    lags = stats.time_scales(pieces)[1] if max_lag is None else truth.lag_count(max_lag)
+    curve, graph = stats.autocorrelation(pieces, lags), Graph()
+    guides = graph.share("guides", [guide_of(others[case]) for case in pair.cases])
+    choices = [Steering(*values) for values in product(*_GRID.values())]
+    path = (max(truth.lengths), truth.step, seed)
+    scores = [graph.add("tune", _score, curve, guides, pair.weights, own, *path) for own in choices]
+    errors = np.array(graph.run("Tuning", scores))
+    table = (list(_GRID), errors.reshape([len(values) for values in _GRID.values()]))
+    return choices[errors.argmin()], xr.Dataset({"error": table, "held_out_case": held}, _GRID)
+
+
+def _score(curve: np.ndarray, *propagation: object) -> float:
+    try:
+        record = propagated_record(*propagation)  # type: ignore[arg-type]
+    except InputError:
+        return np.inf
+    predicted = stats.autocorrelation([record.states], len(curve))
+    return float(stats.autocorrelation_error(curve, predicted))

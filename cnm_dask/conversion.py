@@ -1,0 +1,123 @@
+"""Any source, rewritten as Zarr in the layout that the POD reads fastest."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+import xarray as xr
+from dask.task_spec import Alias
+
+from cnm_dask.execution import Graph, memory_per_task
+from cnm_dask.execution.preflight import require_access
+from cnm_dask.paths import PathLike, locate
+from cnm_dask.pod.blocks import Blocks
+from cnm_dask.pod.dropouts import mend
+from cnm_dask.pod.plan import make_plan
+from cnm_dask.pod.spatial import planned_coords
+from cnm_dask.resuming import resumable
+from cnm_dask.scratch import Scratch, on_one_disk, require_disk
+from cnm_dask.settings import DataSettings
+from cnm_dask.snapshots import prepare
+from cnm_dask.sources import open_sources
+from cnm_dask.store.output import require_apart, workspace
+from cnm_dask.store.runs import publish_fields, require_export_target
+
+log = logging.getLogger(__name__)
+
+
+def convert(
+    data: Any,
+    store: PathLike,
+    *,
+    variables: str | Sequence[str] | None = None,
+    time_dim: str | int | None = None,
+    ensemble_dim: str | None = None,
+    dt: float | None = None,
+    start: Any = None,
+    stop: Any = None,
+    stride: int = 1,
+    missing: str = "refuse",
+    overwrite: bool = False,
+    scratch: PathLike | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> None:
+    """Write any source as a Zarr store in the layout that is fastest to fit.
+
+    The arguments are those of `POD` and `POD.fit`. Dropouts are copied unless `missing` mends them.
+    """
+    choice = {"variables": variables, "time_dim": time_dim, "ensemble_dim": ensemble_dim}
+    times = {"dt": dt, "start": start, "stop": stop, "stride": stride}
+    settings = DataSettings(**choice, **times, missing=missing)  # type: ignore[arg-type]
+    Conversion(data, settings, store, overwrite, scratch, storage_options).run()
+
+
+class Conversion:
+    """Creating it makes every check that needs neither the data nor a cluster; `run` works."""
+
+    def __init__(
+        self,
+        data: Any,
+        settings: DataSettings,
+        store: PathLike,
+        overwrite: bool,
+        scratch: PathLike | None,
+        storage_options: dict[str, Any] | None,
+    ) -> None:
+        settings._check()
+        self.missing, self.overwrite = settings.missing, overwrite
+        self.store = locate(store, storage_options)
+        self.scratch = None if scratch is None else locate(scratch, storage_options)
+        self.sources = open_sources(data, settings.time_dim, storage_options)
+        self.files = [path for source in self.sources for path in source.files]
+        require_apart(self.store, self.files)
+        require_export_target(self.store, overwrite)
+        self.snapshots = prepare(self.sources, settings._selection())
+        require_disk(self.store, self.snapshots.nbytes)
+
+    def run(self) -> None:
+        snapshots = self.snapshots
+        log.info("%s", snapshots.describe())
+        plan = make_plan(snapshots, memory_per_task())
+        reserved = snapshots.nbytes if on_one_disk(self.scratch or self.store, self.store) else 0
+        with (
+            workspace(self.store) as work,
+            resumable(work, None, self.scratch, 0) as (_, staging),
+            closing(Blocks(snapshots, plan, Scratch(staging, reserved))) as blocks,
+        ):
+            require_access(self.files, [work.folder, staging])
+            mend(blocks, self.missing)
+            publish_fields(work, self._dataset(blocks), "conversion", self.overwrite)
+
+    def _dataset(self, blocks: Blocks) -> xr.Dataset:
+        snapshots, fields = self.snapshots, {}
+        for number, (field, plan) in enumerate(
+            zip(snapshots.fields, blocks.plan.fields, strict=True)
+        ):
+            graph = Graph()
+            name = graph.key("converted")[0]
+            for block in blocks.of_field(graph, number):
+                values = graph.hold("read", block.values)
+                graph.tasks[(name, *block.index)] = Alias((name, *block.index), values.key)
+            array = graph.as_array(name, plan.blocks.chunks, field.dtype)
+            coords = planned_coords(field, array)
+            fields[field.name] = xr.DataArray(
+                array, coords, ("time", *field.dims), attrs=field.attrs
+            )
+        times = snapshots.timeline.coords()
+        if not snapshots.timeline.trajectory[-1]:
+            del times["trajectory"]
+        if not snapshots.timeline.is_stamped and snapshots.timeline.step == 1:
+            del times["time"]
+        dataset, first = xr.Dataset(fields, times), self.sources[0].dataset
+        # Cell volumes and the mesh stay available.
+        return dataset.assign(
+            {
+                name: variable.variable
+                for name, variable in first.data_vars.items()
+                if not {snapshots.time_dim, "time", snapshots.ensemble_dim} & set(variable.dims)
+                and variable.dtype.kind in "fiu"
+                and "/" not in str(name)
+                and name not in dataset.variables
+            }
+        )

@@ -1,0 +1,51 @@
+"""Writing fields for other programs."""
+
+import xarray as xr
+
+from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.paths import Location, locate_locally
+from cnm_dask.run import Run
+from cnm_dask.simulation import reconstruct
+from cnm_dask.sources.meshes import MESH
+from cnm_dask.store.runs import export_fields
+from cnm_dask.store.vtk_series import export_series
+
+_WHICH = (
+    "simulation",
+    "forecast",
+    "forecast-mean",
+    "forecast-spread",
+    "centroids",
+    "modes",
+    "mean",
+)
+
+
+def stored_fields(run: Run, which: str, name: str) -> xr.Dataset:
+    kind, _, statistic = which.partition("-")
+    if kind in ("simulation", "forecast") and which in _WHICH:
+        fields = reconstruct(run, run.named(kind, name))
+        if statistic:
+            reduce = fields.mean if statistic == "mean" else fields.std
+            fields = reduce("member", skipna=False, keep_attrs=True)
+        return run.in_source_layout(fields, time_first=True)
+    require_one_of("kind of fields", which, _WHICH)
+    if which not in run.groups:
+        raise InputError(f"This store has no {which}. Fit again with `cnm-dask run` and --modes.")
+    return run.groups[which]
+
+
+def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> None:
+    """A VTK series if the name ends in .pvd, and otherwise a Zarr store."""
+    if not isinstance(fields, xr.Dataset) or not fields.data_vars:
+        raise InputError("There are no fields to export. Pass a Dataset, such as centroids_.")
+    if path.suffix.lower() != ".pvd":
+        export_fields(path, fields, "fields", overwrite)
+    elif "mesh" in run.groups:
+        mesh = run.groups["mesh"][MESH].variable
+        export_series(locate_locally(path, "A VTK series"), fields, mesh, overwrite)
+    else:
+        raise InputError(
+            "A VTK series needs a mesh, which only VTK, XDMF and OpenFOAM sources have. Export to "
+            "a name that ends in .zarr."
+        )

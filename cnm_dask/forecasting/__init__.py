@@ -1,0 +1,1 @@
+"""Forecasts from recent snapshots, and their skill on a held-out record."""

@@ -1,0 +1,52 @@
+"""Predictions beyond the record: at another operating condition, and ahead in time."""
+
+from matplotlib.axes import Axes
+
+from cnm_dask.control.cases import shown
+from cnm_dask.errors import InputError
+from cnm_dask.model import CNM
+from cnm_dask.plots import _style as style
+
+_LINES = {
+    "model": {"color": style.MODEL, "lw": 2},
+    "persistence": {"color": style.FIRST_ORDER, "ls": "--"},
+    "climatology": {"color": style.RECORD, "ls": ":"},
+    "markov": {"color": style.MARKOV},
+}
+
+
+def control_autocorrelation(model: CNM, ax: Axes | None = None) -> Axes:
+    """R(lag) of a CNMc prediction, of its two neighbouring cases, and of any reference."""
+    if (control := model._fitted.groups.get("control")) is None:
+        raise InputError("This model is no CNMc prediction. Use plots.autocorrelation.")
+    ax, v = style.axes_or_new(ax), model.validation_
+    if "prediction_error" in control:
+        ax.plot(v["lag"], v["autocorrelation_data"], color=style.RECORD, lw=2, label="reference")
+    style.draw_members(ax, v["autocorrelation_model"], style.MODEL, "prediction")
+    for case, curve, colour in zip(
+        control["neighbor_case"].values,
+        control["autocorrelation_neighbor"].values,
+        (style.FIRST_ORDER, style.MARKOV),
+        strict=True,
+    ):
+        name = shown(control["case_parameter"].values[case])
+        ax.plot(v["lag"], curve, "--", color=colour, lw=0.9, label=f"case {name}")
+    ax.set(xlabel=style.label("lag", style.time_unit(model)), ylabel="autocorrelation R")
+    style.legend_above(ax)
+    return ax
+
+
+def forecast_skill(model: CNM, ax: Axes | None = None, *, event: bool = False) -> Axes:
+    """The error of the ensemble mean against lead time, or with `event` the Brier score."""
+    ax, skill = style.axes_or_new(ax), model.skill_
+    scores = skill["brier_score" if event else "error"]
+    for method, line in _LINES.items():
+        label = "Markov" if method == "markov" else method
+        ax.plot(skill["lead"], scores.sel(method=method), label=label, **line)  # type: ignore[arg-type]
+    text = "RMS error / RMS fluctuation"
+    if event:
+        text = f"Brier score of {scores.attrs['component']} > {scores.attrs['threshold']:.3g}"
+    ax.set(xlabel=style.label("lead time", style.time_unit(model)), ylabel=style.label(text))
+    ax.set_ylim(bottom=0)
+    style.legend_above(ax)
+    return ax

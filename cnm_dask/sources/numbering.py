@@ -1,0 +1,53 @@
+"""The numbers in the names of files and datasets: their order, and what they say about time."""
+
+import logging
+import os
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+log = logging.getLogger(__name__)
+
+# A minus is a sign only where it does not join two words, as it does in run-2.
+NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
+_DOTTED = re.compile(r"\d\.\d+\.\d")
+
+
+def by_number(items: Iterable[Any]) -> list[Any]:
+    """Sorted so that 2 comes before 10, and 5e-4 before 0.001."""
+    return sorted(items, key=lambda item: (_parts(str(item)), str(item)))
+
+
+def times_in_names(names: Sequence[str]) -> np.ndarray | None:
+    """The number in which the names differ, if it has fractions. Whole ones only count frames."""
+    parts = [_parts(name) for name in names]
+    if len({len(own) for own in parts}) > 1:
+        return None
+    varying = [column for column in zip(*parts, strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or isinstance(varying[0][0], str):
+        return None
+    numbers = np.array(varying[0], dtype=float)
+    if (numbers % 1).any():
+        return numbers
+    steps = np.diff(numbers)
+    if (skips := np.flatnonzero(steps > steps.min())).size:
+        log.warning(
+            "The numbering skips %d time(s), first after %s, but the snapshots are taken as evenly "
+            "spaced. If some are lost, pass each unbroken stretch as a quoted glob of its own.",
+            *(len(skips), os.path.basename(names[skips[0]])),
+        )
+    return None
+
+
+def _parts(name: str) -> tuple[Any, ...]:
+    # In 2020.1.10 the dots separate whole numbers.
+    pieces = (
+        re.split(r"(\d+)", name) if _DOTTED.search(os.path.basename(name)) else NUMBER.split(name)
+    )
+    return tuple(_number(piece) if i % 2 else piece for i, piece in enumerate(pieces))
+
+
+def _number(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)

@@ -1,0 +1,148 @@
+"""A record made of single snapshots, each in a file or a dataset of its own."""
+
+import glob
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import xxhash
+from xarray.core import indexing
+
+from cnm_dask.errors import InputError
+from cnm_dask.paths import PathLike, locate
+from cnm_dask.sources.lazy import Key, LazyArray, as_variable
+from cnm_dask.sources.numbering import by_number
+from cnm_dask.sources.source import naming
+from cnm_dask.time_axis import settled
+
+Reader = Callable[[Any], xr.Dataset]
+
+
+def open_files(
+    files: str | Sequence[PathLike], read: Callable[[Any], Any], *, times: Any = None
+) -> xr.Dataset:
+    """A lazy record from any files that hold one snapshot each.
+
+    Parameters
+    ----------
+    files : a list, taken in its order, or a glob, sorted by number
+    read : takes a file's path, and gives an array, a dict of arrays, a DataArray or a Dataset.
+        It runs on the workers, so they must be able to import what it uses.
+    times : a stamp for each file; default: time counts in steps
+    """
+    names = by_number(glob.glob(os.path.expanduser(files))) if isinstance(files, str) else files
+    if not len(names):
+        raise InputError(f"There is no file in {files!r}. Check the path.")
+    if times is not None and np.shape(times) != (len(names),):
+        raise InputError(f"There are {len(names)} files, so times must be a list of that length.")
+    paths = [locate(name) for name in names]
+    record = stack(paths, partial(_as_snapshot, read), times)
+    record.encoding["source"] = str(paths[0])
+    return record
+
+
+def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
+    """The first snapshot gives the layout. The others are checked against it as they are read."""
+    with naming(items[0]):
+        first = read(items[0])
+        grid = _grid_digest(first)
+    fields = {}
+    for name, field in first.data_vars.items():
+        if field.dtype.kind not in "fiubc":
+            continue
+        series = _Series(items, read, str(name), field.dims, field.shape, grid, _units(field))
+        # Whole numbers in the first file do not promise whole numbers in the others.
+        dtype = np.result_type(field.dtype, np.float32)
+        array = _Stacked(series, (len(items), *field.shape), dtype, (1, *field.shape))
+        fields[name] = as_variable(("time", *map(str, field.dims)), array, field.attrs)
+        fields[name].encoding["costly"] = True
+    record = xr.Dataset(fields, first.coords, first.attrs)
+    return settled(record if times is None else record.assign_coords(time=_on_time(times)))
+
+
+class _Stacked(LazyArray):
+    # Picking some snapshots must not read those in between.
+    support = indexing.IndexingSupport.OUTER_1VECTOR
+
+
+@dataclass(frozen=True)
+class _Series:
+    items: Sequence[Any]
+    read: Reader
+    name: str
+    dims: tuple[Any, ...]
+    shape: tuple[int, ...]
+    grid: int
+    units: str
+
+    def __call__(self, key: Key) -> np.ndarray:
+        steps = np.arange(len(self.items))[key[0]]
+        if not steps.ndim:
+            return self._one(self.items[steps], key[1:])
+        values = np.empty((0, *np.broadcast_to(0, self.shape)[key[1:]].shape))
+        for row, step in enumerate(steps):
+            snapshot = self._one(self.items[step], key[1:])
+            dtype = np.result_type(snapshot.dtype, np.float32)
+            if not row:
+                values = np.empty((len(steps), *snapshot.shape), dtype)
+            values[row] = snapshot
+        return values
+
+    def _one(self, item: Any, key: Key) -> np.ndarray:
+        with naming(item):
+            snapshot = self.read(item)
+            field = snapshot.variables.get(self.name)
+            if field is None:
+                fault = f"has no variable {self.name!r}"
+            elif (field.dims, field.shape) != (self.dims, self.shape):
+                fault = f"has {self.name!r} in the shape {field.shape} and not {self.shape}"
+            elif _grid_digest(snapshot) != self.grid:
+                fault = "has another grid or mesh"
+            elif _units(field) != self.units:
+                fault = f"has {self.name!r} in other units"
+            else:
+                return field[key].values
+        raise InputError(
+            f"{item} {fault}, unlike {self.items[0]}. If one is cut short, write it again; "
+            "otherwise leave it out, or interpolate all snapshots onto one grid."
+        )
+
+
+def _grid_digest(snapshot: xr.Dataset) -> int:
+    state = xxhash.xxh3_64(repr(snapshot.encoding.get("cells")).encode())
+    for name in sorted(snapshot.coords, key=str):
+        if (values := snapshot.variables[name].values).ndim and values.dtype.kind in "fiu":
+            state.update((values.astype(np.float32, order="C") + 0).data)  # + 0 turns -0 into 0
+    return state.intdigest()
+
+
+def _units(field: Any) -> str:
+    return str(field.attrs.get("units", ""))
+
+
+def _on_time(times: Any) -> xr.Variable:
+    return xr.Variable("time", np.asarray(times), getattr(times, "attrs", None))
+
+
+def _as_snapshot(read: Callable[[Any], Any], path: Any) -> xr.Dataset:
+    found = read(path)
+    if isinstance(found, xr.DataArray):
+        found = found.to_dataset(name=found.name or "data")
+    if isinstance(found, xr.Dataset):
+        found = found.squeeze("time") if "time" in found.dims else found
+        return found.drop_vars("time", errors="ignore")
+    arrays = found if isinstance(found, Mapping) else {"data": found}
+    if any(np.asarray(array).dtype.kind not in "fiub" for array in arrays.values()):
+        raise InputError(f"For {path}, read gave no arrays of real numbers. Make it return those.")
+    shapes = list(dict.fromkeys(np.shape(array) for array in arrays.values()))
+    return xr.Dataset(
+        {
+            name: ([f"{prefix}dim_{axis + 1}" for axis in range(np.ndim(array))], array)
+            for name, array in arrays.items()
+            for prefix in ["" if np.shape(array) == shapes[0] else f"{name}_"]
+        }
+    )

@@ -1,0 +1,148 @@
+"""What a text table means: a row for each time, or one snapshot with a row for each point."""
+
+import re
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.sources.text import Table, read_table
+from cnm_dask.time_axis import FILES, TimeDim, settled
+
+_TIME_NAMES = ("time", "t", "times", "date", "datetime", "timestamp", "time_s")
+_POSITION = re.compile(r"(?:coordinate|pos(?:ition)?)?[-_ ]?([xyz])(?:[-_ ]?(?:coordinate|mm|m))?")
+_PARAVIEW_POSITION = re.compile(r"points[:_]([012])")
+_BOOKKEEPING = re.compile(r"vtk.*|(?:is)?valid|flags?|mask|status|chc|(?:time ?)?step|index|.*\bid")
+# More columns than this become one variable, since each variable costs a pass of its own.
+_MOST_VARIABLES = 32
+_JITTER = 1e-2  # of the largest spacing; coordinates are printed with few digits
+
+
+def read_text(path: Path, time_dim: TimeDim) -> xr.Dataset:
+    table = read_table(path)
+    return _snapshot(path, table) if time_dim == FILES else _record(path, table, time_dim)
+
+
+def hold_one_snapshot_each(paths: list[Path]) -> bool:
+    first, second = (read_table(path, head_only=True) for path in paths[:2])
+    if (clock := _time_column(first)) is not None:
+        return len(np.unique(first.columns[clock])) == 1
+    names = list(_positions(first).values())
+    if len(names) == len(first.columns) or not names:
+        raise InputError(
+            f"Is each file such as {paths[0]} one snapshot, or a record with a row for each time? "
+            f"Say so with --time-dim (time_dim in Python): '{FILES}', 0 for the rows, or the "
+            "name of the time column."
+        )
+    # In another order the points are the same, so a mismatch is no proof; but it leaves a doubt.
+    if not np.array_equal(first.columns[names[0]][:1], second.columns.get(names[0], [])[:1]):
+        whole = (read_table(path).columns.get(names[0], []) for path in paths[:2])
+        if not np.array_equal(*map(np.unique, whole)):
+            raise InputError(
+                f"{paths[1]} has other points than {paths[0]}. Leave it out, or, if each file is "
+                "a record with a row for each time, say so with --time-dim 0."
+            )
+    return True
+
+
+def stamp_of(path: Path) -> Any:
+    table = read_table(path, head_only=True)
+    clock = _time_column(table)
+    is_stamp = clock is not None and len(np.unique(table.columns[clock])) == 1
+    return table.columns[clock][0] if clock and is_stamp else table.solution_time
+
+
+def _record(path: Path, table: Table, time_dim: TimeDim) -> xr.Dataset:
+    columns, clock = dict(table.columns), _time_column(table)
+    if isinstance(time_dim, str) and not (time_dim == "time" and clock):
+        require_one_of("column", clock := time_dim, columns)
+    elif isinstance(time_dim, int) and time_dim not in (0, -2):
+        raise InputError(
+            f"Time must run down the rows of {path}. Transpose it, or use --time-dim 0."
+        )
+    elif clock is None and time_dim is None and len(columns) > 1:
+        name, leading = next(iter(columns.items()))
+        if (np.diff(leading) > 0).all():
+            raise InputError(
+                f"Is the first column of {path} time? If so, say --time-dim {name}; if it is part "
+                "of the state, say --time-dim 0 (time_dim in Python)."
+            )
+        if len(positions := _positions(table)) < len(columns) and _grid(table, positions)[1:]:
+            raise InputError(
+                f"{path} is one snapshot on a grid. Give all the files, as in 'name*{path.suffix}'."
+            )
+    coords = {} if clock is None else {"time": ("time", columns.pop(clock), _attrs(table, clock))}
+    columns = {name: values for name, values in columns.items() if values.dtype.kind == "f"}
+    if len(columns) > _MOST_VARIABLES:
+        values = (("time", "column"), np.column_stack(list(columns.values())))
+        return settled(xr.Dataset({"data": values}, coords | {"column": list(columns)}))
+    fields = {name: ("time", values, _attrs(table, name)) for name, values in columns.items()}
+    return settled(xr.Dataset(fields, coords))
+
+
+def _snapshot(path: Path, table: Table) -> xr.Dataset:
+    positions, clock = _positions(table), _time_column(table)
+    is_stamp = clock is not None and (clock != "t" or len(np.unique(table.columns[clock])) == 1)
+    skipped = [*positions.values(), clock if is_stamp else None]
+    names = [name for name in table.columns if name not in skipped]
+    if not names:
+        raise InputError(f"{path} holds positions, but no values at them. Check the export.")
+    if not (axes := _grid(table, positions)):
+        coords = {d: ("point", table.columns[n], _attrs(table, n)) for d, n in positions.items()}
+        return xr.Dataset({n: ("point", table.columns[n], _attrs(table, n)) for n in names}, coords)
+    dims, shape = [dim for dim, _, _ in axes], [len(ticks) for _, ticks, _ in axes]
+    order = np.argsort(np.ravel_multi_index([index for _, _, index in axes], shape))
+    return xr.Dataset(
+        {n: (dims, table.columns[n][order].reshape(shape), _attrs(table, n)) for n in names},
+        {dim: (dim, ticks, _attrs(table, positions[dim])) for dim, ticks, _ in axes},
+    )
+
+
+def _grid(table: Table, positions: dict[str, str]) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """Each axis with its ticks and each row's place on it; empty unless the rows fill a grid."""
+    for tolerance in (0.0, _JITTER):
+        axes = [(dim, *_ticks(table.columns[name], tolerance)) for dim, name in positions.items()]
+        axes = [axis for axis in axes if len(axis[1]) > 1]
+        shape = [len(ticks) for _, ticks, _ in axes]
+        if axes and prod(shape) == len(axes[0][2]):
+            places = np.ravel_multi_index([index for _, _, index in axes], shape)
+            if np.bincount(places).max() == 1:
+                return axes
+    return []
+
+
+def _ticks(positions: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    distinct, index = np.unique(positions, return_inverse=True)
+    gaps = np.diff(distinct)
+    is_new = np.concatenate([[True], gaps > tolerance * gaps.max(initial=0)])
+    return distinct[is_new], (np.cumsum(is_new) - 1)[index]
+
+
+def _positions(table: Table) -> dict[str, str]:
+    """The columns that hold x, y and z."""
+    found: dict[str, str] = {}
+    for name in table.columns:
+        if match := _PARAVIEW_POSITION.fullmatch(name.lower()):
+            found["xyz"[int(match[1])]] = name
+        elif match := _POSITION.fullmatch(name.lower()):
+            found.setdefault(match[1], name)
+    return dict(sorted(found.items()))
+
+
+def _time_column(table: Table) -> str | None:
+    """A capital T is a temperature, unless it leads the table and rises as a clock does."""
+    for place, (name, values) in enumerate(table.columns.items()):
+        if values.dtype.kind == "M" or (name != "T" and name.lower() in _TIME_NAMES):
+            return name
+        if name == "T" and not place and (np.diff(values) > 0).all():
+            return name
+    return None
+
+
+def _attrs(table: Table, name: str) -> dict[str, Any]:
+    attrs = {"units": table.units[name]} if table.units.get(name) else {}
+    # Flags are left out of the state unless they are asked for.
+    return attrs | ({"flag_meanings": name} if _BOOKKEEPING.fullmatch(name.lower()) else {})

@@ -1,0 +1,271 @@
+"""Columns of numbers in a text file, however it was saved."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cnm_dask.errors import InputError
+from cnm_dask.sources.source import require_loadable
+
+_HEAD_BYTES = 2_000_000
+_MOST_HEADER_LINES = 1000
+_SAMPLED_LINES = 50
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENT = ("#", "%", "!", "//")
+_BLANK = " \t,;|\"'\x1a"
+_NUMERIC = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:[ed]?[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
+_UNITS = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
+_HEADER_WORD = re.compile(r'"[^"]*"|[^\s\[(]*\s?(?:\[[^\]]*\]|\([^)]*\))|\S+')
+_NOT_A_NUMBER = ["NAN", "Nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)"]
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: dict[str, np.ndarray]  # numbers, or dates
+    units: dict[str, str]
+    has_header: bool
+    solution_time: float | None
+
+
+def read_table(path: Path, head_only: bool = False) -> Table:
+    lines = re.split(r"\r\n?|\n", _decoded(path, head_only).translate({0x2212: "-", 0xA0: " "}))
+    kept = [
+        (number, line)
+        for number, line in enumerate(lines, start=1)
+        if line.strip(_BLANK) and not line.lstrip().startswith(_COMMENT)
+    ]
+    separator = _separator([line for _, line in kept[len(kept) // 2 :][:_SAMPLED_LINES]])
+    first = _first_row([line for _, line in kept[:_MOST_HEADER_LINES]], separator)
+    if first is None:
+        raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
+    header = [line for line in lines[: kept[first][0] - 1] if line.strip(_BLANK)]
+    rows = kept[first:][: _SAMPLED_LINES if head_only else _tecplot_points(path, "\n".join(header))]
+    frame = _parsed(path, rows, separator)
+    names = _names(header, separator, frame.shape[1])
+    if names is None and separator == "," and all(re.fullmatch(r"-?\d+,\d+", r) for _, r in rows):
+        raise InputError(
+            f"In {path}, line {rows[0][0]} ({rows[0][1]}) may be one number or two. Add a header."
+        )
+    if names is None and header and header[-1] == kept[max(0, first - 1)][1]:
+        _require_no_misfit_header(path, header[-1], separator, frame.shape[1])
+
+    columns, units = {}, {}
+    for place, label in enumerate(names or [f"column_{i}" for i in range(frame.shape[1])]):
+        match = _UNITS.fullmatch(label)
+        name = match[1] if match and match[1] else label
+        if name in columns:
+            name = label
+        if name in columns:
+            raise InputError(f"{path} has two columns called {name!r}. Rename one.")
+        # A column without a name is a row index, or comes of a trailing separator.
+        if name and (values := _values(path, name, frame[place], rows)) is not None:
+            columns[name] = values
+            if match and match[1]:
+                units[name] = match[2] or match[3] or ""
+    stamp = re.search(r"SOLUTIONTIME\s*=\s*([-+.\dE]+)", "\n".join(header), re.I)
+    return Table(columns, units, names is not None, float(stamp[1]) if stamp else None)
+
+
+def _decoded(path: Path, head_only: bool) -> str:
+    if not head_only:
+        require_loadable(path, 3 * path.stat().st_size)
+    with open(path, "rb") as file:
+        raw = file.read(_HEAD_BYTES if head_only else -1)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:200]:
+        odd, even = raw[1:200:2].count(0), raw[:200:2].count(0)
+        if min(odd, even) > max(odd, even) / 10:
+            raise InputError(f"{path} is not a text file. Check its format and its suffix.")
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8-sig", errors="replace" if head_only else "strict")
+    except UnicodeDecodeError:
+        # Digits are the same in all code pages, so a wrong guess can only garble a name.
+        text = raw.decode(encoding or "cp1252", errors="replace")
+    return text.rpartition("\n")[0] if len(raw) == _HEAD_BYTES and head_only else text
+
+
+def _separator(rows: list[str]) -> str:
+    """A space stands for any run of blanks."""
+    sample = "\n".join(rows)
+    if found := [mark for mark in ";|" if mark in sample]:
+        return found[0]
+    unquoted = re.sub(r'"[^"\n]*"', "0", sample)
+    spaced = re.search(r"[\d.][ \t]+[-+.\d]", unquoted) and not re.search(r"\d:\d|,\s", unquoted)
+    if "," in unquoted and "\t" not in unquoted and not spaced:
+        return ","
+    if "\t" in sample and not re.search(r",\t", sample):
+        return " " if spaced and re.search(r"[\d.] +[-+.\d]", unquoted) else "\t"
+    return "," if "," in unquoted and not spaced else " "
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [word.strip('"') for word in _HEADER_WORD.findall(line)]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _first_row(lines: list[str], separator: str) -> int | None:
+    """The first line with numbers in the places where most rows have them."""
+
+    def pattern(line: str) -> tuple[bool, ...]:
+        cells = _cells(line.rstrip(separator + " "), separator)
+        return tuple(bool(not c or _NUMERIC.fullmatch(c) or _DATE.fullmatch(c)) for c in cells)
+
+    sample = Counter(map(pattern, lines[len(lines) // 2 :][:_SAMPLED_LINES]))
+    usual = max(sample, key=lambda found: (sample[found], sum(found)), default=())
+    if not any(usual):
+        return None
+    for place, line in enumerate(lines):
+        found = pattern(line)
+        # A damaged first row must be reported, and not pass for a title. A lone count is one.
+        if sum(found) > sum(usual) / 2 and (len(found) > 1 or len(usual) == 1):
+            is_row = any(_NUMERIC.fullmatch(cell) for cell in _cells(line, separator))
+            if is_row and (found[0] or not usual[0]):
+                return place
+    return None
+
+
+def _tecplot_points(path: Path, header: str) -> int | None:
+    """The number of rows before the list of elements, if there is one."""
+    if not re.search(r"^\s*ZONE\b", header, re.I | re.M):
+        return None
+    if re.search(r"(?:F|DATAPACKING)\s*=\s*(?:FE)?BLOCK", header, re.I):
+        raise InputError(f"{path} is a Tecplot file in BLOCK order. Export it in POINT order.")
+    nodes = re.search(r"\b(?:N|NODES)\s*=\s*(\d+)", header, re.I)
+    return int(nodes[1]) if nodes else None
+
+
+def _parsed(path: Path, rows: list[tuple[int, str]], separator: str) -> pd.DataFrame:
+    lines = [line for _, line in rows]
+    text = "\n".join(lines)
+    if separator == "," and '"' in text:
+        text = re.sub(r'"([-+]?[\d.,]*\d,\d[^"\n]*)"', lambda m: m[1].replace(",", "\1"), text)
+    elif separator != ",":
+        text = text.replace(",", "\1")
+    if "\1" in text:
+        _require_decimal_commas(path, rows, text.split("\n"))
+        text = text.replace("\1", ".")
+    if "d" in text or "D" in text:
+        text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", text)
+    lines = text.split("\n")
+    if separator == " ":
+        widths = [len(_cells(line, " ") if '"' in line else line.split()) for line in lines]
+    elif '"' in text:
+        widths = [len(_cells(line, separator)) for line in lines]
+    else:
+        widths = [line.count(separator) + 1 for line in lines]
+    usual = Counter(widths).most_common(1)[0][0]
+    for (number, line), width in zip(rows, widths, strict=True) if len(set(widths)) > 1 else ():
+        if width != usual and not (width > usual and line.rstrip(" ").endswith(separator)):
+            raise InputError(
+                f"Line {number} of {path} has {width} column(s) and not {usual}: {line[:60]!r}. "
+                "If the file is cut short, write it again. It must hold one table or zone."
+            )
+    return pd.read_csv(
+        io.StringIO(text),
+        sep=r"\s+" if separator == " " else separator,
+        header=None,
+        usecols=range(usual),
+        names=range(max(widths)),
+        skipinitialspace=True,
+        na_values=_NOT_A_NUMBER,
+        float_precision="round_trip",
+        low_memory=False,
+    )
+
+
+def _require_decimal_commas(path: Path, rows: list[tuple[int, str]], lines: list[str]) -> None:
+    """In `lines`, the commas within numbers are the character 1."""
+    text = "\n".join(lines)
+    is_decimal = re.search(r"\x01(?!\d{3}\b)|(?:\b0|\d{4})\x01", text)
+    if is_decimal and not re.search(r"\d\.\d|\x01\d+\x01", re.sub(r"\d+\.\d+\.\d{4}", "", text)):
+        return
+    number, line = next(row for row, own in zip(rows, lines, strict=True) if "\1" in own)
+    raise InputError(
+        f"In line {number} of {path} ({line[:60]!r}), a comma may mark decimals or thousands. "
+        "Save the numbers with decimal points, and without thousands separators."
+    )
+
+
+def _names(header: list[str], separator: str, count: int) -> list[str] | None:
+    text = "\n".join(header)
+    if found := re.search(
+        r"VARIABLES\s*=(.*?)(?:^\s*(?:ZONE|\w*AUXDATA)|\Z)", text, re.I | re.S | re.M
+    ):
+        names = re.findall(r'"([^"]*)"', found[1]) or re.findall(r"[^\s,]+", found[1])
+        return names if len(names) == count else None
+    candidates = []
+    for line in header[-_SAMPLED_LINES:]:
+        bare = line.lstrip("#%!/ ")
+        # Comments that fit by chance yield to a line that is no comment.
+        for cells in (_cells(bare, separator), _cells(bare, " ")):
+            while len(cells) > count and not cells[-1]:
+                cells.pop()
+            if len(cells) == count or (len(cells) == count - 1 and separator != " " and cells[1:]):
+                candidates.append((not line.lstrip().startswith(_COMMENT), [*cells, ""][:count]))
+                break
+    plain = [cells for is_plain, cells in candidates if is_plain] or [c for _, c in candidates]
+    if len(plain) > 1 and all(re.fullmatch(r"\[.*\]|\(.*\)|", cell) for cell in plain[-1]):
+        return [name + unit for name, unit in zip(*plain[-2:], strict=True)]
+    return plain[-1] if plain else None
+
+
+def _require_no_misfit_header(path: Path, line: str, separator: str, count: int) -> None:
+    """A line above the rows that is not a header of theirs is a title, unless it looks like one."""
+    cells = _cells(line, separator)
+    if (separator != " " and len(cells) > 1) or (separator == "," and count == 2):
+        raise InputError(
+            f"The header of {path} ({line[:60]!r}) has {len(cells)} name(s) for {count} columns. "
+            "Give each column a name. With decimal commas, separate the columns by semicolons."
+        )
+
+
+def _values(
+    path: Path, name: str, column: pd.Series, rows: list[tuple[int, str]]
+) -> np.ndarray | None:
+    """None for a column that is empty, or holds words."""
+    if column.isna().all():
+        return None
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(np.float64)
+    cells = column.astype("string").str.strip().replace("", None)
+    if _DATE.fullmatch(cells.dropna().iloc[0]):
+        values = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(
+            None
+        )
+        cure = "Write dates as 2024-02-01 or 2024-02-01T12:00:00, which cannot be misread"
+    else:
+        # Fortran drops the letter before an exponent of three digits.
+        cells = cells.str.replace(r"(?<=[\d.])(?=[-+]\d{3}$)", "e", regex=True)
+        values = cells.map(_number_or_none, na_action="ignore").astype(float)
+        cure = "Write a plain number, or NaN for a missing one"
+        if values.isna().all() and not cells.str.contains(r"^\W*\d").any():
+            return None
+    if (bad := (values.isna() & cells.notna() & (cells.str.lower() != "nan")).to_numpy(bool)).any():
+        place = int(bad.argmax())
+        raise InputError(
+            f"Line {rows[place][0]} of {path} has {cells.iloc[place]!r} as {name!r}. {cure}."
+        )
+    return values.to_numpy()
+
+
+def _number_or_none(cell: str) -> float | None:
+    try:
+        return float(cell)
+    except ValueError:
+        return None
