@@ -6,34 +6,47 @@ decompressing into it. Tasks ask for blocks of one size over and over, so a few 
 
 import weakref
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from math import prod
 from typing import Any
 
 import numpy as np
 
 _SIZES = range(4_000_000, 64_000_000)
-_spares: deque[np.ndarray] = deque(maxlen=6)
+_MOST_SPARES = 6
+_spares: deque[np.ndarray] | None = None
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """For the driver's own threads. On a worker, spares would count against its memory limit."""
+    global _spares
+    _spares = deque(maxlen=_MOST_SPARES)
+    try:
+        yield
+    finally:
+        _spares = None
 
 
 def recycled(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """As `numpy.empty`. The memory is a spare again once the array and all its views are gone."""
     size = prod(shape) * np.dtype(dtype).itemsize
-    if size not in _SIZES:
+    if (spares := _spares) is None or size not in _SIZES:
         return np.empty(shape, dtype)
-    memory = _spare(size)
+    memory = _spare(spares, size)
     # Through a memoryview, so that views name this array as their base, and keep it alive.
     flat = np.frombuffer(memory.data, dtype, prod(shape))
-    weakref.finalize(flat, _spares.append, memory)
+    weakref.finalize(flat, spares.append, memory)
     return flat.reshape(shape)
 
 
-def _spare(size: int) -> np.ndarray:
+def _spare(spares: deque[np.ndarray], size: int) -> np.ndarray:
     with suppress(IndexError):  # other threads take spares too
-        for _ in range(len(_spares)):
-            memory = _spares.popleft()
+        for _ in range(len(spares)):
+            memory = spares.popleft()
             if size <= len(memory) <= 1.25 * size:
                 return memory
-            _spares.append(memory)
+            spares.append(memory)
     # Compressed chunks vary a little in size.
     return np.empty(size + size // 16, np.uint8)

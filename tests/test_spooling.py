@@ -5,7 +5,7 @@ import xarray as xr
 import zarr
 
 import cnm_dask as cnm
-from cnm_dask.buffers import recycled
+from cnm_dask.buffers import recycled, recycling
 from cnm_dask.spooling import is_spooled
 
 
@@ -36,6 +36,7 @@ def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch
     xr.testing.assert_allclose(*trees)
 
 
+@recycling()
 def test_memory_is_not_recycled_while_a_view_lives():
     first = recycled((1000, 1000))
     first[...] = 1

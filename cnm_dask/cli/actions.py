@@ -32,7 +32,7 @@ def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
             ]
         )
         return
-    with where.for_data_of(job.snapshots.nbytes):
+    with where.for_data_of(job.snapshots.effort):
         run = job.run()
     print_table(
         [
@@ -101,7 +101,7 @@ def forecast(
     model = CNM.load(store)
     runs.require_free_name(run := model._fitted, "forecast", name, overwrite)
     recent = new_snapshots(run, sources, **reading)
-    with where.for_data_of(recent.nbytes):
+    with where.for_data_of(recent.effort):
         result = model.forecast(recent, **outlook)
     runs.add_group(store, run, f"forecasts/{name}", result)
     print_table([*tables.forecast_lines(result), ("Wrote", f"the forecast {name} in {store}")])
@@ -119,7 +119,7 @@ def skill(
     if hasattr(model, "skill_") and not overwrite:
         raise InputError(f"{store} already holds a forecast skill. Replace it with --overwrite.")
     held_out = new_snapshots(model._fitted, sources, **reading)
-    with where.for_data_of(held_out.nbytes):
+    with where.for_data_of(held_out.effort):
         result = model.forecast_skill(held_out, **outlook)
     runs.add_group(store, model._fitted, "skill", result)
     print_table([*tables.skill_lines(result), ("Wrote", f"to {store}; its report plots them")])

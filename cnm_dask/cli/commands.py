@@ -191,7 +191,7 @@ def convert(
 
     settings = DataSettings(**data.settings())
     job = Conversion(sources, settings, output, overwrite, scratch, storage.options)
-    with where.for_data_of(job.snapshots.nbytes):
+    with where.for_data_of(job.snapshots.effort):
         job.run()
     print_table([("Record", job.snapshots.describe()), ("Wrote", output)])
 

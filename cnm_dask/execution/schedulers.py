@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from dask.threaded import get
 from threadpoolctl import threadpool_limits
 
+from cnm_dask.buffers import recycling
 from cnm_dask.execution import remote
 from cnm_dask.execution.progress import report_progress
 
@@ -88,5 +89,5 @@ def _on_threads(
 
     # Leaving the pool waits for running tasks, so none writes on after an error.
     pool = ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
-    with threadpool_limits(1), Callback(posttask=finished), pool:
+    with threadpool_limits(1), recycling(), Callback(posttask=finished), pool:
         return scheduler(tasks, keys, **({"pool": pool} if scheduler is get else {}))

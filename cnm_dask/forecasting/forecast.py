@@ -49,7 +49,7 @@ def forecast(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
     above = np.array(signal)[..., 0] > event.threshold
     result = result.assign(
         ensemble_mean=coefficients.mean("member").compute(),
-        ensemble_spread=np.sqrt(coefficients.var("member").sum("mode")).compute(),
+        ensemble_spread=coefficients.var("member").sum("mode").compute() ** 0.5,
         cluster_probability=(
             ("time", "cluster"),
             [np.bincount(now, minlength=size) / len(walks) for now in visited.T],

@@ -140,7 +140,7 @@ def make_plan(
             direct, space = span >= unit[0], field.shape
         blocks = Grid.regular((snapshots.count, *field.shape), (span, *space))
         limit = budget // itemsize
-        if any(part.encoding.get("costly") and not part._in_memory for part in field.parts):
+        if field.is_costly:
             # A file for each snapshot is read once, and by many tasks even if it is small.
             direct, limit = False, min(limit, snapshots.count * field.size // _LEAST_TILES)
         tiles = None if direct else _tiles(field, snapshots.time_dim, unit, limit)

@@ -10,6 +10,8 @@ from dask.utils import format_bytes
 
 from cnm_dask.snapshots.timeline import Timeline
 
+_COSTLY = 50
+
 
 @dataclass(frozen=True)
 class Field:
@@ -33,6 +35,11 @@ class Field:
     @property
     def dtype(self) -> np.dtype:
         return np.result_type(*(part.dtype for part in self.parts))
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether each snapshot comes from a file of its own."""
+        return any(part.encoding.get("costly") and not part._in_memory for part in self.parts)
 
     @property
     def attrs(self) -> dict[Any, Any]:
@@ -64,6 +71,11 @@ class Snapshots:
     @property
     def nbytes(self) -> int:
         return self.count * sum(field.size * field.dtype.itemsize for field in self.fields)
+
+    @property
+    def effort(self) -> int:
+        """The bytes of Zarr that would take as long to read."""
+        return self.nbytes * (_COSTLY if any(field.is_costly for field in self.fields) else 1)
 
     def describe(self) -> str:
         names = ", ".join(field.name for field in self.fields)

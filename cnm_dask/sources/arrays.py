@@ -46,7 +46,8 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     dims = ["time" if i == axis else f"dim_{i + (axis is None)}" for i in range(len(shape))]
     sizes = {dim: size for dim, size in zip(dims, shape, strict=True) if dim != "time"}
 
-    placed, coordinates = {}, {}
+    placed: dict[str, xr.Variable] = {}
+    coordinates: dict[str, xr.Variable] = {}
     for name, array in arrays.items():
         if own := _dims_of(name, array.shape, dims, shape, axis):
             is_position = name.lower() in _COORDINATE_NAMES and name != main

@@ -122,19 +122,22 @@ def _series(kind: str, paths: list[Location], time_dim: TimeDim) -> Source:
 
 
 def _stamp_in_file(read: Reader, path: Location) -> xr.Variable | None:
-    dataset = _with_time_axis(read(path, FILES), path)
-    dim = find_time_dim(dataset)
-    name = stamp_variable(dataset, dim) if dim else None
-    return None if name is None else dataset.variables[name][0].to_base_variable().load()
+    with read(path, FILES) as opened:
+        dim = find_time_dim(dataset := _with_time_axis(opened, path))
+        name = stamp_variable(dataset, dim) if dim else None
+        return None if name is None else dataset.variables[name][0].to_base_variable().load()
 
 
 def _snapshot_in_file(read: Reader, path: Location) -> xr.Dataset:
     dataset = read(path, FILES)
     if (dim := find_time_dim(_with_time_axis(dataset, path))) not in dataset.dims:
-        return dataset.drop_vars(dim or [], errors="ignore")
-    # What has no time axis here, such as cell areas, belongs to the grid.
-    fixed = [name for name, variable in dataset.data_vars.items() if dim not in variable.dims]
-    return dataset.set_coords(fixed).isel({dim: 0}, drop=True)
+        snapshot = dataset.drop_vars(dim or [], errors="ignore")
+    else:
+        # What has no time axis here, such as cell areas, belongs to the grid.
+        fixed = [name for name, variable in dataset.data_vars.items() if dim not in variable.dims]
+        snapshot = dataset.set_coords(fixed).isel({dim: 0}, drop=True)
+    snapshot.set_close(dataset.close)
+    return snapshot
 
 
 def _with_time_axis(dataset: xr.Dataset, path: Location) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +21,9 @@ from cnm_dask.sources.source import naming
 from cnm_dask.time_axis import settled
 
 Reader = Callable[[Any], xr.Dataset]
+
+# NetCDF and many other C libraries crash if two threads of one process open files at once.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 def open_files(
@@ -47,9 +51,8 @@ def open_files(
 
 def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
     """The first snapshot gives the layout. The others are checked against it as they are read."""
-    with naming(items[0]):
-        first = read(items[0])
-        grid = _grid_digest(first)
+    with _ONE_AT_A_TIME, naming(items[0]), read(items[0]) as first:
+        grid, coords = _grid_digest(first), first.coords.to_dataset().compute().coords
     fields = {}
     for name, field in first.data_vars.items():
         if field.dtype.kind not in "fiubc":
@@ -60,7 +63,7 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
         array = _Stacked(series, (len(items), *field.shape), dtype, (1, *field.shape))
         fields[name] = as_variable(("time", *map(str, field.dims)), array, field.attrs)
         fields[name].encoding["costly"] = True
-    record = xr.Dataset(fields, first.coords, first.attrs)
+    record = xr.Dataset(fields, coords, first.attrs)
     return settled(record if times is None else record.assign_coords(time=_on_time(times)))
 
 
@@ -82,7 +85,7 @@ class _Series:
     def __call__(self, key: Key) -> np.ndarray:
         steps = np.arange(len(self.items))[key[0]]
         if not steps.ndim:
-            return self._one(self.items[steps], key[1:])
+            return self._one(self.items[int(steps)], key[1:])
         values = np.empty((0, *np.broadcast_to(0, self.shape)[key[1:]].shape))
         for row, step in enumerate(steps):
             snapshot = self._one(self.items[step], key[1:])
@@ -93,8 +96,7 @@ class _Series:
         return values
 
     def _one(self, item: Any, key: Key) -> np.ndarray:
-        with naming(item):
-            snapshot = self.read(item)
+        with _ONE_AT_A_TIME, naming(item), self.read(item) as snapshot:
             field = snapshot.variables.get(self.name)
             if field is None:
                 fault = f"has no variable {self.name!r}"
@@ -133,8 +135,10 @@ def _as_snapshot(read: Callable[[Any], Any], path: Any) -> xr.Dataset:
     if isinstance(found, xr.DataArray):
         found = found.to_dataset(name=found.name or "data")
     if isinstance(found, xr.Dataset):
-        found = found.squeeze("time") if "time" in found.dims else found
-        return found.drop_vars("time", errors="ignore")
+        snapshot = found.squeeze("time") if "time" in found.dims else found
+        snapshot = snapshot.drop_vars("time", errors="ignore")
+        snapshot.set_close(found.close)
+        return snapshot
     arrays = found if isinstance(found, Mapping) else {"data": found}
     if any(np.asarray(array).dtype.kind not in "fiub" for array in arrays.values()):
         raise InputError(f"For {path}, read gave no arrays of real numbers. Make it return those.")

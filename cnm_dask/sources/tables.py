@@ -39,8 +39,8 @@ def hold_one_snapshot_each(paths: list[Path]) -> bool:
         )
     # In another order the points are the same, so a mismatch is no proof; but it leaves a doubt.
     if not np.array_equal(first.columns[names[0]][:1], second.columns.get(names[0], [])[:1]):
-        whole = (read_table(path).columns.get(names[0], []) for path in paths[:2])
-        if not np.array_equal(*map(np.unique, whole)):
+        ours, theirs = (np.unique(read_table(p).columns.get(names[0], [])) for p in paths[:2])
+        if not np.array_equal(ours, theirs):
             raise InputError(
                 f"{paths[1]} has other points than {paths[0]}. Leave it out, or, if each file is "
                 "a record with a row for each time, say so with --time-dim 0."

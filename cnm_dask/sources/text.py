@@ -184,7 +184,6 @@ def _parsed(path: Path, rows: list[tuple[int, str]], separator: str) -> pd.DataF
         names=range(max(widths)),
         skipinitialspace=True,
         na_values=_NOT_A_NUMBER,
-        float_precision="round_trip",
         low_memory=False,
     )
 

@@ -4,6 +4,7 @@ import xarray as xr
 
 import cnm_dask as cnm
 from cnm_dask.snapshots import Selection, prepare
+from cnm_dask.sources import Source
 from tests.helpers import svd_energies, table, waves
 
 
@@ -15,7 +16,7 @@ def test_default_variables_leave_out_bounds_flags_and_grid_data():
         volume=("x", np.ones(11)),
     )
     dataset.time.attrs["bounds"] = "limits"
-    assert [field.name for field in prepare([dataset], Selection()).fields] == ["u", "v"]
+    assert [field.name for field in prepare([Source(dataset)], Selection()).fields] == ["u", "v"]
 
 
 def test_grid_weights_are_the_cell_sizes():

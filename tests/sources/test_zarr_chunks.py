@@ -45,7 +45,10 @@ def stored(folder, options):
 def test_any_selection_equals_xarrays(kind, tmp_path):
     array = stored(tmp_path, (DIRECT | LEFT_TO_ZARR)[kind])
     assert (ChunkFiles.if_supported(tmp_path / "u", array) is not None) == (kind in DIRECT)
-    ours, theirs = read_zarr(tmp_path, None).u, xr.open_zarr(tmp_path, consolidated=False).u.load()
+    ours, theirs = (
+        read_zarr(tmp_path, None).u,
+        xr.open_zarr(tmp_path, consolidated=False, mask_and_scale=False).u.load(),
+    )
     forward = lambda n: st.integers(0, n - 1) | st.slices(n).filter(lambda s: (s.step or 1) > 0)  # noqa: E731
 
     @settings(max_examples=30)
