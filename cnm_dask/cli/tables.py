@@ -48,16 +48,16 @@ def forecast_lines(forecast: Any) -> list[tuple[str, str]]:
 
 
 def skill_lines(skill: Any) -> list[tuple[str, str]]:
-    shown, methods = _some(skill, "lead"), skill["method"].values
+    shown, predictors = _some(skill, "lead"), skill["predictor"].values
     event = (
         f"{_event(skill['brier_score'].attrs)}, true {float(skill['event_share']):.1%} of the time"
     )
     return [
         ("Error", f"RMS, over the fluctuation, of {skill.attrs['starts']} forecasts"),
         _row("Lead", shown["lead"], ".4g"),
-        *(_row(f"{name}", shown["error"].sel(method=name), ".3f") for name in methods),
+        *(_row(str(name), shown["error"].sel(predictor=name), ".3f") for name in predictors),
         ("Brier score", f"of {event}"),
-        *(_row(f"{name}", shown["brier_score"].sel(method=name), ".4f") for name in methods),
+        *(_row(str(name), shown["brier_score"].sel(predictor=name), ".4f") for name in predictors),
     ]
 
 

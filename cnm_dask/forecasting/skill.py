@@ -24,7 +24,7 @@ from cnm_dask.snapshots import Snapshots
 from cnm_dask.transforms import Placement, coefficients_of
 from cnm_dask.validation.record import Record
 
-METHODS = ("model", "persistence", "climatology", "markov")
+PREDICTORS = ("model", "persistence", "climatology", "markov")
 
 
 def forecast_skill(
@@ -50,7 +50,7 @@ def forecast_skill(
     happens = series > event.threshold
     forecaster, matrix = forecaster_of(run), run.groups["validation"]["markov_matrix"].values
     steps = np.round(leads / run.time_step).astype(int)
-    squares, briers, spread = *np.zeros((2, len(METHODS), len(leads))), np.zeros(len(leads))
+    squares, briers, spread = *np.zeros((2, len(PREDICTORS), len(leads))), np.zeros(len(leads))
     seeds = np.random.SeedSequence(outlook.seed).spawn(len(origins))
     for number, ((first, now), seed) in enumerate(zip(origins, seeds, strict=True)):
         report_progress("Forecasts", number / len(origins))
@@ -77,13 +77,13 @@ def forecast_skill(
     energy = float(run.groups["pod"]["total_energy"]) * len(origins)
     return xr.Dataset(
         {
-            "error": (("method", "lead"), np.sqrt(squares.clip(min=0) / energy)),
+            "error": (("predictor", "lead"), np.sqrt(squares.clip(min=0) / energy)),
             "spread": ("lead", np.sqrt(spread.clip(min=0) / energy)),
-            "brier_score": (("method", "lead"), briers / len(origins), event.attrs),
+            "brier_score": (("predictor", "lead"), briers / len(origins), event.attrs),
             "event_share": happens.mean(),
             "remoteness": remoteness(run, placement, slice(None)),
         },
-        {"method": list(METHODS), "lead": leads},
+        {"predictor": list(PREDICTORS), "lead": leads},
         {"starts": len(origins), "members": outlook.members},
     )
 

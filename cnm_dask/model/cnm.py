@@ -143,7 +143,7 @@ class CNM(ModelSettings, POD):
     ) -> xr.Dataset:
         """Score forecasts from `starts` times of a record that the model has not seen.
 
-        `error(method, lead)` is that of the ensemble mean, of persistence, of climatology and of
+        `error(predictor, lead)` is that of the ensemble mean, of persistence, of climatology and of
         the Markov model, and `brier_score` that of the event. The result becomes `skill_`.
         """
         outlook = self._outlook(horizon, members, component, threshold, random_state)

@@ -40,9 +40,9 @@ def forecast_skill(model: CNM, ax: Axes | None = None, *, event: bool = False) -
     """The error of the ensemble mean against lead time, or with `event` the Brier score."""
     ax, skill = style.axes_or_new(ax), model.skill_
     scores = skill["brier_score" if event else "error"]
-    for method, line in _LINES.items():
-        label = "Markov" if method == "markov" else method
-        ax.plot(skill["lead"], scores.sel(method=method), label=label, **line)  # type: ignore[arg-type]
+    for predictor, line in _LINES.items():
+        label = "Markov" if predictor == "markov" else predictor
+        ax.plot(skill["lead"], scores.sel(predictor=predictor), label=label, **line)  # type: ignore[arg-type]
     text = "RMS error / RMS fluctuation"
     if event:
         text = f"Brier score of {scores.attrs['component']} > {scores.attrs['threshold']:.3g}"

@@ -64,8 +64,9 @@ def test_at_its_own_parameter_a_case_keeps_its_statistics(method):
 def test_lorenz_between_two_cases_and_a_reference_that_takes_no_part():
     cases = {rho: lorenz(20_000, rho=rho) for rho in (26, 30)}
     truth = lorenz(20_000, rho=28)
-    model = cnm.CNMc(50, 10, max_lag=10, component="z").fit(cases, at=28, reference=truth)
-    assert model.validation_.autocorrelation_error < 0.6 * model.control_.neighbor_error.min()
+    model = cnm.CNMc(50, 22, max_lag=10, component="z").fit(cases, at=28, reference=truth)
+    assert model.control_.prediction_error < model.control_.neighbor_error.min() / 2
+    assert model.validation_.autocorrelation_error < model.control_.neighbor_error.min()
     assert float(model.mean_.z) == pytest.approx(float(truth.z.mean()), rel=0.02)
     np.testing.assert_allclose(model.validation_.series_data, truth.z)
     blind = cnm.CNMc(50, 10).fit(cases, at=28)

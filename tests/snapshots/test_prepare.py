@@ -75,7 +75,7 @@ def test_names_that_results_need_are_moved_aside(tmp_path):
         (waves(), {"weights": {"u": "grid"}}, "No weights are given for variable 'v'"),
         (waves(), {"scale": "points"}, "Did you mean 'point'"),
         (waves(), {"dt": 0}, "dt must be a positive"),
-        (waves().isel(time=[0, 1, 1, 2]), {}, "does not increase at snapshot 2"),
+        (waves().isel(time=[0, 1, 1, 1]), {}, "does not increase at snapshot 2"),
         ([waves(), waves(shape=(7, 12))], {}, "differs between trajectory 2"),
         ([waves(), waves().assign(u=waves().u.assign_attrs(units="kn"))], {}, "kn against m/s"),
         (
