@@ -9,8 +9,11 @@ import logging
 import sys
 
 import numpy as np
+from scipy.signal import find_peaks
+from scipy.spatial import KDTree
 
 import cnm_dask as cnm
+from cnm_dask.clustering import describe, nearest, quick_centres
 from cnm_dask.control.mapping import pace_ratio
 from cnm_dask.control.propagation import Guide, Steering, propagated_record
 from cnm_dask.learning import record_of
@@ -54,26 +57,38 @@ def report(method, rho, seeds):
 
 
 def guide(dataset):
-    states = as_record(dataset)
-    labels = cnm.CNM(250, 1, max_lag=1).fit(dataset).labels_.values
-    centroids = np.array([states.states[labels == k].mean(axis=0) for k in range(250)])
-    return Guide(*(states.network(labels, centroids, order, 1) for order in (83, 1)), states.states)
+    case = as_record(dataset)
+    found = describe(case.states, nearest(case.states, quick_centres(case.states, 250, seed=0)))
+    networks = (case.network(found.labels, found.centroids, order, 1) for order in (83, 1))
+    return Guide(*networks, case.states)
+
+
+def loops(states):
+    """The peak of z in each loop, and the time until the next."""
+    peaks, _ = find_peaks(states[:, 2], prominence=5)
+    return states[peaks[:-1], 2], np.diff(peaks) * 0.015
 
 
 def bias():
-    """The pace of the paper's method with one ingredient after the other."""
-    truth = record(28, 0)
-    same, twin, low, high = map(guide, (truth, record(28, 1), record(26, 0), record(30, 0)))
-    for title, guides, steering in (
-        ("one network at 28 alone", [same, same], Steering()),
-        ("two networks at 28", [same, twin], Steering()),
-        ("26 and 30", [low, high], Steering()),
-        ("26 and 30, three neighbours", [low, high], Steering(3)),
-        ("26 and 30, corrected", [low, high], Steering(correction=True)),
+    """How long a loop takes in the paper's method, and how much of that its size explains."""
+    same, twin, low, high = (guide(record(*case)) for case in ((28, 0), (28, 1), (26, 0), (30, 0)))
+    true_peaks, true_times = loops(same.snapshots)
+    by_size = np.argsort(true_peaks)
+    for title, guides, weights, steering in (
+        ("one network at 28", [same, twin], (1, 0), Steering()),
+        ("two networks at 28", [same, twin], (0.5, 0.5), Steering()),
+        ("two networks at 28, corrected", [same, twin], (0.5, 0.5), Steering(correction=True)),
+        ("26 and 30", [low, high], (0.5, 0.5), Steering()),
     ):
-        weights = (1, 0) if guides[0] is guides[1] else (0.5, 0.5)
-        path = propagated_record(guides, weights, steering, 20_000, 0.015, seed=0)
-        print(f"{title}: pace {pace_ratio(as_record(truth), path) - 1:+.1%}", flush=True)
+        states = propagated_record(guides, weights, steering, 30_000, 0.015, seed=0).states
+        peaks, times = loops(states)
+        expected = np.interp(peaks, true_peaks[by_size], true_times[by_size])
+        print(
+            f"{title}: loops take {times.mean() / true_times.mean() - 1:+.1%}; true loops of their "
+            f"size take {expected.mean() / true_times.mean() - 1:+.1%}; distance from the "
+            f"attractor {KDTree(same.snapshots).query(states)[0].mean():.2f}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -94,8 +95,10 @@ class Network:
             first_times.append(np.concatenate([[0.0], np.cumsum(flights[: order - 1])]))
         joined = np.concatenate(visits)
         # Windows that span two trajectories are ranked too, and then left out.
-        inside = np.concatenate([np.arange(len(own)) < len(own) - order for own in visits])
-        first = np.flatnonzero(inside)
+        ends = accumulate(map(len, visits))
+        first = np.concatenate(
+            [np.arange(end - len(own), end - order) for own, end in zip(visits, ends, strict=True)]
+        )
         rank, examples = dense_ranks(rank_windows(joined, order + 1)[first])
         count, table = np.bincount(rank), sliding_window_view(joined, order + 1)[first[examples]]
         return cls(

@@ -97,13 +97,16 @@ def dense_ranks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     bits = len(keys).bit_length()
     if int(keys.max()).bit_length() + bits <= 63:
         # Sorting integers is several times as fast as finding their order.
-        tagged = np.sort((keys << bits) | np.arange(len(keys)))
-        order, ordered = tagged & (2**bits - 1), tagged >> bits
+        ordered = keys << bits
+        ordered |= np.arange(len(keys))
+        ordered.sort()
+        order = ordered & (2**bits - 1)
+        ordered >>= bits
     else:
         order = np.argsort(keys)
         ordered = keys[order]
-    is_new = np.ones(len(keys), dtype=bool)
-    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
-    rank = np.empty(len(keys), dtype=np.int64)
-    rank[order] = np.cumsum(is_new) - 1
-    return rank, order[is_new]
+    starts, rank = visit_starts(ordered), np.empty(len(keys), dtype=np.int64)
+    ordered.fill(0)
+    ordered[starts[1:]] = 1
+    rank[order] = ordered.cumsum(out=ordered)
+    return rank, order[starts]

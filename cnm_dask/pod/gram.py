@@ -8,7 +8,6 @@ from math import prod
 from operator import xor
 
 import numpy as np
-from dask.task_spec import TaskRef
 
 from cnm_dask.checkpoints import Checkpoints
 from cnm_dask.execution import FAN_IN, Graph
@@ -47,13 +46,6 @@ def gram_sums(
     blocks: Blocks, scale: str, checkpoints: Checkpoints, rows: slice | None = None
 ) -> list[GramSum]:
     """One sum for each field, so that fields can be scaled afterwards with no second pass."""
-    graph, sums = gram_graph(blocks, scale, checkpoints, rows)
-    return graph.run("Gram matrix" if rows is None else f"Gram rows to {rows.stop}", sums)
-
-
-def gram_graph(
-    blocks: Blocks, scale: str, checkpoints: Checkpoints, rows: slice | None = None
-) -> tuple[Graph, list[TaskRef]]:
     graph, sums, resumed = Graph(), [], 0
     for number, plan in enumerate(blocks.plan.fields):
         slabs, parts = list(blocks.of_field(graph, number)), []
@@ -77,7 +69,7 @@ def gram_graph(
         sums.append(graph.reduce("sum", add_sums, parts))
     if resumed:
         log.info("Gram matrix: resuming with %d finished parts", resumed)
-    return graph, sums
+    return graph.run("Gram matrix" if rows is None else f"Gram rows to {rows.stop}", sums)
 
 
 def decompose_by_gram(

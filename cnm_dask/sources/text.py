@@ -23,11 +23,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = ("#", "%", "!", "//")
+# A spreadsheet's #VALUE! or #N/A is a damaged cell, and no comment.
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|[%!]|//)")
 _BLANK = " \t,;|\"'\x1a"
 _NUMERIC = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:[ed]?[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
 _UNITS = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
+_UNIT = re.compile(
+    r"\[.*\]|\(.*\)|[^\[(]*[/°%^][^\[(]*|[kmµuhM]?(?:[smgKNVAWJ]|Pa|Hz|bar)|min|deg|-|"
+)
 _HEADER_WORD = re.compile(r'"[^"]*"|[^\s\[(]*\s?(?:\[[^\]]*\]|\([^)]*\))|\S+')
 _NOT_A_NUMBER = ["NAN", "Nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)"]
 
@@ -45,7 +49,7 @@ def read_table(path: Path, head_only: bool = False) -> Table:
     kept = [
         (number, line)
         for number, line in enumerate(lines, start=1)
-        if line.strip(_BLANK) and not line.lstrip().startswith(_COMMENT)
+        if line.strip(_BLANK) and not _COMMENT.match(line)
     ]
     separator = _separator([line for _, line in kept[len(kept) // 2 :][:_SAMPLED_LINES]])
     first = _first_row([line for _, line in kept[:_MOST_HEADER_LINES]], separator)
@@ -135,7 +139,7 @@ def _first_row(lines: list[str], separator: str) -> int | None:
         # A damaged first row must be reported, and not pass for a title. A lone count is one.
         if sum(found) > sum(usual) / 2 and (len(found) > 1 or len(usual) == 1):
             is_row = any(_NUMERIC.fullmatch(cell) for cell in _cells(line, separator))
-            if is_row and (found[0] or not usual[0]):
+            if is_row and (found[0] or not usual[0] or found[1:] == usual[1:]):
                 return place
     return None
 
@@ -216,11 +220,14 @@ def _names(header: list[str], separator: str, count: int) -> list[str] | None:
             while len(cells) > count and not cells[-1]:
                 cells.pop()
             if len(cells) == count or (len(cells) == count - 1 and separator != " " and cells[1:]):
-                candidates.append((not line.lstrip().startswith(_COMMENT), [*cells, ""][:count]))
+                candidates.append((not _COMMENT.match(line), [*cells, ""][:count]))
                 break
     plain = [cells for is_plain, cells in candidates if is_plain] or [c for _, c in candidates]
-    if len(plain) > 1 and all(re.fullmatch(r"\[.*\]|\(.*\)|", cell) for cell in plain[-1]):
-        return [name + unit for name, unit in zip(*plain[-2:], strict=True)]
+    if len(plain) > 1 and all(plain[-2][1:]) and all(map(_UNIT.fullmatch, plain[-1])):
+        pairs = zip(plain[-2], (unit.strip("[]()") for unit in plain[-1]), strict=True)
+        return [
+            f"{name}[{unit}]" if unit and name[-1:] not in "])" else name for name, unit in pairs
+        ]
     return plain[-1] if plain else None
 
 
