@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 PATIENCE = "distributed.scheduler.no-workers-timeout"
 _DEFAULT_PATIENCE = "600s"
-_POLL_SECONDS = 0.5
+_POLL_SECONDS, _NAP_SECONDS = 0.5, 0.02
 _STALLED_POLLS = 60
 _SECONDS_BETWEEN_NOTICES = 30
 _VERSION = "cnm_dask:__version__"
@@ -30,16 +30,13 @@ _greeted: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
 
 def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched: list[Any]) -> Any:
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
     from distributed.scheduler import NoWorkerError
 
     greet(client, wait_for_workers(client, 1))
     futures, stalled = client.get(tasks, keys, sync=False), 0
     try:
-        while not any(future.status in ("error", "cancelled") for future in futures):
-            with suppress(TimeoutError):
-                wait(futures, timeout=_POLL_SECONDS)
-                break
+        while not _ends_soon(futures):
             share, paused, workers = _ask(
                 client, client.run_on_scheduler, _survey, watched, keys[0]
             )
@@ -68,6 +65,16 @@ def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched
         if client.status == "running" and not all(future.done() for future in futures):
             with suppress(OSError):
                 client.cancel(futures)
+
+
+def _ends_soon(futures: list[Any]) -> bool:
+    """Dask's `wait` would leave a coroutine behind for each future, each time that it times out."""
+    deadline = time.monotonic() + _POLL_SECONDS
+    for future in futures:
+        while not future.done() and time.monotonic() < deadline:
+            time.sleep(_NAP_SECONDS)
+    states = {future.status for future in futures}
+    return states <= {"finished"} or bool(states & {"error", "cancelled"})
 
 
 def wait_for_workers(client: Any, count: int, say: Callable[[str], None] = log.info) -> Any:
