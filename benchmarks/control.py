@@ -16,8 +16,8 @@ import cnm_dask as cnm
 from cnm_dask.clustering import describe, nearest, quick_centres
 from cnm_dask.control.mapping import pace_ratio
 from cnm_dask.control.propagation import Guide, Steering, propagated_record
-from cnm_dask.learning import record_of
 from cnm_dask.validation.record import Record
+from cnm_dask.workflows.learning import record_of
 
 
 def record(rho, seed):

@@ -18,7 +18,7 @@ import zarr
 from records import write_record
 
 import cnm_dask as cnm
-from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.base.checkpoints import Checkpoints
 from cnm_dask.execution import memory_per_task
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.gram import gram_sums
@@ -76,7 +76,9 @@ def with_workers(client, count, path):
     while len(client.nthreads()) != count:
         time.sleep(0.1)
     client.run(syrk_seconds, 10_000)
-    client.run(exec, "import cnm_dask.fitting")  # a new worker's imports are no part of the pass
+    client.run(
+        exec, "import cnm_dask.workflows.fitting"
+    )  # a new worker's imports are no part of the pass
     return timed(lambda: gram_pass(path))
 
 

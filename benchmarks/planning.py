@@ -17,7 +17,7 @@ import numpy as np
 import zarr
 from distributed import Client, LocalCluster
 
-from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.base.checkpoints import Checkpoints
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.gram import gram_sums

@@ -14,8 +14,8 @@ from records import write_record
 from threadpoolctl import threadpool_limits
 
 import cnm_dask as cnm
+from cnm_dask.base.paths import write_whole
 from cnm_dask.execution import FAN_IN, Graph
-from cnm_dask.paths import write_whole
 from cnm_dask.pod import kernels
 from cnm_dask.sources import open_sources
 

@@ -1,4 +1,7 @@
-"""Cluster-based network modeling for fields too large for memory."""
+"""Cluster-based network modeling for fields too large for memory.
+
+The names in `__all__` are public. Every module but `plots` and `systems` is internal.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -9,11 +12,11 @@ from cnm_dask.errors import ClusterError, InputError
 if TYPE_CHECKING:
     from cnm_dask import plots, systems
     from cnm_dask.compute import cluster
-    from cnm_dask.conversion import convert
     from cnm_dask.embedding import delay_coordinates, derivative_coordinates
     from cnm_dask.model import CNM, POD, CNMc
     from cnm_dask.network import MarkovModel, Network
     from cnm_dask.sources.series import open_files
+    from cnm_dask.workflows.conversion import convert
 
 __all__ = [
     "CNM",
@@ -41,7 +44,7 @@ _HOMES = {
     "MarkovModel": "network",
     "Network": "network",
     "cluster": "compute",
-    "convert": "conversion",
+    "convert": "workflows.conversion",
     "open_files": "sources.series",
     "delay_coordinates": "embedding",
     "derivative_coordinates": "embedding",

@@ -15,9 +15,9 @@ import numpy as np
 from dask.task_spec import TaskRef
 from threadpoolctl import threadpool_limits
 
+from cnm_dask.base.spooling import allocate, in_chunks, row_spans
 from cnm_dask.errors import InputError
 from cnm_dask.execution import Graph, cluster_is_larger
-from cnm_dask.spooling import allocate, in_chunks, row_spans
 
 _RESTARTS = 10
 _FINALISTS = 2

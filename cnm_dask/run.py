@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from cnm_dask.clock import Clock
+from cnm_dask.base.clock import Clock
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.network import Network
 

@@ -68,7 +68,7 @@ def as_simulation(
         attrs={
             "model_id": run.attrs["model_id"],
             "interpolation": interpolation,
-            "seed": None if seed is None else int(seed),
+            "random_state": None if seed is None else int(seed),
         },
     )
 

@@ -22,7 +22,7 @@ if __name__ == "__main__":
         horizon, starts = 3.0, 500
     training, held_out = np.split(record, [2 * len(record) // 3])
     model.fit(training)
-    skill = model.forecast_skill(held_out, horizon, starts=starts, members=10)
+    skill = model.skill(held_out, horizon, starts=starts, members=10)
     for score in ("error", "brier_score"):
         print(
             score,

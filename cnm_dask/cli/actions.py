@@ -5,20 +5,20 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cnm_dask import exporting, simulation, summary
+from cnm_dask import simulation, summary
+from cnm_dask.base.paths import Location, locate
 from cnm_dask.cli import tables
 from cnm_dask.cli.options import Where
 from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.fitting import Fit
 from cnm_dask.model import CNM, POD
-from cnm_dask.paths import Location, locate
 from cnm_dask.pod.cost import describe_cost
-from cnm_dask.settings import ModelSettings
-from cnm_dask.settings import PodSettings as PodSettings
 from cnm_dask.store import runs
 from cnm_dask.store.output import require_apart
-from cnm_dask.transforms import new_snapshots
+from cnm_dask.workflows import exporting
+from cnm_dask.workflows.fitting import Fit
+from cnm_dask.workflows.settings import ModelSettings
+from cnm_dask.workflows.transforms import new_snapshots
 
 
 def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
@@ -120,7 +120,7 @@ def skill(
         raise InputError(f"{store} already holds a forecast skill. Replace it with --overwrite.")
     held_out = new_snapshots(model._fitted, sources, **reading)
     with where.for_data_of(held_out.effort):
-        result = model.forecast_skill(held_out, **outlook)
+        result = model.skill(held_out, **outlook)
     runs.add_group(store, model._fitted, "skill", result)
     print_table([*tables.skill_lines(result), ("Wrote", f"to {store}; its report plots them")])
 

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from cnm_dask._version import __version__
+from cnm_dask.base.paths import locate
 from cnm_dask.cli import options as opt
 from cnm_dask.cli.groups import flattened
 from cnm_dask.cli.options import option, output
@@ -58,9 +59,11 @@ def run(
 ) -> None:
     """Fit a network model to snapshots and simulate and validate it. Reuses a stored POD."""
     from cnm_dask.cli import actions
+    from cnm_dask.workflows.fitting import Fit
+    from cnm_dask.workflows.settings import ModelSettings
 
-    settings = actions.ModelSettings(**model.settings(), **data.settings(), **pod.settings())
-    job = actions.Fit(sources, settings, output, overwrite, scratch, storage.options)
+    settings = ModelSettings(**model.settings(), **data.settings(), **pod.settings())
+    job = Fit(sources, settings, output, overwrite, scratch, storage.options)
     actions.fit(job, output, where, dry_run)
 
 
@@ -78,9 +81,11 @@ def pod(
 ) -> None:
     """Compute the POD alone. A later run with the same source and output reuses it."""
     from cnm_dask.cli import actions
+    from cnm_dask.workflows.fitting import Fit
+    from cnm_dask.workflows.settings import PodSettings
 
-    settings = actions.PodSettings(**data.settings(), **pod.settings())
-    job = actions.Fit(sources, settings, output, overwrite, scratch, storage.options)
+    settings = PodSettings(**data.settings(), **pod.settings())
+    job = Fit(sources, settings, output, overwrite, scratch, storage.options)
     actions.fit(job, output, where, dry_run)
 
 
@@ -105,7 +110,7 @@ def select(
     """Score models over K and L on a stored POD, and choose the simplest good one."""
     from cnm_dask.cli import actions
 
-    path, grid = actions.locate(store, storage.options), (opt.numbers(clusters), opt.numbers(order))
+    path, grid = locate(store, storage.options), (opt.numbers(clusters), opt.numbers(order))
     scoring = {"score": score, "members": members, "min_count": min_count, "max_lag": max_lag}
     actions.select(path, where, overwrite, *grid, random_state=seed, **scoring)
 
@@ -120,7 +125,7 @@ def report(
     """Write one self-contained HTML page: the verdict, the measures and the plots."""
     from cnm_dask.cli import actions
 
-    actions.report(actions.locate(store, storage.options), output, overwrite)
+    actions.report(locate(store, storage.options), output, overwrite)
 
 
 @_command("simulate run.zarr --name long --duration 5000 --members 8")
@@ -148,7 +153,7 @@ def simulate(
     from cnm_dask.cli import actions
 
     walk = {"duration": duration, "dt": dt, "start": start, "interpolation": interpolation}
-    path = actions.locate(store, storage.options)
+    path = locate(store, storage.options)
     actions.simulate(path, name, overwrite, members=members, seed=seed, **walk)
 
 
@@ -171,7 +176,7 @@ def export(
     """Write a simulation's fields (member, time, ...), or others, as Zarr or for ParaView."""
     from cnm_dask.cli import actions
 
-    path, target = (actions.locate(place, storage.options) for place in (store, output))
+    path, target = (locate(place, storage.options) for place in (store, output))
     actions.export(path, target, fields, name, member, where, overwrite)
 
 
@@ -186,8 +191,8 @@ def convert(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Rewrite any source as Zarr, in the layout that is fastest to fit."""
-    from cnm_dask.conversion import Conversion
-    from cnm_dask.settings import DataSettings
+    from cnm_dask.workflows.conversion import Conversion
+    from cnm_dask.workflows.settings import DataSettings
 
     settings = DataSettings(**data.settings())
     job = Conversion(sources, settings, output, overwrite, scratch, storage.options)
@@ -216,8 +221,8 @@ def control(
 ) -> None:
     """Predict a network model for an operating condition between recorded ones (CNMc)."""
     from cnm_dask.cli import actions
-    from cnm_dask.control_fit import ControlFit
-    from cnm_dask.settings import ControlSettings
+    from cnm_dask.workflows.control_fit import ControlFit
+    from cnm_dask.workflows.settings import ControlSettings
 
     chosen = control.settings() | model.settings() | data.settings() | pod.settings()
     places = (output, overwrite, scratch, storage.options)
@@ -243,7 +248,7 @@ def forecast(
     """Add an ensemble forecast that goes on from recent snapshots to a run store."""
     from cnm_dask.cli import actions
 
-    path = actions.locate(store, storage.options)
+    path = locate(store, storage.options)
     reading = times.settings() | {"storage_options": storage.options}
     asked = vars(outlook) | {"members": members, "random_state": seed}
     actions.forecast(path, sources, reading, name, where, overwrite, **asked)
@@ -265,7 +270,7 @@ def skill(
     """Score forecasts on a held-out record, beside persistence, climatology and Markov."""
     from cnm_dask.cli import actions
 
-    path = actions.locate(store, storage.options)
+    path = locate(store, storage.options)
     reading = times.settings() | {"storage_options": storage.options}
     asked = vars(outlook) | {"members": members, "starts": starts, "random_state": seed}
     actions.skill(path, sources, reading, where, overwrite, **asked)
@@ -280,7 +285,7 @@ def info(
     """Summarise a run store."""
     from cnm_dask.cli import actions
 
-    actions.info(actions.locate(store, storage.options), json)
+    actions.info(locate(store, storage.options), json)
 
 
 @_command("cluster-config slurm.yaml > slurm.yaml")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from cnm_dask.paths import PathLike
+from cnm_dask.base.paths import PathLike
 
 if TYPE_CHECKING:
     from distributed import Client

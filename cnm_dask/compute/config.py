@@ -10,8 +10,8 @@ import dask
 import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
+from cnm_dask.base.paths import PathLike
 from cnm_dask.errors import InputError, require_integer, require_one_of, require_package
-from cnm_dask.paths import PathLike
 
 QUEUES = ("SLURMCluster", "PBSCluster")
 MPI = "dask_mpi.initialize"

@@ -4,10 +4,10 @@ import time
 import uuid
 from collections.abc import Sequence
 
+from cnm_dask.base.paths import Location, write_whole
 from cnm_dask.errors import InputError
 from cnm_dask.execution import remote
 from cnm_dask.execution.schedulers import active_client
-from cnm_dask.paths import Location, write_whole
 
 # A network file system may go on answering from its cache for a moment.
 _ATTEMPTS, _PAUSE_SECONDS = 4, 0.5

@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 from dask.threaded import get
 from threadpoolctl import threadpool_limits
 
-from cnm_dask.buffers import recycling
+from cnm_dask.base.buffers import recycling
 from cnm_dask.execution import remote
 from cnm_dask.execution.progress import report_progress
 

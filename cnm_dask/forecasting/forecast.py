@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from cnm_dask.clock import Clock
+from cnm_dask.base.clock import Clock
 from cnm_dask.errors import require_integer, require_positive, require_seed
 from cnm_dask.forecasting.observation import event_of, forecaster_of, observed_record, remoteness
 from cnm_dask.network.flights import fly
 from cnm_dask.network.visits import visit_starts
 from cnm_dask.run import Run
 from cnm_dask.simulation import as_simulation, simulated_times
-from cnm_dask.transforms import Placement
+from cnm_dask.workflows.transforms import Placement
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.clock import Clock
+from cnm_dask.base.clock import Clock
 from cnm_dask.clustering import misfits
-from cnm_dask.component import Component, parse_component
 from cnm_dask.errors import InputError
 from cnm_dask.forecasting.openings import Forecaster
-from cnm_dask.learning import record_of
 from cnm_dask.run import Run
 from cnm_dask.snapshots import Snapshots
-from cnm_dask.transforms import Placement
 from cnm_dask.validation.record import Record
+from cnm_dask.workflows.component import Component, parse_component
+from cnm_dask.workflows.learning import record_of
+from cnm_dask.workflows.transforms import Placement
 
 log = logging.getLogger(__name__)
 

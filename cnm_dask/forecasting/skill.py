@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.base.checkpoints import Checkpoints
 from cnm_dask.errors import InputError, require_integer
 from cnm_dask.execution import memory_per_task, report_progress
 from cnm_dask.forecasting.forecast import Outlook
@@ -21,8 +21,8 @@ from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.plan import plan_pod
 from cnm_dask.run import Run
 from cnm_dask.snapshots import Snapshots
-from cnm_dask.transforms import Placement, coefficients_of
 from cnm_dask.validation.record import Record
+from cnm_dask.workflows.transforms import Placement, coefficients_of
 
 PREDICTORS = ("model", "persistence", "climatology", "markov")
 

@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask import simulation as simulations
-from cnm_dask import transforms
+from cnm_dask.base.paths import PathLike, locate_locally
 from cnm_dask.forecasting.forecast import Outlook, forecast
 from cnm_dask.forecasting.skill import forecast_skill
 from cnm_dask.model.pod import POD, NotFittedError
 from cnm_dask.network import Network
-from cnm_dask.paths import PathLike, locate_locally
 from cnm_dask.run import Run
-from cnm_dask.settings import ModelSettings
 from cnm_dask.snapshots import Snapshots
 from cnm_dask.validation.verdict import cautions
+from cnm_dask.workflows import transforms
+from cnm_dask.workflows.settings import ModelSettings
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ class CNM(ModelSettings, POD):
         outlook = self._outlook(horizon, members, component, threshold, random_state)
         return forecast(self._fitted, self._place(recent), outlook)
 
-    def forecast_skill(
+    def skill(
         self,
         held_out: Any,
         horizon: float,
@@ -183,9 +183,9 @@ class CNM(ModelSettings, POD):
 
     @property
     def skill_(self) -> xr.Dataset:
-        """The scores against lead time, after `forecast_skill`."""
+        """The scores against lead time, after `skill`."""
         if "skill" not in self._fitted.groups:
-            raise NotFittedError("No forecasts have been scored. Call forecast_skill first.")
+            raise NotFittedError("No forecasts have been scored. Call skill first.")
         return self._fitted.groups["skill"]
 
     @staticmethod

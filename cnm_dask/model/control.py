@@ -9,12 +9,12 @@ from typing import Any, Self
 import xarray as xr
 
 from cnm_dask import summary
-from cnm_dask.control_fit import ControlFit
+from cnm_dask.base.paths import PathLike
 from cnm_dask.errors import InputError
 from cnm_dask.model.cnm import CNM
-from cnm_dask.paths import PathLike
 from cnm_dask.run import Run
-from cnm_dask.settings import ControlSettings
+from cnm_dask.workflows.control_fit import ControlFit
+from cnm_dask.workflows.settings import ControlSettings
 
 log = logging.getLogger(__name__)
 

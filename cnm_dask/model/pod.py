@@ -9,17 +9,18 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask import summary, transforms
+from cnm_dask import summary
+from cnm_dask.base.paths import Location, PathLike, locate
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.exporting import export
-from cnm_dask.fitting import Fit
-from cnm_dask.learning import record_of
-from cnm_dask.paths import Location, PathLike, locate
 from cnm_dask.run import Run
-from cnm_dask.settings import PodSettings, recorded
 from cnm_dask.store.output import require_apart, workspace
 from cnm_dask.store.runs import existing_run, exists_error, publish_run, read_run, require_unchanged
 from cnm_dask.validation.selection import Sweep, sweep
+from cnm_dask.workflows import transforms
+from cnm_dask.workflows.exporting import export
+from cnm_dask.workflows.fitting import Fit
+from cnm_dask.workflows.learning import record_of
+from cnm_dask.workflows.settings import PodSettings, recorded
 
 log = logging.getLogger(__name__)
 
@@ -143,8 +144,8 @@ class POD(PodSettings):
 
     def select(
         self,
-        clusters: Sequence[int] | None = None,
-        orders: Sequence[int] | None = None,
+        n_clusters: Sequence[int] | None = None,
+        order: Sequence[int] | None = None,
         *,
         score: str = "held-out",
         members: int = 8,
@@ -152,15 +153,17 @@ class POD(PodSettings):
         min_count: int = 1,
         random_state: int | None = 0,
     ) -> xr.Dataset:
-        """Score network models on this POD, and name `chosen_clusters` and `chosen_order`.
+        """Score each K in `n_clusters` with each L in `order`, and choose one pair.
 
-        Each is fitted on either half of the record and scored on the other by its autocorrelation
-        error; score="in-sample" uses the whole record for both, as the paper does. The choice is
-        the smallest table within the noise of the best. The result becomes `selection_`.
+        Each model is fitted on either half of the record and scored on the other by its
+        autocorrelation error; score="in-sample" uses the whole record for both, as the paper does.
+        The choice is the smallest table within the noise of the best. The result, with
+        `chosen_clusters` and `chosen_order`, becomes `selection_`.
         """
         run = self._fitted
         grid = [
-            None if values is None else list(np.atleast_1d(values)) for values in (clusters, orders)
+            None if values is None else list(np.atleast_1d(values))
+            for values in (n_clusters, order)
         ]
         plan = Sweep(
             clusters=grid[0],

@@ -48,13 +48,14 @@ class MarkovModel:
             )
         return _orbit(first, self.matrix.T, steps + 1, floor=0.0)
 
-    def expected_departure(self, values: np.ndarray, steps: int) -> np.ndarray:
-        """How far the mean of a quantity lies from its fixed point, as (step, starting cluster).
 
-        `values` holds the quantity at each centroid. Steps after it has died away are left out.
-        """
-        departure = values - self.asymptotic @ values
-        return _orbit(departure, self.matrix, steps, _DECAYED * np.abs(departure).max())
+def expected_departure(markov: MarkovModel, values: np.ndarray, steps: int) -> np.ndarray:
+    """How far the mean of a quantity lies from its fixed point, as (step, starting cluster).
+
+    `values` holds the quantity at each centroid. Steps after it has died away are left out.
+    """
+    departure = values - markov.asymptotic @ values
+    return _orbit(departure, markov.matrix, steps, _DECAYED * np.abs(departure).max())
 
 
 def _orbit(first: np.ndarray, matrix: np.ndarray, steps: int, floor: float) -> np.ndarray:

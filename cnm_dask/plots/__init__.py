@@ -9,7 +9,7 @@ from cnm_dask.plots.curves import (
     time_series,
 )
 from cnm_dask.plots.fields import centroid_field, mean_field, mode_field
-from cnm_dask.plots.prediction import control_autocorrelation, forecast_skill
+from cnm_dask.plots.prediction import control_autocorrelation, skill
 from cnm_dask.plots.structure import network_graph, phase_portrait, selection_map, transition_matrix
 
 __all__ = [
@@ -18,7 +18,6 @@ __all__ = [
     "cluster_probabilities",
     "control_autocorrelation",
     "density",
-    "forecast_skill",
     "mean_field",
     "mode_field",
     "network_graph",
@@ -26,6 +25,7 @@ __all__ = [
     "pod_spectrum",
     "power_spectrum",
     "selection_map",
+    "skill",
     "time_series",
     "transition_matrix",
 ]

@@ -1,11 +1,17 @@
 """Spectra, series and distributions: the record in black, the model in colour."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from cnm_dask.model import CNM, POD
 from cnm_dask.plots import _style as style
+
+if TYPE_CHECKING:
+    from cnm_dask.model import CNM, POD
 
 _SHOWN_SPANS = 4  # of the largest lag
 

@@ -1,7 +1,9 @@
 """Stored fields: a line in 1-D, a map in 2-D, a slice in 3-D, and points on a mesh."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -9,9 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cnm_dask.errors import require_one_of
-from cnm_dask.model import CNM, POD
 from cnm_dask.plots import _style as style
 from cnm_dask.snapshots.weights import COMPONENT_NAMES
+
+if TYPE_CHECKING:
+    from cnm_dask.model import CNM, POD
 
 _ACROSS, _UP = (
     ("x", "cell_x", "lon", "longitude", "nav_lon"),

@@ -1,11 +1,17 @@
 """Predictions beyond the record: at another operating condition, and ahead in time."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from matplotlib.axes import Axes
 
 from cnm_dask.control.cases import shown
 from cnm_dask.errors import InputError
-from cnm_dask.model import CNM
 from cnm_dask.plots import _style as style
+
+if TYPE_CHECKING:
+    from cnm_dask.model import CNM
 
 _LINES = {
     "model": {"color": style.MODEL, "lw": 2},
@@ -36,13 +42,13 @@ def control_autocorrelation(model: CNM, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def forecast_skill(model: CNM, ax: Axes | None = None, *, event: bool = False) -> Axes:
+def skill(model: CNM, ax: Axes | None = None, *, event: bool = False) -> Axes:
     """The error of the ensemble mean against lead time, or with `event` the Brier score."""
-    ax, skill = style.axes_or_new(ax), model.skill_
-    scores = skill["brier_score" if event else "error"]
+    ax = style.axes_or_new(ax)
+    scores = model.skill_["brier_score" if event else "error"]
     for predictor, line in _LINES.items():
         label = "Markov" if predictor == "markov" else predictor
-        ax.plot(skill["lead"], scores.sel(predictor=predictor), label=label, **line)  # type: ignore[arg-type]
+        ax.plot(scores["lead"], scores.sel(predictor=predictor), label=label, **line)  # type: ignore[arg-type]
     text = "RMS error / RMS fluctuation"
     if event:
         text = f"Brier score of {scores.attrs['component']} > {scores.attrs['threshold']:.3g}"

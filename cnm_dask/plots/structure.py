@@ -1,5 +1,9 @@
 """The clusters, the transitions between them, and the choice of K and L."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -7,8 +11,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from cnm_dask.errors import require_one_of
-from cnm_dask.model import CNM, POD
 from cnm_dask.plots import _style as style
+
+if TYPE_CHECKING:
+    from cnm_dask.model import CNM, POD
 
 _MOST_POINTS = 20_000
 _MOST_NUMBERED = 30

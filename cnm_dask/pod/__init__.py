@@ -4,7 +4,7 @@ import logging
 from functools import reduce
 from operator import xor
 
-from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.base.checkpoints import Checkpoints
 from cnm_dask.execution import Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Blocks

@@ -12,16 +12,16 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import DataNode, Task, TaskRef
 
+from cnm_dask.base.grid import Box, Grid, Index, extent
+from cnm_dask.base.paths import Location, files_in, make_folder, remove_tree
+from cnm_dask.base.scratch import Scratch, require_disk
 from cnm_dask.execution import Graph, active_client
 from cnm_dask.execution.rounds import Gate
-from cnm_dask.grid import Box, Grid, Index, extent
-from cnm_dask.paths import Location, files_in, make_folder, remove_tree
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.kernels import Place
 from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.reading import FieldPieces, Pieces
 from cnm_dask.pod.staging import Staged
-from cnm_dask.scratch import Scratch, require_disk
 from cnm_dask.snapshots import Snapshots
 
 log = logging.getLogger(__name__)

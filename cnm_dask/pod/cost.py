@@ -4,10 +4,10 @@ from math import prod
 
 from dask.utils import format_bytes
 
-from cnm_dask.grid import Box, Grid, extent, grow
-from cnm_dask.paths import Location
+from cnm_dask.base.grid import Box, Grid, extent, grow
+from cnm_dask.base.paths import Location
+from cnm_dask.base.scratch import free_bytes, require_disk
 from cnm_dask.pod.plan import KRYLOV_PASSES, Plan
-from cnm_dask.scratch import free_bytes, require_disk
 from cnm_dask.snapshots import Snapshots
 
 # What is staged at one time: a box of whole blocks for each of some fields, by their number.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnm_dask.checkpoints import Checkpoints
-from cnm_dask.spooling import is_spooled
+from cnm_dask.base.checkpoints import Checkpoints
+from cnm_dask.base.spooling import is_spooled
 
 SCALES = ("none", "variable", "point")
 

@@ -9,7 +9,7 @@ from operator import xor
 
 import numpy as np
 
-from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.base.checkpoints import Checkpoints
 from cnm_dask.execution import FAN_IN, Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Blocks

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import xxhash
 
-from cnm_dask.buffers import recycled
+from cnm_dask.base.buffers import recycled
 from cnm_dask.errors import InputError
 
 # A panel is wide enough that adding up the products costs little beside forming them.

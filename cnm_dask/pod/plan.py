@@ -7,10 +7,10 @@ from math import prod, sqrt
 import xarray as xr
 from dask.utils import format_bytes
 
+from cnm_dask.base.grid import Grid, grow
+from cnm_dask.base.spooling import driver_memory
 from cnm_dask.errors import InputError
-from cnm_dask.grid import Grid, grow
 from cnm_dask.snapshots import Field, Snapshots
-from cnm_dask.spooling import driver_memory
 
 # Larger blocks are no faster. The cap also makes the plan, and so each rounding error,
 # the same on all clusters with half a gigabyte per thread or more, for records up to 100 GB.

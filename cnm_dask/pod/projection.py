@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.paths import Location
 from cnm_dask.execution import Graph, memory_per_task
-from cnm_dask.paths import Location
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.kernels import project_block

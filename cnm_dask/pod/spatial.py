@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import Alias, Task
 
+from cnm_dask.base.spooling import allocate
 from cnm_dask.execution import Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.snapshots import Field
-from cnm_dask.spooling import allocate
 
 
 @dataclass(frozen=True)

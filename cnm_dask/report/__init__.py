@@ -1,5 +1,7 @@
 """One self-contained HTML page about a model, verdict first."""
 
+from __future__ import annotations
+
 import base64
 import io
 import os
@@ -9,7 +11,7 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,10 +19,12 @@ from matplotlib.figure import Figure
 from cnm_dask import plots, summary
 from cnm_dask._version import __version__
 from cnm_dask.errors import InputError
-from cnm_dask.model import CNM
 from cnm_dask.store.output import require_apart
 from cnm_dask.store.runs import exists_error
 from cnm_dask.validation.verdict import is_doubtful
+
+if TYPE_CHECKING:
+    from cnm_dask.model import CNM
 
 Panel = tuple[Callable[..., Any], str]
 
@@ -91,10 +95,10 @@ def _sections(model: CNM) -> Iterator[tuple[str, list[Panel]]]:
     yield "Choice of K and L", [(plots.selection_map, "Scores of the sweep.")] if swept else []
     if hasattr(model, "skill_"):
         events = (
-            partial(plots.forecast_skill, event=True),
+            partial(plots.skill, event=True),
             "Forecasts of the event. Lower is better.",
         )
-        yield "Forecast skill", [(plots.forecast_skill, "Error on a held-out record."), events]
+        yield "Forecast skill", [(plots.skill, "Error on a held-out record."), events]
     yield "Fields", list(_field_panels(model))
 
 

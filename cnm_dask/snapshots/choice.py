@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from cnm_dask.base.time_axis import stamp_variable
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.time_axis import stamp_variable
 
 _ENSEMBLE_NAMES = ("member", "member_id", "ensemble", "realization", "realisation", "trajectory")
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.clock import Clock, is_dated, naive_values
+from cnm_dask.base.clock import Clock, is_dated, naive_values
+from cnm_dask.base.time_axis import stamp_variable
 from cnm_dask.errors import InputError
-from cnm_dask.time_axis import stamp_variable
 
 log = logging.getLogger(__name__)
 

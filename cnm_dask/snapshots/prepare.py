@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.time_axis import TimeDim, choose_time_dim
 from cnm_dask.errors import InputError, require_one_of, require_positive
 from cnm_dask.snapshots import order
 from cnm_dask.snapshots.choice import choose_ensemble_dim, choose_variables
@@ -18,7 +19,6 @@ from cnm_dask.snapshots.timeline import build_timeline
 from cnm_dask.snapshots.weights import weight_factors
 from cnm_dask.sources import Source
 from cnm_dask.sources.meshes import MESH
-from cnm_dask.time_axis import TimeDim, choose_time_dim
 
 log = logging.getLogger(__name__)
 

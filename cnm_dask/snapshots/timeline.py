@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cnm_dask.clock import Clock
+from cnm_dask.base.clock import Clock
+from cnm_dask.base.time_axis import stamp_variable
 from cnm_dask.errors import InputError
 from cnm_dask.snapshots.order import Stretch, stamps_of
-from cnm_dask.time_axis import stamp_variable
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import xarray as xr
 
+from cnm_dask.base.paths import Location, files_in, is_remote, locate
+from cnm_dask.base.time_axis import TimeDim
 from cnm_dask.errors import InputError
-from cnm_dask.paths import Location, files_in, is_remote, locate
 from cnm_dask.sources.arrays import from_array
 from cnm_dask.sources.formats import format_of, open_paths
 from cnm_dask.sources.numbering import by_number
 from cnm_dask.sources.source import Source
 from cnm_dask.sources.zarr_store import warn_of_absent_chunks
-from cnm_dask.time_axis import TimeDim
 
 __all__ = ["Source", "is_path", "listing_digest", "open_sources"]
 

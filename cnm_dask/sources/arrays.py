@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from dask import is_dask_collection
 
+from cnm_dask.base.time_axis import FILES, TimeDim, settled
 from cnm_dask.errors import InputError
 from cnm_dask.sources.lazy import LazyArray, as_variable
-from cnm_dask.time_axis import FILES, TimeDim, settled
 
 TIME_NAMES = ("time", "t", "times", "tt")
 _COORDINATE_NAMES = ("x", "y", "z", "r", "xx", "yy", "zz", "lat", "lon", "latitude", "longitude")

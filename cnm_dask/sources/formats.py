@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.paths import Location, is_remote
+from cnm_dask.base.time_axis import FILES, TimeDim, find_time_dim, stamp_variable
 from cnm_dask.errors import InputError
-from cnm_dask.paths import Location, is_remote
 from cnm_dask.sources import tables, vtk
 from cnm_dask.sources.hdf5 import read_hdf5
 from cnm_dask.sources.matlab import read_matlab
@@ -19,7 +20,6 @@ from cnm_dask.sources.numpy_files import read_npy, read_npz
 from cnm_dask.sources.series import stack
 from cnm_dask.sources.source import Source, naming
 from cnm_dask.sources.zarr_store import is_zarr, read_zarr
-from cnm_dask.time_axis import FILES, TimeDim, find_time_dim, stamp_variable
 
 Reader = Callable[[Any, TimeDim], xr.Dataset]
 

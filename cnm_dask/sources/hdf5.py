@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError, require_package
 from cnm_dask.sources.arrays import TIME_NAMES, from_named_arrays
 from cnm_dask.sources.lazy import Key, LazyArray
 from cnm_dask.sources.netcdf import read_netcdf
 from cnm_dask.sources.numbering import NUMBER, by_number, times_in_names
 from cnm_dask.sources.series import stack
-from cnm_dask.time_axis import FILES, TimeDim
 
 # u1, u2 and u3 are components and not steps.
 _LEAST_STEPS = 4

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.time_axis import TimeDim
 from cnm_dask.errors import InputError
 from cnm_dask.sources.arrays import from_named_arrays
 from cnm_dask.sources.hdf5 import lazy_dataset, numeric_datasets, open_hdf5, short_names
 from cnm_dask.sources.source import require_loadable
-from cnm_dask.time_axis import TimeDim
 
 
 def read_matlab(path: Path, time_dim: TimeDim) -> xr.Dataset:

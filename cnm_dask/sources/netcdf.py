@@ -4,8 +4,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from cnm_dask.base.time_axis import TimeDim
 from cnm_dask.errors import InputError, require_package
-from cnm_dask.time_axis import TimeDim
 
 
 def read_netcdf(path: Path, time_dim: TimeDim) -> xr.Dataset:

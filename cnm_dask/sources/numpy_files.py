@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from numpy.lib import format as npy
 
+from cnm_dask.base.time_axis import TimeDim
 from cnm_dask.errors import InputError
 from cnm_dask.sources.arrays import TIME_NAMES, from_named_arrays
 from cnm_dask.sources.lazy import Key, LazyArray
 from cnm_dask.sources.source import require_loadable
-from cnm_dask.time_axis import TimeDim
 
 # Smaller members are read through the archive, which checks their checksum.
 _MAPPED_BYTES = 50_000_000

@@ -13,12 +13,12 @@ import xarray as xr
 import xxhash
 from xarray.core import indexing
 
+from cnm_dask.base.paths import PathLike, locate
+from cnm_dask.base.time_axis import settled
 from cnm_dask.errors import InputError
-from cnm_dask.paths import PathLike, locate
 from cnm_dask.sources.lazy import Key, LazyArray, as_variable
 from cnm_dask.sources.numbering import by_number
 from cnm_dask.sources.source import naming
-from cnm_dask.time_axis import settled
 
 Reader = Callable[[Any], xr.Dataset]
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import xarray as xr
 from dask.utils import format_bytes
 
+from cnm_dask.base.paths import Location, locate
+from cnm_dask.base.spooling import driver_memory
 from cnm_dask.errors import InputError
-from cnm_dask.paths import Location, locate
-from cnm_dask.spooling import driver_memory
 
 # Parsing or decompressing takes a few times the size of the result.
 _COPIES_WHILE_LOADING = 4

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.time_axis import FILES, TimeDim, settled
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.sources.text import Table, read_table
-from cnm_dask.time_axis import FILES, TimeDim, settled
 
 _TIME_NAMES = ("time", "t", "times", "date", "datetime", "timestamp", "time_s")
 _POSITION = re.compile(r"(?:coordinate|pos(?:ition)?)?[-_ ]?([xyz])(?:[-_ ]?(?:coordinate|mm|m))?")

@@ -11,13 +11,13 @@ import xarray as xr
 import zarr
 from xarray.core.indexing import LazilyIndexedArray
 
+from cnm_dask.base.paths import Location, files_in, is_remote, locate, zarr_store
+from cnm_dask.base.time_axis import TimeDim, find_time_dim
 from cnm_dask.errors import InputError
-from cnm_dask.paths import Location, files_in, is_remote, locate, zarr_store
 from cnm_dask.sources.arrays import from_named_arrays
 from cnm_dask.sources.lazy import Key, LazyArray
 from cnm_dask.sources.netcdf import decoded
 from cnm_dask.sources.zarr_chunks import ChunkFiles
-from cnm_dask.time_axis import TimeDim, find_time_dim
 
 log = logging.getLogger(__name__)
 

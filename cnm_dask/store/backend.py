@@ -22,7 +22,7 @@ class RunBackend(BackendEntrypoint):
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         # xarray imports every installed backend whenever it opens anything.
-        from cnm_dask.paths import locate
+        from cnm_dask.base.paths import locate
         from cnm_dask.simulation import reconstruct
         from cnm_dask.store.runs import read_run
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from cnm_dask.paths import Location
+from cnm_dask.base.paths import Location
 
 _RENEWAL_SECONDS = 15
 _LAPSE_SECONDS = 120

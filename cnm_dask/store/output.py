@@ -14,8 +14,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from cnm_dask.errors import InputError
-from cnm_dask.paths import (
+from cnm_dask.base.paths import (
     Location,
     children,
     files_in,
@@ -24,6 +23,7 @@ from cnm_dask.paths import (
     remove_tree,
     write_whole,
 )
+from cnm_dask.errors import InputError
 from cnm_dask.store.lease import lease
 
 # A store counts as finished once these are in place.

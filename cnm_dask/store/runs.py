@@ -8,13 +8,13 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask._version import __version__
+from cnm_dask.base.paths import Location, files_in, zarr_store
+from cnm_dask.base.scratch import require_disk
+from cnm_dask.base.spooling import in_chunks, is_spooled
 from cnm_dask.errors import InputError
 from cnm_dask.execution.preflight import require_access
-from cnm_dask.paths import Location, files_in, zarr_store
 from cnm_dask.pod.projection import as_chunked
 from cnm_dask.run import FIELD_GROUPS, Run
-from cnm_dask.scratch import require_disk
-from cnm_dask.spooling import in_chunks, is_spooled
 from cnm_dask.store.output import (
     Workspace,
     has_unfinished_work,

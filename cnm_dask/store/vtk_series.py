@@ -7,10 +7,10 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.paths import children, make_folder, write_whole
+from cnm_dask.base.scratch import require_disk
 from cnm_dask.errors import InputError
 from cnm_dask.execution import report_progress
-from cnm_dask.paths import children, make_folder, write_whole
-from cnm_dask.scratch import require_disk
 from cnm_dask.sources.meshes import checked_vtk, grid_of
 from cnm_dask.store.output import is_taken, workspace
 from cnm_dask.store.runs import exists_error

@@ -17,10 +17,10 @@ from dask.task_spec import TaskRef
 from zarr.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
+from cnm_dask.base.grid import Box, Grid, grow
+from cnm_dask.base.paths import Location, files_in, is_remote, zarr_store
 from cnm_dask.errors import InputError
 from cnm_dask.execution import Graph
-from cnm_dask.grid import Box, Grid, grow
-from cnm_dask.paths import Location, files_in, is_remote, zarr_store
 from cnm_dask.store.output import SEALS
 
 _CHUNK_BYTES = 4_000_000

@@ -11,6 +11,7 @@ import xarray as xr
 from cnm_dask.clustering import Clusters, nearest, quick_centres
 from cnm_dask.network import MarkovModel, Network, Visits
 from cnm_dask.network.flights import fly
+from cnm_dask.network.markov import expected_departure
 from cnm_dask.validation import statistics as stats
 from cnm_dask.validation.record import Record
 from cnm_dask.validation.replay import copied_stretch, measure_replay
@@ -163,7 +164,7 @@ def markov_autocorrelation(
 ) -> np.ndarray:
     """The paper's: one run of `steps` from each centroid, weighted by the fixed point."""
     root = np.sqrt(markov.asymptotic)
-    runs = (markov.expected_departure(component, steps) * root for component in points.T)
+    runs = (expected_departure(markov, component, steps) * root for component in points.T)
     return sum(stats.lagged_products(run, lags) for run in runs) / (steps - np.arange(lags))
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from moto.server import ThreadedMotoServer
 
 import cnm_dask as cnm
-from cnm_dask.paths import locate
+from cnm_dask.base.paths import locate
 from cnm_dask.store.output import workspace
 from tests.helpers import invoke, svd_energies, table, waves
 

@@ -71,7 +71,7 @@ def test_a_forecast_of_fields_from_a_store_with_few_modes(record, tmp_path, monk
     assert "exists" in invoke(f"forecast run.zarr {window} --horizon 48").stderr
     scored = invoke("skill run.zarr in.zarr --start 2020-03-16 --horizon 24 --starts 20")
     assert "persistence" in scored.stdout, scored.stderr
-    assert cnm.plots.forecast_skill(cnm.CNM.load("run.zarr")).get_xlabel() == "lead time [hours]"
+    assert cnm.plots.skill(cnm.CNM.load("run.zarr")).get_xlabel() == "lead time [hours]"
 
 
 def test_strange_snapshots_and_unreachable_thresholds_are_warned_of(record, caplog):
@@ -95,13 +95,13 @@ def test_on_held_out_lorenz_data_the_mean_beats_the_baselines(paper_model):
     model = paper_model("lorenz")
     step = float(model.coefficients_.time[1])
     held_out = lorenz(8000, step, start=(1, 1, 20)).to_array().values.T[500:]
-    skill = model.forecast_skill(held_out, 1.5 + step, starts=150, members=10)
+    skill = model.skill(held_out, 1.5 + step, starts=150, members=10)
     error = skill.error.sel(lead=slice(0.19, None))
     assert (
         error.sel(predictor="model") < error.sel(predictor=["persistence", "climatology"])
     ).all()
 
-    everywhere = model.forecast_skill(held_out[:60], 2 * step, starts=100, members=1)
+    everywhere = model.skill(held_out[:60], 2 * step, starts=100, members=1)
     pairs = np.arange(58 - everywhere.starts, 58)
     energy = float(model.energy_.sum())
     expected = {

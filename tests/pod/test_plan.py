@@ -91,7 +91,7 @@ def test_staging_takes_rounds_when_space_is_short(
 
     scratch.mkdir()
     monkeypatch.setattr("shutil.disk_usage", usage)
-    monkeypatch.setattr("cnm_dask.fitting.on_one_disk", lambda *folders: False)
+    monkeypatch.setattr("cnm_dask.workflows.fitting.on_one_disk", lambda *folders: False)
     monkeypatch.setattr(Staged, "write", lambda *args: write(*args) or peaks.append(used()))
     caplog.set_level("INFO")
     model.fit(source, store=tmp_path / "tight.zarr", scratch=scratch)

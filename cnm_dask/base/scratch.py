@@ -14,9 +14,9 @@ import xxhash
 from dask.task_spec import Task
 from dask.utils import format_bytes
 
+from cnm_dask.base.paths import Location, is_remote, make_folder, remove_tree, write_whole
+from cnm_dask.base.spooling import temporary_folder
 from cnm_dask.errors import InputError
-from cnm_dask.paths import Location, is_remote, make_folder, remove_tree, write_whole
-from cnm_dask.spooling import temporary_folder
 
 
 class Scratch:

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from cnm_dask.clock import is_dated, naive_values
+from cnm_dask.base.clock import is_dated, naive_values
 from cnm_dask.errors import InputError, require_one_of
 
 # A dimension's name, a bare array's axis, a table's column, or FILES. None: find it.

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 import xxhash
 
-from cnm_dask.checkpoints import Checkpoints, claim
+from cnm_dask.base.checkpoints import Checkpoints, claim
+from cnm_dask.base.paths import Location, children, remove_tree
 from cnm_dask.errors import InputError
-from cnm_dask.paths import Location, children, remove_tree
 from cnm_dask.store.output import Workspace
 
 log = logging.getLogger(__name__)

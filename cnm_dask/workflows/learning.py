@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.base.checkpoints import Checkpoints
+from cnm_dask.base.spooling import gathered
 from cnm_dask.clustering import Clusters, cluster_with, describe, k_means
 from cnm_dask.execution import report_progress
-from cnm_dask.settings import AUTO, ModelSettings
-from cnm_dask.spooling import gathered
 from cnm_dask.validation.measures import Reference, Signal, validate
 from cnm_dask.validation.record import Record
 from cnm_dask.validation.selection import Sweep, sweep
+from cnm_dask.workflows.settings import AUTO, ModelSettings
 
 log = logging.getLogger(__name__)
 

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.base.paths import Location
+from cnm_dask.base.time_axis import FILES
 from cnm_dask.errors import InputError
-from cnm_dask.fitting import Fit
-from cnm_dask.paths import Location
 from cnm_dask.pod import content_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.projection import as_chunked, inner_products, superpose
 from cnm_dask.pod.spatial import Recipe, spatial_fields
-from cnm_dask.reuse import stored_decomposition
 from cnm_dask.run import Run
 from cnm_dask.snapshots import Selection, Snapshots, prepare
 from cnm_dask.snapshots.choice import choose_ensemble_dim
 from cnm_dask.snapshots.prepare import require_same_grid
 from cnm_dask.sources import is_path, listing_digest, open_sources
-from cnm_dask.time_axis import FILES
+from cnm_dask.workflows.fitting import Fit
+from cnm_dask.workflows.reuse import stored_decomposition
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import xarray as xr
 import zarr
 
 import cnm_dask as cnm
-from cnm_dask.buffers import recycled, recycling
-from cnm_dask.spooling import is_spooled
+from cnm_dask.base.buffers import recycled, recycling
+from cnm_dask.base.spooling import is_spooled
 
 
 def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch, small_blocks):

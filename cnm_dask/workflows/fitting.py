@@ -11,13 +11,12 @@ import xarray as xr
 import xxhash
 
 from cnm_dask._version import __version__
-from cnm_dask.checkpoints import Checkpoints
-from cnm_dask.component import LEADING_MODE, parse_component
+from cnm_dask.base.checkpoints import Checkpoints
+from cnm_dask.base.paths import Location, PathLike, locate
+from cnm_dask.base.scratch import Scratch, on_one_disk, require_disk
 from cnm_dask.errors import InputError
 from cnm_dask.execution import memory_per_task
 from cnm_dask.execution.preflight import require_access
-from cnm_dask.learning import learn
-from cnm_dask.paths import Location, PathLike, locate
 from cnm_dask.pod import decompose
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
@@ -26,20 +25,21 @@ from cnm_dask.pod.dropouts import count_dropouts, mend
 from cnm_dask.pod.kernels import DropoutError
 from cnm_dask.pod.plan import Plan, plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
-from cnm_dask.resuming import resumable
-from cnm_dask.reuse import Earlier
 from cnm_dask.run import FIELD_GROUPS, Run
-from cnm_dask.scratch import Scratch, on_one_disk, require_disk
-from cnm_dask.settings import AUTO, DECISIVE, ModelSettings, PodSettings, recorded
 from cnm_dask.simulation import simulate
 from cnm_dask.snapshots import Timeline, prepare_records
 from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
 from cnm_dask.sources import listing_digest, open_sources
 from cnm_dask.store.output import has_unfinished_work, require_apart, workspace
+from cnm_dask.store.resuming import resumable
 from cnm_dask.store.runs import publish_run
 from cnm_dask.store.writing import plain
 from cnm_dask.validation.measures import Signal
 from cnm_dask.validation.record import Record
+from cnm_dask.workflows.component import LEADING_MODE, parse_component
+from cnm_dask.workflows.learning import learn
+from cnm_dask.workflows.reuse import Earlier
+from cnm_dask.workflows.settings import AUTO, DECISIVE, ModelSettings, PodSettings, recorded
 
 log = logging.getLogger(__name__)
 

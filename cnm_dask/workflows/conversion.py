@@ -8,20 +8,20 @@ from typing import Any
 import xarray as xr
 from dask.task_spec import Alias
 
+from cnm_dask.base.paths import PathLike, locate
+from cnm_dask.base.scratch import Scratch, on_one_disk, require_disk
 from cnm_dask.execution import Graph, memory_per_task
 from cnm_dask.execution.preflight import require_access
-from cnm_dask.paths import PathLike, locate
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.plan import make_plan
 from cnm_dask.pod.spatial import planned_coords
-from cnm_dask.resuming import resumable
-from cnm_dask.scratch import Scratch, on_one_disk, require_disk
-from cnm_dask.settings import DataSettings
 from cnm_dask.snapshots import prepare
 from cnm_dask.sources import open_sources
 from cnm_dask.store.output import require_apart, workspace
+from cnm_dask.store.resuming import resumable
 from cnm_dask.store.runs import publish_fields, require_export_target
+from cnm_dask.workflows.settings import DataSettings
 
 log = logging.getLogger(__name__)
 

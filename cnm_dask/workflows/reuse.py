@@ -7,16 +7,23 @@ from typing import Any
 
 import xarray as xr
 
+from cnm_dask.base.spooling import gathered
 from cnm_dask.errors import InputError
 from cnm_dask.pod import content_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.run import Run
-from cnm_dask.settings import AUTO, DECISIVE, ControlSettings, ModelSettings, PodSettings, recorded
 from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
-from cnm_dask.spooling import gathered
 from cnm_dask.store.runs import existing_run, exists_error
 from cnm_dask.store.writing import plain
+from cnm_dask.workflows.settings import (
+    AUTO,
+    DECISIVE,
+    ControlSettings,
+    ModelSettings,
+    PodSettings,
+    recorded,
+)
 
 log = logging.getLogger(__name__)
 

@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.checkpoints import Checkpoints
+from cnm_dask.base.checkpoints import Checkpoints
 from cnm_dask.control.cases import as_parameters, nearest_pair
 from cnm_dask.control.mapping import mapped_record
 from cnm_dask.control.propagation import Guide, Steering, propagated_record
 from cnm_dask.control.tuning import held_out_case, tune
 from cnm_dask.errors import InputError
 from cnm_dask.execution import report_progress
-from cnm_dask.fitting import Findings, Fit, pod_group
-from cnm_dask.learning import clusters_of, learn
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import leading_pairs, signs_of
 from cnm_dask.pod.spatial import Recipe
-from cnm_dask.reuse import Earlier
-from cnm_dask.settings import ControlSettings
 from cnm_dask.snapshots import Timeline
 from cnm_dask.validation import statistics as stats
 from cnm_dask.validation.measures import Reference, Signal
 from cnm_dask.validation.record import Record
+from cnm_dask.workflows.fitting import Findings, Fit, pod_group
+from cnm_dask.workflows.learning import clusters_of, learn
+from cnm_dask.workflows.reuse import Earlier
+from cnm_dask.workflows.settings import ControlSettings
 
 
 @dataclass(frozen=True)

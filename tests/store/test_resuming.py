@@ -52,8 +52,8 @@ def counting(monkeypatch, owner, name):
     [
         ("cnm_dask.pod.staging:Staged.write", 11, 10, range(14, 15), False),
         ("cnm_dask.pod.kernels.gram_of_slab", 11, 0, range(4, 14), False),
-        ("cnm_dask.learning.k_means", 1, 0, [0], False),
-        ("cnm_dask.learning.validate", 1, 0, [0], True),
+        ("cnm_dask.workflows.learning.k_means", 1, 0, [0], False),
+        ("cnm_dask.workflows.learning.validate", 1, 0, [0], True),
         ("cnm_dask.store.writing._write", 5, 0, [0], True),
         ("cnm_dask.store.output:Workspace.publish", 1, 0, [0], True),
     ],
@@ -86,7 +86,7 @@ def test_a_change_after_an_interruption_is_noticed(change, source, tmp_path, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("cnm_dask.learning.k_means", interrupt)
+        patch.setattr("cnm_dask.workflows.learning.k_means", interrupt)
         cnm.CNM(5).fit(source, store="run.zarr", scratch="scratch")
     assert any((tmp_path / "scratch").iterdir())
     if change == "source":
@@ -99,7 +99,7 @@ def test_a_change_after_an_interruption_is_noticed(change, source, tmp_path, mon
 
 
 def test_a_large_pod_outlasts_an_order_that_was_too_high(source, monkeypatch, caplog):
-    monkeypatch.setattr("cnm_dask.resuming._PRECIOUS_BYTES", 1)
+    monkeypatch.setattr("cnm_dask.store.resuming._PRECIOUS_BYTES", 1)
     with pytest.raises(cnm.InputError, match="order of at most"):
         cnm.CNM(5, 19).fit(source, store="run.zarr")
     cnm.CNM(5, 1).fit(source, store="run.zarr")

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
+from cnm_dask.base.paths import Location, locate_locally
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.paths import Location, locate_locally
 from cnm_dask.run import Run
 from cnm_dask.simulation import reconstruct
 from cnm_dask.sources.meshes import MESH
