@@ -60,3 +60,18 @@ def file_hashes(folder):
 def save(dataset, path, **chunks):
     dataset.chunk(chunks).to_zarr(path, zarr_format=2)
     return path
+
+
+def write_vtk_series(path, snapshots):
+    """The velocity U of `waves` on a mesh, as a .pvd file with its .vtu files beside it."""
+    import pyvista as pv
+
+    record, rows = waves(snapshots, shape=(3, 4)), ""
+    for step, time in enumerate(record.time.values):
+        grid = pv.ImageData(dimensions=(4, 3, 1)).cast_to_unstructured_grid()
+        u, v = (record[name].values[step].ravel() for name in "uv")
+        grid["U"] = np.column_stack([u, v, 0 * u])
+        grid.save(path.with_name(f"{path.stem}{step}.vtu"))
+        rows += f'<DataSet timestep="{time}" file="{path.stem}{step}.vtu"/>'
+    path.write_text(f'<VTKFile type="Collection"><Collection>{rows}</Collection></VTKFile>')
+    return path

@@ -72,7 +72,7 @@ def export(
         fields = fields.isel(member=[member], missing_dims="ignore")
     require_apart(target, [store])
     if target.suffix.lower() != ".pvd":
-        runs.require_export_target(target, overwrite)
+        runs.require_export_target(target, "export", overwrite)
     with where.for_data_of(fields.nbytes):
         exporting.export(run, fields, target, overwrite)
     rows = [(str(variable), str(dict(field.sizes))) for variable, field in fields.items()]
@@ -142,7 +142,7 @@ def demo(folder: Path, where: Where, overwrite: bool) -> None:
     from cnm_dask.systems import kolmogorov_flow
 
     source, output = locate(folder / "kolmogorov.zarr"), folder / "run.zarr"
-    runs.require_export_target(source, overwrite)
+    runs.require_export_target(source, "demo", overwrite)
     if runs.existing_run(locate(output)) and not overwrite:
         raise runs.exists_error(output)
     if (page := folder / "report.html").exists() and not overwrite:

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Sequence
+from datetime import timedelta
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -18,6 +20,8 @@ log = logging.getLogger(__name__)
 Stretch = list[xr.Dataset]
 
 _ROUNDING = 1e-3  # of a step
+# A year, a month or a day, by its number of digits. To stop there includes all of it.
+_PERIODS = {4: "YS", 6: "MS", 8: "D"}
 
 
 def stamps_of(part: xr.Dataset, time_dim: str) -> np.ndarray | None:
@@ -36,7 +40,11 @@ def stretches(datasets: Sequence[xr.Dataset], time_dim: str, mend: bool) -> list
     if len(stamps) < len(parts) or len({kind_of(times) for times in stamps}) > 1:
         return [[part] for part in parts]
     order = sorted(range(len(parts)), key=lambda number: stamps[number][0])
-    if any(stamps[a][-1] > stamps[b][0] for a, b in pairwise(order)):
+    clock = Clock.for_stamps(stamps[0])
+    elapsed = [clock.elapsed(times) for times in stamps]
+    slack = _ROUNDING * min((np.diff(own).min() for own in elapsed if len(own) > 1), default=0)
+    pauses = np.array([elapsed[b][0] - elapsed[a][-1] for a, b in pairwise(order)])
+    if (pauses < -abs(slack)).any():
         if len({times[0] for times in stamps}) == len(stamps):
             log.warning(
                 "The sources overlap in time, so each is a trajectory of its own, and the overlap "
@@ -44,8 +52,8 @@ def stretches(datasets: Sequence[xr.Dataset], time_dim: str, mend: bool) -> list
             )
         return [[part] for part in parts]
     # A solver's next file often begins with the last snapshot of the one before.
-    for a, b in pairwise(order):
-        if stamps[a][-1] == stamps[b][0]:
+    for a, pause in zip(order, pauses, strict=False):
+        if pause <= abs(slack):
             parts[a] = parts[a].isel({time_dim: slice(-1)})
     return [[parts[number] for number in order if parts[number].sizes[time_dim]]]
 
@@ -95,7 +103,10 @@ def _as_stamp(option: str, value: Any, stamps: np.ndarray, slack: float) -> Any:
         if isinstance(value, float):
             raise ValueError
         calendar = getattr(stamps[0], "calendar", "proleptic_gregorian")
-        date = xr.date_range(str(value), periods=1, calendar=calendar, use_cftime=True)[0]
+        dates = partial(xr.date_range, str(value), calendar=calendar, use_cftime=True)
+        date, digits = dates(periods=1)[0], sum(map(str.isdecimal, str(value)))
+        if option == "stop" and digits in _PERIODS:
+            date = dates(periods=2, freq=_PERIODS[digits])[1] - timedelta(microseconds=1)
         return date if stamps.dtype == object else np.datetime64(date.isoformat())
     except (ValueError, TypeError):
         form = "a date, as in 2001-03-15T12:00" if is_dated(stamps) else "a number"

@@ -16,7 +16,7 @@ from cnm_dask.snapshots.order import Stretch, stamps_of
 log = logging.getLogger(__name__)
 
 # One missing snapshot doubles a step, while months differ by a tenth.
-_GAP_RATIO = 1.75
+_GAP_RATIO, _MONTHS = 1.75, 0.12
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,13 @@ def _gaps(elapsed: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     # Where steps are irregular throughout, a long one is no gap: compare with the third longest.
     usual = np.sort(around, axis=1)[:, -3]
     regular = usual < 1.25 * around.min(axis=1)
-    gaps = np.flatnonzero(steps > np.where(regular, _GAP_RATIO, 10) * usual) + 1
+    limit = np.where(regular, _GAP_RATIO, 10) * usual
+    # In a record of winters every third step is a gap, but the others all agree.
+    common = np.median(steps)
+    if np.mean(np.abs(steps / common - 1) < _MONTHS) > 0.5:
+        among_common = np.abs(np.median(around, axis=1) / common - 1) < _MONTHS
+        limit[among_common] = _GAP_RATIO * common
+    gaps = np.flatnonzero(steps > limit) + 1
     if len(gaps):
         log.warning(
             "Time has %d gap(s), the first before snapshot %d (time %s). Each starts a new "

@@ -1,5 +1,6 @@
 """The weights of the inner product, as lazy factors on a field's dimensions."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.errors import InputError, require_one_of
+
+log = logging.getLogger(__name__)
 
 _LATITUDE_NAMES = ("lat", "latitude", "nav_lat", "xlat")
 COMPONENT_NAMES = ("component", "components", "comp", "vector", "variable", "direction")
@@ -94,6 +97,13 @@ def _grid_spacings(field: xr.DataArray) -> tuple[xr.Variable, ...]:
             f"Grid weights need numeric coordinates along the axes of {field.name!r}, which has "
             "none. Give a variable of cell volumes as the weights."
         )
+    for dim in field.dims:
+        if dim not in field.coords and field.sizes[dim] > 3:
+            log.warning(
+                "%r has no coordinate along %r, so grid weights take that axis as evenly spaced. "
+                "If it is not, give a variable of cell volumes as the weights.",
+                *(field.name, dim),
+            )
     return tuple(factors)
 
 

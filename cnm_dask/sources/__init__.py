@@ -14,13 +14,12 @@ from cnm_dask.base.time_axis import TimeDim
 from cnm_dask.errors import InputError
 from cnm_dask.sources.arrays import from_array
 from cnm_dask.sources.formats import format_of, open_paths
+from cnm_dask.sources.netcdf import PACKING
 from cnm_dask.sources.numbering import by_number
 from cnm_dask.sources.source import Source
 from cnm_dask.sources.zarr_store import warn_of_absent_chunks
 
 __all__ = ["Source", "is_path", "listing_digest", "open_sources"]
-
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 def open_sources(
@@ -75,7 +74,7 @@ def _as_dataset(item: Any, time_dim: TimeDim) -> xr.Dataset:
         item = item.to_dataset(name=name)
     if isinstance(item, xr.Dataset):
         warn_of_absent_chunks(item)
-        packed = any(_PACKING & set(variable.attrs) for variable in item.variables.values())
+        packed = any(PACKING & set(variable.attrs) for variable in item.variables.values())
         return xr.decode_cf(item, decode_times=False) if packed else item
     if hasattr(item, "shape") and hasattr(item, "dtype"):
         return from_array(item, time_dim)

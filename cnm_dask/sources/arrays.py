@@ -12,8 +12,14 @@ from cnm_dask.base.time_axis import FILES, TimeDim, settled
 from cnm_dask.errors import InputError
 from cnm_dask.sources.lazy import LazyArray, as_variable
 
-TIME_NAMES = ("time", "t", "times", "tt")
+_TIME_NAMES = ("time", "t", "times", "tt", "sim_time")
+_COUNTERS = ("step", "timestep", "iteration", "write_number", "wall_time", "world_time")
 _COORDINATE_NAMES = ("x", "y", "z", "r", "xx", "yy", "zz", "lat", "lon", "latitude", "longitude")
+
+
+def names_a_clock(name: str) -> bool:
+    """A capital T is more often a temperature or a period."""
+    return name != "T" and name.lower() in _TIME_NAMES
 
 
 def from_array(array: Any, time_dim: TimeDim) -> xr.Dataset:
@@ -36,7 +42,7 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     With `time_dim` FILES, they are one snapshot.
     """
     arrays = {name: a for name, a in arrays.items() if a.dtype.kind in "fiubc" and prod(a.shape)}
-    stamps = next((_loaded(arrays.pop(n)) for n in list(arrays) if n.lower() in TIME_NAMES), None)
+    stamps = _take_stamps(arrays, single=time_dim == FILES)
     step = _loaded(arrays.pop("dt")) if "dt" in arrays else None
     if not any(array.shape for array in arrays.values()):
         raise InputError(f"{file} holds no array of numbers. Check that it is the right file.")
@@ -50,19 +56,20 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     coordinates: dict[str, xr.Variable] = {}
     for name, array in arrays.items():
         if own := _dims_of(name, array.shape, dims, shape, axis):
+            if name.lower() in _TIME_NAMES and _repeats(array, own, stamps):
+                continue
+            is_counter = name.lower() in _COUNTERS and name != main
+            flag = {"flag_meanings": name} if is_counter else {}  # keeps it out of the state
             is_position = name.lower() in _COORDINATE_NAMES and name != main
             is_position = is_position and bool(sizes) and set(own) <= set(sizes)
-            (coordinates if is_position else placed)[name] = as_variable(own, array)
+            (coordinates if is_position else placed)[name] = as_variable(own, array, flag)
     dataset = xr.Dataset(placed, coordinates)
     for name, position in coordinates.items():
         alone = sum(other.dims == position.dims for other in coordinates.values()) == 1
         if position.ndim == 1 and alone:
             dataset = dataset.swap_dims({position.dims[0]: name})
     if axis is None:
-        known = stamps is not None and stamps.size == 1
-        return (
-            dataset.assign_coords(time=stamps.item()) if stamps is not None and known else dataset
-        )
+        return dataset if stamps is None else dataset.assign_coords(time=stamps.item())
     if stamps is None and step is not None:
         if step.size != 1 or not 0 < step.item() < np.inf:
             raise InputError(f"'dt' in {file} must be one positive number. Save the file again.")
@@ -70,6 +77,31 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     if stamps is not None and stamps.size == shape[axis]:
         dataset = dataset.assign_coords(time=stamps.ravel())
     return settled(dataset)
+
+
+def _take_stamps(arrays: dict[str, Any], single: bool) -> np.ndarray | None:
+    """Remove the clock from `arrays`. What stays under the name t or T is a field."""
+
+    def fits(name: str) -> bool:
+        shape = arrays[name].shape
+        return prod(shape) == (1 if single else max(shape, default=1))
+
+    names = [name for name in arrays if names_a_clock(name) and fits(name)]
+    if not (names or single) and "T" in arrays and fits("T") and len(arrays) > 1:
+        values = _loaded(arrays["T"]).ravel()
+        names = ["T"] if len(values) > 1 and (np.diff(values) > 0).all() else []
+    clocks = [_loaded(arrays.pop(name)) for name in names]
+    for name in [name for name in arrays if names_a_clock(name) and name != "t"]:
+        del arrays[name]
+    return max(clocks, key=np.size, default=None)
+
+
+def _repeats(array: Any, dims: list[str], stamps: np.ndarray | None) -> bool:
+    """Whether it is the clock spread over the grid, as `meshgrid` makes it."""
+    if stamps is None or "time" not in dims:
+        return False
+    line = as_variable(dims, array).isel({dim: 0 for dim in dims if dim != "time"})
+    return np.array_equal(line.values, stamps.ravel())
 
 
 def _time_axis(

@@ -101,7 +101,11 @@ def _are_snapshots(kind: str, paths: list[Path], time_dim: TimeDim) -> bool:
         return False
     # Files of one step each are far cheaper to handle as a series than as as many records.
     ends = [_named(read_netcdf, path, None) for path in (paths[0], paths[1], paths[-1])]
-    return time_dim is None and all(end.sizes.get(find_time_dim(end), 1) == 1 for end in ends)
+    return time_dim is None and all(
+        end.sizes.get(dim, 1) == 1
+        for end in ends
+        for dim in (find_time_dim(end), *end.encoding.get("unlimited_dims", ()))
+    )
 
 
 def _series(kind: str, paths: list[Location], time_dim: TimeDim) -> Source:

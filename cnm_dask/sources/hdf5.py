@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.base.time_axis import FILES, TimeDim
-from cnm_dask.errors import InputError, require_package
-from cnm_dask.sources.arrays import TIME_NAMES, from_named_arrays
-from cnm_dask.sources.lazy import Key, LazyArray
+from cnm_dask.errors import InputError
+from cnm_dask.sources.arrays import from_named_arrays, names_a_clock
+from cnm_dask.sources.hdf5_arrays import lazy_dataset, numeric_datasets, open_hdf5, short_names
+from cnm_dask.sources.lazy import LazyArray
 from cnm_dask.sources.netcdf import read_netcdf
 from cnm_dask.sources.numbering import NUMBER, by_number, times_in_names
 from cnm_dask.sources.series import stack
@@ -29,32 +29,6 @@ class _Step:
 
     def __str__(self) -> str:
         return f"{self.path} ({next(iter(self.datasets.values()))})"
-
-
-def open_hdf5(path: Path) -> Any:
-    return require_package("h5py", "hdf5", f"Reading {path.name}").File(path, "r", locking=False)
-
-
-def numeric_datasets(file: Any) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    file.visititems(lambda name, node: found.update({name: node}))
-    return {n: d for n, d in found.items() if hasattr(d, "dtype") and d.dtype.kind in "fiubc"}
-
-
-def short_names(paths: list[str]) -> dict[str, str]:
-    """Each path's last part, or all of it where that would be ambiguous."""
-    last = [path.rpartition("/")[2] for path in paths]
-    return {
-        p: n if last.count(n) == 1 else p.replace("/", "_")
-        for p, n in zip(paths, last, strict=True)
-    }
-
-
-def lazy_dataset(path: Path, dataset: Any, reverse: bool = False) -> LazyArray:
-    order = slice(None, None, -1 if reverse else 1)
-    chunks = dataset.chunks and dataset.chunks[order]
-    read = partial(_read, path, dataset.name, reverse)
-    return LazyArray(read, dataset.shape[order], dataset.dtype, chunks)
 
 
 def read_hdf5(path: Path, time_dim: TimeDim) -> xr.Dataset:
@@ -85,10 +59,16 @@ def _by_step(path: Path, datasets: dict[str, Any]) -> xr.Dataset | None:
     }
     names = short_names(list(stems.values()))
     series = {names[stems[pattern]]: own for pattern, own in members.items()}
-    clock = next((series.pop(name) for name in list(series) if name.lower() in TIME_NAMES), None)
+    clocks = [n for n, own in series.items() if names_a_clock(n) and datasets[own[0]].size == 1]
+    clock = series.pop(clocks[0]) if clocks else None
     if not series:
         return None
     first = max(series.values(), key=len)
+    listed = [d for n, d in datasets.items() if names_a_clock(n.rpartition("/")[2]) and d.ndim == 1]
+    listed = [d for d in listed if not any(d.name[1:] in own for own in series.values())]
+    lengths = {len(dataset) for dataset in listed} - {1}
+    if len(first) not in lengths and lengths & set(datasets[first[0]].shape):
+        return None  # numbered probes or runs, each of which spans all times
     for name, own in series.items():
         if len(own) != len(first):
             raise InputError(
@@ -96,7 +76,6 @@ def _by_step(path: Path, datasets: dict[str, Any]) -> xr.Dataset | None:
                 "If its writer was stopped, delete the last step."
             )
     stamps = [_time_attribute(datasets[name], datasets[name].parent) for name in first]
-    listed = [d for n, d in datasets.items() if n.rpartition("/")[2].lower() in TIME_NAMES]
     times: Any
     if clock and len(clock) == len(first):
         times = [datasets[name][()].item() for name in clock]
@@ -151,9 +130,7 @@ def _stem(pattern: str) -> str:
 
 
 def _time_attribute(*nodes: Any) -> float | None:
-    values = (
-        value for node in nodes for key, value in node.attrs.items() if key.lower() in TIME_NAMES
-    )
+    values = (value for node in nodes for key, value in node.attrs.items() if names_a_clock(key))
     usable = (np.asarray(value) for value in values)
     return next((v.item() for v in usable if v.size == 1 and v.dtype.kind in "fiu"), None)
 
@@ -165,8 +142,3 @@ def _arrays_of(step: _Step) -> dict[str, LazyArray]:
 
 def _read_step(step: _Step) -> xr.Dataset:
     return from_named_arrays(step, _arrays_of(step), FILES)
-
-
-def _read(path: Path, name: str, reverse: bool, key: Key) -> np.ndarray:
-    with open_hdf5(path) as file:
-        return np.transpose(file[name][key[::-1]]) if reverse else file[name][key]

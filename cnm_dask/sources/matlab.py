@@ -11,7 +11,7 @@ import xarray as xr
 from cnm_dask.base.time_axis import TimeDim
 from cnm_dask.errors import InputError
 from cnm_dask.sources.arrays import from_named_arrays
-from cnm_dask.sources.hdf5 import lazy_dataset, numeric_datasets, open_hdf5, short_names
+from cnm_dask.sources.hdf5_arrays import lazy_dataset, numeric_datasets, open_hdf5, short_names
 from cnm_dask.sources.source import require_loadable
 
 

@@ -40,7 +40,11 @@ def as_one_grid(mesh: Any) -> Any:
         mesh = blocks[0] if len(blocks) == 1 else mesh.combine()
     if not mesh.n_points:
         raise OSError("it holds no mesh")
-    return mesh.cast_to_unstructured_grid()
+    grid = mesh.cast_to_unstructured_grid()
+    if "vtkGhostType" in grid.cell_data:
+        # The parts of a parallel run repeat their neighbours' cells, and set this bit on them.
+        return grid.extract_cells(np.flatnonzero(grid.cell_data["vtkGhostType"] % 2 == 0))
+    return grid
 
 
 def snapshot_of(grid: Any) -> xr.Dataset:

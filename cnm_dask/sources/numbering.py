@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,12 +18,15 @@ _DOTTED = re.compile(r"\d\.\d+\.\d")
 
 def by_number(items: Iterable[Any]) -> list[Any]:
     """Sorted so that 2 comes before 10, and 5e-4 before 0.001."""
-    return sorted(items, key=lambda item: (_parts(str(item)), str(item)))
+    items = list(items)
+    whole = _has_counter_after_dot(map(str, items))
+    return sorted(items, key=lambda item: (_parts(str(item), whole), str(item)))
 
 
 def times_in_names(names: Sequence[str]) -> np.ndarray | None:
     """The number in which the names differ, if it has fractions. Whole ones only count frames."""
-    parts = [_parts(name) for name in names]
+    whole = _has_counter_after_dot(names)
+    parts = [_parts(name, whole) for name in names]
     if len({len(own) for own in parts}) > 1:
         return None
     varying = [column for column in zip(*parts, strict=True) if len(set(column)) > 1]
@@ -30,6 +34,7 @@ def times_in_names(names: Sequence[str]) -> np.ndarray | None:
         return None
     numbers = np.array(varying[0], dtype=float)
     if (numbers % 1).any():
+        log.info("Time is read from the names: %g to %g. Set dt to ignore it.", *numbers[[0, -1]])
         return numbers
     steps = np.diff(numbers)
     if (skips := np.flatnonzero(steps > steps.min())).size:
@@ -41,11 +46,24 @@ def times_in_names(names: Sequence[str]) -> np.ndarray | None:
     return None
 
 
-def _parts(name: str) -> tuple[Any, ...]:
-    # In 2020.1.10 the dots separate whole numbers.
-    pieces = (
-        re.split(r"(\d+)", name) if _DOTTED.search(os.path.basename(name)) else NUMBER.split(name)
+def _has_counter_after_dot(names: Iterable[str]) -> bool:
+    """As in ParaView's Re100.9.csv and Re100.10.csv. No format writes two decimals that way."""
+    endings = defaultdict(set)
+    for name in names:
+        for match in re.finditer(r"\d\.(\d+)(?![\deE])", name):
+            endings[name[: match.start(1)], name[match.end() :]].add(match[1])
+    return any(
+        ending[-1] == "0" and len(ending) > shortest
+        for own in endings.values()
+        for shortest in [min(map(len, own))]
+        for ending in own
     )
+
+
+def _parts(name: str, whole: bool) -> tuple[Any, ...]:
+    # In 2020.1.10 the dots separate whole numbers.
+    whole = whole or bool(_DOTTED.search(os.path.basename(name)))
+    pieces = re.split(r"(\d+)", name) if whole else NUMBER.split(name)
     return tuple(_number(piece) if i % 2 else piece for i, piece in enumerate(pieces))
 
 

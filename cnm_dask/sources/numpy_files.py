@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 
 from cnm_dask.base.time_axis import TimeDim
 from cnm_dask.errors import InputError
-from cnm_dask.sources.arrays import TIME_NAMES, from_named_arrays
+from cnm_dask.sources.arrays import from_named_arrays, names_a_clock
 from cnm_dask.sources.lazy import Key, LazyArray
 from cnm_dask.sources.source import require_loadable
 
@@ -46,7 +46,7 @@ def read_npz(path: Path, time_dim: TimeDim) -> xr.Dataset:
             file.seek(member.header_offset)
             file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), 1)
             arrays[name] = _mapped(path, file, file.tell() + member.file_size)
-    if time_dim is None and {"data", "dt"} <= set(arrays) and not set(TIME_NAMES) & set(arrays):
+    if time_dim is None and {"data", "dt"} <= set(arrays) and not any(map(names_a_clock, arrays)):
         time_dim = 0  # the form in which the paper's records are published
     return from_named_arrays(path, arrays, time_dim)
 

@@ -12,7 +12,7 @@ from cnm_dask.base.time_axis import FILES, TimeDim, settled
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.sources.text import Table, read_table
 
-_TIME_NAMES = ("time", "t", "times", "date", "datetime", "timestamp", "time_s")
+_TIME_NAMES = ("time", "t", "times", "date", "datetime", "timestamp", "time_s", "flow-time")
 _POSITION = re.compile(r"(?:coordinate|pos(?:ition)?)?[-_ ]?([xyz])(?:[-_ ]?(?:coordinate|mm|m))?")
 _PARAVIEW_POSITION = re.compile(r"points[:_]([012])")
 _BOOKKEEPING = re.compile(r"vtk.*|(?:is)?valid|flags?|mask|status|chc|(?:time ?)?step|index|.*\bid")
@@ -75,8 +75,9 @@ def _record(path: Path, table: Table, time_dim: TimeDim) -> xr.Dataset:
                 f"{path} is one snapshot on a grid. Give all the files, as in 'name*{path.suffix}'."
             )
     coords = {} if clock is None else {"time": ("time", columns.pop(clock), _attrs(table, clock))}
-    columns = {name: values for name, values in columns.items() if values.dtype.kind == "f"}
+    columns = {n: v for n, v in columns.items() if v.dtype.kind == "f" and not np.isnan(v).all()}
     if len(columns) > _MOST_VARIABLES:
+        columns = {n: v for n, v in columns.items() if not _BOOKKEEPING.fullmatch(n.lower())}
         values = (("time", "column"), np.column_stack(list(columns.values())))
         return settled(xr.Dataset({"data": values}, coords | {"column": list(columns)}))
     fields = {name: ("time", values, _attrs(table, name)) for name, values in columns.items()}
@@ -85,9 +86,19 @@ def _record(path: Path, table: Table, time_dim: TimeDim) -> xr.Dataset:
 
 def _snapshot(path: Path, table: Table) -> xr.Dataset:
     positions, clock = _positions(table), _time_column(table)
-    is_stamp = clock is not None and (clock != "t" or len(np.unique(table.columns[clock])) == 1)
-    skipped = [*positions.values(), clock if is_stamp else None]
-    names = [name for name in table.columns if name not in skipped]
+    if clock and len(np.unique(times := table.columns[clock])) > 1:
+        if clock != "t" or (times[1:] >= times[:-1]).all():
+            raise InputError(
+                f"{path} holds points at several times (column {clock!r}). Save a file for each "
+                "time, or a table with a column for each point."
+            )
+        clock = None  # a temperature
+    names = [name for name in table.columns if name not in (*positions.values(), clock)]
+    for flag in (name for name in names if name.lower() in ("valid", "isvalid")):
+        # PIV software writes a vector that it has rejected as zero.
+        invalid = table.columns[flag] == 0
+        for name in (name for name in names if not _BOOKKEEPING.fullmatch(name.lower())):
+            table.columns[name] = np.where(invalid, np.nan, table.columns[name])
     if not names:
         raise InputError(f"{path} holds positions, but no values at them. Check the export.")
     if not (axes := _grid(table, positions)):

@@ -51,10 +51,15 @@ def read_table(path: Path, head_only: bool = False) -> Table:
         for number, line in enumerate(lines, start=1)
         if line.strip(_BLANK) and not _COMMENT.match(line)
     ]
+    if sum(line.lstrip()[:4].upper() == "ZONE" for _, line in kept) > 1:
+        raise InputError(
+            f"{path} holds several Tecplot zones. Export a file for each time, with one zone."
+        )
     separator = _separator([line for _, line in kept[len(kept) // 2 :][:_SAMPLED_LINES]])
     first = _first_row([line for _, line in kept[:_MOST_HEADER_LINES]], separator)
     if first is None:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
+    first += not first and _is_numbered_header(path, [line for _, line in kept[:2]], separator)
     header = [line for line in lines[: kept[first][0] - 1] if line.strip(_BLANK)]
     rows = kept[first:][: _SAMPLED_LINES if head_only else _tecplot_points(path, "\n".join(header))]
     frame = _parsed(path, rows, separator)
@@ -75,7 +80,12 @@ def read_table(path: Path, head_only: bool = False) -> Table:
         if name in columns:
             raise InputError(f"{path} has two columns called {name!r}. Rename one.")
         # A column without a name is a row index, or comes of a trailing separator.
-        if name and (values := _values(path, name, frame[place], rows)) is not None:
+        is_filler = names is None and frame[place].isna().all()
+        if (
+            name
+            and not is_filler
+            and (values := _values(path, name, frame[place], rows)) is not None
+        ):
             columns[name] = values
             if match and match[1]:
                 units[name] = match[2] or match[3] or ""
@@ -142,6 +152,22 @@ def _first_row(lines: list[str], separator: str) -> int | None:
             if is_row and (found[0] or not usual[0] or found[1:] == usual[1:]):
                 return place
     return None
+
+
+def _is_numbered_header(path: Path, lines: list[str], separator: str) -> bool:
+    """pandas calls columns without names 0, 1, 2, and so on."""
+    if separator == " " or len(lines) < 2:
+        return False
+    cells, following = (_cells(line, separator) for line in lines)
+    has_index = not _NUMERIC.fullmatch(cells[0]) and not _DATE.fullmatch(cells[0])
+    numbers = cells[has_index:]
+    if numbers != list(map(str, range(len(numbers)))) or len(cells) < 2:
+        return False
+    if all(cell.lstrip("-").isdecimal() for cell in following) and not has_index:
+        return False
+    if cells == ["0", "1"]:
+        raise InputError(f"The first line of {path} may be a header or a row. Add column names.")
+    return True
 
 
 def _tecplot_points(path: Path, header: str) -> int | None:
@@ -244,9 +270,9 @@ def _require_no_misfit_header(path: Path, line: str, separator: str, count: int)
 def _values(
     path: Path, name: str, column: pd.Series, rows: list[tuple[int, str]]
 ) -> np.ndarray | None:
-    """None for a column that is empty, or holds words."""
+    """None for a column of words."""
     if column.isna().all():
-        return None
+        return np.full(len(column), np.nan)
     if column.dtype.kind in "fiu":
         return column.to_numpy(np.float64)
     cells = column.astype("string").str.strip().replace("", None)

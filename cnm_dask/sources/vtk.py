@@ -66,7 +66,8 @@ def open_collection(path: Path) -> Source:
 
     steps: list[tuple[float, dict[str, Path]]] = []
     for entry in ElementTree.parse(path).iter("DataSet"):
-        time, part = float(entry.get("timestep", 0)), entry.get("part", "0")
+        time = float(entry.get("timestep", 0))
+        part = f"{entry.get('group')}/{entry.get('part')}"
         if not steps or steps[-1][0] != time or part in steps[-1][1]:
             steps.append((time, {}))
         steps[-1][1][part] = path.parent / entry.attrib["file"]

@@ -112,29 +112,30 @@ def add_group(path: Location, run: Run, name: str, dataset: xr.Dataset) -> None:
         work.publish()
 
 
-def require_export_target(path: Location, overwrite: bool) -> None:
+def require_export_target(path: Location, kind: str, overwrite: bool) -> None:
+    """Only the same kind of output is replaced: a conversion may be the only copy of a record."""
     if is_being_replaced(path):
         return
-    if is_taken(path) and "cnm_dask_export" not in _root_attrs(path):
+    if is_taken(path) and _root_attrs(path).get("cnm_dask_export") != kind:
         raise InputError(
-            f"The output {path} exists and is not an earlier export, so not even --overwrite "
+            f"The output {path} exists and is not an earlier {kind}, so not even --overwrite "
             "replaces it. Choose another output, or remove it yourself."
         )
     if is_taken(path) and not overwrite:
         raise exists_error(path)
 
 
-def export_fields(path: Location, fields: xr.Dataset, name: str, overwrite: bool) -> None:
+def export_fields(path: Location, fields: xr.Dataset, kind: str, overwrite: bool) -> None:
     with workspace(path) as work:
-        publish_fields(work, fields, name, overwrite)
+        publish_fields(work, fields, kind, overwrite)
 
 
-def publish_fields(work: Workspace, fields: xr.Dataset, name: str, overwrite: bool) -> None:
-    require_export_target(work.output, overwrite)
+def publish_fields(work: Workspace, fields: xr.Dataset, kind: str, overwrite: bool) -> None:
+    require_export_target(work.output, kind, overwrite)
     require_disk(work.folder, fields.nbytes)
     require_access([], [work.folder])
     write_groups(work.draft, {"": _streamed(fields)}, "Writing")
-    seal(work.draft, {"cnm_dask_export": name, "cnm_dask_version": __version__})
+    seal(work.draft, {"cnm_dask_export": kind, "cnm_dask_version": __version__})
     work.publish()
 
 

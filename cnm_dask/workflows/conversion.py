@@ -71,7 +71,7 @@ class Conversion:
         self.sources = open_sources(data, settings.time_dim, storage_options)
         self.files = [path for source in self.sources for path in source.files]
         require_apart(self.store, self.files)
-        require_export_target(self.store, overwrite)
+        require_export_target(self.store, "conversion", overwrite)
         self.snapshots = prepare(self.sources, settings._selection())
         require_disk(self.store, self.snapshots.nbytes)
 

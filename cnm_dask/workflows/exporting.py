@@ -40,7 +40,7 @@ def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> Non
     if not isinstance(fields, xr.Dataset) or not fields.data_vars:
         raise InputError("There are no fields to export. Pass a Dataset, such as centroids_.")
     if path.suffix.lower() != ".pvd":
-        export_fields(path, fields, "fields", overwrite)
+        export_fields(path, fields, "export", overwrite)
     elif "mesh" in run.groups:
         mesh = run.groups["mesh"][MESH].variable
         export_series(locate_locally(path, "A VTK series"), fields, mesh, overwrite)

@@ -48,7 +48,7 @@ def test_a_forecast_of_fields_from_a_store_with_few_modes(record, tmp_path, monk
     monkeypatch.chdir(tmp_path)
     save(record, "in.zarr")
     invoke("run in.zarr -o run.zarr --stop 2020-03-15 --clusters 14 --order 2 --modes 1")
-    window = "in.zarr --start 2020-03-20 --stop 2020-03-30"
+    window = "in.zarr --start 2020-03-20 --stop 2020-03-30T00"
     result = invoke(f"forecast run.zarr {window} --horizon 48 --component u[0,0] --threshold 3.5")
     assert (result.exit_code, "Warning" in result.stderr) == (0, False), result.stderr
     for kind in ("forecast", "forecast-mean", "forecast-spread"):

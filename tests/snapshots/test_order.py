@@ -84,7 +84,7 @@ def test_a_lost_frame_is_named(tmp_path, caplog):
 
 def test_ordinary_clutter(tmp_path):
     record = (
-        RECORD.isel(y=slice(None, None, -1)).drop_vars("x").rename(x="mode", u="U[m/s]", v="U:0")
+        waves(30).isel(y=slice(None, None, -1)).drop_vars("x").rename(x="mode", u="U[m/s]", v="U:0")
     )
     record = record.assign(
         time_bnds=(("time", "side"), np.c_[RECORD.time, RECORD.time + 0.5]),
@@ -103,3 +103,18 @@ def test_ordinary_clutter(tmp_path):
     expected = record[["U[m/s]", "U:0"]].isel(time=slice(20)).mean("time")
     expected = expected.rename({"U[m/s]": "U[m_s]", "U:0": "U_0", "mode": "source_mode"})
     xr.testing.assert_allclose(pod.mean_, expected, atol=1e-4)
+
+
+def test_to_stop_at_a_month_or_a_year_includes_all_of_it():
+    dated = RECORD.assign_coords(time=xr.date_range("2001-01-16", periods=30, freq="30D"))
+    for stop in ("2001-12", "2001", "2001-12-12"):
+        assert_fits_as(dated, dated.sel(time=slice(None, stop)), stop=stop)
+
+
+@pytest.mark.parametrize("rounding", [-1e-14, 0, 1e-14])
+def test_a_snapshot_that_two_sources_share_counts_once(rounding):
+    first, second = RECORD.isel(time=slice(11)), RECORD.isel(time=slice(10, None))
+    assert_fits_as(
+        [first.assign_coords(time=first.time * (1 + rounding)), second],
+        RECORD.assign_coords(time=np.r_[RECORD.time[:10] * (1 + rounding), RECORD.time[10:]]),
+    )

@@ -67,3 +67,10 @@ def test_dates_with_a_time_zone_or_in_another_coordinate():
 
 def test_coarsely_rounded_stamps_have_no_gaps():
     assert timeline_of((1e5 + 0.01 * np.arange(60)).astype("float32")).trajectory.max() == 0
+
+
+@pytest.mark.parametrize("months", [(12, 1, 2), (6, 7, 8), (6, 7)])
+def test_each_season_is_a_trajectory(months):
+    dates = xr.date_range("2000-04-01", periods=240, freq="MS")
+    lengths = np.bincount(timeline_of(dates[dates.month.isin(months)]).trajectory)
+    assert lengths.tolist() == [len(months)] * 20
