@@ -15,14 +15,14 @@ if __name__ == "__main__":
         with np.load(sys.argv[1]) as file:
             record, step = file["data"], file["dt"].item()
         model = cnm.CNM(200, 25, dt=step, component="data[0]", threshold=4)
-        horizon, starts = 10.0, 2000
+        horizon, forecasts = 10.0, 2000
     else:
         record = cnm.systems.lorenz().to_array().values.T
         model = cnm.CNM(50, 22, dt=0.015, component="data[2]", threshold=38)
-        horizon, starts = 3.0, 500
+        horizon, forecasts = 3.0, 500
     training, held_out = np.split(record, [2 * len(record) // 3])
     model.fit(training)
-    skill = model.skill(held_out, horizon, starts=starts, members=10)
+    skill = model.skill(held_out, horizon, forecasts=forecasts, members=10)
     for score in ("error", "brier_score"):
         print(
             score,

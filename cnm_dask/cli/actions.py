@@ -47,7 +47,9 @@ def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> Non
     run = runs.read_run(store)
     run.require_model()
     runs.require_free_name(run, "simulation", name, overwrite)
-    options["interpolation"] = options["interpolation"] or run.attrs["settings"]["interpolation"]
+    settings = run.attrs["settings"]
+    options["interpolation"] = options["interpolation"] or settings["interpolation"]
+    options["seed"] = settings["random_state"] if options["seed"] is None else options["seed"]
     result = simulation.simulate(run, **options)
     runs.add_group(store, run, f"simulations/{name}", result)
     visited = {int(c) for walk in simulation.walks_of(result) for c in set(walk.cluster)}
@@ -68,8 +70,10 @@ def export(
     run = runs.read_run(store)
     fields = exporting.stored_fields(run, which, name)
     if member is not None:
-        require_one_of("member", member, range(fields.sizes.get("member", 1)))
-        fields = fields.isel(member=[member], missing_dims="ignore")
+        if "member" not in fields.dims:
+            raise InputError(f"The fields {which!r} have no members. Leave out --member.")
+        require_one_of("member", member, range(fields.sizes["member"]))
+        fields = fields.isel(member=[member])
     require_apart(target, [store])
     if target.suffix.lower() != ".pvd":
         runs.require_export_target(target, "export", overwrite)

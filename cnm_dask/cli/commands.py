@@ -146,7 +146,7 @@ def simulate(
     interpolation: Annotated[
         str | None, option("Model", "spline|linear", "The flight. Default: the model's.")
     ] = None,
-    seed: opt.Seed = 0,
+    seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Add a simulation to a run store. The source is not needed."""
@@ -242,7 +242,7 @@ def forecast(
     storage: opt.Storage,
     members: opt.Members = 100,
     name: Annotated[str, option(None, "NAME", "Its name in the store.", "--name")] = "default",
-    seed: opt.Seed = 0,
+    seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Add an ensemble forecast that goes on from recent snapshots to a run store."""
@@ -263,8 +263,8 @@ def skill(
     where: opt.Where,
     storage: opt.Storage,
     members: opt.Members = 20,
-    starts: Annotated[int, option(None, "N", "The number of forecasts to score.")] = 300,
-    seed: opt.Seed = 0,
+    forecasts: Annotated[int, option(None, "N", "How many to score.")] = 300,
+    seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Score forecasts on a held-out record, beside persistence, climatology and Markov."""
@@ -272,7 +272,7 @@ def skill(
 
     path = locate(store, storage.options)
     reading = times.settings() | {"storage_options": storage.options}
-    asked = vars(outlook) | {"members": members, "starts": starts, "random_state": seed}
+    asked = vars(outlook) | {"members": members, "forecasts": forecasts, "random_state": seed}
     actions.skill(path, sources, reading, where, overwrite, **asked)
 
 

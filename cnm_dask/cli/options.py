@@ -38,6 +38,7 @@ Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error."
 Members = Annotated[int, option(None, "E", "Independent paths to draw.")]
 MinCount = Annotated[int, option("Model", "C", "Use the longest history seen at least C times.")]
 Seed = Annotated[int, option("Model", "S", "The same input and seed give the same result.")]
+OwnSeed = Annotated[int | None, option("Model", "S", "Of the random paths. Default: the model's.")]
 MaxLag = Annotated[
     float | None, option("Validation", "T", "Score up to this lag. Default: about ten periods.")
 ]
@@ -94,7 +95,7 @@ class Pod:
         str, option("POD", "none|variable|point", "Give each variable or point unit variance.")
     ] = "none"
     rank: Annotated[int | None, option("POD", "R", "Coefficients to keep. Default: all.")] = None
-    modes: Annotated[int, option("POD", "R", "Spatial modes to write.")] = 16
+    modes: Annotated[int, option("POD", "N", "Spatial modes to write.")] = 16
 
     def settings(self) -> dict[str, Any]:
         weights: Any = self.weights
@@ -180,9 +181,12 @@ class Where:
         """Under MPI every rank runs the command, and all but one must turn aside at once."""
         if self.cluster_config is None:
             return nullcontext()
-        from cnm_dask.compute.config import MPI, read_config
+        from cnm_dask.compute.config import MPI, cluster_config
 
-        return self._cluster() if read_config(self.cluster_config).kind == MPI else nullcontext()
+        chosen = cluster_config(
+            self.cluster_config, self.workers, self.memory_limit, self.scheduler
+        )
+        return self._cluster() if chosen.kind == MPI else nullcontext()
 
     def for_data_of(self, nbytes: int) -> AbstractContextManager[Any]:
         from cnm_dask.execution.schedulers import is_relying_on_a_cluster
@@ -210,7 +214,7 @@ class Where:
 class Storage:
     storage_option: Annotated[
         list[str] | None,
-        option("Where it runs", "KEY=VALUE", "For URLs, as in anon=true. May be repeated."),
+        option("Data", "KEY=VALUE", "For URLs, as in anon=true. May be repeated."),
     ] = None
 
     @property

@@ -39,7 +39,7 @@ def forecast_lines(forecast: Any) -> list[tuple[str, str]]:
             f"cluster {int(chances[0].values.argmax())} at time {forecast['time'].values[0]}; the "
             f"last {int(forecast['matched_history'])} visit(s) match the record",
         ),
-        _row("Lead", shown["lead"], ".4g"),
+        _leads(shown),
         _row("Spread", shown["ensemble_spread"], ".3g"),
         _row("Cluster", chances.argmax("cluster"), "d", "the likeliest"),
         _row("Probability", chances.max("cluster"), ".0%", "of that cluster"),
@@ -53,8 +53,8 @@ def skill_lines(skill: Any) -> list[tuple[str, str]]:
         f"{_event(skill['brier_score'].attrs)}, true {float(skill['event_share']):.1%} of the time"
     )
     return [
-        ("Error", f"RMS, over the fluctuation, of {skill.attrs['starts']} forecasts"),
-        _row("Lead", shown["lead"], ".4g"),
+        ("Error", f"RMS, over the fluctuation, of {skill.attrs['forecasts']} forecasts"),
+        _leads(shown),
         *(_row(str(name), shown["error"].sel(predictor=name), ".3f") for name in predictors),
         ("Brier score", f"of {event}"),
         *(_row(str(name), shown["brier_score"].sel(predictor=name), ".4f") for name in predictors),
@@ -68,6 +68,10 @@ def _some(dataset: Any, dim: str) -> Any:
 
 def _row(heading: str, values: Any, form: str, note: str = "") -> tuple[str, str]:
     return heading, ("".join(f"{value:>9{form}}" for value in values.values) + f"  {note}").rstrip()
+
+
+def _leads(shown: Any) -> tuple[str, str]:
+    return _row("Lead", shown["lead"], ".4g", shown["lead"].attrs["time_unit"])
 
 
 def _event(attrs: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from cnm_dask.errors import InputError
 log = logging.getLogger(__name__)
 
 _OFF_THE_LINE = 0.05  # of the distance between the two cases
+_GAP_COST = 0.25  # of a wider pair, beside that of missing the target by as much
 
 
 @dataclass(frozen=True)
@@ -49,28 +51,44 @@ def lies_among(parameters: np.ndarray, target: np.ndarray) -> bool:
     """Whether the target is in the cases' convex hull."""
     from scipy.optimize import nnls
 
-    spread = np.ptp(np.vstack([parameters, target]), axis=0)
-    offsets = (parameters - target) / np.where(spread > 0, spread, 1)
+    offsets = _offsets(parameters, target)
     system = np.vstack([offsets.T, np.ones(len(parameters))])
     return nnls(system, np.append(np.zeros(len(target)), 1))[1] < 1e-7
 
 
 def nearest_pair(parameters: np.ndarray, target: np.ndarray) -> Pair:
-    """The nearest case, and the nearest on the other side: two on one side would not enclose it."""
-    offsets = parameters - target
+    """Two near cases on either side of the target, as nearly in line with it as may be."""
+    offsets = _offsets(parameters, target)
     distances = np.linalg.norm(offsets, axis=1)
-    first, *others = np.argsort(distances, kind="stable").tolist()
-    second = next((case for case in others if offsets[case] @ offsets[first] < 0), others[0])
-    share = float(distances[first] / (distances[first] + distances[second]))
-    reached = (1 - share) * parameters[first] + share * parameters[second]
-    gap = np.linalg.norm(parameters[first] - parameters[second])
-    if np.linalg.norm(reached - target) > _OFF_THE_LINE * gap:
+    ranked = np.argsort(distances, kind="stable").tolist()
+
+    def share_of(second: int, first: int) -> float:
+        return float(distances[first] / (distances[first] + distances[second]))
+
+    def miss_and_gap(first: int, second: int) -> tuple[float, float]:
+        way = offsets[second] - offsets[first]
+        miss = offsets[first] + share_of(second, first) * way
+        return float(np.linalg.norm(miss)), float(np.linalg.norm(way))
+
+    enclosing = [(a, b) for a, b in combinations(ranked, 2) if offsets[a] @ offsets[b] < 0]
+    if not enclosing or not distances[ranked[0]]:
+        enclosing = [(ranked[0], ranked[1])]
+    first, second = min(enclosing, key=lambda pair: np.dot(miss_and_gap(*pair), (1, _GAP_COST)))
+    share, (miss, gap) = share_of(second, first), miss_and_gap(first, second)
+    if miss > _OFF_THE_LINE * gap:
+        reached = (1 - share) * parameters[first] + share * parameters[second]
         log.warning(
             "%s is not on the line between its two nearest cases, so what is predicted is closer "
             "to %s. Add a case in line with it.",
             *(shown(target), shown(reached)),
         )
     return Pair((first, second), (1 - share, share))
+
+
+def _offsets(parameters: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Each parameter counts in units of its range, or a Reynolds number would hide an angle."""
+    spread = np.ptp(np.vstack([parameters, target]), axis=0)
+    return (parameters - target) / np.where(spread > 0, spread, 1)
 
 
 def shown(parameter: np.ndarray) -> str:

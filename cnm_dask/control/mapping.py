@@ -5,6 +5,7 @@ such maps this one moves the states least: it is the optimal transport between t
 time is stretched to the interpolated frequency. Every path stays one that a real system took.
 """
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,8 +13,13 @@ import numpy as np
 from cnm_dask.validation import statistics as stats
 from cnm_dask.validation.record import Record
 
-_PACES = np.geomspace(1 / 4, 4, 2773)  # a tenth of a percent apart
+log = logging.getLogger(__name__)
+
+_PACES = np.geomspace(1 / 10, 10, 4607)  # a tenth of a percent apart
 _NULL = 1e-7
+_STEADY = 0.01  # of the other case's RMS fluctuation
+_UNLIKE = 0.3  # the misfit of two autocorrelations: 0 if they are equal, 1 if unrelated
+_KEPT_ENERGY = 0.9
 
 
 def mapped_record(cases: Sequence[Record], weights: Sequence[float], step: float) -> Record:
@@ -27,17 +33,52 @@ def mapped_record(cases: Sequence[Record], weights: Sequence[float], step: float
     rotation = left @ right
     factor = weights[0] * factors[0] + weights[1] * rotation @ factors[1]
     mean = np.average(means, axis=0, weights=weights)
-    frequencies = np.array([1, pace_ratio(*cases) if weights[1] else 1])
-    stretches = frequencies / (frequencies @ weights)
-    paths = []
-    for case, white, stretch, weight in zip(
-        cases, (whitened[0], whitened[1] @ rotation.T), stretches, weights, strict=True
-    ):
-        for piece, elapsed in zip(case.split(white), case.split(case.elapsed), strict=True):
-            times = (elapsed - elapsed[0]) * stretch
-            if (count := int(times[-1] * weight / weights[0] / step + 1e-6) + 1) > 2:
-                paths.append(mean + CubicSpline(times, piece)(np.arange(count) * step) @ factor)
+    sizes = np.linalg.norm(factors, axis=(1, 2))
+    _warn_of_lost_energy(float((factor**2).sum() / (sizes @ weights) ** 2))
+    shares, stretches = _shares_and_stretches(cases, np.array(weights), sizes)
+    pieces = [
+        [
+            ((elapsed - elapsed[0]) * stretch, piece)
+            for piece, elapsed in zip(case.split(white), case.split(case.elapsed), strict=True)
+        ]
+        for case, white, stretch in zip(
+            cases, (whitened[0], whitened[1] @ rotation.T), stretches, strict=True
+        )
+    ]
+    durations = np.array([sum(times[-1] for times, _ in own) for own in pieces])
+    used = np.minimum(1, shares / shares.max() * durations[shares.argmax()] / durations)
+    paths = [
+        mean + CubicSpline(times, piece)(np.arange(count) * step) @ factor
+        for own, part in zip(pieces, used, strict=True)
+        for times, piece in own
+        if (count := int(times[-1] * part / step + 1e-6) + 1) > 2
+    ]
     return Record.of_paths(paths, step)
+
+
+def _shares_and_stretches(
+    cases: Sequence[Record], weights: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How much each case's path is to count, and by what factor its time is stretched."""
+    if not weights[1]:
+        return weights, np.ones(2)
+    if sizes.min() < _STEADY * sizes.max():
+        log.warning(
+            "One case is steady, so the motion is the other's, at its own pace and made smaller. "
+            "The system changes its regime somewhere between them: add a case on the same side."
+        )
+        return 1.0 * (sizes == sizes.max()), np.ones(2)
+    frequencies = np.array([1, pace_ratio(*cases)])
+    return weights, frequencies / (frequencies @ weights)
+
+
+def _warn_of_lost_energy(kept: float) -> None:
+    if kept < _KEPT_ENERGY:
+        log.warning(
+            "The cases' structures differ so much that their blend has only %.0f %% of the energy "
+            "that theirs suggest. Add a case between them.",
+            100 * kept,
+        )
 
 
 def pace_ratio(first: Record, second: Record) -> float:
@@ -57,7 +98,13 @@ def pace_ratio(first: Record, second: Record) -> float:
         ours, theirs = curves[0](lags), curves[1](lags / pace)
         return float(((ours - theirs) ** 2).sum() / (ours**2 + theirs**2).sum())
 
-    return float(min(_PACES, key=misfit))
+    best = min(_PACES, key=misfit)
+    if misfit(best) > _UNLIKE or best in _PACES[[0, -1]]:
+        log.warning(
+            "No stretch of time makes the cases' autocorrelations alike, so they may be in "
+            "different regimes, and the predicted frequency is a guess. Add a case between them."
+        )
+    return float(best)
 
 
 def _whitened(case: Record, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,8 +6,14 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.base.clock import Clock
-from cnm_dask.errors import require_integer, require_positive, require_seed
-from cnm_dask.forecasting.observation import event_of, forecaster_of, observed_record, remoteness
+from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
+from cnm_dask.forecasting.observation import (
+    event_of,
+    forecaster_of,
+    lead_attrs,
+    observed_record,
+    remoteness,
+)
 from cnm_dask.network.flights import fly
 from cnm_dask.network.visits import visit_starts
 from cnm_dask.run import Run
@@ -33,10 +39,19 @@ class Outlook:
 
 
 def forecast(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
+    if outlook.horizon < run.time_step * (1 - 1e-12):
+        step = f"{run.time_step:.4g} {run.clock.unit}".rstrip()
+        raise InputError(
+            f"The horizon {outlook.horizon:g} is less than one step, {step}. Raise it."
+        )
     snapshots, leads = placement.snapshots, simulated_times(run, outlook.horizon, None)
     event = event_of(run, snapshots, outlook.component, outlook.threshold)
     record = observed_record(run, snapshots, placement.labels)
     labels, elapsed = record.split(record.states)[-1], record.split(record.elapsed)[-1]
+    if (record.elapsed[: -len(elapsed)] >= elapsed[0]).any():
+        raise InputError(
+            "The recent snapshots are several trajectories, such as an ensemble. Select one."
+        )
     seed = np.random.SeedSequence(outlook.seed)
     walks, matched = forecaster_of(run).walks(labels, elapsed, leads[-1], outlook.members, seed)
     used = slice(visit_starts(labels)[-max(1, matched)] - len(labels), None)
@@ -70,6 +85,6 @@ def forecast(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
     unit = {"units": run.clock.unit} if run.clock.unit else {}
     return result.assign_coords(
         time=("time", times, unit if times.dtype.kind == "f" else {}),
-        lead=("time", leads, {"long_name": f"lead time in {run.clock.unit or 'record units'}"}),
+        lead=("time", leads, lead_attrs(run)),
         cluster=np.arange(size),
     )

@@ -43,7 +43,9 @@ def forecaster_of(run: Run) -> Forecaster:
     pod = run.groups["pod"]
     labels = run.groups["clusters"]["label"].values
     record = Record(labels, pod["elapsed"].values, pod["trajectory"].values, run.time_step)
-    return Forecaster(run.network, record.split(labels), record.split(record.elapsed))
+    return Forecaster(
+        run.network, record.split(labels), record.split(record.elapsed), run.time_step
+    )
 
 
 def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Record:
@@ -51,22 +53,27 @@ def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Recor
     timeline = snapshots.timeline
     elapsed, theirs, ours = timeline.elapsed, timeline.clock, run.clock
     if not timeline.is_stamped:
-        elapsed = elapsed * run.time_step
+        elapsed = elapsed * run.time_step / run.attrs["settings"]["stride"]
     elif theirs.origin is not None and ours.origin is not None:
         elapsed = Clock(ours.unit, theirs.origin).elapsed(timeline.stamps)
     elif theirs.origin is not None or (theirs.unit and ours.unit and theirs.unit != ours.unit):
         raise InputError(
             "These snapshots count time in another way than the model's record did. Convert their "
-            "stamps, or give their step in the model's unit (--dt)."
+            "stamps, or give their step in the model's unit as dt."
         )
     record = Record(labels, elapsed, timeline.trajectory, run.time_step).at_own_step()
     if not 1 / _OTHER_STEP < record.step / run.time_step < _OTHER_STEP:
         log.warning(
             "These snapshots are %.4g apart, and the record's were %.4g. They will show other "
-            "visits than the model knows, so sample them alike.",
+            "visits than the model knows, so sample them alike (--stride).",
             *(record.step, run.time_step),
         )
     return record
+
+
+def lead_attrs(run: Run) -> dict[str, str]:
+    """Under the name `units`, xarray would decode leads in hours or days as durations."""
+    return {"long_name": "lead time", "time_unit": run.clock.unit}
 
 
 def remoteness(run: Run, placement: Placement, used: slice) -> float:
@@ -101,10 +108,12 @@ def event_of(run: Run, snapshots: Snapshots, name: str | None, threshold: float 
         values = field[(slice(None), *component.index)].values
     if np.isnan(values).any():
         raise InputError(f"The component {component.name} is masked. Choose another.")
-    if threshold is not None and threshold > values.max():
+    matters = threshold is not None or bool(run.groups["validation"]["bursts_data"])
+    threshold = float(validated if threshold is None else threshold)
+    if matters and threshold > values.max():
         log.warning(
             "No centroid has %s above %.4g, so the model will hardly ever pass %.4g, whatever the "
             "real system does. More clusters resolve rarer states.",
             *(component.name, values.max(), threshold),
         )
-    return Event(component, float(validated if threshold is None else threshold), values)
+    return Event(component, threshold, values)

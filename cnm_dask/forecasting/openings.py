@@ -15,9 +15,9 @@ class Forecaster:
     """
 
     def __init__(
-        self, network: Network, labels: list[np.ndarray], elapsed: list[np.ndarray]
+        self, network: Network, labels: list[np.ndarray], elapsed: list[np.ndarray], step: float
     ) -> None:
-        self._network = network
+        self._network, self._step = network, step
         clusters, residences = [], []
         for own, times in zip(labels, elapsed, strict=True):
             starts = visit_starts(own)
@@ -38,20 +38,25 @@ class Forecaster:
     ) -> tuple[list[Visits], int]:
         """Walks with the last snapshot at time 0, and the length of the history that matched."""
         starts = visit_starts(labels)[-max(self._network.order, _KNOTS_BEHIND) :]
-        past, entered = labels[starts], elapsed[starts] - elapsed[-1]
+        # A visit began at some time in the step before its first snapshot.
+        past, entered = labels[starts], elapsed[starts] - elapsed[-1] - self._step / 2
         matches, length = self._matches(past)
         streams = [np.random.default_rng(own) for own in seed.spawn(members)]
         if not length:
             now = Visits(past[-1:], np.zeros(1))
             return [self._network._walker.walk(now, past, horizon, rng) for rng in streams], 0
-        spent = -entered[-1]
-        lasting = matches[self._residence[matches] > spent * (1 + 1e-9)]
+        seen = -entered[-1]
+        lasting = matches[self._residence[matches] > seen]
         matches = lasting if len(lasting) else matches
+        # If no arrival was observed, the snapshots may lie anywhere in a visit that is long enough.
+        places = np.ceil((self._residence[matches] - seen) / self._step).clip(min=1)
+        places = places if len(starts) == 1 else np.ones(len(matches))
         # As in the table, the state is at a centroid halfway between arrival and departure.
         centres = ((entered[:-1] + entered[1:]) / 2)[-_KNOTS_BEHIND:]
         behind, walks = past[len(past) - 1 - len(centres) :], []
         for rng in streams:
-            visit = int(rng.choice(matches))
+            pick = rng.choice(len(matches), p=places / places.sum())
+            visit, spent = matches[pick], seen + self._step * rng.integers(places[pick])
             stay, following = max(self._residence[visit], spent), self._residence[visit + 1]
             times = np.append(centres, [stay / 2 - spent, stay - spent + following / 2])
             opening = Visits(np.append(behind, self._cluster[visit + 1]), times)

@@ -1,5 +1,6 @@
 """Forecasts from many times of a held-out record, scored beside three baselines."""
 
+import logging
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -11,7 +12,13 @@ from cnm_dask.base.checkpoints import Checkpoints
 from cnm_dask.errors import InputError, require_integer
 from cnm_dask.execution import memory_per_task, report_progress
 from cnm_dask.forecasting.forecast import Outlook
-from cnm_dask.forecasting.observation import event_of, forecaster_of, observed_record, remoteness
+from cnm_dask.forecasting.observation import (
+    event_of,
+    forecaster_of,
+    lead_attrs,
+    observed_record,
+    remoteness,
+)
 from cnm_dask.network import Visits
 from cnm_dask.network.flights import fly
 from cnm_dask.network.visits import visit_starts
@@ -22,7 +29,10 @@ from cnm_dask.pod.plan import plan_pod
 from cnm_dask.run import Run
 from cnm_dask.snapshots import Snapshots
 from cnm_dask.validation.record import Record
+from cnm_dask.workflows.learning import record_of
 from cnm_dask.workflows.transforms import Placement, coefficients_of
+
+log = logging.getLogger(__name__)
 
 PREDICTORS = ("model", "persistence", "climatology", "markov")
 
@@ -32,15 +42,16 @@ def forecast_skill(
     placement: Placement,
     modes: Callable[[int], xr.Dataset],
     outlook: Outlook,
-    starts: int,
+    forecasts: int,
 ) -> xr.Dataset:
     """The RMS error of the state over the record's RMS fluctuation, and the event's Brier score."""
-    require_integer("starts", starts)
+    require_integer("forecasts", forecasts)
     snapshots, centroids = placement.snapshots, run.groups["clusters"]["centroid"].values
     event = event_of(run, snapshots, outlook.component, outlook.threshold)
     record = observed_record(run, snapshots, placement.labels)
     offsets = np.arange(int(outlook.horizon / record.step + 1e-6) + 1)
-    origins = _origins(record, run.network.order, len(offsets) - 1, starts)
+    origins = _origins(record, run.network.order, len(offsets) - 1, forecasts)
+    _warn_if_fitted(run, placement)
     leads, gram = offsets * record.step, centroids @ centroids.T
 
     states, series = _own_pod(run, snapshots, event.component.read)
@@ -83,9 +94,22 @@ def forecast_skill(
             "event_share": happens.mean(),
             "remoteness": remoteness(run, placement, slice(None)),
         },
-        {"predictor": list(PREDICTORS), "lead": leads},
-        {"starts": len(origins), "members": outlook.members},
+        {"predictor": list(PREDICTORS), "lead": ("lead", leads, lead_attrs(run))},
+        {"forecasts": len(origins), "members": outlook.members, "random_state": outlook.seed},
     )
+
+
+def _warn_if_fitted(run: Run, placement: Placement) -> None:
+    """A snapshot of the record has that snapshot's exact norm, unless the POD was cut."""
+    states = record_of(run.groups["pod"]).states
+    known = np.sort(np.einsum("ij,ij->i", states, states))
+    low, high = (known.searchsorted(placement.sizes * (1 + side)) for side in (-1e-10, 1e-10))
+    if (share := np.mean(high > low)) > 0.1:
+        log.warning(
+            "%.0f %% of these snapshots are in the record that the model was fitted to, so the "
+            "scores flatter it. Hold them out with --start and --stop.",
+            100 * share,
+        )
 
 
 def _origins(record: Record, order: int, steps: int, count: int) -> list[tuple[int, int]]:

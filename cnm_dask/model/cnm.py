@@ -116,6 +116,7 @@ class CNM(ModelSettings, POD):
         horizon: float,
         *,
         members: int = 100,
+        dt: float | None = None,
         component: str | None = None,
         threshold: float | None = None,
         random_state: int | None = None,
@@ -125,10 +126,11 @@ class CNM(ModelSettings, POD):
         It is laid out like a simulation, so `reconstruct` gives its fields. It also holds
         `ensemble_mean`, `ensemble_spread`, `cluster_probability`, and the probability that
         `component` is above `threshold` (`exceedance`) or has been (`exceedance_so_far`). Those two
-        default to the model's bursts.
+        default to the model's bursts. `dt` is the time between the recent snapshots, in place of
+        their stamps; default: the model's `dt`.
         """
         outlook = self._outlook(horizon, members, component, threshold, random_state)
-        return forecast(self._fitted, self._place(recent), outlook)
+        return forecast(self._fitted, self._place(recent, dt), outlook)
 
     def skill(
         self,
@@ -136,19 +138,20 @@ class CNM(ModelSettings, POD):
         horizon: float,
         *,
         members: int = 20,
-        starts: int = 300,
+        forecasts: int = 300,
+        dt: float | None = None,
         component: str | None = None,
         threshold: float | None = None,
         random_state: int | None = None,
     ) -> xr.Dataset:
-        """Score forecasts from `starts` times of a record that the model has not seen.
+        """Score so many `forecasts`, spread over a record that the model has not seen.
 
         `error(predictor, lead)` is that of the ensemble mean, of persistence, of climatology and of
         the Markov model, and `brier_score` that of the event. The result becomes `skill_`.
         """
         outlook = self._outlook(horizon, members, component, threshold, random_state)
-        run, placement = self._fitted, self._place(held_out)
-        run.groups["skill"] = forecast_skill(run, placement, self._modes, outlook, starts)
+        run, placement = self._fitted, self._place(held_out, dt)
+        run.groups["skill"] = forecast_skill(run, placement, self._modes, outlook, forecasts)
         return run.groups["skill"]
 
     @property
@@ -196,10 +199,11 @@ class CNM(ModelSettings, POD):
         for sentence in cautions(self.validation_, self.network_.order):
             log.warning("%s", sentence)
 
-    def _place(self, data: Any) -> transforms.Placement:
+    def _place(self, data: Any, dt: float | None = None) -> transforms.Placement:
         run = self._fitted
-        snapshots = data if isinstance(data, Snapshots) else transforms.new_snapshots(run, data)
-        return transforms.place(run, self._modes, snapshots, self._scratch)
+        if not isinstance(data, Snapshots):
+            data = transforms.new_snapshots(run, data, dt=dt)
+        return transforms.place(run, self._modes, data, self._scratch)
 
     def _outlook(
         self, horizon: Any, members: int, component: Any, threshold: Any, seed: int | None

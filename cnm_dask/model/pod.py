@@ -98,11 +98,18 @@ class POD(PodSettings):
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write a run store, as `fit(..., store=store)` would have."""
+        """Write a run store, as `fit(..., store=store)` would have.
+
+        A store of this same model keeps its simulations and forecasts.
+        """
         run, path = self._fitted, locate(store, storage_options)
         with workspace(path) as work:
-            if existing_run(path) and not overwrite:
+            if (earlier := existing_run(path)) and not overwrite:
                 raise exists_error(path)
+            if earlier and earlier.attrs["model_id"] == run.attrs["model_id"]:
+                # Commands may have added to this model's store since it was loaded.
+                added = {name: group for name, group in earlier.groups.items() if "/" in name}
+                run = Run(run.attrs, earlier.groups | run.groups | added)
             saved = publish_run(work, run)
         if path == self._store:
             self._run = saved

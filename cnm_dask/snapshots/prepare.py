@@ -56,7 +56,11 @@ def prepare_records(records: Sequence[Sequence[Source]], selection: Selection) -
     if isinstance(selection.weights, Mapping):
         for name in selection.weights:
             require_one_of("variable", name, first.data_vars)
-    labelled = [_labelled(sources, names, time_dim) for sources in records]
+    prefixes = [f"record {number + 1}, " * (len(records) > 1) for number in range(len(records))]
+    labelled = [
+        _labelled(sources, names, time_dim, prefix)
+        for sources, prefix in zip(records, prefixes, strict=True)
+    ]
     is_stamped = _has_stamps([d for own in labelled for d in own], time_dim, selection.dt)
     kept = [_wanted(datasets, time_dim, selection, is_stamped) for datasets in labelled]
     stretches = [
@@ -78,15 +82,18 @@ def prepare_records(records: Sequence[Sequence[Source]], selection: Selection) -
     return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, numbers)
 
 
-def _labelled(sources: Sequence[Source], names: list[str], time_dim: str) -> list[xr.Dataset]:
+def _labelled(
+    sources: Sequence[Source], names: list[str], time_dim: str, prefix: str
+) -> list[xr.Dataset]:
     datasets = []
     for number, source in enumerate(sources, start=1):
         # The label stays with a dataset while it is cut up and put in order.
-        datasets.append(source.dataset.assign_attrs(label=source.name or f"trajectory {number}"))
+        label = prefix + (source.name or f"trajectory {number}")
+        datasets.append(source.dataset.assign_attrs(label=label))
         try:
             choose_variables(source.dataset, names, time_dim)
         except InputError as error:
-            raise InputError(f"{datasets[-1].attrs['label']}: {error}") from None
+            raise InputError(f"{label}: {error}") from None
     return datasets
 
 

@@ -1,5 +1,6 @@
 """One CNMc fit: a POD of all cases, a predicted record, and an ordinary model of that record."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -27,6 +28,8 @@ from cnm_dask.workflows.learning import clusters_of, learn
 from cnm_dask.workflows.reuse import Earlier
 from cnm_dask.workflows.settings import ControlSettings
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class _Basis:
@@ -49,7 +52,7 @@ class _Basis:
 
 
 class ControlFit(Fit):
-    """A reference is the last of the records. It is in the POD, but takes no part in predicting."""
+    """A reference is the last of the records. It is in the POD, but its path is not used."""
 
     settings: ControlSettings
 
@@ -63,6 +66,11 @@ class ControlFit(Fit):
         if settings.tune:
             held_out_case(self.parameters, self.target)
         self.has_reference = reference is not None
+        if self.has_reference and (settings.rank or settings.scale != "none"):
+            log.warning(
+                "The reference shares the cases' POD, so with --rank or --scale it has a say in "
+                "the prediction. Leave those out for a blind test."
+            )
         records = [*cases.values(), *([reference] if self.has_reference else [])]
         super().__init__(records, settings, *places)
         if np.bincount(self.snapshots.record).min() < 3:
@@ -102,7 +110,8 @@ class ControlFit(Fit):
             reference = Reference(truth, own.into(truth).states, values)
         name, units, threshold = self.component.name, self.component.units, self.settings.threshold
         signal = Signal(name, units, signal_of(predicted.states), threshold)
-        energy = float((record.states**2).sum()) / len(record.states)
+        discarded = max(0.0, decomposition.total_energy - float(decomposition.energy.sum()))
+        energy = float((record.states**2).sum()) / len(record.states) + discarded
         groups["pod"] = pod_group(
             replace(decomposition, coefficients=record.states, total_energy=energy),
             self._timeline_of(record),
@@ -173,7 +182,8 @@ class ControlFit(Fit):
         if not self.has_reference:
             return group
         truth = validation["autocorrelation_data"].values
-        errors = stats.autocorrelation_error(truth, curves)
+        common = np.isfinite(curves).all(axis=0)
+        errors = stats.autocorrelation_error(truth[common], curves[:, common])
         means = np.array([record.states.mean(axis=0) for record in (predicted, *neighbours)])
         shifts = np.linalg.norm(means - records[-1].states.mean(axis=0), axis=1) / np.sqrt(truth[0])
         return group.assign(

@@ -93,6 +93,8 @@ class Fit:
                 "One value cannot tell a rise from a fall. Add coordinates with "
                 "cnm_dask.derivative_coordinates or delay_coordinates."
             )
+        if self.model and self.store and (self.model.rank or 0) > self.model.n_modes:
+            log.info("To forecast from this store later, it will need --modes %d.", self.model.rank)
         self.plan = plan = self.planned(memory)
         with ExitStack() as stack:
             work, checkpoints = None, Checkpoints()

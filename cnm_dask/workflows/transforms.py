@@ -96,6 +96,11 @@ def new_snapshots(
         given = FILES
     for opened in open_sources(data, given, storage_options):
         dataset = opened.dataset
+        if list(dataset.data_vars) == ["data"] and len(names) > 1 and "data" not in names:
+            raise InputError(
+                f"The model has the variables {', '.join(names)}, so a bare array will not do. "
+                "Pass a Dataset or a file with those names."
+            )
         if len(names) == 1 and list(dataset.data_vars) == ["data"]:
             dataset = dataset.rename(data=names[0])
             dims = source["fields"][names[0]]["dims"]

@@ -14,7 +14,12 @@ def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch
     values = np.sin(phase + np.arange(100)) + 0.01 * rng.standard_normal((20_000, 100))
     source = zarr.create_array(tmp_path / "in.zarr", data=values, chunks=(200, 100)).store.root
     small_blocks(800_000)
-    for name in ("spooling._SPAN", "clustering._CHUNK", "clustering._SAMPLE", "simulation._CHUNK"):
+    for name in (
+        "base.spooling._SPAN",
+        "clustering._CHUNK",
+        "clustering._SAMPLE",
+        "simulation._CHUNK",
+    ):
         monkeypatch.setattr(f"cnm_dask.{name}_VALUES", 100_000)
     monkeypatch.setattr("cnm_dask.clustering._DISTANCE_BUDGET", 1)
     monkeypatch.setattr("cnm_dask.validation.measures.MEMBERS", 2)
@@ -25,7 +30,7 @@ def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch
     expected = model.fit(source, store=tmp_path / "a.zarr").coefficients_.values
     assert not is_spooled(expected)
 
-    for module in ("spooling", "pod.covariance"):
+    for module in ("base.spooling", "pod.covariance"):
         monkeypatch.setattr(f"cnm_dask.{module}.driver_memory", lambda: values.nbytes)
     tracemalloc.start()
     model.fit(source, store=tmp_path / "b.zarr")

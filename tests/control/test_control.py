@@ -6,7 +6,9 @@ import xarray as xr
 
 import cnm_dask as cnm
 from cnm_dask.control.cases import nearest_pair
+from cnm_dask.control.mapping import mapped_record
 from cnm_dask.systems import lorenz
+from cnm_dask.validation.record import Record
 from tests.helpers import invoke, save
 
 X = np.linspace(0, 2 * np.pi, 48, endpoint=False)
@@ -109,3 +111,47 @@ def test_the_pair_encloses_the_target(caplog):
 def test_what_cannot_be_predicted_is_refused(parameters, at, settings, message):
     with pytest.raises(cnm.InputError, match=message):
         cnm.CNMc(**settings).fit(dict.fromkeys(parameters, wave(1, 20)), at)
+
+
+def test_a_large_parameter_does_not_hide_a_small_one():
+    corners = np.array([[1000.0, 0], [2000, 0], [1000, 10], [2000, 10]])
+    pair = nearest_pair(corners, np.array([1500.0, 5]))
+    np.testing.assert_allclose(pair.weights @ corners[list(pair.cases)], [1500, 5])
+
+
+def circle(frequency, snapshots=3000):
+    return np.exp(0.05j * frequency * np.arange(snapshots)).view(float).reshape(-1, 2)
+
+
+def frequency_of(states):
+    return abs(np.diff(np.unwrap(np.arctan2(*states[:500].T))).mean()) / 0.05
+
+
+def mapped(first, second, weights=(0.5, 0.5)):
+    return mapped_record([Record.of_paths([path], 0.05) for path in (first, second)], weights, 0.05)
+
+
+def test_far_apart_frequencies_and_unequal_lengths(caplog):
+    assert frequency_of(mapped(circle(1), circle(6)).states) == pytest.approx(3.5, rel=0.01)
+    near, far = mapped(circle(1, 700), circle(1, 9000), (0.875, 0.125)).lengths
+    assert far / near == pytest.approx(1 / 7, rel=0.02)
+    assert not caplog.text
+
+
+def test_cases_in_different_regimes_are_warned_of(caplog):
+    noise = np.random.default_rng(0).standard_normal((3000, 2))
+    assert frequency_of(mapped(1e-4 * noise, circle(1)).states) == pytest.approx(1, rel=0.01)
+    assert "One case is steady" in caplog.text
+    mapped(noise, circle(1))
+    assert "frequency is a guess" in caplog.text
+    elsewhere = np.pad(circle(1), ((0, 0), (0, 2)))
+    mapped(elsewhere, elsewhere[:, ::-1])
+    assert "only 50 % of the energy" in caplog.text
+
+
+def test_a_cut_pod_and_short_cases_are_reported_truly(caplog):
+    cases = {b: wave(b, 40) for b in (1, 3)}
+    model = cnm.CNMc(6, rank=2).fit(cases, at=2, reference=wave(2, 600))
+    assert "has a say in the prediction" in caplog.text
+    assert np.isfinite(model.control_.neighbor_error).all()
+    assert "100.0% of the energy" not in model._repr_html_()

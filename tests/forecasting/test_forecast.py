@@ -11,7 +11,7 @@ from tests.helpers import invoke, save, table, waves
 def walks(record, recent, order):
     labels = np.array(record)
     forecaster = Forecaster(
-        cnm.Network.from_labels(labels, order), [labels], [np.arange(len(labels))]
+        cnm.Network.from_labels(labels, order), [labels], [np.arange(len(labels))], 1.0
     )
     seed = np.random.SeedSequence(0)
     return forecaster.walks(np.array(recent), np.arange(len(recent)) * 1.0, 20, 200, seed)
@@ -32,11 +32,10 @@ def test_the_longest_matching_history_decides():
 def test_the_time_already_spent_in_a_cluster_counts():
     record = ([0] * 2 + [1] * 2 + [0] * 8 + [2] * 2) * 6  # only long stays in 0 lead to 2
     assert set(next_clusters(walks(record, [0], 1)[0], 0)) == {1, 2}
-    found, _ = walks(record, [0] * 6, 1)
+    found, _ = walks(record, [2] + [0] * 6, 1)
     assert set(next_clusters(found, 0)) == {2}
-    np.testing.assert_array_equal(
-        found[0].time[:2], [-1, 4]
-    )  # 3 of 8 steps are left, then half of 2
+    # Of 8 steps, 5.5 have passed. Then comes half of a visit of 2.
+    np.testing.assert_array_equal(found[0].time[1:3], [-1.5, 3.5])
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +68,7 @@ def test_a_forecast_of_fields_from_a_store_with_few_modes(record, tmp_path, monk
     gaps = table(truth)[:, None] - table(model.centroids_, "cluster")
     np.testing.assert_array_equal(model.predict(truth), (gaps**2).sum(axis=2).argmin(axis=1))
     assert "exists" in invoke(f"forecast run.zarr {window} --horizon 48").stderr
-    scored = invoke("skill run.zarr in.zarr --start 2020-03-16 --horizon 24 --starts 20")
+    scored = invoke("skill run.zarr in.zarr --start 2020-03-16 --horizon 24 --forecasts 20")
     assert "persistence" in scored.stdout, scored.stderr
     assert cnm.plots.skill(cnm.CNM.load("run.zarr")).get_xlabel() == "lead time [hours]"
 
@@ -95,14 +94,14 @@ def test_on_held_out_lorenz_data_the_mean_beats_the_baselines(paper_model):
     model = paper_model("lorenz")
     step = float(model.coefficients_.time[1])
     held_out = lorenz(8000, step, start=(1, 1, 20)).to_array().values.T[500:]
-    skill = model.skill(held_out, 1.5 + step, starts=150, members=10)
+    skill = model.skill(held_out, 1.5 + step, forecasts=150, members=10)
     error = skill.error.sel(lead=slice(0.19, None))
     assert (
         error.sel(predictor="model") < error.sel(predictor=["persistence", "climatology"])
     ).all()
 
-    everywhere = model.skill(held_out[:60], 2 * step, starts=100, members=1)
-    pairs = np.arange(58 - everywhere.starts, 58)
+    everywhere = model.skill(held_out[:60], 2 * step, forecasts=100, members=1)
+    pairs = np.arange(58 - everywhere.forecasts, 58)
     energy = float(model.energy_.sum())
     expected = {
         "persistence": held_out[pairs + 2] - held_out[pairs],
@@ -111,3 +110,53 @@ def test_on_held_out_lorenz_data_the_mean_beats_the_baselines(paper_model):
     for name, gaps in expected.items():
         wanted = np.sqrt((gaps**2).sum(axis=1).mean() / energy)
         assert everywhere.error.sel(predictor=name)[2] == pytest.approx(wanted)
+
+
+def circle(snapshots, start=0):
+    time = 0.5 * np.arange(start, start + snapshots)
+    return np.column_stack([np.cos(0.31 * time), np.sin(0.31 * time)])
+
+
+@pytest.mark.parametrize("history", [1, 30])
+def test_a_forecast_is_neither_early_nor_late(history):
+    model, delays = cnm.CNM(8, 2, dt=0.5).fit(circle(1500)), []
+    for now in range(2000, 2040):
+        forecast = model.forecast(
+            circle(history, now - history + 1), 4, members=20, random_state=now
+        )
+        x, y = model.inverse_transform(forecast.ensemble_mean[-1]).data.values
+        delays.append(np.angle(np.exp(0.31j * 0.5 * (now + 8)) / (x + 1j * y)) / 0.31 / 0.5)
+    assert abs(np.mean(delays)) < 0.15  # steps
+
+
+def test_snapshots_without_stamps_are_as_far_apart_as_the_source_was(caplog):
+    model = cnm.CNM(8, stride=3).fit(circle(900))
+    assert model.forecast(circle(10, 1000), 6, threshold=0).time.values.tolist() == [9, 12, 15]
+    assert "are 1 apart, and the record's were 3" in caplog.text
+    caplog.clear()
+    model.forecast(circle(30, 1000)[::3], 6, threshold=0, dt=3)
+    assert not caplog.text
+
+
+def test_the_fitted_record_is_no_test_and_an_ensemble_no_start(record, caplog):
+    model = cnm.CNM(8).fit(record.isel(time=slice(300)))
+    model.skill(record.isel(time=slice(300, None)), 12, forecasts=5)
+    assert "flatter" not in caplog.text
+    model.skill(record.isel(time=slice(200, None)), 12, forecasts=5)
+    assert "50 % of these snapshots" in caplog.text
+    with pytest.raises(cnm.InputError, match="several trajectories"):
+        model.forecast(xr.concat([record, record], "member"), 12)
+    with pytest.raises(cnm.InputError, match="less than one step, 6 hours"):
+        model.forecast(record, 2)
+
+
+def test_saving_a_skill_keeps_what_commands_have_added(record, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = cnm.CNM(8, 2, random_state=5).fit(record.isel(time=slice(300)), store="run.zarr")
+    invoke("simulate run.zarr --name other --members 2")
+    model.skill(record.isel(time=slice(300, None)), 12, forecasts=5)
+    model.save("run.zarr", overwrite=True)
+    tree = xr.open_datatree("run.zarr", engine="zarr")
+    np.testing.assert_array_equal(tree["skill"].error, model.skill_.error)
+    visits = model.simulate(members=2).visit_cluster  # the command takes the model's seed too
+    np.testing.assert_array_equal(tree["simulations/other"].visit_cluster, visits)

@@ -66,7 +66,7 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_escapes_text(tmp_path)
     model.select([4, 5], [1, 2])
     model.report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert "&lt;img src=x&gt;" in page
+    assert "_img src=x_" in page and "&lt;script&gt;" in page
     assert not re.search("<img src=x|<b>|<script|http", re.sub('base64,[^"]*', "", page))
     assert page.index('<p class="verdict">') < page.index("<table") < page.index("<figure")
     assert page.count("<img") == page.count('src="data:image/png') == 16
