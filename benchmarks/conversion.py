@@ -17,4 +17,4 @@ for count in (300, 3000):
         found = cnm_dask(
             "convert", folder / "*.npy", "--time-dim", "files", "-o", folder / "a.zarr"
         )
-        print(f"{count} snapshots: {found}", flush=True)
+        print(f"{count} snapshots: {found.on_workers()}", flush=True)

@@ -20,10 +20,9 @@ class Measured:
     failure: str = ""
 
     def __str__(self):
-        return self.failure or (
-            f"{self.seconds:.1f} s, peak {self.total_bytes / 1e9:.2f} GB, "
-            f"read {self.read_bytes / 1e9:.1f} GB"
-        )
+        # A parent's count takes in that of its ended children, so with workers it is too high.
+        read = "" if self.children > 1 else f", read {self.read_bytes / 1e9:.1f} GB"
+        return self.failure or f"{self.seconds:.1f} s, peak {self.total_bytes / 1e9:.2f} GB{read}"
 
     def on_workers(self):
         # One child is multiprocessing's resource tracker; a restarted worker would be one more.

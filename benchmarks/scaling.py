@@ -3,6 +3,7 @@
 python benchmarks/scaling.py
 """
 
+import os
 import tempfile
 import timeit
 from math import ceil, log
@@ -48,6 +49,19 @@ def rates(folder, count):
     }
 
 
+def disk_rates(path, size=2_000_000_000):
+    """Seconds for a byte that the page cache cannot hold: to write it, and to read it."""
+    piece = np.random.default_rng(0).bytes(size // 50)
+    with open(path, "wb+", buffering=0) as file:
+        writing = timeit.timeit(
+            lambda: ([file.write(piece) for _ in range(50)], os.fsync(file.fileno())), number=1
+        )
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        file.seek(0)
+        reading = timeit.timeit(lambda: file.read(len(piece)), number=50)
+    return writing / size, reading / size
+
+
 def seconds_per_task():
     def idle_tasks():
         graph = Graph()
@@ -81,6 +95,13 @@ def project(folder, per_task, count, points, names):
         }
         listed = ", ".join(f"{name} {value:.1f}" for name, value in terms.items())
         print(f"  {workers:4} workers: {sum(terms.values()):7.0f} s ({listed})")
+        if workers == 2:
+            write, read = disk_rates(folder / "disk")
+            waiting = (data + output) * write + 3 * data * read
+            print(
+                f"     on this disk ({1e-9 / write:.2f} GB/s to write, {1e-9 / read:.2f} to read): "
+                f"{sum(terms.values()) + waiting:.0f} s"
+            )
 
 
 if __name__ == "__main__":

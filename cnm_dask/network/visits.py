@@ -72,7 +72,7 @@ def rank_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def rank_windows(visits: np.ndarray, length: int) -> np.ndarray:
     """A number for each window of `length` visits, in the windows' lexicographic order.
 
-    A window's number is made of those of a few shorter windows that cover it, as in a suffix
+    A window's number is made of those of two shorter windows that cover it, as in a suffix
     array. The numbers are distinct for distinct windows, but not consecutive.
     """
     room = 63 - len(visits).bit_length()  # the rest of an integer holds the position
@@ -82,13 +82,10 @@ def rank_windows(visits: np.ndarray, length: int) -> np.ndarray:
         if 2 * bits > room:
             keys = dense_ranks(keys)[0]
             bits = max(1, int(keys.max()).bit_length())
-        longer = min(length, covered * max(2, room // bits))
-        count = len(visits) - longer + 1
-        packed = keys[:count].copy()
-        for start in range(covered, longer, covered):
-            packed <<= bits
-            packed |= keys[min(start, longer - covered) :][:count]
-        keys, covered = packed, longer
+        added = min(length - covered, covered)
+        longer = keys[:-added] << bits
+        longer |= keys[added:]
+        keys, covered = longer, covered + added
     return keys
 
 

@@ -117,13 +117,14 @@ def make_plan(
     gram = route != "covariance"
     wanted = BLOCK_BYTES if snapshots.nbytes < 1e11 else snapshots.nbytes // _MANY_BLOCKS
     budget = min(wanted, memory // _BLOCKS_PER_TASK)
+    column = _COLUMN_SHARE * _BLOCKS_PER_TASK * budget
     units = [_chunk_shape(field, snapshots.time_dim) for field in snapshots.fields]
     if gram:
         span = snapshots.count
     else:
         limit = budget // (8 * snapshots.size)
         (span,) = grow([snapshots.count], [max(unit[0] for unit in units)], limit)
-        if 8 * span * snapshots.size > memory * _COLUMN_SHARE:
+        if 8 * span * snapshots.size > column:
             (span,) = grow([snapshots.count], [1], limit)
     plans = []
     for field, unit in zip(snapshots.fields, units, strict=True):
@@ -132,7 +133,7 @@ def make_plan(
         point_bytes = span * itemsize + 8 * extra_rows
         if gram:
             # Reading straight from the source works if a whole column of chunks fits in a task.
-            fits = prod(unit[1:]) * point_bytes <= memory * _COLUMN_SHARE
+            fits = prod(unit[1:]) * point_bytes <= column and not field.is_costly
             direct = fits or (unit[0] >= span and not extra_rows)
             steps = unit[1:] if direct else [1] * len(field.shape)
             space = grow(field.shape, steps, budget // point_bytes)

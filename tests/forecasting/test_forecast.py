@@ -120,7 +120,7 @@ def circle(snapshots, start=0):
 @pytest.mark.parametrize("history", [1, 30])
 def test_a_forecast_is_neither_early_nor_late(history):
     model, delays = cnm.CNM(8, 2, dt=0.5).fit(circle(1500)), []
-    for now in range(2000, 2040):
+    for now in range(2000, 4400, 61):
         forecast = model.forecast(
             circle(history, now - history + 1), 4, members=20, random_state=now
         )

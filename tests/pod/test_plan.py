@@ -100,3 +100,9 @@ def test_staging_takes_rounds_when_space_is_short(
     assert not any(scratch.iterdir())
     trees = (xr.open_datatree(tmp_path / f"{n}.zarr", engine="zarr") for n in ("roomy", "tight"))
     xr.testing.assert_identical(*trees)
+
+
+def test_ample_memory_does_not_make_the_record_one_block():
+    small, large = (plan_for((600, 500, 500), (1, 500, 500), memory) for memory in (5e8, 6e9))
+    assert small == large
+    assert 4 * prod(large.fields[0].blocks.largest) <= 48_000_000
