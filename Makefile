@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALLED = $(VENV)/.installed
 
-.PHONY: install demo test test-hpc lint benchmark
+.PHONY: install demo test test-lowest test-install test-hpc lint benchmark
 
 install: $(INSTALLED)
 
@@ -17,6 +17,16 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# pip cannot resolve to the lowest versions; uv can.
+test-lowest: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable ".[dev]"
+	.venv-lowest/bin/python -m pytest --numprocesses 2 --dist loadfile
+
+test-install:
+	PYTHON=$(PYTHON) tests/install.sh
 
 test-hpc: $(INSTALLED)
 	tests/hpc/single_node.sh $(BIN)/python -m pytest tests/hpc/test_batch_systems.py

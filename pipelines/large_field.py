@@ -12,8 +12,9 @@ import cnm_dask as cnm
 
 
 def main(source: str, store: str, config: str) -> None:
-    logging.basicConfig(format="%(asctime)s %(message)s")
-    logging.getLogger("cnm_dask").setLevel(logging.INFO)
+    log = logging.getLogger("cnm_dask")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
     model = cnm.CNM(
         n_clusters=50,
         order=3,

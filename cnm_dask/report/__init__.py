@@ -72,7 +72,7 @@ def _sections(model: CNM) -> Iterator[tuple[str, list[Panel]]]:
             (plots.autocorrelation, "Autocorrelation. The band holds all members of the ensemble."),
             (
                 plots.time_series,
-                "The two start alike, and part once the model takes another branch.",
+                "The chosen component. The two need not stay in phase.",
             ),
             (plots.power_spectrum, "Power spectrum, summed over the state."),
             (plots.cluster_probabilities, "Share of time in each coarse cluster."),

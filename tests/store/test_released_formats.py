@@ -1,0 +1,81 @@
+"""Stores that a release has written open, whole, in every later one."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyvista as pv
+import xarray as xr
+
+import cnm_dask as cnm
+from cnm_dask.store.runs import FORMAT, read_run
+from tests.helpers import invoke, save, table
+from tests.store.formats.write import record
+
+GROUPS = {
+    "pod": "pod mean modes",
+    "run": "pod mean modes weights centroids clusters network validation selection skill "
+    "simulations/default simulations/long forecasts/default",
+    "control": "pod mean modes centroids clusters network validation control tuning "
+    "simulations/default",
+    "mesh": "pod mean modes weights centroids clusters network validation mesh simulations/default",
+}
+
+
+@pytest.fixture(autouse=True, params=range(1, FORMAT + 1))
+def beside_the_stores(request, tmp_path, monkeypatch):
+    with zipfile.ZipFile(Path(__file__).parent / f"formats/format_{request.param}.zip") as archive:
+        archive.extractall(tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+def assert_holds(now, then):
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_holds(now[key], value)
+    else:
+        assert now == (pytest.approx(then) if isinstance(then, float) else then)
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_every_group_and_fact_is_there(name, tmp_path):
+    run = read_run(tmp_path / f"{name}.zarr")
+    assert set(run.groups) >= set(GROUPS[name].split())
+    for group in GROUPS[name].split():
+        xr.testing.assert_equal(run.groups[group], xr.open_zarr(f"{name}.zarr", group=group))
+    facts = json.loads(Path(f"{name}.json").read_text())
+    facts.pop("verdict", None)  # its wording may improve
+    assert_holds(json.loads(invoke(f"info {name}.zarr --json").stdout), facts)
+
+
+def test_stored_simulations_and_forecasts_give_the_same_fields():
+    fields = xr.open_dataset("run.zarr", engine="cnm_dask", simulation="long")
+    np.testing.assert_allclose(fields.u, np.load("simulation.npy"))
+    invoke("export run.zarr --fields forecast -o forecast.zarr")
+    np.testing.assert_allclose(xr.open_zarr("forecast.zarr").u, np.load("forecast.npy"))
+
+
+def test_the_models_still_work():
+    model, fitted = cnm.CNM.load("run.zarr"), record().sel(time=slice("2001-01-12"))
+    np.testing.assert_array_equal(model.predict(fitted), model.labels_)
+    first = fitted.isel(time=model.labels_.values == 0).mean("time")
+    xr.testing.assert_allclose(model.centroids_.sel(cluster=0, drop=True), first)
+    again = cnm.CNMc.load("control.zarr").simulate().coefficients
+    np.testing.assert_allclose(
+        again, xr.open_zarr("control.zarr", group="simulations/default").coefficients
+    )
+    save(record(), "in.zarr")
+    for line in (
+        "simulate run.zarr --name new",
+        "forecast run.zarr in.zarr --name new --horizon 12",
+        "report run.zarr",
+        "run in.zarr -o pod.zarr --clusters 4",
+        "export mesh.zarr --fields centroids -o centroids.pvd",
+    ):
+        assert invoke(line).exit_code == 0, line
+    exported = pv.read("centroids/cnm_000001.vtu")["U"]
+    np.testing.assert_allclose(
+        exported.ravel(), table(cnm.CNM.load("mesh.zarr").centroids_, "cluster")[1]
+    )

@@ -1,0 +1,86 @@
+"""The public interface is a promise. interface.txt may gain lines and optional arguments only."""
+
+import dataclasses
+import inspect
+import re
+from functools import cached_property
+from pathlib import Path
+
+import typer
+
+import cnm_dask as cnm
+from cnm_dask.cli.commands import app
+from cnm_dask.network import Visits
+from cnm_dask.store.backend import RunBackend
+from tests.helpers import invoke
+
+HERE = Path(__file__).parent
+PROGRAM = typer.main.get_command(app)
+COMMANDS = PROGRAM.commands
+
+
+def signature(name, function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def lines_of(name, item):
+    if inspect.ismodule(item):
+        for member in sorted(set(item.__all__) - {"__version__"}):
+            yield from lines_of(f"{name}.{member}", getattr(item, member))
+    elif not inspect.isclass(item):
+        yield signature(name, item)
+    else:
+        bases = (base.__name__ for base in item.__mro__[1:-1])
+        yield f"{name} is: {' '.join(b for b in bases if not b.endswith('Settings')) or 'object'}"
+        if issubclass(item, cnm.POD):
+            yield signature(name, item)
+        elif dataclasses.is_dataclass(item):
+            yield from (f"{name}.{field.name}" for field in dataclasses.fields(item))
+        for member, value in sorted(vars(item).items()):
+            if member.startswith("_"):
+                continue
+            if isinstance(value, property | cached_property):
+                yield f"{name}.{member}"
+            elif inspect.isroutine(getattr(item, member)):
+                yield signature(f"{name}.{member}", getattr(item, member))
+
+
+def flag(parameter):
+    name = "|".join(parameter.opts)
+    if parameter.param_type_name == "argument":
+        name = name.upper() + "..." * (parameter.nargs == -1)
+    if parameter.required:
+        return name
+    return f"[{name}={parameter.default}]" if parameter.default not in (None, ()) else f"[{name}]"
+
+
+def interface():
+    yield from lines_of("cnm_dask", cnm)
+    yield from lines_of("cnm_dask.Network.walk()", Visits)
+    yield signature("xarray.open_dataset", RunBackend.open_dataset)
+    yield f"cnm-dask {' '.join(map(flag, PROGRAM.params))}"
+    for name, command in sorted(COMMANDS.items()):
+        yield f"cnm-dask {name} {' '.join(map(flag, command.params))}"
+
+
+def test_the_interface_is_the_recorded_one():
+    assert list(interface()) == (HERE / "interface.txt").read_text("utf-8").splitlines()
+
+
+def test_every_public_name_and_command_is_in_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in (HERE.parent / "docs").glob("*.md"))
+    names = [*cnm.__all__, *cnm.plots.__all__, *cnm.systems.__all__, *COMMANDS]
+    names += [name for name in dir(cnm.CNMc) if name[0] != "_"]
+    quoted = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+    flags = {name.removeprefix("--").replace("-", "_") for name in quoted}
+    assert set(names) - quoted - flags == {"__version__"}
+
+
+def test_each_command_has_help_with_an_example_that_parses():
+    for name, command in COMMANDS.items():
+        assert "Example: cnm-dask" in invoke(f"{name} --help").stdout
+        _, called, *arguments = command.epilog.split("`")[1].split(" > ")[0].split()
+        assert called == name
+        command.make_context(name, arguments)

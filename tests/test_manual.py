@@ -1,0 +1,112 @@
+"""The notebook, and the examples in the README and the docs, run as they are printed."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+import typer
+from nbclient import NotebookClient
+from typer.testing import CliRunner
+
+import cnm_dask as cnm
+from cnm_dask.cli.commands import app
+from tests.helpers import save, waves, write_vtk_series
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEEDS_A_SERVICE = ("--cluster-config slurm", "s3://")
+
+
+def examples(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    command = [sys.executable, "-m", "cnm_dask", "demo"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return folder / "cnm-demo", done.stdout + done.stderr
+
+
+@pytest.fixture(scope="module")
+def sources(tmp_path_factory):
+    """The files that the examples speak of."""
+    folder, record = tmp_path_factory.mktemp("sources"), waves(900)
+    save(record.isel(time=slice(600)), folder / "flow.zarr")
+    save(record.isel(time=slice(600, None)), folder / "held-out.zarr")
+    save(record.isel(time=slice(-20, None)), folder / "recent.zarr")
+    for parameter in (26, 28, 30):
+        save(waves(200, seed=parameter) * parameter, folder / f"rho{parameter}.zarr")
+    for name in ("piv", "out"):
+        (folder / name).mkdir()
+    rng = np.random.default_rng(0)
+    for step in range(5):
+        rows = np.column_stack([np.repeat([0, 1], 3), np.tile([0, 1, 2], 2), rng.random(6)])
+        np.savetxt(folder / f"piv/frame{step}.dat", rows, header="x y u", comments="")
+        rng.random((64, 64)).tofile(folder / f"out/step{step}.bin")
+    write_vtk_series(folder / "series.pvd", 30)
+    return folder
+
+
+def run_command(line):
+    program, *words = shlex.split(line, comments=True)
+    if program != "cnm-dask":  # make and pip have tests of their own, or are running this one
+        return
+    if any(sign in line for sign in NEEDS_A_SERVICE):
+        typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
+        return
+    words = words[: words.index(">")] if ">" in words else words
+    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    assert result.exit_code == 0, f"{line}\n{result.output}"
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_in_order(page, demo, sources, tmp_path, monkeypatch):
+    shutil.copytree(sources, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(demo[0], tmp_path / "cnm-demo")
+    monkeypatch.chdir(tmp_path)
+    text = "".join(code for _, code in examples(page))
+    if "run.zarr" in text and "-o run.zarr" not in text.partition("run.zarr")[0] + "run.zarr":
+        cnm.CNM(12, 2).fit("flow.zarr", store="run.zarr")
+    names = {}
+    for language, code in examples(page):
+        if language == "python":
+            exec(code, names)
+        else:
+            for line in code.replace("\\\n", "").splitlines():
+                run_command(line)
+
+
+def test_the_demo_gives_no_warning_and_a_model_that_beats_markov(demo):
+    folder, output = demo
+    assert "warning" not in output.lower()
+    validation = cnm.CNM.load(folder / "run.zarr").validation_
+    assert validation.autocorrelation_error < validation.markov_error
+    assert "<img" in (folder / "report.html").read_text("utf-8")
+
+
+def test_the_notebook_draws_its_figures_without_warnings(demo):
+    (folder := demo[0].with_name("docs")).mkdir()
+    notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", as_version=4)
+    NotebookClient(notebook, resources={"metadata": {"path": folder}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 5
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
