@@ -68,7 +68,9 @@ def run_command(line):
     assert result.exit_code == 0, f"{line}\n{result.output}"
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_the_examples_of_a_page_run_in_order(page, demo, sources, tmp_path, monkeypatch):
     shutil.copytree(sources, tmp_path, dirs_exist_ok=True)
     shutil.copytree(demo[0], tmp_path / "cnm-demo")
