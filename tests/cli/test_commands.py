@@ -125,7 +125,10 @@ atexit.register(lambda: print(*sys.modules))
 runpy.run_module("cnm_dask", run_name="__main__")
 """
     done = subprocess.run(
-        [sys.executable, "-c", script, *line.split()], capture_output=True, text=True, check=True
+        [sys.executable, "-c", script, *line.split()],
+        capture_output=True,
+        encoding="utf-8",
+        check=True,
     )
     loaded = set(done.stdout.splitlines()[-1].split())
     assert "typer" in loaded

@@ -117,16 +117,17 @@ def circle(snapshots, start=0):
     return np.column_stack([np.cos(0.31 * time), np.sin(0.31 * time)])
 
 
-@pytest.mark.parametrize("history", [1, 30])
-def test_a_forecast_is_neither_early_nor_late(history):
+# One snapshot does not tell where it lies in a visit of five steps.
+@pytest.mark.parametrize(("history", "steps"), [(1, 0.7), (30, 0.15)])
+def test_a_forecast_is_neither_early_nor_late(history, steps):
     model, delays = cnm.CNM(8, 2, dt=0.5).fit(circle(1500)), []
-    for now in range(2000, 4400, 61):
+    for now in np.random.default_rng(0).integers(2000, 9000, 40):
         forecast = model.forecast(
             circle(history, now - history + 1), 4, members=20, random_state=now
         )
         x, y = model.inverse_transform(forecast.ensemble_mean[-1]).data.values
         delays.append(np.angle(np.exp(0.31j * 0.5 * (now + 8)) / (x + 1j * y)) / 0.31 / 0.5)
-    assert abs(np.mean(delays)) < 0.15  # steps
+    assert abs(np.mean(delays)) < steps
 
 
 def test_snapshots_without_stamps_are_as_far_apart_as_the_source_was(caplog):

@@ -27,7 +27,9 @@ def run(template, section, options, *launcher):
     config = yaml.safe_load((CONFIGS / template).read_text())
     config[section] |= options
     Path("a.yaml").write_text(yaml.safe_dump(config))
-    done = subprocess.run([*launcher, sys.executable, *RUN.split()], text=True, capture_output=True)
+    done = subprocess.run(
+        [*launcher, sys.executable, *RUN.split()], encoding="utf-8", capture_output=True
+    )
     print(done.stderr)
     return done
 
