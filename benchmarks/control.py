@@ -26,7 +26,7 @@ def record(rho, seed):
 
 
 def as_record(dataset):
-    return Record.of_paths([dataset.to_array().values.T], 0.015)
+    return Record.of_paths([dataset.to_dataarray().values.T], 0.015)
 
 
 def scores(method, rho, seed):

@@ -40,7 +40,6 @@ _NOT_A_NUMBER = ["NAN", "Nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)"]
 class Table:
     columns: dict[str, np.ndarray]  # numbers, or dates
     units: dict[str, str]
-    has_header: bool
     solution_time: float | None
 
 
@@ -90,7 +89,7 @@ def read_table(path: Path, head_only: bool = False) -> Table:
             if match and match[1]:
                 units[name] = match[2] or match[3] or ""
     stamp = re.search(r"SOLUTIONTIME\s*=\s*([-+.\dE]+)", "\n".join(header), re.I)
-    return Table(columns, units, names is not None, float(stamp[1]) if stamp else None)
+    return Table(columns, units, float(stamp[1]) if stamp else None)
 
 
 def _decoded(path: Path, head_only: bool) -> str:

@@ -93,7 +93,7 @@ def test_a_cut_pod_with_too_few_stored_modes_is_refused(record, tmp_path):
 def test_on_held_out_lorenz_data_the_mean_beats_the_baselines(paper_model):
     model = paper_model("lorenz")
     step = float(model.coefficients_.time[1])
-    held_out = lorenz(8000, step, start=(1, 1, 20)).to_array().values.T[500:]
+    held_out = lorenz(8000, step, start=(1, 1, 20)).to_dataarray().values.T[500:]
     skill = model.skill(held_out, 1.5 + step, forecasts=150, members=10)
     error = skill.error.sel(lead=slice(0.19, None))
     assert (

@@ -84,7 +84,7 @@ def test_what_is_ambiguous_or_damaged_is_named(content, message, tmp_path):
 def test_dates_and_empty_cells(tmp_path):
     found = read("date,u,v\n2024-02-01,1,\n2024-02-02,NAN,3\n2024-02-03,2,4\n", tmp_path)
     np.testing.assert_array_equal(found.time, np.arange("2024-02-01", "2024-02-04", dtype="M8[D]"))
-    np.testing.assert_array_equal(found.to_array(), [[1, np.nan, 2], [np.nan, 3, 4]])
+    np.testing.assert_array_equal(found.to_dataarray(), [[1, np.nan, 2], [np.nan, 3, 4]])
 
 
 @pytest.mark.parametrize(
