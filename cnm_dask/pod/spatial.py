@@ -8,6 +8,9 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import Alias, Task
 
+# Not within a task: a worker that unpickles such a matrix meanwhile can deadlock on the import.
+from scipy.sparse import csc_array
+
 from cnm_dask.base.spooling import allocate
 from cnm_dask.execution import Graph
 from cnm_dask.pod import kernels
@@ -91,8 +94,6 @@ def _mean_and_modes(coefficients: np.ndarray) -> np.ndarray:
 
 
 def _averaging_matrix(labels: np.ndarray, sizes: np.ndarray) -> Any:
-    from scipy.sparse import csc_array
-
     entries = (1 / sizes[labels], labels, np.arange(len(labels) + 1))
     return csc_array(entries, shape=(len(sizes), len(labels)))
 
