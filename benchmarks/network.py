@@ -67,7 +67,7 @@ def speed(path, clusters, order):
 def memory(folder):
     store = folder / "run.zarr"
     cnm.CNM(20, 2).fit(write_record(folder / "record.zarr", 420, 1000, "slabs"), store=store)
-    for steps in (100_000, 1_000_000, 3_000_000):
+    for steps in (100_000, 1_000_000):
         simulating = cnm_dask("simulate", store, "--name", steps, "--duration", steps)
         exporting = cnm_dask("export", store, "--name", steps, "-o", folder / f"{steps}.zarr")
         print(f"{steps} steps: simulate {simulating}; export {exporting}", flush=True)

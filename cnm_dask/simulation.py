@@ -133,12 +133,20 @@ def _flown(
     graph, step = Graph(), max(1, _CHUNK_VALUES // points.shape[1])
     shared, name = graph.share("centroids", points), graph.key("flight")[0]
     stretches = [elapsed[start : start + step] for start in range(0, len(elapsed), step)]
-    for member, walk in enumerate(walks):
-        for number, times in enumerate(stretches):
+    dt = elapsed[:2][-1]
+    for number, times in enumerate(stretches):
+        # Even times, which are the rule, need not travel in the graph.
+        ticks = Task(None, _ticks, number * step, len(times), dt)
+        argument = ticks if np.array_equal(ticks(), times) else times
+        for member, walk in enumerate(walks):
             key, near = (name, member, number, 0), nearby(walk, times.min(), times.max())
-            graph.tasks[key] = Task(key, _fly_member, near, shared, times, interpolation)
+            graph.tasks[key] = Task(key, _fly_member, near, shared, argument, interpolation)
     chunks = ((1,) * len(walks), tuple(map(len, stretches)), (points.shape[1],))
     return graph.as_array(name, chunks)
+
+
+def _ticks(first: int, count: int, dt: float) -> np.ndarray:
+    return np.arange(first, first + count) * dt
 
 
 def _fly_member(*args: Any) -> np.ndarray:

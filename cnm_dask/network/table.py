@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -89,23 +88,27 @@ class Network:
             if len(start) < order + 2:
                 continue
             residence = np.diff(start) * float(dt) if stamps is None else np.diff(stamps[start])
-            flights = (residence[:-1] + residence[1:]) / 2
-            visits.append(sequence[start[:-1]].astype(np.int32))
+            residence /= 2
+            flights = residence[:-1] + residence[1:]
+            visits.append(sequence[start[:-1]].astype(np.int32, copy=False))
             durations.append(flights[order - 1 :])
             first_times.append(np.concatenate([[0.0], np.cumsum(flights[: order - 1])]))
-        joined = np.concatenate(visits)
-        # Windows that span two trajectories are ranked too, and then left out.
-        ends = accumulate(map(len, visits))
-        first = np.concatenate(
-            [np.arange(end - len(own), end - order) for own, end in zip(visits, ends, strict=True)]
-        )
-        rank, examples = dense_ranks(rank_windows(joined, order + 1)[first])
-        count, table = np.bincount(rank), sliding_window_view(joined, order + 1)[first[examples]]
+        joined = _joined(visits)
+        keys, windows = rank_windows(joined, order + 1), sliding_window_view(joined, order + 1)
+        if len(visits) > 1:
+            # Windows that span two trajectories are left out.
+            owner = np.repeat(np.arange(len(visits)), list(map(len, visits)))
+            first = np.flatnonzero(owner[:-order] == owner[order:])
+            rank, examples = dense_ranks(keys[first])
+            examples = first[examples]
+        else:
+            rank, examples = dense_ranks(keys)
+        count, table = np.bincount(rank), windows[examples]
         return cls(
             history=table[:, :-1],
             destination=table[:, -1],
             count=count,
-            transition_time=np.bincount(rank, np.concatenate(durations)) / count,
+            transition_time=np.bincount(rank, _joined(durations)) / count,
             start_history=np.array([own[:order] for own in visits]),
             start_time=np.array(first_times),
             centroids=None if centroids is None else np.asarray(centroids, dtype=np.float64),
@@ -196,6 +199,10 @@ _DIMS = {
     "start_history": ("start", "lag"),
     "start_time": ("start", "lag"),
 }
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def _checked_times(times: Any, sequences: list[np.ndarray]) -> list[Any]:
