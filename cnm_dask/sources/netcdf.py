@@ -39,7 +39,8 @@ def _mark_invalid(variable: xr.Variable, unwritten: Any) -> None:
     """xarray masks neither what lies outside the valid range, nor what was never written."""
     attrs, kind = variable.attrs, variable.dtype.kind
     is_packed = bool({"scale_factor", "add_offset"} & set(attrs))
-    if kind != "f" and (variable.dtype.itemsize == 1 or not (is_packed or variable.ndim > 1)):
+    uses_all_values = variable.dtype.itemsize == 1 or "_Unsigned" in attrs
+    if kind != "f" and (uses_all_values or not (is_packed or variable.ndim > 1)):
         return
     unwritten = variable.dtype.type(attrs.get("_FillValue", unwritten))
     if "missing_value" not in attrs:
@@ -48,7 +49,7 @@ def _mark_invalid(variable: xr.Variable, unwritten: Any) -> None:
     limits = attrs.get("valid_range", [attrs[k] for k in ("valid_min", "valid_max") if k in attrs])
     low, high = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
     # Some archives state the range of packed integers in unpacked units.
-    if np.asarray(limits).dtype.kind not in ("iu" if is_packed else "fiu") or "_Unsigned" in attrs:
+    if np.asarray(limits).dtype.kind not in ("iu" if is_packed else "fiu"):
         low, high = -np.inf, np.inf
     elif np.shape(limits) == (2,):
         low, high = limits
