@@ -76,9 +76,8 @@ def with_workers(client, count, path):
     while len(client.nthreads()) != count:
         time.sleep(0.1)
     client.run(syrk_seconds, 10_000)
-    client.run(
-        exec, "import cnm_dask.workflows.fitting"
-    )  # a new worker's imports are no part of the pass
+    # A new worker's imports are no part of the pass.
+    client.run(exec, "import cnm_dask.workflows.fitting")
     return timed(lambda: gram_pass(path))
 
 

@@ -12,11 +12,10 @@ import numpy as np
 import pytest
 import typer
 from nbclient import NotebookClient
-from typer.testing import CliRunner
 
 import cnm_dask as cnm
 from cnm_dask.cli.commands import app
-from tests.helpers import save, waves, write_vtk_series
+from tests.helpers import invoke, save, waves, write_vtk_series
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -64,7 +63,7 @@ def run_command(line):
         typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
         return
     words = words[: words.index(">")] if ">" in words else words
-    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    result = invoke(" ".join(words))
     assert result.exit_code == 0, f"{line}\n{result.output}"
 
 

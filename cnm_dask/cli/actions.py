@@ -44,13 +44,9 @@ def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
 
 
 def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> None:
-    run = runs.read_run(store)
-    run.require_model()
-    runs.require_free_name(run, "simulation", name, overwrite)
-    settings = run.attrs["settings"]
-    options["interpolation"] = options["interpolation"] or settings["interpolation"]
-    options["seed"] = settings["random_state"] if options["seed"] is None else options["seed"]
-    result = simulation.simulate(run, **options)
+    model = CNM.load(store)
+    runs.require_free_name(run := model._fitted, "simulation", name, overwrite)
+    result = model.simulate(**options)
     runs.add_group(store, run, f"simulations/{name}", result)
     visited = {int(c) for walk in simulation.walks_of(result) for c in set(walk.cluster)}
     size = f"{result.sizes['member']} x {result.sizes['time']} steps"

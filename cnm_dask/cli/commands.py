@@ -154,7 +154,7 @@ def simulate(
 
     walk = {"duration": duration, "dt": dt, "start": start, "interpolation": interpolation}
     path = locate(store, storage.options)
-    actions.simulate(path, name, overwrite, members=members, seed=seed, **walk)
+    actions.simulate(path, name, overwrite, members=members, random_state=seed, **walk)
 
 
 @_command("export run.zarr -o fields.zarr --name long")

@@ -62,19 +62,19 @@ def nearest_pair(parameters: np.ndarray, target: np.ndarray) -> Pair:
     distances = np.linalg.norm(offsets, axis=1)
     ranked = np.argsort(distances, kind="stable").tolist()
 
-    def share_of(second: int, first: int) -> float:
+    def share_of(first: int, second: int) -> float:
         return float(distances[first] / (distances[first] + distances[second]))
 
     def miss_and_gap(first: int, second: int) -> tuple[float, float]:
         way = offsets[second] - offsets[first]
-        miss = offsets[first] + share_of(second, first) * way
+        miss = offsets[first] + share_of(first, second) * way
         return float(np.linalg.norm(miss)), float(np.linalg.norm(way))
 
     enclosing = [(a, b) for a, b in combinations(ranked, 2) if offsets[a] @ offsets[b] < 0]
     if not enclosing or not distances[ranked[0]]:
         enclosing = [(ranked[0], ranked[1])]
     first, second = min(enclosing, key=lambda pair: np.dot(miss_and_gap(*pair), (1, _GAP_COST)))
-    share, (miss, gap) = share_of(second, first), miss_and_gap(first, second)
+    share, (miss, gap) = share_of(first, second), miss_and_gap(first, second)
     if miss > _OFF_THE_LINE * gap:
         reached = (1 - share) * parameters[first] + share * parameters[second]
         log.warning(

@@ -18,6 +18,7 @@ from cnm_dask.network.flights import fly
 from cnm_dask.network.visits import visit_starts
 from cnm_dask.run import Run
 from cnm_dask.simulation import as_simulation, simulated_times
+from cnm_dask.workflows.learning import record_of
 from cnm_dask.workflows.transforms import Placement
 
 
@@ -76,7 +77,7 @@ def forecast(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
             event.attrs,
         ),
         matched_history=matched,
-        remoteness=remoteness(run, placement, used),
+        remoteness=remoteness(run, record_of(run.groups["pod"]).states, placement, used),
     )
     if snapshots.timeline.is_stamped and snapshots.timeline.clock.origin is not None:
         times = Clock(run.clock.unit, snapshots.timeline.stamps[-1]).stamps(leads)

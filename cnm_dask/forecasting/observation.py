@@ -17,7 +17,6 @@ from cnm_dask.run import Run
 from cnm_dask.snapshots import Snapshots
 from cnm_dask.validation.record import Record
 from cnm_dask.workflows.component import Component, parse_component
-from cnm_dask.workflows.learning import record_of
 from cnm_dask.workflows.transforms import Placement
 
 log = logging.getLogger(__name__)
@@ -76,11 +75,11 @@ def lead_attrs(run: Run) -> dict[str, str]:
     return {"long_name": "lead time", "time_unit": run.clock.unit}
 
 
-def remoteness(run: Run, placement: Placement, used: slice) -> float:
-    """The largest distance from a centroid, over that of the record. Warns if it is far."""
+def remoteness(run: Run, fitted: np.ndarray, placement: Placement, used: slice) -> float:
+    """The largest distance from a centroid, over that of the `fitted` states. Warns if far."""
     pod, clusters = run.groups["pod"], run.groups["clusters"]
     centroids, labels = clusters["centroid"].values, clusters["label"].values
-    inside = misfits(record_of(pod).states, centroids, labels).max()
+    inside = misfits(fitted, centroids, labels).max()
     total = float(pod["total_energy"])
     usual = inside + max(total - float(pod["energy"].sum()), 1e-9 * total)
     ratio = float(np.sqrt(placement.misfits[used].max() / usual))

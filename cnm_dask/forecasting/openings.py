@@ -48,14 +48,16 @@ class Forecaster:
         seen = -entered[-1]
         lasting = matches[self._residence[matches] > seen]
         matches = lasting if len(lasting) else matches
-        # If no arrival was observed, the snapshots may lie anywhere in a visit that is long enough.
-        places = np.ceil((self._residence[matches] - seen) / self._step).clip(min=1)
-        places = places if len(starts) == 1 else np.ones(len(matches))
+        places = np.ones(len(matches))
+        if len(starts) == 1:
+            # No arrival was observed, so the snapshots may lie anywhere in a long enough visit.
+            places = np.ceil((self._residence[matches] - seen) / self._step).clip(min=1)
+        chances = places / places.sum()
         # As in the table, the state is at a centroid halfway between arrival and departure.
         centres = ((entered[:-1] + entered[1:]) / 2)[-_KNOTS_BEHIND:]
         behind, walks = past[len(past) - 1 - len(centres) :], []
         for rng in streams:
-            pick = rng.choice(len(matches), p=places / places.sum())
+            pick = rng.choice(len(matches), p=chances)
             visit, spent = matches[pick], seen + self._step * rng.integers(places[pick])
             stay, following = max(self._residence[visit], spent), self._residence[visit + 1]
             times = np.append(centres, [stay / 2 - spent, stay - spent + following / 2])

@@ -51,7 +51,8 @@ def forecast_skill(
     record = observed_record(run, snapshots, placement.labels)
     offsets = np.arange(int(outlook.horizon / record.step + 1e-6) + 1)
     origins = _origins(record, run.network.order, len(offsets) - 1, forecasts)
-    _warn_if_fitted(run, placement)
+    fitted = record_of(run.groups["pod"]).states
+    _warn_if_fitted(fitted, placement)
     leads, gram = offsets * record.step, centroids @ centroids.T
 
     states, series = _own_pod(run, snapshots, event.component.read)
@@ -92,17 +93,16 @@ def forecast_skill(
             "spread": ("lead", np.sqrt(spread.clip(min=0) / energy)),
             "brier_score": (("predictor", "lead"), briers / len(origins), event.attrs),
             "event_share": happens.mean(),
-            "remoteness": remoteness(run, placement, slice(None)),
+            "remoteness": remoteness(run, fitted, placement, slice(None)),
         },
         {"predictor": list(PREDICTORS), "lead": ("lead", leads, lead_attrs(run))},
         {"forecasts": len(origins), "members": outlook.members, "random_state": outlook.seed},
     )
 
 
-def _warn_if_fitted(run: Run, placement: Placement) -> None:
+def _warn_if_fitted(fitted: np.ndarray, placement: Placement) -> None:
     """A snapshot of the record has that snapshot's exact norm, unless the POD was cut."""
-    states = record_of(run.groups["pod"]).states
-    known = np.sort(np.einsum("ij,ij->i", states, states))
+    known = np.sort(np.einsum("ij,ij->i", fitted, fitted))
     low, high = (known.searchsorted(placement.sizes * (1 + side)) for side in (-1e-10, 1e-10))
     if (share := np.mean(high > low)) > 0.1:
         log.warning(

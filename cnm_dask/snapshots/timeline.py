@@ -90,15 +90,15 @@ def _gaps(elapsed: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     steps = np.diff(elapsed)
     if len(steps) < 3 or steps.max() < _GAP_RATIO * steps.min():
         return np.array([], dtype=int)
-    around = sliding_window_view(np.pad(steps, 3, mode="reflect"), 7)
+    around = np.sort(sliding_window_view(np.pad(steps, 3, mode="reflect"), 7), axis=1)
     # Where steps are irregular throughout, a long one is no gap: compare with the third longest.
-    usual = np.sort(around, axis=1)[:, -3]
-    regular = usual < 1.25 * around.min(axis=1)
+    shortest, middle, usual = around[:, 0], around[:, 3], around[:, -3]
+    regular = usual < 1.25 * shortest
     limit = np.where(regular, _GAP_RATIO, 10) * usual
     # In a record of winters every third step is a gap, but the others all agree.
     common = np.median(steps)
     if np.mean(np.abs(steps / common - 1) < _MONTHS) > 0.5:
-        among_common = np.abs(np.median(around, axis=1) / common - 1) < _MONTHS
+        among_common = np.abs(middle / common - 1) < _MONTHS
         limit[among_common] = _GAP_RATIO * common
     gaps = np.flatnonzero(steps > limit) + 1
     if len(gaps):

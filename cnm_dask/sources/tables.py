@@ -77,7 +77,7 @@ def _record(path: Path, table: Table, time_dim: TimeDim) -> xr.Dataset:
     coords = {} if clock is None else {"time": ("time", columns.pop(clock), _attrs(table, clock))}
     columns = {n: v for n, v in columns.items() if v.dtype.kind == "f" and not np.isnan(v).all()}
     if len(columns) > _MOST_VARIABLES:
-        columns = {n: v for n, v in columns.items() if not _BOOKKEEPING.fullmatch(n.lower())}
+        columns = {n: v for n, v in columns.items() if not _is_bookkeeping(n)}
         values = (("time", "column"), np.column_stack(list(columns.values())))
         return settled(xr.Dataset({"data": values}, coords | {"column": list(columns)}))
     fields = {name: ("time", values, _attrs(table, name)) for name, values in columns.items()}
@@ -94,22 +94,27 @@ def _snapshot(path: Path, table: Table) -> xr.Dataset:
             )
         clock = None  # a temperature
     names = [name for name in table.columns if name not in (*positions.values(), clock)]
-    for flag in (name for name in names if name.lower() in ("valid", "isvalid")):
-        # PIV software writes a vector that it has rejected as zero.
-        invalid = table.columns[flag] == 0
-        for name in (name for name in names if not _BOOKKEEPING.fullmatch(name.lower())):
-            table.columns[name] = np.where(invalid, np.nan, table.columns[name])
     if not names:
         raise InputError(f"{path} holds positions, but no values at them. Check the export.")
+    values = _valid_values(table, names)
     if not (axes := _grid(table, positions)):
         coords = {d: ("point", table.columns[n], _attrs(table, n)) for d, n in positions.items()}
-        return xr.Dataset({n: ("point", table.columns[n], _attrs(table, n)) for n in names}, coords)
+        return xr.Dataset({n: ("point", values[n], _attrs(table, n)) for n in names}, coords)
     dims, shape = [dim for dim, _, _ in axes], [len(ticks) for _, ticks, _ in axes]
     order = np.argsort(np.ravel_multi_index([index for _, _, index in axes], shape))
     return xr.Dataset(
-        {n: (dims, table.columns[n][order].reshape(shape), _attrs(table, n)) for n in names},
+        {n: (dims, values[n][order].reshape(shape), _attrs(table, n)) for n in names},
         {dim: (dim, ticks, _attrs(table, positions[dim])) for dim, ticks, _ in axes},
     )
+
+
+def _valid_values(table: Table, names: list[str]) -> dict[str, np.ndarray]:
+    """PIV software writes a vector that it has rejected as zero, and flags it."""
+    values = {name: table.columns[name] for name in names}
+    if flags := [values[name] for name in names if name.lower() in ("valid", "isvalid")]:
+        valid = np.all(flags, axis=0)
+        values |= {n: np.where(valid, values[n], np.nan) for n in names if not _is_bookkeeping(n)}
+    return values
 
 
 def _grid(table: Table, positions: dict[str, str]) -> list[tuple[str, np.ndarray, np.ndarray]]:
@@ -153,7 +158,11 @@ def _time_column(table: Table) -> str | None:
     return None
 
 
+def _is_bookkeeping(name: str) -> bool:
+    return bool(_BOOKKEEPING.fullmatch(name.lower()))
+
+
 def _attrs(table: Table, name: str) -> dict[str, Any]:
     attrs = {"units": table.units[name]} if table.units.get(name) else {}
     # Flags are left out of the state unless they are asked for.
-    return attrs | ({"flag_meanings": name} if _BOOKKEEPING.fullmatch(name.lower()) else {})
+    return attrs | ({"flag_meanings": name} if _is_bookkeeping(name) else {})

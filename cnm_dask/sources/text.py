@@ -58,7 +58,8 @@ def read_table(path: Path, head_only: bool = False) -> Table:
     first = _first_row([line for _, line in kept[:_MOST_HEADER_LINES]], separator)
     if first is None:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
-    first += not first and _is_numbered_header(path, [line for _, line in kept[:2]], separator)
+    if first == 0 and _is_numbered_header(path, [line for _, line in kept[:2]], separator):
+        first = 1
     header = [line for line in lines[: kept[first][0] - 1] if line.strip(_BLANK)]
     rows = kept[first:][: _SAMPLED_LINES if head_only else _tecplot_points(path, "\n".join(header))]
     frame = _parsed(path, rows, separator)
@@ -79,12 +80,9 @@ def read_table(path: Path, head_only: bool = False) -> Table:
         if name in columns:
             raise InputError(f"{path} has two columns called {name!r}. Rename one.")
         # A column without a name is a row index, or comes of a trailing separator.
-        is_filler = names is None and frame[place].isna().all()
-        if (
-            name
-            and not is_filler
-            and (values := _values(path, name, frame[place], rows)) is not None
-        ):
+        if not name or (names is None and frame[place].isna().all()):
+            continue
+        if (values := _values(path, name, frame[place], rows)) is not None:
             columns[name] = values
             if match and match[1]:
                 units[name] = match[2] or match[3] or ""
