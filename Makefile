@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALLED = $(VENV)/.installed
 
-.PHONY: install demo test test-lowest test-install test-hpc lint benchmark
+.PHONY: install demo test test-lowest test-install test-hpc test-hosts test-kills lint benchmark
 
 install: $(INSTALLED)
 
@@ -30,6 +30,13 @@ test-install:
 
 test-hpc: $(INSTALLED)
 	tests/hpc/single_node.sh $(BIN)/python -m pytest tests/hpc/test_batch_systems.py
+
+test-hosts: $(INSTALLED)
+	tests/hosts/isolated.sh $(BIN)/python -m pytest tests/hosts/test_across_hosts.py
+	tests/hpc/single_node.sh $(BIN)/python -m pytest tests/hpc/test_batch_systems.py -k job_script
+
+test-kills: $(INSTALLED)
+	$(BIN)/python -m pytest -rP --show-capture=stdout tests/hosts/test_kills.py
 
 benchmark: $(INSTALLED) .venv-peers/.installed
 	$(BIN)/python benchmarks/peers.py .venv-peers/bin/python

@@ -13,11 +13,10 @@ from scipy.signal import find_peaks
 from scipy.spatial import KDTree
 
 import cnm_dask as cnm
-from cnm_dask.clustering import describe, nearest, quick_centres
-from cnm_dask.control.mapping import pace_ratio
-from cnm_dask.control.propagation import Guide, Steering, propagated_record
-from cnm_dask.validation.record import Record
-from cnm_dask.workflows.learning import record_of
+from cnm_dask.clustering.kmeans import describe, nearest, quick_centres
+from cnm_dask.dynamics.control.mapping import pace_ratio
+from cnm_dask.dynamics.control.propagation import Guide, Steering, propagated_record
+from cnm_dask.dynamics.trajectories import Trajectories
 
 
 def record(rho, seed):
@@ -26,7 +25,7 @@ def record(rho, seed):
 
 
 def as_record(dataset):
-    return Record.of_paths([dataset.to_dataarray().values.T], 0.015)
+    return Trajectories.of_paths([dataset.to_dataarray().values.T], 0.015)
 
 
 def scores(method, rho, seed):
@@ -41,7 +40,7 @@ def scores(method, rho, seed):
         "other neighbour": control.neighbor_error[1],
         "mean z, %": 100 * (simulated_z / truth.z.mean() - 1),
         "R(0), %": 100 * (v.energy_model.median() / v.energy_data - 1),
-        "pace, %": 100 * (pace_ratio(as_record(truth), record_of(model._fitted.groups["pod"])) - 1),
+        "pace, %": 100 * (pace_ratio(as_record(truth), Trajectories.of_pod(model._fitted.pod)) - 1),
     }
 
 

@@ -18,13 +18,13 @@ import zarr
 from records import write_record
 
 import cnm_dask as cnm
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.execution import memory_per_task
+from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.sources import open_sources
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.gram import gram_sums
 from cnm_dask.pod.plan import plan_pod
-from cnm_dask.snapshots import Selection, prepare
-from cnm_dask.sources import open_sources
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.schedulers import memory_per_task
 
 SNAPSHOTS = 420
 WORKERS = 2
@@ -63,7 +63,7 @@ def syrk_alone(client, points):
 
 def gram_pass(path):
     """Planning, staging and checkpoints are part of it."""
-    snapshots = prepare(open_sources(path), Selection())
+    snapshots = prepare(open_sources(path), Excerpt())
     plan = plan_pod(snapshots, memory_per_task(), rank=None)
     (path.parent / "kept").mkdir()
     with closing(Blocks(snapshots, plan, path.parent)) as blocks:
@@ -77,7 +77,7 @@ def with_workers(client, count, path):
         time.sleep(0.1)
     client.run(syrk_seconds, 10_000)
     # A new worker's imports are no part of the pass.
-    client.run(exec, "import cnm_dask.workflows.fitting")
+    client.run(exec, "import cnm_dask.estimators.fitting")
     return timed(lambda: gram_pass(path))
 
 

@@ -55,7 +55,7 @@ def column(case, published, folder):
         ),
         "*with the authors' program*": published["program"],
         "Error at L = 1": median("first_order_error", ".2g"),
-        "Error of the Markov model": median("markov_error", ".2g"),
+        "Error of the Markov chain": median("markov_chain_error", ".2g"),
         "Error between the record's halves": median("halves_error", ".2g"),
         "Error of R(0)": f"{100 * deficit:.1f} %",
         "*paper's error of R(0)*": published.get("energy", ""),

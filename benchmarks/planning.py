@@ -17,14 +17,14 @@ import numpy as np
 import zarr
 from distributed import Client, LocalCluster
 
-from cnm_dask.base.checkpoints import Checkpoints
+from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.sources import open_sources
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.gram import gram_sums
 from cnm_dask.pod.plan import plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
-from cnm_dask.snapshots import Selection, prepare
-from cnm_dask.sources import open_sources
+from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.store.writing import write_groups
 
 MEMORY_PER_THREAD = 4_000_000_000
@@ -40,7 +40,7 @@ def planned(folder, count, points, names="u"):
             name, shape=shape, chunks=(1, points), dtype="f4", dimension_names=("time", "x")
         )
     logging.disable(logging.WARNING)
-    snapshots = prepare(open_sources(folder / "empty.zarr"), Selection())
+    snapshots = prepare(open_sources(folder / "empty.zarr"), Excerpt())
     return snapshots, plan_pod(snapshots, MEMORY_PER_THREAD, rank=None)
 
 
@@ -51,7 +51,7 @@ def build_graphs(folder, snapshots, plan, run_tasks):
     found = Decomposition(coefficients, 1.0, {field.name: 1.0 for field in snapshots.fields}, 0)
     recipe = Recipe.of_record(coefficients, MODES, np.arange(count) % CLUSTERS)
     with (
-        patch("cnm_dask.execution.graph.run_tasks", run_tasks),
+        patch("cnm_dask.runtime.graph.run_tasks", run_tasks),
         patch("cnm_dask.pod.blocks.require_disk"),
     ):
         gram_sums(blocks, "none", Checkpoints(folder))

@@ -15,10 +15,10 @@ from records import write_record
 from threadpoolctl import threadpool_limits
 
 import cnm_dask as cnm
-from cnm_dask.base.paths import write_whole
-from cnm_dask.execution import FAN_IN, Graph
+from cnm_dask.data.sources import open_sources
 from cnm_dask.pod import kernels
-from cnm_dask.sources import open_sources
+from cnm_dask.runtime.graph import FAN_IN, Graph
+from cnm_dask.runtime.paths import write_whole
 
 WORKERS = (1, 2, 10, 100, 1000)
 # One machine cannot measure these two.

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import cnm_dask as cnm
-from cnm_dask.validation.statistics import autocorrelation, autocorrelation_error
+from cnm_dask.dynamics.statistics import autocorrelation, autocorrelation_error
 
 CASES = {"lorenz": (50, 22, 10), "kolmogorov": (200, 25, 200)}  # the paper's K and L; largest lag
 

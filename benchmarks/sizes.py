@@ -1,6 +1,6 @@
 """Large and long records, each through the command line on two workers.
 
-python benchmarks/sizes.py paper|growth|layouts|tiled|long|series
+python benchmarks/sizes.py paper|local|growth|layouts|tiled|long|series
 
 The data goes to the temporary folder ($TMPDIR). `paper` needs 60 GB there.
 """
@@ -32,6 +32,19 @@ def paper(folder):
     """420 snapshots of 5 million cells with 3 components, one snapshot per chunk."""
     source = write_record(folder / "paper.zarr", 420, 5_000_000, "snapshots", names="uvw")
     run("run", source, "1.5GB", "--clusters 50 --order 3")
+
+
+def local(folder):
+    """Local dynamics for 2 GB with one snapshot per chunk, on workers of 600 MB."""
+    source = write_record(folder / "local.zarr", 420, 1_200_000, "snapshots")
+    store = run("run", source, "600MB", "--dynamics local --resolve 0.999")
+    print(f"{cnm.CNM.load(store).modes_.sizes['mode']} modes are stored")
+    shutil.rmtree(source)
+    for steps in (100_000, 1_000_000):
+        found = cnm_dask("simulate", store, "--name", steps, "--duration", steps)
+        print(f"simulate {steps} steps: {found}", flush=True)
+    options = ["-o", folder / "fields.zarr", "--workers", 2, "--memory-limit", "600MB"]
+    print(f"export: {cnm_dask('export', store, *options).on_workers()}")
 
 
 def growth(folder):
@@ -105,6 +118,6 @@ def series(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        {case.__name__: case for case in (paper, growth, layouts, tiled, long, series)}[
+        {case.__name__: case for case in (paper, local, growth, layouts, tiled, long, series)}[
             sys.argv[1]
         ](Path(name))

@@ -6,17 +6,22 @@ The names in `__all__` are public. Every module but `plots` and `systems` is int
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cnm_dask._version import __version__
+from cnm_dask.__about__ import __version__
 from cnm_dask.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from cnm_dask import plots, systems
-    from cnm_dask.compute import cluster
-    from cnm_dask.embedding import delay_coordinates, derivative_coordinates
-    from cnm_dask.model import CNM, POD, CNMc
-    from cnm_dask.network import MarkovModel, Network
-    from cnm_dask.sources.series import open_files
-    from cnm_dask.workflows.conversion import convert
+    from cnm_dask.data.embedding import delay_coordinates, derivative_coordinates
+    from cnm_dask.data.formats.series import open_files
+    from cnm_dask.dynamics.markov import MarkovModel
+    from cnm_dask.dynamics.network.table import Network
+    from cnm_dask.estimators.cnm import CNM
+    from cnm_dask.estimators.cnmc import CNMc
+    from cnm_dask.estimators.conversion import convert
+    from cnm_dask.estimators.inspection import inspect
+    from cnm_dask.estimators.pod import POD
+    from cnm_dask.runtime.cluster import cluster
+    from cnm_dask.runtime.progress import show_progress
 
 __all__ = [
     "CNM",
@@ -31,23 +36,27 @@ __all__ = [
     "convert",
     "delay_coordinates",
     "derivative_coordinates",
+    "inspect",
     "open_files",
     "plots",
+    "show_progress",
     "systems",
 ]
 
 # Imported on first use, so that `cnm-dask --help` and worker start-up stay quick.
 _HOMES = {
-    "CNM": "model",
-    "CNMc": "model",
-    "POD": "model",
-    "MarkovModel": "network",
-    "Network": "network",
-    "cluster": "compute",
-    "convert": "workflows.conversion",
-    "open_files": "sources.series",
-    "delay_coordinates": "embedding",
-    "derivative_coordinates": "embedding",
+    "CNM": "estimators.cnm",
+    "CNMc": "estimators.cnmc",
+    "POD": "estimators.pod",
+    "MarkovModel": "dynamics.markov",
+    "Network": "dynamics.network.table",
+    "cluster": "runtime.cluster",
+    "show_progress": "runtime.progress",
+    "convert": "estimators.conversion",
+    "inspect": "estimators.inspection",
+    "open_files": "data.formats.series",
+    "delay_coordinates": "data.embedding",
+    "derivative_coordinates": "data.embedding",
 }
 
 

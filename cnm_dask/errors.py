@@ -1,4 +1,8 @@
-"""The errors that users see, and the checks that several stages share."""
+"""The errors that users see, and the checks that several stages share.
+
+Messages name a setting as Python spells it, in backticks: `n_clusters=` or `scale='point'`. The
+command line turns these into its own flags.
+"""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -28,17 +32,24 @@ def require_package(module: str, extra: str, purpose: str) -> Any:
 
 def require_integer(name: str, value: object, minimum: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        raise InputError(
+            f"{_named(name)} must be a whole number of at least {minimum}, not {value!r}."
+        )
 
 
 def require_seed(seed: object) -> None:
     if seed is not None:
-        require_integer("The seed (random_state)", seed, minimum=0)
+        require_integer("random_state", seed, minimum=0)
 
 
 def require_positive(name: str, value: object) -> None:
     if not isinstance(value, Real) or not isfinite(value) or value <= 0:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
+        raise InputError(f"{_named(name)} must be a positive number, not {value!r}.")
+
+
+def require_number(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not isfinite(value):
+        raise InputError(f"{_named(name)} must be a number, not {value!r}.")
 
 
 def require_one_of(kind: str, value: object, known: Iterable[object]) -> None:
@@ -54,3 +65,7 @@ def require_one_of(kind: str, value: object, known: Iterable[object]) -> None:
     raise InputError(
         f"There is no {kind} {value!r}.{hint} Choose from: {', '.join(names) or '(none)'}."
     )
+
+
+def _named(name: str) -> str:
+    return f"`{name}=`" if name.isidentifier() else name

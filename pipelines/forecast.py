@@ -14,11 +14,11 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         with np.load(sys.argv[1]) as file:
             record, step = file["data"], file["dt"].item()
-        model = cnm.CNM(200, 25, dt=step, component="data[0]", threshold=4)
+        model = cnm.CNM(dynamics="local", dt=step, component="data[0]", threshold=4)
         horizon, forecasts = 10.0, 2000
     else:
         record = cnm.systems.lorenz().to_dataarray().values.T
-        model = cnm.CNM(50, 22, dt=0.015, component="data[2]", threshold=38)
+        model = cnm.CNM(dynamics="local", dt=0.015, component="data[2]", threshold=38)
         horizon, forecasts = 3.0, 500
     training, held_out = np.split(record, [2 * len(record) // 3])
     model.fit(training)

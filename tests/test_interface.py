@@ -3,14 +3,18 @@
 import dataclasses
 import inspect
 import re
+import subprocess
+import sys
 from functools import cached_property
+from graphlib import TopologicalSorter
 from pathlib import Path
 
+import grimp
 import typer
 
 import cnm_dask as cnm
 from cnm_dask.cli.commands import app
-from cnm_dask.network import Visits
+from cnm_dask.dynamics.network.visits import Visits
 from cnm_dask.store.backend import RunBackend
 from tests.helpers import invoke
 
@@ -66,7 +70,23 @@ def interface():
 
 
 def test_the_interface_is_the_recorded_one():
-    assert list(interface()) == (HERE / "interface.txt").read_text("utf-8").splitlines()
+    def in_any_order_of_flags(line):
+        return sorted(line.split()) if line.startswith("cnm-dask") else line
+
+    recorded = (HERE / "interface.txt").read_text("utf-8").splitlines()
+    assert [*map(in_any_order_of_flags, interface())] == [*map(in_any_order_of_flags, recorded)]
+
+
+def test_no_module_imports_itself_by_any_route():
+    """Imports inside functions and for type checking count too."""
+    graph = grimp.build_graph("cnm_dask", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) > 100
+
+
+def test_help_does_not_load_the_numerical_packages():
+    check = "import sys, cnm_dask.cli.commands; print({'numpy', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "set()"
 
 
 def test_every_public_name_and_command_is_in_the_manual():

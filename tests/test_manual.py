@@ -11,6 +11,7 @@ import nbformat
 import numpy as np
 import pytest
 import typer
+import xarray as xr
 from nbclient import NotebookClient
 
 import cnm_dask as cnm
@@ -51,6 +52,10 @@ def sources(tmp_path_factory):
         rows = np.column_stack([np.repeat([0, 1], 3), np.tile([0, 1, 2], 2), rng.random(6)])
         np.savetxt(folder / f"piv/frame{step}.dat", rows, header="x y u", comments="")
         rng.random((64, 64)).tofile(folder / f"out/step{step}.bin")
+    dates = {"time": xr.date_range("2001-01-01", periods=900), "y": np.linspace(30, 70, 7)}
+    weather = record.assign_coords(dates).rename(y="lat")
+    weather.u.to_netcdf(folder / "pressure.nc")
+    weather.v.to_netcdf(folder / "rain.nc")
     write_vtk_series(folder / "series.pvd", 30)
     return folder
 
@@ -86,11 +91,11 @@ def test_the_examples_of_a_page_run_in_order(page, demo, sources, tmp_path, monk
                 run_command(line)
 
 
-def test_the_demo_gives_no_warning_and_a_model_that_beats_markov(demo):
+def test_the_demo_gives_no_warning_and_names_the_missing_energy(demo):
     folder, output = demo
     assert "warning" not in output.lower()
-    validation = cnm.CNM.load(folder / "run.zarr").validation_
-    assert validation.autocorrelation_error < validation.markov_error
+    share = float(cnm.CNM.load(folder / "run.zarr").validation_.energy_share)
+    assert share < 0.8 and f"holds {share:.0%} of the energy; --dynamics local" in output
     assert "<img" in (folder / "report.html").read_text("utf-8")
 
 

@@ -2,7 +2,7 @@
 
 import gc
 
-from cnm_dask.compute import unwinding_on_signals
+from cnm_dask.runtime.cluster import unwinding_on_signals
 
 
 def main() -> None:

@@ -5,20 +5,23 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cnm_dask import simulation, summary
-from cnm_dask.base.paths import Location, locate
+import numpy as np
+
 from cnm_dask.cli import tables
+from cnm_dask.cli.flags import in_flags
 from cnm_dask.cli.options import Where
 from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.model import CNM, POD
+from cnm_dask.estimators.cnm import CNM
+from cnm_dask.estimators.fitting import Fit
+from cnm_dask.estimators.pod import POD
+from cnm_dask.estimators.settings import ModelSettings
+from cnm_dask.estimators.transforms import new_snapshots
+from cnm_dask.plots import summary
 from cnm_dask.pod.cost import describe_cost
-from cnm_dask.store import runs
+from cnm_dask.runtime.paths import Location, locate, locate_locally
+from cnm_dask.store import cycles, exporting, run_io
 from cnm_dask.store.output import require_apart
-from cnm_dask.workflows import exporting
-from cnm_dask.workflows.fitting import Fit
-from cnm_dask.workflows.settings import ModelSettings
-from cnm_dask.workflows.transforms import new_snapshots
 
 
 def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
@@ -45,10 +48,10 @@ def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
 
 def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> None:
     model = CNM.load(store)
-    runs.require_free_name(run := model._fitted, "simulation", name, overwrite)
+    run_io.require_free_name(run := model._fitted, "simulation", name, overwrite)
     result = model.simulate(**options)
-    runs.add_group(store, run, f"simulations/{name}", result)
-    visited = {int(c) for walk in simulation.walks_of(result) for c in set(walk.cluster)}
+    run_io.add_group(store, run, f"simulations/{name}", result)
+    visited = np.asarray(np.unique(result["label"].data))
     size = f"{result.sizes['member']} x {result.sizes['time']} steps"
     clusters = f"{len(visited)} of {run.groups['clusters'].sizes['cluster']} clusters"
     print_table([("Simulated", f"{size}, visiting {clusters}"), ("Wrote", f"{name} in {store}")])
@@ -62,9 +65,13 @@ def export(
     member: int | None,
     where: Where,
     overwrite: bool,
+    add_cycle: bool,
 ) -> None:
-    run = runs.read_run(store)
+    run = run_io.read_run(store)
     fields = exporting.stored_fields(run, which, name)
+    if add_cycle and which == "forecast-spread":
+        raise InputError("A spread is the same with the cycle. Leave out --add-cycle.")
+    fields = cycles.with_cycle(run, fields) if add_cycle else fields
     if member is not None:
         if "member" not in fields.dims:
             raise InputError(f"The fields {which!r} have no members. Leave out --member.")
@@ -72,7 +79,7 @@ def export(
         fields = fields.isel(member=[member])
     require_apart(target, [store])
     if target.suffix.lower() != ".pvd":
-        runs.require_export_target(target, "export", overwrite)
+        run_io.require_export_target(target, "export", overwrite)
     with where.for_data_of(fields.nbytes):
         exporting.export(run, fields, target, overwrite)
     rows = [(str(variable), str(dict(field.sizes))) for variable, field in fields.items()]
@@ -85,7 +92,7 @@ def select(store: Location, where: Where, overwrite: bool, *grid: Any, **scoring
         raise InputError(f"{store} already holds a choice of K and L. Replace it with --overwrite.")
     with where.for_data_of(pod.coefficients_.nbytes):
         selection = pod.select(*grid, **scoring)
-    runs.add_group(store, pod._fitted, "selection", selection)
+    run_io.add_group(store, pod._fitted, "selection", selection)
     print_table(tables.selection_lines(selection))
 
 
@@ -99,11 +106,11 @@ def forecast(
     **outlook: Any,
 ) -> None:
     model = CNM.load(store)
-    runs.require_free_name(run := model._fitted, "forecast", name, overwrite)
+    run_io.require_free_name(run := model._fitted, "forecast", name, overwrite)
     recent = new_snapshots(run, sources, **reading)
     with where.for_data_of(recent.effort):
         result = model.forecast(recent, **outlook)
-    runs.add_group(store, run, f"forecasts/{name}", result)
+    run_io.add_group(store, run, f"forecasts/{name}", result)
     print_table([*tables.forecast_lines(result), ("Wrote", f"the forecast {name} in {store}")])
 
 
@@ -121,19 +128,24 @@ def skill(
     held_out = new_snapshots(model._fitted, sources, **reading)
     with where.for_data_of(held_out.effort):
         result = model.skill(held_out, **outlook)
-    runs.add_group(store, model._fitted, "skill", result)
+    run_io.add_group(store, model._fitted, "skill", result)
     print_table([*tables.skill_lines(result), ("Wrote", f"to {store}; its report plots them")])
 
 
 def report(store: Location, output: str, overwrite: bool) -> None:
-    CNM.load(store).report(output, overwrite=overwrite)
-    print_table([("Report", str(locate(output)))])
+    from cnm_dask.plots.report import write_report
+
+    path = locate_locally(output, "A report")
+    write_report(CNM.load(store)._fitted, store, path, overwrite, in_flags)
+    print_table([("Report", str(path))])
 
 
 def info(store: Location, as_json: bool) -> None:
-    run = runs.read_run(store)
+    run = run_io.read_run(store)
     if as_json:
-        print(json.dumps(summary.facts(run), indent=2))
+        facts = summary.facts(run)
+        spoken = {"verdict": list(map(in_flags, facts["verdict"]))} if run.network else {}
+        print(json.dumps(facts | spoken, indent=2))
     else:
         print_table([*summary.lines(run), *summary.verdict_lines(run)])
 
@@ -142,12 +154,12 @@ def demo(folder: Path, where: Where, overwrite: bool) -> None:
     from cnm_dask.systems import kolmogorov_flow
 
     source, output = locate(folder / "kolmogorov.zarr"), folder / "run.zarr"
-    runs.require_export_target(source, "demo", overwrite)
-    if runs.existing_run(locate(output)) and not overwrite:
-        raise runs.exists_error(output)
+    run_io.require_export_target(source, "demo", overwrite)
+    if run_io.existing_run(locate(output)) and not overwrite:
+        raise run_io.exists_error(output)
     if (page := folder / "report.html").exists() and not overwrite:
-        raise runs.exists_error(page)
-    runs.export_fields(source, kolmogorov_flow().chunk(time=50), "demo", overwrite)
+        raise run_io.exists_error(page)
+    run_io.export_fields(source, kolmogorov_flow().chunk(time=50), "demo", overwrite)
     settings = ModelSettings(n_clusters=20, order=2, weights="grid")
     fit(Fit(source, settings, output, overwrite), str(output), where)
     report(output, str(page), overwrite)

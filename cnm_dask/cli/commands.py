@@ -7,13 +7,15 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from cnm_dask._version import __version__
-from cnm_dask.base.paths import locate
+from cnm_dask.__about__ import __version__
+from cnm_dask.cli import analysing, inspecting
 from cnm_dask.cli import options as opt
 from cnm_dask.cli.groups import flattened
 from cnm_dask.cli.options import option, output
 from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import require_one_of
+from cnm_dask.estimators.settings import ControlSettings, DataSettings, ModelSettings, PodSettings
+from cnm_dask.runtime.paths import locate
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -48,9 +50,7 @@ def _root(
 def run(
     sources: opt.Sources,
     output: opt.RunOutput,
-    model: opt.Model,
-    data: opt.Data,
-    pod: opt.Pod,
+    settings: opt.ModelFlags,
     where: opt.Where,
     storage: opt.Storage,
     scratch: opt.Scratch = None,
@@ -59,11 +59,9 @@ def run(
 ) -> None:
     """Fit a network model to snapshots and simulate and validate it. Reuses a stored POD."""
     from cnm_dask.cli import actions
-    from cnm_dask.workflows.fitting import Fit
-    from cnm_dask.workflows.settings import ModelSettings
+    from cnm_dask.estimators.fitting import Fit
 
-    settings = ModelSettings(**model.settings(), **data.settings(), **pod.settings())
-    job = Fit(sources, settings, output, overwrite, scratch, storage.options)
+    job = Fit(sources, ModelSettings(**settings), output, overwrite, scratch, storage.options)
     actions.fit(job, output, where, dry_run)
 
 
@@ -71,8 +69,7 @@ def run(
 def pod(
     sources: opt.Sources,
     output: opt.RunOutput,
-    data: opt.Data,
-    pod: opt.Pod,
+    settings: opt.PodFlags,
     where: opt.Where,
     storage: opt.Storage,
     scratch: opt.Scratch = None,
@@ -81,11 +78,9 @@ def pod(
 ) -> None:
     """Compute the POD alone. A later run with the same source and output reuses it."""
     from cnm_dask.cli import actions
-    from cnm_dask.workflows.fitting import Fit
-    from cnm_dask.workflows.settings import PodSettings
+    from cnm_dask.estimators.fitting import Fit
 
-    settings = PodSettings(**data.settings(), **pod.settings())
-    job = Fit(sources, settings, output, overwrite, scratch, storage.options)
+    job = Fit(sources, PodSettings(**settings), output, overwrite, scratch, storage.options)
     actions.fit(job, output, where, dry_run)
 
 
@@ -94,6 +89,7 @@ def select(
     store: opt.RunStore,
     where: opt.Where,
     storage: opt.Storage,
+    scoring: opt.SweepFlags,
     clusters: Annotated[
         str | None, option("Model", "K,K,...", "Default: 5 to 200, as the record allows.")
     ] = None,
@@ -102,17 +98,17 @@ def select(
         str, option("Validation", "held-out|in-sample", "The paper's score is in-sample.")
     ] = "held-out",
     members: opt.Members = 8,
-    min_count: opt.MinCount = 1,
-    max_lag: opt.MaxLag = None,
-    seed: opt.Seed = 0,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Score models over K and L on a stored POD, and choose the simplest good one."""
     from cnm_dask.cli import actions
 
     path, grid = locate(store, storage.options), (opt.numbers(clusters), opt.numbers(order))
-    scoring = {"score": score, "members": members, "min_count": min_count, "max_lag": max_lag}
-    actions.select(path, where, overwrite, *grid, random_state=seed, **scoring)
+    actions.select(path, where, overwrite, *grid, score=score, members=members, **scoring)
+
+
+_command("analyze run.zarr --target 3 --lead 10")(analysing.analyze)
+_command("composite run.zarr rain.nc --name rain")(analysing.composite)
 
 
 @_command("report run.zarr -o report.html")
@@ -171,31 +167,35 @@ def export(
         str, option(None, "NAME", "Of the simulation or forecast.", "--name")
     ] = "default",
     member: Annotated[int | None, option(None, "I", "One member. Default: all.")] = None,
+    add_cycle: Annotated[
+        bool, Option("--add-cycle", help="Put back the cycle and trend that the fit removed.")
+    ] = False,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Write a simulation's fields (member, time, ...), or others, as Zarr or for ParaView."""
     from cnm_dask.cli import actions
 
     path, target = (locate(place, storage.options) for place in (store, output))
-    actions.export(path, target, fields, name, member, where, overwrite)
+    actions.export(path, target, fields, name, member, where, overwrite, add_cycle)
+
+
+_command("inspect 'piv/frame*.dat'")(inspecting.inspect)
 
 
 @_command("convert 'piv/frame*.dat' --dt 0.001 -o flow.zarr")
 def convert(
     sources: opt.Sources,
     output: Annotated[str, output("DATA.zarr", "The store to write.")],
-    data: opt.Data,
+    settings: opt.DataFlags,
     where: opt.Where,
     storage: opt.Storage,
     scratch: opt.Scratch = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Rewrite any source as Zarr, in the layout that is fastest to fit."""
-    from cnm_dask.workflows.conversion import Conversion
-    from cnm_dask.workflows.settings import DataSettings
+    from cnm_dask.estimators.conversion import Conversion
 
-    settings = DataSettings(**data.settings())
-    job = Conversion(sources, settings, output, overwrite, scratch, storage.options)
+    job = Conversion(sources, DataSettings(**settings), output, overwrite, scratch, storage.options)
     with where.for_data_of(job.snapshots.effort):
         job.run()
     print_table([("Record", job.snapshots.describe()), ("Wrote", output)])
@@ -206,10 +206,7 @@ def control(
     case: Annotated[list[str], option(None, "B=SOURCE", "A record at parameter B. Repeat it.")],
     at: Annotated[str, option(None, "B", "The parameter to predict at; a vector as 1,2.5.")],
     output: opt.RunOutput,
-    control: opt.Control,
-    model: opt.Model,
-    data: opt.Data,
-    pod: opt.Pod,
+    settings: opt.ControlFlags,
     where: opt.Where,
     storage: opt.Storage,
     reference: Annotated[
@@ -221,13 +218,11 @@ def control(
 ) -> None:
     """Predict a network model for an operating condition between recorded ones (CNMc)."""
     from cnm_dask.cli import actions
-    from cnm_dask.workflows.control_fit import ControlFit
-    from cnm_dask.workflows.settings import ControlSettings
+    from cnm_dask.estimators.control_fit import ControlFit
 
-    chosen = control.settings() | model.settings() | data.settings() | pod.settings()
     places = (output, overwrite, scratch, storage.options)
     job = ControlFit(
-        opt.cases(case), opt.parameter(at), reference, ControlSettings(**chosen), *places
+        opt.cases(case), opt.parameter(at), reference, ControlSettings(**settings), *places
     )
     actions.fit(job, output, where, dry_run)
 
@@ -236,8 +231,8 @@ def control(
 def forecast(
     store: opt.RunStore,
     sources: opt.Sources,
-    outlook: opt.Outlook,
-    times: opt.Times,
+    question: opt.Question,
+    times: opt.TimeFlags,
     where: opt.Where,
     storage: opt.Storage,
     members: opt.Members = 100,
@@ -249,8 +244,8 @@ def forecast(
     from cnm_dask.cli import actions
 
     path = locate(store, storage.options)
-    reading = times.settings() | {"storage_options": storage.options}
-    asked = vars(outlook) | {"members": members, "random_state": seed}
+    reading = times | {"storage_options": storage.options}
+    asked = vars(question) | {"members": members, "random_state": seed}
     actions.forecast(path, sources, reading, name, where, overwrite, **asked)
 
 
@@ -258,8 +253,8 @@ def forecast(
 def skill(
     store: opt.RunStore,
     sources: opt.Sources,
-    outlook: opt.Outlook,
-    times: opt.Times,
+    question: opt.Question,
+    times: opt.TimeFlags,
     where: opt.Where,
     storage: opt.Storage,
     members: opt.Members = 20,
@@ -267,12 +262,12 @@ def skill(
     seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Score forecasts on a held-out record, beside persistence, climatology and Markov."""
+    """Score forecasts on a held-out record, beside five simpler ones."""
     from cnm_dask.cli import actions
 
     path = locate(store, storage.options)
-    reading = times.settings() | {"storage_options": storage.options}
-    asked = vars(outlook) | {"members": members, "forecasts": forecasts, "random_state": seed}
+    reading = times | {"storage_options": storage.options}
+    asked = vars(question) | {"members": members, "forecasts": forecasts, "random_state": seed}
     actions.skill(path, sources, reading, where, overwrite, **asked)
 
 
@@ -293,7 +288,7 @@ def cluster_config(
     name: Annotated[str | None, Argument(metavar="[NAME]", help="Default: list them.")] = None,
 ) -> None:
     """Print a template for --cluster-config, or a job script."""
-    from cnm_dask.compute.config import templates
+    from cnm_dask.runtime.cluster_config import templates
 
     texts = {name: path.read_text("utf-8") for name, path in templates().items()}
     if name is None:

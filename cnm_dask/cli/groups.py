@@ -7,6 +7,7 @@ from dataclasses import is_dataclass
 from functools import wraps
 from typing import Any
 
+from cnm_dask.cli.flags import Flags
 from cnm_dask.cli.options import Debug, Where
 from cnm_dask.cli.terminal import reporting
 
@@ -14,18 +15,24 @@ _NAMED = inspect.Parameter.KEYWORD_ONLY
 
 
 def flattened(function: Callable[..., None]) -> Callable[..., None]:
-    """Give each field of a dataclass argument an option of its own, and add --debug."""
+    """Give each member of a dataclass or of `Flags` an option of its own, and add --debug."""
     own = inspect.signature(function).parameters
-    groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
-    members = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]
-    flat = [p for name in own for p in (members[name].values() if name in groups else [own[name]])]
+    groups: dict[str, Any] = {}
+    members: dict[str, list[inspect.Parameter]] = {}
+    for name, parameter in own.items():
+        kind = getattr(parameter.annotation, "__metadata__", [parameter.annotation])[0]
+        if isinstance(kind, Flags):
+            groups[name], members[name] = kind, kind.parameters()
+        elif isinstance(kind, type) and is_dataclass(kind):
+            groups[name], members[name] = kind, [*inspect.signature(kind).parameters.values()]
+    flat = [p for name in own for p in members.get(name, [own[name]])]
     flat.append(inspect.Parameter("debug", _NAMED, default=False, annotation=Debug))
 
     @wraps(function)
     def command(debug: bool, **values: Any) -> None:
         with reporting(debug), ExitStack() as stack:
             for name, group in groups.items():
-                values[name] = group(**{key: values.pop(key) for key in members[name]})  # type: ignore[operator]
+                values[name] = group(**{p.name: values.pop(p.name) for p in members[name]})
                 if isinstance(values[name], Where):
                     stack.enter_context(values[name].before_all_else())
             function(**values)

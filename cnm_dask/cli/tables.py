@@ -32,12 +32,13 @@ def selection_lines(selection: Any) -> list[tuple[str, str]]:
 
 def forecast_lines(forecast: Any) -> list[tuple[str, str]]:
     event, shown = forecast["exceedance"].attrs, _some(forecast, "time")
+    basis = "visit(s) match the record" if "visit" in forecast.dims else "snapshot(s) count"
     chances = shown["cluster_probability"]
     return [
         (
             "Start",
             f"cluster {int(chances[0].values.argmax())} at time {forecast['time'].values[0]}; the "
-            f"last {int(forecast['matched_history'])} visit(s) match the record",
+            f"last {int(forecast['matched_history'])} {basis}",
         ),
         _leads(shown),
         _row("Spread", shown["ensemble_spread"], ".3g"),
@@ -56,6 +57,9 @@ def skill_lines(skill: Any) -> list[tuple[str, str]]:
         ("Error", f"RMS, over the fluctuation, of {skill.attrs['forecasts']} forecasts"),
         _leads(shown),
         *(_row(str(name), shown["error"].sel(predictor=name), ".3f") for name in predictors),
+        _row("Spread", shown["spread_over_error"].sel(predictor="model"), ".2f", "over the error"),
+        ("CRPS", f"of {skill['crps'].attrs['component']}"),
+        *(_row(str(name), shown["crps"].sel(predictor=name), ".3g") for name in predictors),
         ("Brier score", f"of {event}"),
         *(_row(str(name), shown["brier_score"].sel(predictor=name), ".4f") for name in predictors),
     ]

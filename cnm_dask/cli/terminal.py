@@ -11,7 +11,9 @@ from typing import Any
 
 import typer
 
+from cnm_dask.cli.flags import in_flags
 from cnm_dask.errors import ClusterError, InputError
+from cnm_dask.runtime.progress import show_progress
 
 _SECONDS_BETWEEN_LINES = 15
 
@@ -68,7 +70,9 @@ class _Bars(logging.Handler):
 
 
 def _text(record: logging.LogRecord) -> str:
-    return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+    return ("Warning: " if record.levelno >= logging.WARNING else "") + in_flags(
+        record.getMessage()
+    )
 
 
 @contextmanager
@@ -80,12 +84,13 @@ def reporting(debug: bool) -> Iterator[None]:
     logger.setLevel(logging.DEBUG)
     logger.addHandler(handler)
     try:
-        yield
+        with show_progress(False):  # the handler draws its own
+            yield
     except (InputError, ClusterError) as error:
         if debug:
             raise
         handler.close()
-        print(f"Error: {error}", file=sys.stderr)
+        print(in_flags(f"Error: {error}"), file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     finally:
         handler.close()
@@ -97,7 +102,7 @@ def reporting(debug: bool) -> Iterator[None]:
 def print_table(rows: Iterable[tuple[str, str]]) -> None:
     """On a terminal long rows wrap under their heading; in a log each stays one line."""
     for heading, text in rows:
-        line = f"{heading:<12} {text}"
+        line = f"{heading:<12} {in_flags(text)}"
         if sys.stdout.isatty():
             width = shutil.get_terminal_size().columns
             breaks = {"break_long_words": False, "break_on_hyphens": False}

@@ -6,21 +6,23 @@ restarts, and its answer is checked and mended.
 """
 
 import copy
-import inspect
-import warnings
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec, module_from_spec
 from typing import Any
 
+import dask
 import numpy as np
 from dask.task_spec import TaskRef
-from threadpoolctl import threadpool_limits
 
-from cnm_dask.base.spooling import allocate, in_chunks, row_spans
 from cnm_dask.errors import InputError
-from cnm_dask.execution import Graph, cluster_is_larger
+from cnm_dask.runtime.blas import libraries, one_blas_thread
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.schedulers import cluster_is_larger, local_scheduler
+from cnm_dask.runtime.spooling import allocate, in_chunks, row_spans
 
-_RESTARTS = 10
-_FINALISTS = 2
+RESTARTS = 10
+FINALISTS = 2
 _SAMPLE_VALUES = 4_000_000
 _CHUNK_VALUES = 2_000_000
 _DISTANCE_BUDGET = 2_000_000_000
@@ -70,14 +72,6 @@ def cluster_with(points: np.ndarray, clusterer: Any, seed: int | None) -> Cluste
     return describe(points, labels)
 
 
-def require_clusterer(clusterer: Any) -> None:
-    if inspect.isclass(clusterer) or not {"fit", "fit_predict"} & set(dir(clusterer)):
-        raise InputError(
-            "clusterer must be an object with fit_predict or fit, such as "
-            f"sklearn.cluster.AgglomerativeClustering(20), not {clusterer!r}."
-        )
-
-
 def describe(points: np.ndarray, labels: np.ndarray) -> Clusters:
     _, first_seen, labels = np.unique(labels, return_index=True, return_inverse=True)
     labels = np.argsort(np.argsort(first_seen)).astype(np.int32)[labels]
@@ -123,17 +117,25 @@ def quick_centres(points: np.ndarray, most: int, seed: int | None) -> np.ndarray
 
 
 def sample_of(unit: np.ndarray, n_clusters: int, seed: int | None) -> np.ndarray:
-    size = max(20 * n_clusters, min(_SAMPLE_VALUES // unit.shape[1], 100_000 + 100 * n_clusters))
-    return _draw(unit, size, np.random.default_rng(seed))
+    return _draw(unit, sample_size(n_clusters, unit.shape[1]), np.random.default_rng(seed))
+
+
+def sample_size(n_clusters: int, modes: int) -> int:
+    return max(20 * n_clusters, min(_SAMPLE_VALUES // modes, 100_000 + 100 * n_clusters))
+
+
+def rough_size(n_clusters: int) -> int:
+    """The part of the sample on which a restart begins."""
+    return max(10_000, 100 * n_clusters)
 
 
 def restarts(graph: Graph, sample: TaskRef, n_clusters: int, seed: int | None) -> TaskRef:
     """Tasks that give the best centres: many rough fits, of which the best few are finished."""
-    seeds = np.random.SeedSequence(seed).generate_state(_RESTARTS).tolist()
+    seeds = np.random.SeedSequence(seed).generate_state(RESTARTS).tolist()
     rough = [graph.add("k-means++", _rough_fit, sample, n_clusters, own) for own in seeds]
     finished = [
         graph.add("lloyd", _lloyd, sample, graph.add("rank", _ranked, place, *rough), 1e-6)
-        for place in range(_FINALISTS)
+        for place in range(FINALISTS)
     ]
     return graph.add("rank", _ranked, 0, *finished)
 
@@ -157,7 +159,7 @@ def nearest(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
 def _rough_fit(sample: np.ndarray, n_clusters: int, seed: int) -> tuple[float, np.ndarray]:
     from sklearn.cluster import kmeans_plusplus
 
-    part = _draw(sample, max(10_000, 100 * n_clusters), np.random.default_rng(seed))
+    part = _draw(sample, rough_size(n_clusters), np.random.default_rng(seed))
     centres, _ = kmeans_plusplus(part, n_clusters, random_state=seed)
     _, centres = _lloyd(part, centres, 1e-4)
     return _lloyd(sample, centres, 1e-4, iterations=10)
@@ -170,7 +172,8 @@ def _lloyd(
 
     estimator = KMeans(len(centres), init=centres, n_init=1, tol=tolerance, max_iter=iterations)
     # One thread keeps the order of the sums, and so the result, the same on every machine.
-    with threadpool_limits(1, user_api="openmp"):
+    # OpenMP's limit, unlike that of BLAS, holds for the calling thread only.
+    with one_blas_thread(), libraries("openmp").limit(limits=1):
         estimator.fit(points)
     return estimator.inertia_, estimator.cluster_centers_
 
@@ -180,19 +183,29 @@ def _ranked(place: int, *fits: tuple[float, np.ndarray]) -> np.ndarray:
 
 
 def _converge(unit: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    import dask
-    from dask_ml.cluster import KMeans
-
     # The centres have converged on a sample. On millions of points, further steps cost seconds
     # each and move only the last digits.
     steps = int(np.clip(_DISTANCE_BUDGET // (len(unit) * len(centres)), 3, 100))
     # The coefficients are already here, and a round trip to a cluster takes longer than a step.
-    with dask.config.set(scheduler="threads"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        estimator = KMeans(len(centres), init=centres, tol=1e-6, max_iter=steps).fit(
-            in_chunks(unit)
-        )
-        return np.asarray(estimator.labels_)
+    with local_scheduler() as scheduler:
+        fit = _dask_ml_on(scheduler).k_means
+        labels, _, _ = fit(in_chunks(unit), len(centres), init=centres, tol=1e-6, max_iter=steps)
+        return labels.compute(scheduler=scheduler)
+
+
+def _dask_ml_on(scheduler: Any) -> Any:
+    """A private copy of dask-ml's k-means module, which computes with this scheduler.
+
+    The module takes no such argument, and changing Dask's default would divert the work of all
+    other threads too.
+    """
+    spec: Any = find_spec("dask_ml.cluster.k_means")
+    module: Any = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.compute = partial(dask.compute, scheduler=scheduler)
+    # Its own function adds in the same order, but takes over a second to compile.
+    module._centers_dense = _sums
+    return module
 
 
 def _draw(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -204,6 +217,13 @@ def _draw(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray
 def _means(points: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
     sums = np.column_stack([np.bincount(labels, column, n_clusters) for column in points.T])
     return sums / np.bincount(labels, minlength=n_clusters).clip(min=1)[:, None]
+
+
+def _sums(chunk: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
+    from scipy.sparse import csc_array
+
+    members = (np.ones(len(labels)), labels, np.arange(len(labels) + 1))
+    return csc_array(members, shape=(n_clusters, len(labels))) @ chunk
 
 
 def misfits(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -56,7 +56,9 @@ class Clock:
             return duration
         if self.unit not in _MICROSECONDS:
             raise InputError("This record's time is not in dates. Give durations as plain numbers.")
-        return float(np.timedelta64(duration) / np.timedelta64(1, "us") / _MICROSECONDS[self.unit])  # type: ignore[arg-type]
+        return float(
+            np.timedelta64(duration, "us") / np.timedelta64(1, "us") / _MICROSECONDS[self.unit]
+        )  # type: ignore[arg-type]
 
     def stamps(self, elapsed: np.ndarray) -> np.ndarray:
         if self.origin is None:

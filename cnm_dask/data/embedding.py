@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.sources import open_sources
+from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError, require_integer
-from cnm_dask.snapshots import Selection, Timeline, prepare
-from cnm_dask.sources import open_sources
 
 
 def delay_coordinates(
@@ -42,7 +43,7 @@ def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = No
 
 
 def _read(signal: Any, dt: float | None, least: int) -> tuple[np.ndarray, Timeline]:
-    snapshots = prepare(open_sources(signal), Selection(dt=dt))
+    snapshots = prepare(open_sources(signal), Excerpt(dt=dt))
     if snapshots.size != 1 or snapshots.timeline.trajectory[-1] > 0:
         raise InputError(
             "This takes one value per snapshot, in one trajectory without gaps. Select a single "

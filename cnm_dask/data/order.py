@@ -1,6 +1,5 @@
 """Putting the sources in order of time, and cutting out the snapshots that are wanted."""
 
-import logging
 from collections.abc import Sequence
 from datetime import timedelta
 from functools import partial
@@ -10,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.base.clock import Clock, is_dated, naive_values
-from cnm_dask.base.time_axis import stamp_variable
+from cnm_dask.data.clock import Clock, is_dated, naive_values
+from cnm_dask.data.notices import logger
+from cnm_dask.data.roles.clocks import stamp_variable
 from cnm_dask.errors import InputError
 
-log = logging.getLogger(__name__)
+log = logger(__name__)
 
 # Datasets that continue each other in time.
 Stretch = list[xr.Dataset]
@@ -63,15 +63,26 @@ def kind_of(stamps: np.ndarray) -> object:
 
 
 def counted(stretch: Stretch, time_dim: str, step: float) -> Stretch:
-    """With stamps 0, step, 2 step, ... in place of their own."""
+    """With stamps 0, step, 2 step, ... in place of their own, which become an attribute."""
     parts, done = [], 0
     for part in stretch:
+        part = part.assign_attrs(own_stamps=(stamps_of(part, time_dim), done * step, step))
         while (name := stamp_variable(part, time_dim)) is not None:
             part = part.drop_vars(name)
         count = part.sizes[time_dim]
         parts.append(part.assign_coords({time_dim: (done + np.arange(count)) * step}))
         done += count
     return parts
+
+
+def last_date(part: xr.Dataset, time_dim: str) -> Any:
+    """Of the last snapshot, even if its stamp has given way to a count. None without dates."""
+    stamps = stamps_of(part, time_dim)
+    assert stamps is not None
+    if "own_stamps" in part.attrs:
+        own, first, step = part.attrs["own_stamps"]
+        stamps = stamps if own is None else own[[round((stamps[-1] - first) / step)]]
+    return stamps[-1] if is_dated(stamps) else None
 
 
 def cropped(stretch: Stretch, time_dim: str, start: Any, stop: Any, stride: int) -> Stretch:
@@ -148,8 +159,8 @@ def _mended(part: xr.Dataset, time_dim: str) -> xr.Dataset:
     if 2 * len(kept) <= len(stamps) or (kept[0] > 1 and elapsed[kept[0]] <= elapsed[0] + slack):
         raise InputError(
             f"Time does not increase at snapshot {first} (time {stamps[first]}), and too much is "
-            "repeated for a solver's restart. Pass separate runs as separate sources, or set dt to "
-            "ignore the time stamps."
+            "repeated for a solver's restart. Pass separate runs as separate sources, or set "
+            "`dt=` to ignore the time stamps."
         )
     log.warning(
         "Time goes back at snapshot %d (time %s), as after a restart. %d earlier snapshot(s) were "

@@ -1,36 +1,42 @@
 """From datasets to a checked `Snapshots`, without reading the snapshots."""
 
-import logging
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from math import ceil
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask.base.time_axis import TimeDim, choose_time_dim
+from cnm_dask.data import order
+from cnm_dask.data.choice import (
+    choose_ensemble_dim,
+    choose_variables,
+    question_other_axes,
+    require_variables,
+)
+from cnm_dask.data.formats.meshes import MESH
+from cnm_dask.data.formats.source import Source
+from cnm_dask.data.joining import joined
+from cnm_dask.data.notices import each_once, logger
+from cnm_dask.data.roles.dimensions import find_time_dim
+from cnm_dask.data.snapshots import Field, Snapshots
+from cnm_dask.data.tidying import agree, tidied
+from cnm_dask.data.time_axis import TimeDim, choose_time_dim
+from cnm_dask.data.timeline import build_timeline
+from cnm_dask.data.weights import weight_factors
 from cnm_dask.errors import InputError, require_one_of, require_positive
-from cnm_dask.snapshots import order
-from cnm_dask.snapshots.choice import choose_ensemble_dim, choose_variables
-from cnm_dask.snapshots.record import Field, Snapshots
-from cnm_dask.snapshots.timeline import build_timeline
-from cnm_dask.snapshots.weights import weight_factors
-from cnm_dask.sources import Source
-from cnm_dask.sources.meshes import MESH
 
-log = logging.getLogger(__name__)
+log = logger(__name__)
 
 # Results put these dimensions in front of a field's own.
 _RESERVED = ("time", "mode", "cluster", "member")
 # A name becomes that of a folder.
 _UNFIT = re.compile(r'[/\\:*?"<>|]|^\.')
-_COMPARED_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Selection:
+class Excerpt:
     """What to take from the sources. None means: find it in the data."""
 
     variables: Sequence[str] | None = None
@@ -41,37 +47,53 @@ class Selection:
     stop: Any = None
     stride: int = 1
     weights: Any = None
+    literal: bool = False  # take the sources as they are, as the first release did
+
+    @classmethod
+    def of(cls, settings: object) -> "Excerpt":
+        own = {name: value for name, value in vars(settings).items() if name in cls.__annotations__}
+        if isinstance(own["variables"], str):
+            own["variables"] = [own["variables"]]
+        return cls(**own)
 
 
-def prepare(sources: Sequence[Source], selection: Selection) -> Snapshots:
-    return prepare_records([sources], selection)
+def prepare(sources: Sequence[Source], excerpt: Excerpt) -> Snapshots:
+    return prepare_records([sources], excerpt)
 
 
-def prepare_records(records: Sequence[Sequence[Source]], selection: Selection) -> Snapshots:
+@each_once()
+def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Snapshots:
     """Sources of one record may continue each other in time. Those of different ones never do."""
-    first = records[0][0].dataset
-    time_dim = choose_time_dim(first, selection.time_dim)
-    ensemble_dim = choose_ensemble_dim(first, selection.ensemble_dim, time_dim)
-    names = choose_variables(first, selection.variables, time_dim)
-    if isinstance(selection.weights, Mapping):
-        for name in selection.weights:
+    time_dim = _time_dim(records[0], excerpt.time_dim)
+    if not excerpt.literal:
+        records = [_assembled(sources, time_dim, excerpt) for sources in records]
+    datasets = [source.dataset for sources in records for source in sources]
+    first = datasets[0]
+    ensemble_dim = choose_ensemble_dim(first, excerpt.ensemble_dim, time_dim)
+    names, roles = choose_variables(datasets, excerpt.variables, time_dim, ensemble_dim)
+    if excerpt.ensemble_dim is None and not excerpt.literal:
+        question_other_axes(first, names, time_dim, ensemble_dim)
+    if isinstance(excerpt.weights, Mapping):
+        for name in excerpt.weights:
             require_one_of("variable", name, first.data_vars)
     prefixes = [f"record {number + 1}, " * (len(records) > 1) for number in range(len(records))]
     labelled = [
         _labelled(sources, names, time_dim, prefix)
         for sources, prefix in zip(records, prefixes, strict=True)
     ]
-    is_stamped = _has_stamps([d for own in labelled for d in own], time_dim, selection.dt)
-    kept = [_wanted(datasets, time_dim, selection, is_stamped) for datasets in labelled]
+    is_stamped = _has_stamps([d for own in labelled for d in own], time_dim, excerpt.dt)
+    kept = [_wanted(datasets, time_dim, excerpt, is_stamped) for datasets in labelled]
     stretches = [
         list(member)
         for own in kept
         for stretch in own
-        for member in zip(*(_members(part, ensemble_dim) for part in stretch), strict=True)
+        for member in zip(
+            *(_members(part, ensemble_dim, excerpt.literal) for part in stretch), strict=True
+        )
     ]
     parts = [part for stretch in stretches for part in stretch]
-    fields = tuple(_field(parts, name, time_dim, selection.weights) for name in names)
-    step = selection.dt and selection.dt * selection.stride
+    fields = tuple(_field(parts, name, time_dim, excerpt.weights) for name in names)
+    step = excerpt.dt and excerpt.dt * excerpt.stride
     timeline = build_timeline(stretches, time_dim, step, is_stamped or step is not None)
     mesh = first[[MESH]].reset_coords(drop=True) if MESH in first else None
     lengths = [
@@ -79,7 +101,20 @@ def prepare_records(records: Sequence[Sequence[Source]], selection: Selection) -
         for own in kept
     ]
     numbers = np.repeat(np.arange(len(records), dtype=np.int16), lengths)
-    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, numbers)
+    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, numbers, roles)
+
+
+def _time_dim(sources: Sequence[Source], wanted: TimeDim) -> str:
+    """A file of cell areas may come first, and has none."""
+    datasets = [source.dataset for source in sources]
+    timed = (own for own in datasets if wanted in own.dims or find_time_dim(own))
+    return choose_time_dim(next(timed, datasets[0]), wanted)
+
+
+def _assembled(sources: Sequence[Source], time_dim: str, excerpt: Excerpt) -> list[Source]:
+    datasets = tidied([source.dataset for source in sources], time_dim)
+    sources = [replace(s, dataset=own) for s, own in zip(sources, datasets, strict=True)]
+    return joined(sources, time_dim, excerpt.variables, use_stamps=excerpt.dt is None)
 
 
 def _labelled(
@@ -91,7 +126,7 @@ def _labelled(
         label = prefix + (source.name or f"trajectory {number}")
         datasets.append(source.dataset.assign_attrs(label=label))
         try:
-            choose_variables(source.dataset, names, time_dim)
+            require_variables(source.dataset, names, time_dim)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
     return datasets
@@ -107,20 +142,20 @@ def _has_stamps(datasets: list[xr.Dataset], time_dim: str, dt: float | None) -> 
     if len(kinds) > 1:
         raise InputError(
             "The sources have different kinds of time stamps. Convert them to one kind, "
-            "or set dt to ignore them."
+            "or set `dt=` to ignore them."
         )
     if kinds == {None}:
-        log.info("The source has no time stamps, so time counts in steps. Set dt to change it.")
+        log.info("The source has no time stamps, so time counts in steps. Set `dt=` to change it.")
     return kinds != {None}
 
 
 def _wanted(
-    datasets: list[xr.Dataset], time_dim: str, selection: Selection, is_stamped: bool
+    datasets: list[xr.Dataset], time_dim: str, excerpt: Excerpt, is_stamped: bool
 ) -> list[order.Stretch]:
     whole = order.stretches(datasets, time_dim, mend=is_stamped)
     if not is_stamped:
-        whole = [order.counted(own, time_dim, float(selection.dt or 1)) for own in whole]
-    window = (selection.start, selection.stop, selection.stride)
+        whole = [order.counted(own, time_dim, float(excerpt.dt or 1)) for own in whole]
+    window = (excerpt.start, excerpt.stop, excerpt.stride)
     if window == (None, None, 1):
         return whole
     if kept := [own for stretch in whole if (own := order.cropped(stretch, time_dim, *window))]:
@@ -133,10 +168,24 @@ def _wanted(
     )
 
 
-def _members(dataset: xr.Dataset, ensemble_dim: str | None) -> list[xr.Dataset]:
+def _members(dataset: xr.Dataset, ensemble_dim: str | None, literal: bool) -> list[xr.Dataset]:
     if ensemble_dim not in dataset.dims:
-        return [dataset]
-    return [dataset.isel({ensemble_dim: i}, drop=True) for i in range(dataset.sizes[ensemble_dim])]
+        # A converted ensemble has its members' names along time.
+        is_named = {"member", "trajectory"} <= set(dataset.coords)
+        return [
+            dataset.assign_attrs(member_name=dataset["member"].values.flat[0])
+            if is_named
+            else dataset
+        ]
+    names: Any = dataset[ensemble_dim].values
+    names = names if names.dtype.kind in "fiuM" else list(map(str, names))
+    # Among arrays without dimension names, one of another shape has axes of its own.
+    own = [] if literal else [f"{name}_{ensemble_dim}" for name in dataset.data_vars]
+    axes = [ensemble_dim, *(dim for dim in own if dataset.sizes.get(dim) == len(names))]
+    return [
+        dataset.isel(dict.fromkeys(axes, number), drop=True).assign_attrs(member_name=name)
+        for number, name in enumerate(names)
+    ]
 
 
 def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) -> Field:
@@ -147,7 +196,7 @@ def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) 
     spec = weights[name] if isinstance(weights, Mapping) else weights
     if isinstance(spec, str) and spec in parts[0].variables:
         for part in parts[1:]:
-            if spec in part.variables and not _agree(parts[0][spec].variable, part[spec].variable):
+            if spec in part.variables and not agree(parts[0][spec].variable, part[spec].variable):
                 raise InputError(
                     f"The weights {spec!r} differ between {_between(part, parts[0])}. "
                     "All trajectories need the same: pass one array of weights."
@@ -209,20 +258,8 @@ def require_same_grid(first: xr.DataArray, other: xr.DataArray, between: str) ->
             "Convert them to one."
         )
     for name in sorted(first.coords.keys() & other.coords.keys(), key=str):
-        if first[name].ndim and not _agree(first[name].variable, other[name].variable):
+        if first[name].ndim and not agree(first[name].variable, other[name].variable):
             raise InputError(
                 f"The {name!r} coordinate of {first.name!r} differs between {between}. "
                 "Sort or interpolate them onto one grid."
             )
-
-
-def _agree(first: xr.Variable, other: xr.Variable) -> bool:
-    """Up to float32 rounding. Of something as large as a field, only a sample is compared."""
-    if dict(first.sizes) != dict(other.sizes):
-        return False
-    stride = ceil((first.size / _COMPARED_VALUES) ** (1 / max(1, first.ndim)))
-    sample = dict.fromkeys(first.dims, slice(None, None, stride))
-    ours, theirs = first[sample].values, other[sample].compute().transpose(*first.dims).values
-    if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
-        return np.array_equal(ours, theirs)
-    return np.allclose(ours, theirs, 3e-7, 1e-6 * np.ptp(np.nan_to_num(ours)), equal_nan=True)

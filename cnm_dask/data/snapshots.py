@@ -1,5 +1,6 @@
 """What the later stages know of a record. Nothing here holds the values in memory."""
 
+import dataclasses
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -8,9 +9,11 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
-from cnm_dask.snapshots.timeline import Timeline
+from cnm_dask.data.roles.role import NOT_CHOSEN, STAMPS, Role
+from cnm_dask.data.timeline import Timeline
 
 _COSTLY = 50
+_MOST_NAMED = 12  # of the variables that the user did not choose
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Snapshots:
     ensemble_dim: str | None
     mesh: xr.Dataset | None
     record: np.ndarray  # which of several records each snapshot belongs to
+    roles: dict[str, Role] = dataclasses.field(default_factory=dict)  # of all that the source holds
 
     @property
     def count(self) -> int:
@@ -77,10 +81,29 @@ class Snapshots:
         """The bytes of Zarr that would take as long to read."""
         return self.nbytes * (_COSTLY if any(field.is_costly for field in self.fields) else 1)
 
+    @property
+    def left_out(self) -> dict[str, Role]:
+        """What the source holds beside the state, its grid, its members and its stamps."""
+        used = {self.time_dim, self.ensemble_dim, *(n for f in self.fields for n in f.coords)}
+        return {
+            name: role
+            for name, role in self.roles.items()
+            if role.kind != "state" and role != STAMPS and name not in used
+        }
+
+    def _describe_left_out(self) -> str:
+        """Empty if nothing is."""
+        left = self.left_out
+        unchosen = [name for name, role in left.items() if role == NOT_CHOSEN]
+        named = [f"{name} ({role.kind})" for name, role in left.items() if role != NOT_CHOSEN]
+        more = len(unchosen) - _MOST_NAMED
+        return ", ".join([*named, *unchosen[:_MOST_NAMED], *[f"and {more} more"] * (more > 0)])
+
     def describe(self) -> str:
         names = ", ".join(field.name for field in self.fields)
         return (
             f"{self.count} snapshots along {self.time_dim!r} of {names}: "
             f"{self.size} values each, {format_bytes(self.nbytes)} in all"
             + (f"; each {self.ensemble_dim!r} is a trajectory" if self.ensemble_dim else "")
+            + (f"; left out: {left}" if (left := self._describe_left_out()) else "")
         )

@@ -7,39 +7,53 @@ from collections.abc import Sequence
 from itertools import chain, groupby
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from cnm_dask.base.paths import Location, files_in, is_remote, locate
-from cnm_dask.base.time_axis import TimeDim
+from cnm_dask.data.formats.arrays import from_array
+from cnm_dask.data.formats.frames import from_pandas
+from cnm_dask.data.formats.masking import PACKING
+from cnm_dask.data.formats.numbering import by_number
+from cnm_dask.data.formats.registry import format_of, open_paths
+from cnm_dask.data.formats.source import Source, as_named
+from cnm_dask.data.formats.zarr_store import can_be_listed, is_zarr, warn_of_absent_chunks
+from cnm_dask.data.notices import each_once
+from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import InputError
-from cnm_dask.sources.arrays import from_array
-from cnm_dask.sources.formats import format_of, open_paths
-from cnm_dask.sources.netcdf import PACKING
-from cnm_dask.sources.numbering import by_number
-from cnm_dask.sources.source import Source
-from cnm_dask.sources.zarr_store import warn_of_absent_chunks
+from cnm_dask.runtime.paths import Location, files_in, is_remote
 
-__all__ = ["Source", "is_path", "listing_digest", "open_sources"]
+__all__ = ["READING", "Source", "is_path", "listing_digest", "open_sources"]
+
+# Rises when the same files may give other values, so that no POD is reused on their names alone.
+READING = 2
 
 
+@each_once()
 def open_sources(
-    data: Any, time_dim: TimeDim = None, storage_options: dict[str, Any] | None = None
+    data: Any,
+    time_dim: TimeDim = None,
+    storage_options: dict[str, Any] | None = None,
+    literal: bool = False,
 ) -> list[Source]:
-    """Open a path, URL, glob, xarray object or array, or a list of them."""
+    """Open a path, URL, glob, xarray object or array, or a list of them.
+
+    With `literal`, no dialect of text and no layout of HDF5 is recognised that the first release
+    did not know, so that its stores find the variables that they were fitted to.
+    """
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise InputError("No source was given. Pass a path, an xarray object or an array.")
     sources = []
     for are_paths, neighbours in groupby(items, is_path):
         if not are_paths:
-            sources += [Source(_as_dataset(item, time_dim)) for item in neighbours]
+            sources += [Source(_as_dataset(item, time_dim, literal)) for item in neighbours]
             continue
         # A shell expands a glob before we see it, so paths given one by one count as one glob.
         entries = [_expand(item, storage_options) for item in neighbours]
         globs = entries if any(len(paths) > 1 for paths in entries) else [list(chain(*entries))]
         for paths in globs:
             for kind, alike in groupby(paths, format_of):
-                sources += open_paths(kind, list(alike), time_dim)
+                sources += open_paths(kind, list(alike), time_dim, literal)
     return sources
 
 
@@ -48,37 +62,41 @@ def is_path(item: Any) -> bool:
 
 
 def listing_digest(sources: Sequence[Source]) -> str | None:
-    """A digest of the files' names, sizes and change times; None unless all sources are paths."""
-    digest = hashlib.sha256()
-    for source in sources:
-        if not source.paths:
-            return None
-        for path in source.paths:
-            digest.update(repr((str(path), files_in(path))).encode())
+    """A digest of the files' names, sizes and change times; None unless all of that is known."""
+    if not all(source.paths and all(map(can_be_listed, source.paths)) for source in sources):
+        return None
+    digest = hashlib.sha256(f"reading {READING}".encode())
+    for path in dict.fromkeys(path for source in sources for path in source.files):
+        digest.update(repr((str(path), files_in(path))).encode())
     return digest.hexdigest()
 
 
 def _expand(item: Any, storage_options: dict[str, Any] | None) -> list[Location]:
-    place = locate(item, storage_options)
-    if place.exists():
+    place = as_named(item, storage_options)
+    if place.exists() or is_zarr(place):
         return [place]
     matches = [] if is_remote(place) else glob.glob(os.path.expanduser(str(item)))
     if not matches:
         raise InputError(f"The source {item} does not exist. Check the path.")
-    return [locate(match) for match in by_number(matches)]
+    return [as_named(match) for match in by_number(matches)]
 
 
-def _as_dataset(item: Any, time_dim: TimeDim) -> xr.Dataset:
+def _as_dataset(item: Any, time_dim: TimeDim, literal: bool) -> xr.Dataset:
     if isinstance(item, xr.DataArray):
         name = "data" if item.name is None or item.name in item.coords else str(item.name)
         item = item.to_dataset(name=name)
     if isinstance(item, xr.Dataset):
         warn_of_absent_chunks(item)
         packed = any(PACKING & set(variable.attrs) for variable in item.variables.values())
-        return xr.decode_cf(item, decode_times=False) if packed else item
+        item = xr.decode_cf(item, decode_times=False) if packed else item.copy()
+        from_file = any("source" in own.encoding for own in (item, *item.variables.values()))
+        item.encoding = {**item.encoding, "opened_by_user": True, "assembled": not from_file}
+        return item
+    if isinstance(item, pd.Series | pd.DataFrame):
+        return from_pandas(item, time_dim, literal)
     if hasattr(item, "shape") and hasattr(item, "dtype"):
         return from_array(item, time_dim)
     raise InputError(
         f"A {type(item).__name__} cannot be used as a source. Pass a path, an xarray Dataset or "
-        "DataArray, a NumPy or Dask array, or a list of these with one entry per trajectory."
+        "DataArray, a pandas or NumPy or Dask object, or a list with one for each trajectory."
     )

@@ -1,19 +1,20 @@
 """When each snapshot was taken, and which trajectory it belongs to."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cnm_dask.base.clock import Clock
-from cnm_dask.base.time_axis import stamp_variable
+from cnm_dask.data.clock import Clock
+from cnm_dask.data.notices import logger
+from cnm_dask.data.order import Stretch, last_date, stamps_of
+from cnm_dask.data.roles.clocks import stamp_variable
 from cnm_dask.errors import InputError
-from cnm_dask.snapshots.order import Stretch, stamps_of
 
-log = logging.getLogger(__name__)
+log = logger(__name__)
 
 # One missing snapshot doubles a step, while months differ by a tenth.
 _GAP_RATIO, _MONTHS = 1.75, 0.12
@@ -27,9 +28,12 @@ class Timeline:
     step: float  # the mean, if steps are uneven
     clock: Clock
     is_stamped: bool  # false where time only counts the steps
+    last_date: Any = None  # the source's, also where its stamps are not used
+    member: np.ndarray | None = None  # each snapshot's name in an ensemble
 
     def coords(self) -> dict[str, xr.Variable]:
-        return {
+        names = {} if self.member is None else {"member": xr.Variable("time", self.member)}
+        return names | {
             "time": xr.Variable("time", self.stamps, self.clock.attrs),
             "trajectory": xr.Variable("time", self.trajectory),
         }
@@ -59,17 +63,27 @@ def build_timeline(
         step=float(step or span / max(1, (lengths - 1).sum()) or 1),
         clock=clock,
         is_stamped=is_stamped,
+        last_date=last_date(stretches[-1][-1], time_dim),
+        member=_member_names([part for stretch in stretches for part in stretch], time_dim),
     )
+
+
+def _member_names(parts: Sequence[xr.Dataset], time_dim: str) -> np.ndarray | None:
+    if not all("member_name" in part.attrs for part in parts):
+        return None
+    names = [part.attrs["member_name"] for part in parts]
+    return np.repeat(names, [part.sizes[time_dim] for part in parts])
 
 
 def _common_unit(parts: Sequence[xr.Dataset], time_dim: str) -> str:
     """Without its "since ...": xarray would otherwise decode elapsed time as dates."""
     stamps = (part[stamp_variable(part, time_dim)] for part in parts)
-    units = {str(times.attrs.get("units", "")).split(" since ")[0] for times in stamps} - {""}
-    if len(units) > 1:
+    whole = {str(times.attrs.get("units", "")) for times in stamps} - {""}
+    units = {unit.split(" since ")[0] for unit in whole}
+    if len(units) > 1 or sum(" since " in unit for unit in whole) > 1:
         raise InputError(
-            f"The sources give time in different units ({', '.join(sorted(units))}). Convert them "
-            "to one, or set dt to ignore the time stamps."
+            f"The sources give time in different units ({', '.join(sorted(whole))}). Convert them "
+            "to one, or set `dt=` to ignore the time stamps."
         )
     return units.pop() if units else ""
 
@@ -81,7 +95,7 @@ def _require_increasing(elapsed: np.ndarray, stamps: np.ndarray) -> None:
         index = int(faulty.argmax())
         raise InputError(
             f"Time does not increase at snapshot {index} (time {stamps[index]}). Mend "
-            "that stamp, or set dt to ignore the time stamps."
+            "that stamp, or set `dt=` to ignore the time stamps."
         )
 
 
@@ -104,7 +118,7 @@ def _gaps(elapsed: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     if len(gaps):
         log.warning(
             "Time has %d gap(s), the first before snapshot %d (time %s). Each starts a new "
-            "trajectory; set dt to ignore the time stamps.",
+            "trajectory; set `dt=` to ignore the time stamps.",
             *(len(gaps), gaps[0], stamps[gaps[0]]),
         )
     return gaps

@@ -1,21 +1,18 @@
 """The weights of the inner product, as lazy factors on a field's dimensions."""
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.notices import logger
+from cnm_dask.data.roles import names
 from cnm_dask.errors import InputError, require_one_of
 
-log = logging.getLogger(__name__)
+log = logger(__name__)
 
-_LATITUDE_NAMES = ("lat", "latitude", "nav_lat", "xlat")
 COMPONENT_NAMES = ("component", "components", "comp", "vector", "variable", "direction")
-
-# What a store records in place of weights that were passed as an array.
-ARRAY_WEIGHTS = "<array>"
 
 
 def weight_factors(dataset: xr.Dataset, field: xr.DataArray, spec: Any) -> tuple[xr.Variable, ...]:
@@ -27,8 +24,6 @@ def weight_factors(dataset: xr.Dataset, field: xr.DataArray, spec: Any) -> tuple
     if spec is None:
         return ()
     if isinstance(spec, str):
-        if spec == ARRAY_WEIGHTS:
-            raise InputError("This model's weights were an array. Pass it again with set_params.")
         require_one_of("weight variable", spec, [*dataset.variables, "grid", "coslat"])
         if spec not in dataset.variables:
             return _grid_spacings(field) if spec == "grid" else (_cos_latitude(field),)
@@ -52,7 +47,7 @@ def _fitted(weights: Any, field: xr.DataArray) -> xr.Variable:
         raise InputError(
             f"Weights on {dict(weights.sizes)} do not fit variable {field.name!r}, whose snapshots "
             f"lie on {dict(field.sizes)}. Weights cannot change in time; for several grids give "
-            "each variable its own, as in --weights u=volume_u,v=volume_v."
+            "each variable its own, as in `weights={'u': 'volume_u', 'v': 'volume_v'}`."
         )
     for dim, index in weights.indexes.items():
         if dim in field.indexes and not index.equals(field.indexes[dim]):
@@ -111,9 +106,9 @@ def _cos_latitude(field: xr.DataArray) -> xr.Variable:
     for name, coordinate in field.coords.items():
         attrs = coordinate.attrs
         if (
-            str(name).lower() in _LATITUDE_NAMES
+            names.is_latitude(str(name))
             or attrs.get("standard_name") == "latitude"
-            or attrs.get("units") == "degrees_north"
+            or attrs.get("units") in ("degrees_north", "degree_north")
         ):
             latitude = coordinate.values.astype(np.float64)
             if not str(attrs.get("units")).startswith("rad"):

@@ -1,12 +1,19 @@
 """The cluster-based Markov model (Kaiser et al., J. Fluid Mech. 754, 2014), as a baseline."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from math import ceil, isqrt
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
+from cnm_dask.dynamics.flights import CentroidDynamics, Flight
+from cnm_dask.dynamics.interface import Continuation, Observed, Training
+from cnm_dask.dynamics.network.visits import Visits, label_sequences
 from cnm_dask.errors import InputError, require_integer
-from cnm_dask.network.visits import label_sequences
 
 _DECAYED = 1e-6
 
@@ -47,6 +54,72 @@ class MarkovModel:
                 f"Start from a cluster from 0 to {size - 1}, or {size} probabilities that sum to 1."
             )
         return _orbit(first, self.matrix.T, steps + 1, floor=0.0)
+
+
+@dataclass(frozen=True)
+class MarkovDynamics(CentroidDynamics):
+    """The chain as a kind of dynamics: at each step the state jumps to a centroid, or stays."""
+
+    chain: MarkovModel
+
+    @classmethod
+    def learn(cls, training: Training) -> Self:
+        record = training.labelled
+        return cls(training, MarkovModel.from_labels(record.split(record.states)))
+
+    @classmethod
+    def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self:
+        return cls(training, MarkovModel(stored["matrix"].values, stored["asymptotic"].values))
+
+    def to_dataset(self) -> xr.Dataset:
+        matrix = (("to_cluster", "cluster"), self.chain.matrix)
+        return xr.Dataset({"matrix": matrix, "asymptotic": ("cluster", self.chain.asymptotic)})
+
+    def sample(
+        self, duration: float, member: int, seed: int | None, start: Observed | None = None
+    ) -> Flight:
+        first = self.training.labelled.states[0] if start is None else start.labels[-1]
+        return self._path(first, duration, np.random.SeedSequence(seed, spawn_key=(member,)))
+
+    def go_on(
+        self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
+    ) -> Continuation:
+        paths = [self._path(recent.labels[-1], horizon, own) for own in seed.spawn(members)]
+        return Continuation(paths, 1, 1)
+
+    def held_bytes(self, duration: float) -> float:
+        return 60 * duration / self.training.labelled.step  # each step is a visit
+
+    def warm_up(self, labels: np.ndarray) -> int:
+        return 0
+
+    def own_measures(self, paths: Sequence[Flight]) -> dict[str, Any]:
+        return {"replays": False}
+
+    @cached_property
+    def _thresholds(self) -> list[list[float]]:
+        running = self.chain.matrix.cumsum(axis=0)
+        return (running / running[-1]).T.tolist()
+
+    def _path(self, first: int, duration: float, seed: np.random.SeedSequence) -> Flight:
+        step, labels = self.training.labelled.step, [first]
+        for draw in np.random.default_rng(seed).random(ceil(duration / step)).tolist():
+            labels.append(bisect_right(self._thresholds[labels[-1]], draw))
+        return Flight(Visits(np.array(labels, np.int32), np.arange(len(labels)) * step), "nearest")
+
+
+def own_autocorrelation(markov: MarkovModel, points: np.ndarray, lags: int) -> np.ndarray:
+    """R(lag) of an endless run of the chain through `points`, summed over their columns."""
+    points, steps = points - markov.asymptotic @ points, isqrt(lags) + 1
+    leap, curve = np.linalg.matrix_power(markov.matrix, steps), np.zeros((steps, steps))
+    # A lag is so many leaps and so many steps, which saves most of the products.
+    for part in np.array_split(points, 1 + points.size * steps // 1_000_000, axis=1):
+        near, far = [markov.asymptotic[:, None] * part], [part]
+        for _ in range(steps - 1):
+            near.append(markov.matrix @ near[-1])
+            far.append(leap.T @ far[-1])
+        curve += np.tensordot(far, near, axes=((1, 2), (1, 2)))
+    return curve.ravel()[:lags]
 
 
 def expected_departure(markov: MarkovModel, values: np.ndarray, steps: int) -> np.ndarray:

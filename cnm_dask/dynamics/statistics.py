@@ -8,6 +8,7 @@ from numpy.fft import irfft, rfft
 _BATCH_VALUES = 2_000_000
 _PEAK_PROMINENCE = 0.2  # of R(0)
 _PERIODS_SCORED = 10
+_BANDS = 12
 
 
 def autocorrelation(pieces: Sequence[np.ndarray], lags: int) -> np.ndarray:
@@ -49,6 +50,29 @@ def power_spectrum(pieces: Sequence[np.ndarray], segment: int, step: float) -> n
     return power * step / (segments * (window**2).sum())
 
 
+def spectrum_gap(data: np.ndarray, model: np.ndarray) -> np.ndarray:
+    """The RMS ratio of two spectra (the last axis) in dB, over up to twelve logarithmic bands.
+
+    Bands with under a ten-thousandth of the data's power do not count.
+    """
+    edges = np.unique(np.geomspace(1, max(2, len(data)), _BANDS + 1).astype(int))[:-1]
+    theirs, ours = (
+        np.add.reduceat(x, edges.clip(max=len(data) - 1), axis=-1) for x in (data, model)
+    )
+    counts = theirs > 1e-4 * theirs.sum()
+    levels = 10 * np.log10((ours[..., counts] / theirs[counts]).clip(min=1e-10))
+    return np.sqrt((levels**2).sum(axis=-1) / max(1, counts.sum()))
+
+
+def halves_error(pieces: Sequence[np.ndarray], lags: int) -> float:
+    """The autocorrelation error between the first and the second half of each trajectory."""
+    first = [piece[: len(piece) // 2] for piece in pieces if len(piece) > 1]
+    second = [piece[len(piece) // 2 :] for piece in pieces if len(piece) > 1]
+    lags = min(lags, max(map(len, first)))
+    gap = autocorrelation(first, lags) - autocorrelation(second, lags)
+    return float(np.sqrt(np.mean(gap**2)) / autocorrelation(pieces, 1)[0])
+
+
 def time_scales(pieces: Sequence[np.ndarray]) -> tuple[float, int]:
     """The period T_0 in steps (NaN if there is none), and a number of lags worth scoring.
 
@@ -88,7 +112,7 @@ def shares(labels: np.ndarray, size: int) -> np.ndarray:
 
 def compact(centroids: np.ndarray) -> np.ndarray:
     """The centroids in no more coordinates than there are centroids, with the same products."""
-    if centroids.shape[1] <= len(centroids):
+    if centroids.shape[1] <= centroids.shape[0]:
         return centroids
     return np.transpose(np.linalg.qr(centroids.T, mode="r"))
 

@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
+from cnm_dask.dynamics.network.table import Network
 from cnm_dask.errors import InputError, require_positive
-from cnm_dask.network import Network, Visits
+from cnm_dask.runtime.spooling import gathered
 
 
 @dataclass(frozen=True)
-class Record:
+class Trajectories:
     """Arrays with a row for each snapshot. Trajectories follow each other."""
 
     states: np.ndarray
@@ -19,13 +21,18 @@ class Record:
     step: float
 
     @classmethod
-    def of_paths(cls, paths: list[np.ndarray], step: float) -> "Record":
+    def of_paths(cls, paths: list[np.ndarray], step: float) -> "Trajectories":
         """From trajectories that are sampled at `step`."""
         elapsed = np.concatenate([np.arange(len(path)) * step for path in paths])
         numbers = np.repeat(np.arange(len(paths), dtype=np.int32), list(map(len, paths)))
         return cls(np.concatenate(paths), elapsed, numbers, step)
 
-    def at_own_step(self) -> "Record":
+    @classmethod
+    def of_pod(cls, pod: xr.Dataset, states: np.ndarray | None = None) -> "Trajectories":
+        states = gathered(pod["coefficients"].variable) if states is None else states
+        return cls(states, pod["elapsed"].values, pod["trajectory"].values, pod.attrs["time_step"])
+
+    def at_own_step(self) -> "Trajectories":
         """With its mean step as `step`, if it has one."""
         steps = np.diff(self.elapsed)[np.diff(self.trajectory) == 0]
         return replace(self, step=float(steps.mean())) if len(steps) else self
@@ -38,7 +45,7 @@ class Record:
         pieces = []
         for piece, times in zip(self.split(values), self.split(self.elapsed), strict=True):
             position = (times - times[0]) / self.step
-            if np.abs(position - np.arange(len(times))).max() > 0.25:
+            if _is_uneven(position):
                 index = np.interp(
                     np.arange(round(position[-1]) + 1), position, np.arange(len(times))
                 )
@@ -48,13 +55,17 @@ class Record:
             pieces.append(piece)
         return pieces
 
+    @property
+    def is_uneven(self) -> bool:
+        return any(_is_uneven((t - t[0]) / self.step) for t in self.split(self.elapsed))
+
     def early(self, share: float) -> np.ndarray:
         """A mask of the first `share` of each trajectory."""
         lengths = [len(piece) for piece in self.split(self.trajectory)]
         return np.concatenate([np.arange(length) < share * length for length in lengths])
 
-    def where(self, mask: np.ndarray) -> "Record":
-        return Record(self.states[mask], self.elapsed[mask], self.trajectory[mask], self.step)
+    def where(self, mask: np.ndarray) -> "Trajectories":
+        return Trajectories(self.states[mask], self.elapsed[mask], self.trajectory[mask], self.step)
 
     @cached_property
     def lengths(self) -> list[int]:
@@ -80,13 +91,6 @@ class Record:
             self.split(labels), order, times=times, centroids=centroids, min_count=min_count
         )
 
-    def twin(
-        self, network: Network, member: int, seed: int | None
-    ) -> list[tuple[Visits, np.ndarray]]:
-        """Walks with their sample times, which together are as long as the record."""
-        lengths, walks = self.lengths, []
-        for number, length in enumerate(lengths):
-            stream, duration = member * len(lengths) + number, max(1, length - 1) * self.step
-            walk = network.walk(duration, member=stream, random_state=seed)
-            walks.append((walk, np.arange(length) * self.step))
-        return walks
+
+def _is_uneven(position: np.ndarray) -> bool:
+    return np.abs(position - np.arange(len(position))).max() > 0.25

@@ -8,32 +8,25 @@ from typing import Any, Self
 
 import xarray as xr
 
-from cnm_dask import summary
-from cnm_dask.base.paths import PathLike
 from cnm_dask.errors import InputError
-from cnm_dask.model.cnm import CNM
-from cnm_dask.run import Run
-from cnm_dask.workflows.control_fit import ControlFit
-from cnm_dask.workflows.settings import ControlSettings
+from cnm_dask.estimators.cnm import CNM
+from cnm_dask.estimators.control_fit import ControlFit
+from cnm_dask.estimators.settings import ControlSettings, documented
+from cnm_dask.plots import summary
+from cnm_dask.runtime.paths import PathLike
+from cnm_dask.store.run import Run
+from cnm_dask.store.writing import portable
 
 log = logging.getLogger(__name__)
 
 
+@documented
 @dataclass(eq=False, repr=False)
 class CNMc(ControlSettings, CNM):
     """A network model for an operating condition that lies between recorded ones.
 
     A record is predicted from the two neighbouring cases, and a `CNM` is fitted to it. So this
     takes every setting of `CNM`, and has its methods and attributes.
-
-    Parameters
-    ----------
-    method : "map" moves the cases' paths to the interpolated mean, covariance and frequency;
-        "paper" propagates a state as in Fernex, Noack and Semaan, Sci. Adv. 7, eabf5006 (2021)
-    n_neighbors : for "paper", the number N_k of centroids of each case that steer a step
-    norm : for "paper", the p of the norm in which they are nearest
-    correction : for "paper", whether each state is moved between the cases' closest snapshots
-    tune : for "paper", choose those three by predicting a held-out case; needs three cases
     """
 
     def fit(  # type: ignore[override]
@@ -63,9 +56,9 @@ class CNMc(ControlSettings, CNM):
     @property
     def control_(self) -> xr.Dataset:
         """The cases and their weights; with a reference, also the neighbours' errors."""
-        return self._fitted.groups["control"]
+        return portable(self._fitted.control)
 
     @staticmethod
     def _require_kind(run: Run) -> None:
-        if "control" not in run.groups:
+        if not run.control:
             raise InputError("This store holds no CNMc prediction. Load it with CNM or POD.")

@@ -1,14 +1,14 @@
 """The one signal that validation looks at closely: a mode's coefficient, or a value of a field."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.execution import Graph
 from cnm_dask.pod.blocks import Blocks
-from cnm_dask.snapshots import Snapshots
+from cnm_dask.runtime.graph import Graph
 
 _FEW_VALUES = 10
 
@@ -42,11 +42,18 @@ LEADING_MODE = Component("mode[0]", "", None, (0,))
 
 def parse_component(text: str | None, snapshots: Snapshots) -> Component:
     """`z`, `u[3,5]` or `mode[2]`. Default: a short series' first value, else the leading mode."""
-    names = [field.source_name for field in snapshots.fields]
+    if text is None and snapshots.size > _FEW_VALUES:
+        return LEADING_MODE
+    found = component_among(text, {field.source_name: field.shape for field in snapshots.fields})
+    if found.field is None:
+        return found
+    return replace(found, units=str(snapshots.fields[found.field].attrs.get("units", "")))
+
+
+def component_among(text: str | None, shapes: dict[str, tuple[int, ...]]) -> Component:
+    names = list(shapes)
     if text is None:
-        if snapshots.size > _FEW_VALUES:
-            return LEADING_MODE
-        name, index = names[0], (0,) * len(snapshots.fields[0].shape)
+        name, index = names[0], (0,) * len(shapes[names[0]])
     elif text not in names and (match := re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", str(text))):
         name, index = match[1], tuple(map(int, match[2].split(",")))
     else:
@@ -55,16 +62,14 @@ def parse_component(text: str | None, snapshots: Snapshots) -> Component:
     if name == "mode" and len(index) == 1:
         return Component(label, "", None, index)
     require_one_of("component", name, [*names, "mode[0]"])
-    field = snapshots.fields[names.index(name)]
-    if len(index) != len(field.shape) or any(
-        i >= n for i, n in zip(index, field.shape, strict=True)
-    ):
-        example = f"{name}[{','.join('0' * len(field.shape))}]" if field.shape else name
+    shape = shapes[name]
+    if len(index) != len(shape) or any(i >= n for i, n in zip(index, shape, strict=True)):
+        example = f"{name}[{','.join('0' * len(shape))}]" if shape else name
         raise InputError(
             f"The component {label} is no single value: a snapshot of {name!r} has the shape "
-            f"{field.shape}. Give an index for each axis, as in {example}."
+            f"{shape}. Give an index for each axis, as in {example}."
         )
-    return Component(label, str(field.attrs.get("units", "")), names.index(name), index)
+    return Component(label, "", names.index(name), index)
 
 
 def _pick(block: np.ndarray, index: tuple[int, ...]) -> np.ndarray:

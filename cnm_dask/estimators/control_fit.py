@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.control.cases import as_parameters, nearest_pair
-from cnm_dask.control.mapping import mapped_record
-from cnm_dask.control.propagation import Guide, Steering, propagated_record
-from cnm_dask.control.tuning import held_out_case, tune
+from cnm_dask.data.timeline import Timeline
+from cnm_dask.dynamics import statistics as stats
+from cnm_dask.dynamics.control.cases import as_parameters, nearest_pair
+from cnm_dask.dynamics.control.mapping import mapped_record
+from cnm_dask.dynamics.control.propagation import Guide, Steering, propagated_record
+from cnm_dask.dynamics.control.tuning import held_out_case, tune
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
-from cnm_dask.execution import report_progress
+from cnm_dask.estimators.fitting import Fit, pod_group
+from cnm_dask.estimators.learning import clusters_of, learn
+from cnm_dask.estimators.reuse import Earlier
+from cnm_dask.estimators.settings import ControlSettings
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import leading_pairs, signs_of
 from cnm_dask.pod.spatial import Recipe
-from cnm_dask.snapshots import Timeline
-from cnm_dask.validation import statistics as stats
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.progress import report_progress
+from cnm_dask.store.run import Run
 from cnm_dask.validation.measures import Reference, Signal
-from cnm_dask.validation.record import Record
-from cnm_dask.workflows.fitting import Findings, Fit, pod_group
-from cnm_dask.workflows.learning import clusters_of, learn
-from cnm_dask.workflows.reuse import Earlier
-from cnm_dask.workflows.settings import ControlSettings
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ class _Basis:
         _, axes = leading_pairs(centred.T @ centred, None)
         return cls(mean, axes * signs_of(centred @ axes))
 
-    def into(self, record: Record) -> Record:
+    def into(self, record: Trajectories) -> Trajectories:
         return replace(record, states=(record.states - self.mean) @ self.axes)
 
     def out_of(self, states: np.ndarray) -> np.ndarray:
@@ -68,7 +69,7 @@ class ControlFit(Fit):
         self.has_reference = reference is not None
         if self.has_reference and (settings.rank or settings.scale != "none"):
             log.warning(
-                "The reference shares the cases' POD, so with --rank or --scale it has a say in "
+                "The reference shares the cases' POD, so with `rank=` or `scale=` it has a say in "
                 "the prediction. Leave those out for a blind test."
             )
         records = [*cases.values(), *([reference] if self.has_reference else [])]
@@ -83,17 +84,18 @@ class ControlFit(Fit):
 
     def _find(
         self,
+        run: Run,
         decomposition: Decomposition,
         series: np.ndarray | None,
         earlier: Earlier | None,
         checkpoints: Checkpoints,
-    ) -> Findings:
+    ) -> Recipe:
         joint, timeline = decomposition.coefficients, self.snapshots.timeline
-        everything = Record(joint, timeline.elapsed, timeline.trajectory, timeline.step)
+        everything = Trajectories(joint, timeline.elapsed, timeline.trajectory, timeline.step)
         numbers, count = self.snapshots.record, len(self.parameters)
         records = [everything.where(numbers == n).at_own_step() for n in range(numbers[-1] + 1)]
         shared = _Basis.of(joint[numbers < count])
-        predicted, groups = self._predict([shared.into(case) for case in records[:count]])
+        predicted = self._predict(run, [shared.into(case) for case in records[:count]])
         predicted = replace(predicted, states=shared.out_of(predicted.states))
         own = _Basis.of(predicted.states)
         record = own.into(predicted)
@@ -112,27 +114,27 @@ class ControlFit(Fit):
         signal = Signal(name, units, signal_of(predicted.states), threshold)
         discarded = max(0.0, decomposition.total_energy - float(decomposition.energy.sum()))
         energy = float((record.states**2).sum()) / len(record.states) + discarded
-        groups["pod"] = pod_group(
+        run.pod = pod_group(
             replace(decomposition, coefficients=record.states, total_energy=energy),
             self._timeline_of(record),
         )
-        learned = learn(groups["pod"], self.settings, signal, None, Checkpoints(), reference)
-        groups |= learned.groups
-        groups["control"] = self._control_group(records, predicted, groups["validation"])
+        self._settle_modes(run, None)
+        learn(run, self.settings, self.n_modes, signal, Checkpoints(), reference)
+        run.control = self._control_group(records, predicted, run.validation)
 
         # Each field is a point or a direction in the joint POD, and so a combination of snapshots.
-        modes = own.axes.T[: self.settings.n_modes]
-        points = own.out_of(groups["clusters"]["centroid"].values)
+        modes = own.axes.T[: self.n_modes]
+        points = own.out_of(run.clusters["centroid"].values)
         offsets = np.r_[1, np.zeros(len(modes)), np.ones(len(points))]
         amounts = np.column_stack([offsets, np.vstack([own.mean, modes, points])])
-        return Findings(groups, Recipe.of_amounts(joint, amounts, len(modes)), learned.labels)
+        return Recipe.of_amounts(joint, amounts, len(modes))
 
-    def _predict(self, cases: list[Record]) -> tuple[Record, dict[str, xr.Dataset]]:
-        settings, groups = self.settings, {}
+    def _predict(self, run: Run, cases: list[Trajectories]) -> Trajectories:
+        settings = self.settings
         nearer, seed = cases[self.pair.cases[0]], settings.random_state
         if settings.method == "map":
             pair = [cases[number] for number in self.pair.cases]
-            return mapped_record(pair, self.pair.weights, nearer.step), {}
+            return mapped_record(pair, self.pair.weights, nearer.step)
 
         @cache
         def guide_of(number: int) -> Guide:
@@ -145,22 +147,22 @@ class ControlFit(Fit):
         steering = Steering(settings.n_neighbors, settings.norm, settings.correction)
         if settings.tune:
             where = (self.parameters, self.target)
-            steering, groups["tuning"] = tune(cases, guide_of, *where, settings.max_lag, seed)
+            steering, run.tuning = tune(cases, guide_of, *where, settings.max_lag, seed)
         self.steering = steering
         guides = [guide_of(number) for number in self.pair.cases]
         report_progress("Prediction", 0.0)
         path = (max(nearer.lengths), nearer.step, seed)
         record = propagated_record(guides, self.pair.weights, steering, *path)
         report_progress("Prediction", 1.0)
-        return record, groups
+        return record
 
-    def _timeline_of(self, record: Record) -> Timeline:
+    def _timeline_of(self, record: Trajectories) -> Timeline:
         clock = self.snapshots.timeline.clock
         stamps = clock.stamps(record.elapsed)
         return Timeline(stamps, record.elapsed, record.trajectory, record.step, clock, True)
 
     def _control_group(
-        self, records: list[Record], predicted: Record, validation: xr.Dataset
+        self, records: list[Trajectories], predicted: Trajectories, validation: xr.Dataset
     ) -> xr.Dataset:
         pair = self.pair
         weights, lags = np.zeros(len(self.parameters)), validation.sizes["lag"]
@@ -194,7 +196,7 @@ class ControlFit(Fit):
         )
 
 
-def _curve(record: Record, lags: int) -> np.ndarray:
+def _curve(record: Trajectories, lags: int) -> np.ndarray:
     """NaN at the lags that the record is too short for."""
     own = min(lags, max(record.lengths))
     curve = stats.autocorrelation(record.evenly(record.states), own)

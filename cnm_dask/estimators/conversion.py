@@ -8,20 +8,21 @@ from typing import Any
 import xarray as xr
 from dask.task_spec import Alias
 
-from cnm_dask.base.paths import PathLike, locate
-from cnm_dask.base.scratch import Scratch, on_one_disk, require_disk
-from cnm_dask.execution import Graph, memory_per_task
-from cnm_dask.execution.preflight import require_access
+from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.sources import open_sources
+from cnm_dask.estimators.settings import DataSettings
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.plan import make_plan
 from cnm_dask.pod.spatial import planned_coords
-from cnm_dask.snapshots import prepare
-from cnm_dask.sources import open_sources
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.paths import PathLike, locate
+from cnm_dask.runtime.preflight import require_access
+from cnm_dask.runtime.schedulers import memory_per_task
+from cnm_dask.runtime.scratch import Scratch, on_one_disk, require_disk
 from cnm_dask.store.output import require_apart, workspace
 from cnm_dask.store.resuming import resumable
-from cnm_dask.store.runs import publish_fields, require_export_target
-from cnm_dask.workflows.settings import DataSettings
+from cnm_dask.store.run_io import publish_fields, require_export_target
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +73,7 @@ class Conversion:
         self.files = [path for source in self.sources for path in source.files]
         require_apart(self.store, self.files)
         require_export_target(self.store, "conversion", overwrite)
-        self.snapshots = prepare(self.sources, settings._selection())
+        self.snapshots = prepare(self.sources, Excerpt.of(settings))
         require_disk(self.store, self.snapshots.nbytes)
 
     def run(self) -> None:

@@ -2,7 +2,6 @@
 
 import logging
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -10,13 +9,28 @@ import numpy as np
 import xarray as xr
 import xxhash
 
-from cnm_dask._version import __version__
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.base.paths import Location, PathLike, locate
-from cnm_dask.base.scratch import Scratch, on_one_disk, require_disk
+from cnm_dask.__about__ import __version__
+from cnm_dask.clustering.cost import require_affordable
+from cnm_dask.data.anomalies import anomalies_of, cycle_shares, removed_terms
+from cnm_dask.data.prepare import Excerpt, prepare_records
+from cnm_dask.data.sources import READING, listing_digest, open_sources
+from cnm_dask.data.timeline import Timeline
+from cnm_dask.dynamics.kinds import KINDS
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
-from cnm_dask.execution import memory_per_task
-from cnm_dask.execution.preflight import require_access
+from cnm_dask.estimators.component import LEADING_MODE, parse_component
+from cnm_dask.estimators.dominance import warn_of_dominance
+from cnm_dask.estimators.learning import learn
+from cnm_dask.estimators.resolving import modes_to_resolve
+from cnm_dask.estimators.reuse import Earlier
+from cnm_dask.estimators.settings import (
+    ARRAY_WEIGHTS,
+    AUTO,
+    ModelSettings,
+    PodSettings,
+    pod_settings,
+    recorded,
+)
 from cnm_dask.pod import decompose
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
@@ -25,35 +39,23 @@ from cnm_dask.pod.dropouts import count_dropouts, mend
 from cnm_dask.pod.kernels import DropoutError
 from cnm_dask.pod.plan import Plan, plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
-from cnm_dask.run import FIELD_GROUPS, Run
-from cnm_dask.simulation import simulate
-from cnm_dask.snapshots import Timeline, prepare_records
-from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
-from cnm_dask.sources import listing_digest, open_sources
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.paths import Location, PathLike, locate
+from cnm_dask.runtime.preflight import require_access
+from cnm_dask.runtime.schedulers import collection_scheduler, memory_per_task
+from cnm_dask.runtime.scratch import Scratch, on_one_disk, require_disk
 from cnm_dask.store.output import has_unfinished_work, require_apart, workspace
 from cnm_dask.store.resuming import resumable
-from cnm_dask.store.runs import publish_run
+from cnm_dask.store.run import Run, holds_fields
+from cnm_dask.store.run_io import publish_run
 from cnm_dask.store.writing import plain
 from cnm_dask.validation.measures import Signal
-from cnm_dask.validation.record import Record
-from cnm_dask.workflows.component import LEADING_MODE, parse_component
-from cnm_dask.workflows.learning import learn
-from cnm_dask.workflows.reuse import Earlier
-from cnm_dask.workflows.settings import AUTO, DECISIVE, ModelSettings, PodSettings, recorded
 
 log = logging.getLogger(__name__)
 
 _LOADED_BYTES = 200_000_000
 _UNEQUAL_RATIO = 30
-
-
-@dataclass(frozen=True)
-class Findings:
-    """The groups that need no further pass over the source, and how to make the fields."""
-
-    groups: dict[str, xr.Dataset]
-    recipe: Recipe
-    labels: np.ndarray | None
+_FEWEST_FOR_LOCAL = 32
 
 
 class Fit:
@@ -77,7 +79,9 @@ class Fit:
         self.sources = [source for sources in records for source in sources]
         if self.store:
             require_apart(self.store, (path for source in self.sources for path in source.files))
-        self.snapshots = prepare_records(records, settings._selection())
+        self.snapshots = anomalies_of(prepare_records(records, Excerpt.of(settings)), settings)
+        if self.model:
+            self.model.max_lag = self.snapshots.timeline.clock.span(self.model.max_lag)
         self._require_enough_snapshots()
         self.component = (
             parse_component(self.model.component, self.snapshots) if self.model else LEADING_MODE
@@ -88,13 +92,16 @@ class Fit:
     def run(self) -> Run:
         snapshots, memory = self.snapshots, memory_per_task()
         log.info("%s", snapshots.describe())
-        if self.model and snapshots.size == 1:
+        if self.model and snapshots.size == 1 and not self._needs_modes:
             log.warning(
                 "One value cannot tell a rise from a fall. Add coordinates with "
                 "cnm_dask.derivative_coordinates or delay_coordinates."
             )
-        if self.model and self.store and (self.model.rank or 0) > self.model.n_modes:
-            log.info("To forecast from this store later, it will need --modes %d.", self.model.rank)
+        lacks_modes = (self.settings.rank or 0) > self.settings.n_modes and not self._needs_modes
+        if self.model and self.store and lacks_modes:
+            log.info(
+                "To forecast from this store later, it will need `n_modes=%d`.", self.model.rank
+            )
         self.plan = plan = self.planned(memory)
         with ExitStack() as stack:
             work, checkpoints = None, Checkpoints()
@@ -111,7 +118,13 @@ class Fit:
                 run = self._learn(blocks, checkpoints)
             except DropoutError as error:
                 raise InputError(f"{error} In all, {count_dropouts(blocks)}.") from None
-            return publish_run(work, run) if work else _held_in_memory(run)
+            if work:
+                run = publish_run(work, run)
+            else:
+                fields = {name: group for name, group in run.groups.items() if holds_fields(name)}
+                run = run.with_groups(held_in_memory(fields))
+        warn_of_dominance(run)
+        return run
 
     def planned(self, memory: int) -> Plan:
         """The plan for `memory` bytes per task. Raises if that or the disk will not do."""
@@ -138,7 +151,7 @@ class Fit:
         """With "auto" or another clusterer, the centroids are left out."""
         count, size = self.snapshots.count, self.snapshots.size
         rank = min(count, size, self.settings.rank or count)
-        fields = 1 + min(rank, self.settings.n_modes)
+        fields = 1 + min(rank, self.settings.n_modes) + len(removed_terms(self.snapshots))
         if self.model and self.model.clusterer is None and self.model.n_clusters != AUTO:
             fields += int(self.model.n_clusters)
         return 8 * (fields * size + count * rank * (2 if self.model else 1))
@@ -150,7 +163,7 @@ class Fit:
         settings = recorded(self.settings)
         if self.source_attrs["listing"] is None or settings["weights"] == ARRAY_WEIGHTS:
             return None
-        pod = [settings[name] for name in DECISIVE]
+        pod = pod_settings(settings)
         return repr((__version__, self.source_attrs, pod, plan.route, plan.fields, plan.bands))
 
     def _learn(self, blocks: Blocks, checkpoints: Checkpoints) -> Run:
@@ -166,47 +179,60 @@ class Fit:
             )
         if settings.scale == "none":
             _warn_of_unequal_sizes(decomposition.variances)
-        found = self._find(decomposition, series, earlier, checkpoints)
+        run = Run({})
+        recipe = self._find(run, decomposition, series, earlier, checkpoints)
         source = self.source_attrs | {"content": f"{decomposition.digest:016x}"}
         if dropouts:
             source |= {"missing_values": dropouts.values, "missing_points": dropouts.points}
-        stored = plain(recorded(settings) | {"n_modes": self._modes_to_store(earlier)})
-        groups = found.groups | spatial_fields(blocks, decomposition, settings.scale, found.recipe)
-        if self.snapshots.mesh is not None:
-            groups["mesh"] = self.snapshots.mesh
-        identity = repr((source["content"], stored, groups["pod"].attrs["time_step"])).encode()
-        model_id = xxhash.xxh3_64_hexdigest(identity + np.asarray(found.labels, float).tobytes())
-        run = Run({"settings": stored, "source": source, "model_id": model_id}, groups)
+        stored = plain(recorded(settings) | {"n_modes": self.n_modes})
+        run = run.with_groups(spatial_fields(blocks, decomposition, settings.scale, recipe))
+        run.mesh = self.snapshots.mesh or run.mesh
+        identity = repr((source["content"], stored, run.time_step)).encode()
+        labels = np.asarray(run.clusters.get("label"), float)
+        model_id = xxhash.xxh3_64_hexdigest(identity + labels.tobytes())
+        run.attrs = {"settings": stored, "source": source, "model_id": model_id}
         if self.model:
-            groups["simulations/default"] = simulate(
-                run, interpolation=self.model.interpolation, seed=self.model.random_state
-            )
+            run.simulations["default"] = run.simulator.simulate(seed=self.model.random_state)
         return run
 
     def _find(
         self,
+        run: Run,
         decomposition: Decomposition,
         series: np.ndarray | None,
         earlier: Earlier | None,
         checkpoints: Checkpoints,
-    ) -> Findings:
-        """`earlier` is the run whose POD is being reused."""
+    ) -> Recipe:
+        """Fill in the groups that need no further pass, and say how to make the fields.
+
+        `earlier` is the run whose POD is being reused.
+        """
         coefficients, labels = decomposition.coefficients, None
-        groups = {"pod": pod_group(decomposition, self.snapshots.timeline)}
-        if earlier and "selection" in earlier.run.groups:
-            groups["selection"] = earlier.run.groups["selection"]
+        run.pod = pod_group(decomposition, self.snapshots.timeline)
+        record = (coefficients, decomposition.total_energy, self.snapshots.timeline)
+        run.pod.attrs["cycle_shares"] = cycle_shares(*record)
+        if earlier:
+            run.selection = earlier.selection_for(self.model)
+        self._settle_modes(run, earlier)
         if self.model:
             series = self.component.of_modes(coefficients) if series is None else series
             signal = Signal(self.component.name, self.component.units, series, self.model.threshold)
-            selection = earlier.selection_for(self.model) if earlier else None
-            learned = learn(groups["pod"], self.model, signal, selection, checkpoints)
-            labels, groups = learned.labels, groups | learned.groups
-        recipe = Recipe.of_record(coefficients, self._modes_to_store(earlier), labels)
-        return Findings(groups, recipe, labels)
+            learn(run, self.model, self.n_modes, signal, checkpoints)
+            labels = run.clusters["label"].values
+        return Recipe.of_record(coefficients, self.n_modes, labels)
 
-    def _modes_to_store(self, earlier: Earlier | None) -> int:
-        kept = earlier.run.attrs["settings"]["n_modes"] if earlier and not self.overwrite else 0
-        return max(self.settings.n_modes, kept)
+    def _settle_modes(self, run: Run, earlier: Earlier | None) -> None:
+        kept = earlier.run.settings["n_modes"] if earlier and not self.overwrite else 0
+        self.n_modes = least = max(self.settings.n_modes, kept)
+        if self.model and self._needs_modes:
+            wanted = modes_to_resolve(run.pod, self.model.resolve, least, self.snapshots)
+            self.n_modes = max(least, wanted)
+            if self.store:
+                require_disk(self.store, 8 * wanted * self.snapshots.size)
+
+    @property
+    def _needs_modes(self) -> bool:
+        return self.model is not None and KINDS[self.model.dynamics].basis == "modes"
 
     def _read_component(self, blocks: Blocks) -> np.ndarray | None:
         series = self.component.read(blocks)
@@ -220,17 +246,22 @@ class Fit:
     def _require_enough_snapshots(self) -> None:
         count = self.snapshots.count
         if count < 2:
-            raise InputError("The source has a single snapshot. Check the time axis (--time-dim).")
+            raise InputError("The source has a single snapshot. Check the time axis (`time_dim=`).")
         if not self.model:
             return
         if (longest := np.bincount(self.snapshots.timeline.trajectory).max()) < 3:
             raise InputError(
-                f"Each source is a trajectory of its own, and the longest has {longest} "
-                "snapshot(s). If each file is one snapshot, say so with --time-dim files."
+                f"Each source or season is a trajectory of its own, and the longest has {longest} "
+                "snapshot(s). If each file is one snapshot, say so with `time_dim='files'`."
+            )
+        if self._needs_modes and count < _FEWEST_FOR_LOCAL:
+            raise InputError(
+                f"Local dynamics hold parts of the record out, and need {_FEWEST_FOR_LOCAL} "
+                f"snapshots, not {count}. Use a longer record, or `dynamics='network'`."
             )
         if self.model.max_lag is not None:
             times = self.snapshots.timeline
-            record = Record(times.elapsed, times.elapsed, times.trajectory, times.step)
+            record = Trajectories(times.elapsed, times.elapsed, times.trajectory, times.step)
             record.lag_count(self.model.max_lag)  # raises if the lag does not fit
         n_clusters = self.model.n_clusters
         if self.model.clusterer is None and n_clusters != AUTO and int(n_clusters) > count:
@@ -238,6 +269,9 @@ class Fit:
                 f"The record has only {count} snapshots along {self.snapshots.time_dim!r}, too few "
                 f"for {n_clusters} clusters. Use fewer clusters, or check the time axis."
             )
+        if self.model.clusterer is None and n_clusters != AUTO:
+            modes = min(count, self.snapshots.size, self.model.rank or count)
+            require_affordable(int(n_clusters), count, modes)
 
     def _describe_source(self) -> dict[str, Any]:
         snapshots = self.snapshots
@@ -245,9 +279,11 @@ class Fit:
             "names": [source.name for source in self.sources if source.name],
             "per_file": self.sources[0].per_file,
             "listing": listing_digest(self.sources),
+            "reading": READING,
             "snapshots": snapshots.count,
             "time_dim": snapshots.time_dim,
             "ensemble_dim": snapshots.ensemble_dim,
+            "is_stamped": snapshots.timeline.is_stamped,
             "fields": {
                 field.name: {
                     "source_name": field.source_name,
@@ -269,7 +305,7 @@ def _warn_of_unequal_sizes(variances: dict[str, float]) -> None:
     if most > _UNEQUAL_RATIO * least:
         log.warning(
             "%r varies %.0f times as much as %r, which will hardly count. Leave one out with "
-            "--variables, or use --scale variable.",
+            "`variables=`, or use `scale='variable'`.",
             *(large, most / least, small),
         )
 
@@ -293,13 +329,13 @@ def pod_group(decomposition: Decomposition, timeline: Timeline) -> xr.Dataset:
     )
 
 
-def _held_in_memory(run: Run) -> Run:
+def held_in_memory(fields: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Without a store, small fields come to the driver and large ones stay on the workers."""
-    fields = {name: run.groups[name] for name in FIELD_GROUPS if name in run.groups}
+    scheduler = collection_scheduler()
     if sum(group.nbytes for group in fields.values()) <= _LOADED_BYTES:
-        (fields,) = dask.compute(fields)
+        (fields,) = dask.compute(fields, scheduler=scheduler)
     else:
-        fields = dict(zip(fields, dask.persist(*fields.values()), strict=True))
+        fields = dict(zip(fields, dask.persist(*fields.values(), scheduler=scheduler), strict=True))
         # Staged files must outlast the tasks that read them.
-        dask.compute([group.count() for group in fields.values()])
-    return Run(run.attrs, run.groups | fields)
+        dask.compute([group.count() for group in fields.values()], scheduler=scheduler)
+    return fields

@@ -1,72 +1,49 @@
 """From POD coefficients to the groups that make a model: clusters, network and validation."""
 
 import logging
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.base.spooling import gathered
-from cnm_dask.clustering import Clusters, cluster_with, describe, k_means
-from cnm_dask.execution import report_progress
+from cnm_dask.clustering.kmeans import Clusters, cluster_with, describe, k_means
+from cnm_dask.dynamics.interface import Training
+from cnm_dask.dynamics.kinds import KINDS
+from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.estimators.settings import AUTO, ModelSettings, recorded
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.progress import report_progress
+from cnm_dask.store.run import Run
 from cnm_dask.validation.measures import Reference, Signal, validate
-from cnm_dask.validation.record import Record
 from cnm_dask.validation.selection import Sweep, sweep
-from cnm_dask.workflows.settings import AUTO, ModelSettings
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Learned:
-    labels: np.ndarray
-    groups: dict[str, xr.Dataset]
-
-
-def record_of(pod: xr.Dataset) -> Record:
-    return Record(
-        gathered(pod["coefficients"].variable),
-        pod["elapsed"].values,
-        pod["trajectory"].values,
-        pod.attrs["time_step"],
-    )
-
-
 def learn(
-    pod: xr.Dataset,
+    run: Run,
     settings: ModelSettings,
+    n_modes: int,
     signal: Signal,
-    selection: xr.Dataset | None,
     checkpoints: Checkpoints,
     reference: Reference | None = None,
-) -> Learned:
-    """`selection` is an earlier sweep to take "auto" from; without one, it is made here."""
-    record, groups = record_of(pod), {}
-    n_clusters, order = settings.n_clusters, settings.order
+) -> None:
+    """Add a model to a run that has its POD. "auto" takes the run's sweep, or else makes one."""
+    record, n_clusters, order = Trajectories.of_pod(run.pod), settings.n_clusters, settings.order
     if AUTO in (n_clusters, order):
-        if selection is None:
-            selection = sweep(record, sweep_for(settings))
-        groups["selection"] = selection
-        n_clusters, order = selection["chosen_clusters"].item(), selection["chosen_order"].item()
+        run.selection = run.selection or sweep(record, sweep_for(settings))
+        n_clusters, order = (run.selection[f"chosen_{n}"].item() for n in ("clusters", "order"))
         log.info("Chose %d clusters and order %d", n_clusters, order)
     clusters = clusters_of(record.states, settings, int(n_clusters), checkpoints)
-    network = record.network(clusters.labels, clusters.centroids, int(order), settings.min_count)
-    groups |= {"clusters": _cluster_group(clusters, pod), "network": network.to_dataset()}
+    run.clusters = _cluster_group(clusters, run.pod)
+    chosen = recorded(settings) | {"order": order, "n_modes": n_modes}
+    training = Training(run.pod, run.clusters, chosen)
+    # Every model has the table, whatever moves its state.
+    for kind in dict.fromkeys(["network", settings.dynamics]):
+        dynamics = KINDS[kind].learn(training)
+        setattr(run, kind, dynamics.to_dataset())
     report_progress("Validation", 0.0)
-    groups["validation"] = validate(
-        record,
-        clusters,
-        network,
-        signal,
-        reference,
-        total_energy=float(pod["total_energy"]),
-        max_lag=settings.max_lag,
-        interpolation=settings.interpolation,
-        seed=settings.random_state,
-    )
+    run.validation = validate(training, dynamics, signal, reference)
     report_progress("Validation", 1.0)
-    return Learned(clusters.labels, groups)
 
 
 def sweep_for(settings: ModelSettings) -> Sweep:

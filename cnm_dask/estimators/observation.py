@@ -1,23 +1,19 @@
 """New snapshots as a forecast sees them: their clusters, their times, and the signal to watch."""
 
 import logging
-from dataclasses import dataclass
-from math import isfinite
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from cnm_dask.base.clock import Clock
-from cnm_dask.clustering import misfits
-from cnm_dask.errors import InputError
-from cnm_dask.forecasting.openings import Forecaster
-from cnm_dask.run import Run
-from cnm_dask.snapshots import Snapshots
-from cnm_dask.validation.record import Record
-from cnm_dask.workflows.component import Component, parse_component
-from cnm_dask.workflows.transforms import Placement
+from cnm_dask.clustering.kmeans import misfits
+from cnm_dask.data.clock import Clock
+from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.errors import InputError, require_number
+from cnm_dask.estimators.component import Component, parse_component
+from cnm_dask.estimators.transforms import Placement
+from cnm_dask.store.run import Run
+from cnm_dask.validation.skill import Event
 
 log = logging.getLogger(__name__)
 
@@ -25,59 +21,32 @@ _FAR = 1.5
 _OTHER_STEP = 1.25
 
 
-@dataclass(frozen=True)
-class Event:
-    """A component above a threshold."""
-
-    component: Component
-    threshold: float
-    at_centroids: np.ndarray
-
-    @property
-    def attrs(self) -> dict[str, Any]:
-        return {"component": self.component.name, "threshold": self.threshold}
-
-
-def forecaster_of(run: Run) -> Forecaster:
-    pod = run.groups["pod"]
-    labels = run.groups["clusters"]["label"].values
-    record = Record(labels, pod["elapsed"].values, pod["trajectory"].values, run.time_step)
-    return Forecaster(
-        run.network, record.split(labels), record.split(record.elapsed), run.time_step
-    )
-
-
-def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Record:
+def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Trajectories:
     """Labels in place of states, and time in the model's unit."""
     timeline = snapshots.timeline
     elapsed, theirs, ours = timeline.elapsed, timeline.clock, run.clock
     if not timeline.is_stamped:
-        elapsed = elapsed * run.time_step / run.attrs["settings"]["stride"]
+        elapsed = elapsed * run.time_step / run.settings["stride"]
     elif theirs.origin is not None and ours.origin is not None:
         elapsed = Clock(ours.unit, theirs.origin).elapsed(timeline.stamps)
     elif theirs.origin is not None or (theirs.unit and ours.unit and theirs.unit != ours.unit):
         raise InputError(
             "These snapshots count time in another way than the model's record did. Convert their "
-            "stamps, or give their step in the model's unit as dt."
+            "stamps, or give their step in the model's unit as `dt=`."
         )
-    record = Record(labels, elapsed, timeline.trajectory, run.time_step).at_own_step()
+    record = Trajectories(labels, elapsed, timeline.trajectory, run.time_step).at_own_step()
     if not 1 / _OTHER_STEP < record.step / run.time_step < _OTHER_STEP:
         log.warning(
             "These snapshots are %.4g apart, and the record's were %.4g. They will show other "
-            "visits than the model knows, so sample them alike (--stride).",
+            "motions than the model knows, so sample them alike (`stride=`).",
             *(record.step, run.time_step),
         )
     return record
 
 
-def lead_attrs(run: Run) -> dict[str, str]:
-    """Under the name `units`, xarray would decode leads in hours or days as durations."""
-    return {"long_name": "lead time", "time_unit": run.clock.unit}
-
-
 def remoteness(run: Run, fitted: np.ndarray, placement: Placement, used: slice) -> float:
     """The largest distance from a centroid, over that of the `fitted` states. Warns if far."""
-    pod, clusters = run.groups["pod"], run.groups["clusters"]
+    pod, clusters = run.pod, run.clusters
     centroids, labels = clusters["centroid"].values, clusters["label"].values
     inside = misfits(fitted, centroids, labels).max()
     total = float(pod["total_energy"])
@@ -92,27 +61,42 @@ def remoteness(run: Run, fitted: np.ndarray, placement: Placement, used: slice) 
     return ratio
 
 
-def event_of(run: Run, snapshots: Snapshots, name: str | None, threshold: float | None) -> Event:
+def event_of(
+    run: Run, snapshots: Snapshots, name: str | None, threshold: float | None
+) -> tuple[Event, Component]:
     """By default, the bursts that the model was validated on."""
-    validated = run.groups["validation"]["threshold"]
+    validated = run.validation["threshold"]
     component = parse_component(name or validated.attrs["long_name"], snapshots)
     if threshold is None and component.name != validated.attrs["long_name"]:
-        raise InputError(f"Give a --threshold for the component {component.name}.")
-    if threshold is not None and not (isinstance(threshold, Real) and isfinite(threshold)):
-        raise InputError(f"threshold must be a number, not {threshold!r}.")
+        raise InputError(f"Give a `threshold=` for the component {component.name}.")
+    if threshold is not None:
+        require_number("threshold", threshold)
+    mean: Any
     if component.field is None:
-        values = component.of_modes(run.groups["clusters"]["centroid"].values)
+        mean, at_centroids = 0.0, component.of_modes(run.clusters["centroid"].values)
+        at_modes = 1.0 * (np.arange(run.stored_modes) == component.index[0])
     else:
-        field: xr.DataArray = run.groups["centroids"][snapshots.fields[component.field].name]
-        values = field[(slice(None), *component.index)].values
-    if np.isnan(values).any():
-        raise InputError(f"The component {component.name} is masked. Choose another.")
-    matters = threshold is not None or bool(run.groups["validation"]["bursts_data"])
-    threshold = float(validated if threshold is None else threshold)
-    if matters and threshold > values.max():
-        log.warning(
-            "No centroid has %s above %.4g, so the model will hardly ever pass %.4g, whatever the "
-            "real system does. More clusters resolve rarer states.",
-            *(component.name, values.max(), threshold),
+        field = snapshots.fields[component.field].name
+        mean, at_centroids, at_modes = (
+            group[field][(..., *component.index)].values if group else np.zeros(0)
+            for group in (run.mean, run.centroids, run.modes)
         )
-    return Event(component, threshold, values)
+    if np.isnan(at_centroids).any():
+        raise InputError(f"The component {component.name} is masked. Choose another.")
+    matters = threshold is not None or bool(run.validation["bursts_data"])
+    threshold = float(validated if threshold is None else threshold)
+    event = Event(component.name, threshold, float(mean), at_modes, at_centroids)
+    if run.simulator.dynamics.basis == "centroids":
+        where, most, cure = "centroid", at_centroids.max(), "More clusters resolve rarer states."
+    elif at_modes.any() or component.field is not None:
+        recorded = run.pod["coefficients"][:, : len(at_modes)].values @ at_modes
+        where, most, cure = "recorded state", mean + recorded.max(), "Record for longer."
+    else:
+        raise InputError(f"{component.name} is not among the stored modes. Raise `n_modes=`.")
+    if matters and threshold > most:
+        log.warning(
+            "No %s has %s above %.4g, so the model will hardly ever pass %.4g, whatever the "
+            "real system does. %s",
+            *(where, component.name, most, threshold, cure),
+        )
+    return event, component

@@ -4,23 +4,34 @@ import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from html import escape
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask import summary
-from cnm_dask.base.paths import Location, PathLike, locate
+from cnm_dask.data.sources import is_path
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.run import Run
+from cnm_dask.estimators import transforms
+from cnm_dask.estimators.fitting import Fit
+from cnm_dask.estimators.settings import PodSettings, documented, recorded
+from cnm_dask.plots import summary
+from cnm_dask.runtime.paths import Location, PathLike, locate
+from cnm_dask.store.cycles import with_cycle
+from cnm_dask.store.exporting import export
 from cnm_dask.store.output import require_apart, workspace
-from cnm_dask.store.runs import existing_run, exists_error, publish_run, read_run, require_unchanged
+from cnm_dask.store.run import Run
+from cnm_dask.store.run_io import (
+    existing_run,
+    exists_error,
+    is_from_store,
+    publish_run,
+    read_run,
+    require_unchanged,
+)
+from cnm_dask.store.writing import portable
 from cnm_dask.validation.selection import Sweep, sweep
-from cnm_dask.workflows import transforms
-from cnm_dask.workflows.exporting import export
-from cnm_dask.workflows.fitting import Fit
-from cnm_dask.workflows.learning import record_of
-from cnm_dask.workflows.settings import PodSettings, recorded
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +40,7 @@ class NotFittedError(InputError, AttributeError):
     """Also an AttributeError, so that `hasattr` works on fitted attributes."""
 
 
+@documented
 @dataclass(eq=False, repr=False)
 class POD(PodSettings):
     """Proper orthogonal decomposition of the fluctuation about the time mean.
@@ -37,21 +49,6 @@ class POD(PodSettings):
     in the weighted inner product. Without `rank` nothing is lost: distances between rows of
     coefficients equal weighted distances between snapshots. Work runs on the active Dask client,
     or on threads if there is none.
-
-    Parameters
-    ----------
-    rank : the number of coefficients to keep; default: all
-    n_modes : the number of spatial modes to compute and store
-    variables : their names; default: every numeric variable along time
-    time_dim : its name, a bare array's axis, or "files" if each file is one snapshot; default:
-        found from the data, or axis 0 of an array in memory
-    ensemble_dim : a dimension whose entries are trajectories, or "none"; default: found by name
-    dt : the time between snapshots, in place of the source's time stamps
-    start, stop : the first and last time to use, in the source's unit or as dates
-    stride : use every so many snapshots
-    missing : for NaN that moves: "refuse", "drop-points", or "interpolate" in time
-    weights : a variable's name, "grid", "coslat", an array, or a dict of these by variable
-    scale : "none", or unit variance for each "variable" or each "point"
     """
 
     def __post_init__(self) -> None:
@@ -62,20 +59,24 @@ class POD(PodSettings):
     def fit(
         self,
         data: Any,
+        y: None = None,
         *,
         store: PathLike | None = None,
         overwrite: bool = False,
         scratch: PathLike | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> Self:
-        """Fit to a path, Dataset, DataArray, NumPy or Dask array, or a list of trajectories.
+        """Fit to a path, an xarray, pandas, NumPy or Dask object, or a list of trajectories.
 
         With `store`, workers write the result to that run store. A POD that is already there is
         reused if source and settings match; nothing else is replaced without `overwrite`.
         Without `store`, the fields stay in memory. `scratch` is a folder for staging that all
         workers share; default: beside the store, or else Dask's temporary directory.
         Each of these places may be a URL, which fsspec opens with `storage_options`.
+        `y` is ignored; scikit-learn's pipelines pass it.
         """
+        if is_path(y):
+            raise InputError(f"Pass the store by name, as in `store={str(y)!r}`.")
         fit = Fit(data, copy.copy(self), store, overwrite, scratch, storage_options)
         self._adopt(fit.run(), fit.store, fit)
         return self
@@ -87,7 +88,7 @@ class POD(PodSettings):
         run = read_run(path)
         cls._require_kind(run)
         known = {field.name for field in fields(cls)}
-        estimator = cls(**{k: v for k, v in run.attrs["settings"].items() if k in known})
+        estimator = cls(**{k: v for k, v in run.settings.items() if k in known})
         estimator._adopt(run, path)
         return estimator
 
@@ -109,7 +110,10 @@ class POD(PodSettings):
             if earlier and earlier.attrs["model_id"] == run.attrs["model_id"]:
                 # Commands may have added to this model's store since it was loaded.
                 added = {name: group for name, group in earlier.groups.items() if "/" in name}
-                run = Run(run.attrs, earlier.groups | run.groups | added)
+                made = {
+                    f"composites/{n}": c for n, c in run.composites.items() if not is_from_store(c)
+                }
+                run = Run(run.attrs).with_groups(earlier.groups | run.groups | added | made)
             saved = publish_run(work, run)
         if path == self._store:
             self._run = saved
@@ -146,8 +150,30 @@ class POD(PodSettings):
         """Lazy fields for coefficients with a `mode` dimension. Modes left out count as zero."""
         run = self._fitted
         coefficients = transforms.as_coefficients(run, coefficients)
-        modes = self._modes(int(coefficients["mode"].max()) + 1)
-        return transforms.inverse_transform(run, modes, coefficients)
+        return portable(transforms.inverse_transform(run, self._modes, coefficients))
+
+    def add_cycle(self, fields: xr.Dataset) -> xr.Dataset:
+        """Put back the cycle and trend that the fit removed.
+
+        Parameters
+        ----------
+        fields : xarray.Dataset
+            Anomalies with their times, as `inverse_transform` and `reconstruct` give them.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy fields with the same dimensions. A trend goes on beyond the record.
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> series = np.tile([1.0, 5.0], 10) + np.arange(20) // 10
+        >>> pod = cnm.POD(remove_cycle=2).fit(series)
+        >>> pod.add_cycle(pod.inverse_transform(pod.coefficients_))["data"].values[:2].round(9)
+        array([1., 5.])
+        """
+        return with_cycle(self._fitted, fields)
 
     def select(
         self,
@@ -177,54 +203,81 @@ class POD(PodSettings):
             orders=grid[1],
             score=score,
             members=members,
-            max_lag=max_lag,
+            max_lag=run.clock.span(max_lag),
             min_count=min_count,
-            interpolation=run.attrs["settings"].get("interpolation", "spline"),
+            interpolation=run.settings.get("interpolation", "spline"),
             seed=random_state,
         )
-        run.groups["selection"] = sweep(record_of(run.groups["pod"]), plan)
-        return run.groups["selection"]
+        run.selection = sweep(Trajectories.of_pod(run.pod), plan)
+        return run.selection
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The settings, as scikit-learn's `clone` expects them."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The settings. `deep` adds a clusterer's own, as `clusterer__NAME`."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        inner = own["clusterer"].get_params() if deep and _has_params(own.get("clusterer")) else {}
+        return own | {f"clusterer__{name}": value for name, value in inner.items()}
 
     def set_params(self, **params: Any) -> Self:
-        """Change settings for the next `fit`."""
-        for name in params:
+        """Change settings for the next `fit`. A fitted model stays as it is until then."""
+        own = {name: value for name, value in params.items() if "__" not in name}
+        for name in own:
             require_one_of("setting", name, self.get_params())
-        vars(self).update(params)
+        vars(self).update(own)
+        for name in params.keys() - own.keys():
+            require_one_of("setting", name, self.get_params())
+            vars(self)["clusterer"].set_params(**{name.partition("__")[2]: params[name]})
         return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._run is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags, TransformerTags
+
+        return Tags(None, TargetTags(required=False), TransformerTags())
 
     @property
     def coefficients_(self) -> xr.DataArray:
         """The record in the POD basis, (time, mode)."""
-        return self._fitted.groups["pod"]["coefficients"]
+        return self._fitted.pod["coefficients"]
 
     @property
     def energy_(self) -> xr.DataArray:
         """The mean square of each coefficient, descending."""
-        return self._fitted.groups["pod"]["energy"]
+        return self._fitted.pod["energy"]
+
+    @property
+    def explained_variance_ratio_(self) -> xr.DataArray:
+        """Each mode's share of the whole fluctuation, also of what `rank` has cut off."""
+        return (self.energy_ / self._fitted.pod["total_energy"]).rename("explained_variance_ratio")
 
     @property
     def mean_(self) -> xr.Dataset:
         """The time mean of each field."""
-        return self._fitted.groups["mean"]
+        return portable(self._fitted.mean)
 
     @property
     def modes_(self) -> xr.Dataset:
         """The leading `n_modes` modes of each field, in physical units."""
-        return self._fitted.groups.get("modes", xr.Dataset())
+        return portable(self._fitted.modes)
+
+    @property
+    def cycle_(self) -> xr.Dataset:
+        """The amplitudes (cycle_term, ...) of what `remove_cycle` and `detrend` have removed."""
+        return portable(self._fitted.cycle)
 
     @property
     def selection_(self) -> xr.Dataset:
         """The scores over K and L, after `select` or a fit with "auto"."""
-        if "selection" not in self._fitted.groups:
+        if not self._fitted.selection:
             raise NotFittedError('No sweep has been made. Call select, or fit with "auto".')
-        return self._fitted.groups["selection"]
+        return self._fitted.selection
 
     def _repr_html_(self) -> str | None:
-        return None if self._run is None else summary.as_html(self._run, repr(self))
+        try:
+            return None if self._run is None else summary.as_html(self._fitted)
+        except InputError as error:
+            return f"<p><code>{escape(repr(self))}</code></p><p>{escape(str(error))}</p>"
 
     def __repr__(self) -> str:
         values = recorded(self)
@@ -264,7 +317,11 @@ class POD(PodSettings):
         if self._fit is None:
             raise InputError(
                 f"This needs {count} modes, but the store holds {stored}. Fit again with "
-                f"--modes {count} (n_modes in Python). A simulation's fields need none: use "
+                f"`n_modes={count}`. A simulation's fields need none: use "
                 "reconstruct."
             )
         return transforms.modes_from_source(self._fitted, self._fit)
+
+
+def _has_params(clusterer: Any) -> bool:
+    return hasattr(clusterer, "get_params") and not isinstance(clusterer, type)

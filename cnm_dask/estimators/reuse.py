@@ -7,27 +7,27 @@ from typing import Any
 
 import xarray as xr
 
-from cnm_dask.base.spooling import gathered
 from cnm_dask.errors import InputError
-from cnm_dask.pod import content_digest
-from cnm_dask.pod.blocks import Blocks
-from cnm_dask.pod.decomposition import Decomposition
-from cnm_dask.run import Run
-from cnm_dask.snapshots.weights import ARRAY_WEIGHTS
-from cnm_dask.store.runs import existing_run, exists_error
-from cnm_dask.store.writing import plain
-from cnm_dask.workflows.settings import (
+from cnm_dask.estimators.settings import (
+    ARRAY_WEIGHTS,
     AUTO,
-    DECISIVE,
     ControlSettings,
     ModelSettings,
     PodSettings,
+    pod_settings,
     recorded,
 )
+from cnm_dask.pod import content_digest
+from cnm_dask.pod.blocks import Blocks
+from cnm_dask.pod.decomposition import Decomposition
+from cnm_dask.runtime.spooling import gathered
+from cnm_dask.store.run import Run
+from cnm_dask.store.run_io import existing_run, exists_error
+from cnm_dask.store.writing import plain
 
 log = logging.getLogger(__name__)
 
-_DECISIVE = ("fields", "snapshots", "time_dim", "ensemble_dim", *DECISIVE)
+_LAYOUT = ("fields", "snapshots", "time_dim", "ensemble_dim")
 
 
 @dataclass(frozen=True)
@@ -45,24 +45,26 @@ class Earlier:
         """Raises if what is at `store` must not be replaced."""
         if store is None or (run := existing_run(store)) is None:
             return None
-        adds_a_model = isinstance(settings, ModelSettings) and run.groups and not run.has_model
+        adds_a_model = isinstance(settings, ModelSettings) and run.pod and not run.network
         # A prediction's POD is that of its predicted record, and not of any source.
-        is_prediction = isinstance(settings, ControlSettings) or "control" in run.groups
+        is_prediction = isinstance(settings, ControlSettings) or run.control
         if not overwrite and (is_prediction or not adds_a_model):
             raise exists_error(store)
         if is_prediction:
             return None
-        ours = plain(recorded(settings)) | source
-        theirs = run.attrs["settings"] | run.attrs["source"]
-        different = [key for key in _DECISIVE if ours[key] != theirs[key]]
+        ours, theirs = (
+            {key: layout[key] for key in _LAYOUT} | pod_settings(plain(own))
+            for layout, own in ((source, recorded(settings)), (run.source, run.settings))
+        )
+        different = [key for key in ours if ours[key] != theirs[key]]
         if different and not overwrite:
             raise exists_error(store, f", and its POD differs in: {', '.join(different)}")
-        return None if different or not run.groups else cls(run, store, overwrite)
+        return None if different or not run.pod else cls(run, store, overwrite)
 
     def decomposition(self, listing: str | None, blocks: Blocks) -> Decomposition | None:
         """The stored POD, if the values are the same too."""
-        source = self.run.attrs["source"]
-        named_weights = self.run.attrs["settings"]["weights"] != ARRAY_WEIGHTS
+        source = self.run.source
+        named_weights = self.run.settings["weights"] != ARRAY_WEIGHTS
         untouched = listing is not None and listing == source["listing"] and named_weights
         if untouched or content_digest(blocks) == int(source["content"], 16):
             log.info("POD: reused from %s", self.store)
@@ -71,28 +73,30 @@ class Earlier:
             raise exists_error(self.store, ", and its POD was computed from other values")
         return None
 
-    def selection_for(self, model: ModelSettings) -> xr.Dataset | None:
-        """A stored sweep answers "auto", unless it is to be overwritten."""
-        stored = self.run.groups.get("selection")
+    def selection_for(self, model: ModelSettings | None) -> xr.Dataset:
+        """A stored sweep stays, and answers "auto" unless it is to be overwritten."""
+        stored = self.run.selection
+        if not stored or model is None or AUTO not in (model.n_clusters, model.order):
+            return stored
+        if self.overwrite:
+            return xr.Dataset()
         wanted = {"chosen_clusters": model.n_clusters, "chosen_order": model.order}
-        if stored is None or self.overwrite or AUTO not in wanted.values():
-            return None
         if stored.attrs["min_count"] != model.min_count or any(
             value not in (AUTO, stored[name].item()) for name, value in wanted.items()
         ):
             raise InputError(
                 "The store holds a choice of K and L for other settings. Give both as numbers, "
-                "or make a new choice with --overwrite."
+                "or make a new choice with `overwrite=True`."
             )
         return stored
 
 
 def stored_decomposition(run: Run) -> Decomposition:
-    pod = run.groups["pod"]
+    pod = run.pod
     return Decomposition(
         coefficients=gathered(pod["coefficients"].variable),
         total_energy=float(pod["total_energy"]),
         variances=pod.attrs["variances"],
-        digest=int(run.attrs["source"]["content"], 16),
+        digest=int(run.source["content"], 16),
         residual=float(pod["residual"]),
     )

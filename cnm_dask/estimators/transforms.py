@@ -2,27 +2,35 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from cnm_dask.base.paths import Location
-from cnm_dask.base.time_axis import FILES
+from cnm_dask.data.anomalies import less_stored_cycle
+from cnm_dask.data.choice import choose_ensemble_dim
+from cnm_dask.data.matching import laid_out_like, only_counts
+from cnm_dask.data.notices import each_once
+from cnm_dask.data.prepare import Excerpt, prepare, require_same_grid
+from cnm_dask.data.roles.dimensions import find_lead_dim
+from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.data.sources import is_path, listing_digest, open_sources
+from cnm_dask.data.time_axis import FILES
+from cnm_dask.dynamics.simulation import superposed
 from cnm_dask.errors import InputError
+from cnm_dask.estimators.fitting import Fit
+from cnm_dask.estimators.reuse import stored_decomposition
+from cnm_dask.estimators.settings import check_setting
 from cnm_dask.pod import content_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
-from cnm_dask.pod.projection import as_chunked, inner_products, superpose
+from cnm_dask.pod.projection import as_chunked, inner_products
 from cnm_dask.pod.spatial import Recipe, spatial_fields
-from cnm_dask.run import Run
-from cnm_dask.snapshots import Selection, Snapshots, prepare
-from cnm_dask.snapshots.choice import choose_ensemble_dim
-from cnm_dask.snapshots.prepare import require_same_grid
-from cnm_dask.sources import is_path, listing_digest, open_sources
-from cnm_dask.workflows.fitting import Fit
-from cnm_dask.workflows.reuse import stored_decomposition
+from cnm_dask.runtime.paths import Location
+from cnm_dask.store.run import Run
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class Placement:
 
     snapshots: Snapshots
     labels: np.ndarray
-    products: np.ndarray  # with each centroid
+    products: np.ndarray  # with each centroid, or for local dynamics each stored mode
     sizes: np.ndarray  # squared norms
     misfits: np.ndarray  # squared distances from the nearest centroid
 
@@ -49,7 +57,7 @@ def modes_from_source(run: Run, fit: Fit) -> xr.Dataset:
     recipe = Recipe.of_record(decomposition.coefficients, len(decomposition.energy))
     fields = spatial_fields(blocks, decomposition, "none", recipe)
     modes = fields["modes"]
-    for name, mean in run.groups["mean"].items():
+    for name, mean in run.mean.items():
         # A lazy source can change unseen. Its mean comes out of the same pass, and tells.
         now = fields["mean"][name].data[None]
         then = as_chunked(mean.variable)[None].rechunk(now.chunks)
@@ -71,31 +79,44 @@ def _if_same_mean(modes: np.ndarray, now: np.ndarray, then: np.ndarray, size: fl
 def _changed_error() -> InputError:
     return InputError(
         "The source has changed since the fit, and the modes that were not stored come from it. "
-        "Fit again, with a larger n_modes if the source will not last."
+        "Fit again, with a larger `n_modes=` if the source will not last."
     )
 
 
+@each_once()
 def new_snapshots(
     run: Run, data: Any, storage_options: dict[str, Any] | None = None, **choices: Any
 ) -> Snapshots:
     """Open `data` as the fitted source was opened, and require the same variables and grid.
 
-    `choices` are those of a `Selection`, for how to read time.
+    `choices` are those of an `Excerpt`, for how to read time.
     """
-    source, mean = run.attrs["source"], run.groups["mean"]
+    check_setting("stride", choices.get("stride", 1))
+    if "reading" not in run.source:  # the first release wrote it
+        with suppress(InputError):
+            return _as_fitted(run, data, storage_options, choices, literal=True)
+    return _as_fitted(run, data, storage_options, choices, literal=False)
+
+
+def _as_fitted(
+    run: Run, data: Any, options: dict[str, Any] | None, choices: dict[str, Any], literal: bool
+) -> Snapshots:
+    source, mean = run.source, run.mean
     time_dim, names = source["time_dim"], list(source["fields"])
     bare_axis = source["fields"][names[0]]["dims"].index(time_dim)
     if isinstance(data, np.ndarray) and data.shape == mean[names[0]].shape:
         data = np.expand_dims(data, bare_axis)
     datasets = []
     choices = {name: value for name, value in choices.items() if value is not None}
-    given = choices.pop("time_dim", run.attrs["settings"]["time_dim"])
+    if "dt" in choices:
+        choices["dt"] = run.clock.span(choices["dt"])
+    given = choices.pop("time_dim", run.settings["time_dim"])
     if not any(map(is_path, data if isinstance(data, list | tuple) else [data])):
-        given = bare_axis
+        given = given if isinstance(data, pd.DataFrame) else bare_axis
     elif source["per_file"] and given is None and _is_one_file(data):
         given = FILES
-    for opened in open_sources(data, given, storage_options):
-        dataset = opened.dataset
+    for opened in open_sources(data, given, options, literal):
+        dataset = laid_out_like(opened.dataset, mean)
         if list(dataset.data_vars) == ["data"] and len(names) > 1 and "data" not in names:
             raise InputError(
                 f"The model has the variables {', '.join(names)}, so a bare array will not do. "
@@ -115,14 +136,17 @@ def new_snapshots(
     if source["ensemble_dim"] in datasets[0].dataset.dims:
         ensemble_dim = source["ensemble_dim"]
     variables = [layout["source_name"] for layout in source["fields"].values()]
-    selection = Selection(variables, time_dim, ensemble_dim, run.attrs["settings"]["dt"])
-    snapshots = prepare(datasets, replace(selection, **choices))
+    excerpt = Excerpt(variables, time_dim, ensemble_dim, run.settings["dt"], literal=literal)
+    if literal and source["per_file"] and datasets[0].per_file and excerpt.dt is None:
+        counted = only_counts(run.pod["time"].values, run.settings["stride"])
+        excerpt = replace(excerpt, dt=1.0 if counted else None)
+    snapshots = prepare(datasets, replace(excerpt, **choices))
     for field in snapshots.fields:
         grid = np.broadcast_to(0.0, field.shape)
         given = xr.DataArray(grid, field.coords, field.dims, attrs=field.attrs)
         require_same_grid(mean[field.name], given, "the new snapshots and the fitted ones")
     fields = tuple(replace(f, dims=tuple(map(str, mean[f.name].dims))) for f in snapshots.fields)
-    return replace(snapshots, fields=fields)
+    return less_stored_cycle(replace(snapshots, fields=fields), run.cycle, run.clock)
 
 
 def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) -> xr.DataArray:
@@ -142,20 +166,27 @@ def place(
     run: Run, modes: Callable[[int], xr.Dataset], snapshots: Snapshots, scratch: Location | None
 ) -> Placement:
     """`modes` gives at least as many as it is asked for."""
-    centroids, pod = run.groups["clusters"]["centroid"].values, run.groups["pod"]
-    lossless = np.isclose(pod["energy"].sum(), pod["total_energy"], rtol=1e-9, atol=0)
-    if lossless and run.stored_modes < centroids.shape[1]:
-        # The centroid fields then lie in the span of the modes, and can stand in for them.
-        fields, mean = run.groups["centroids"], run.groups["mean"]
-        basis = xr.Dataset(
-            {name: _lazy(fields[name], "cluster") - _lazy(mean[name]) for name in mean}
-        )
-        found = _products(run, snapshots, basis, "cluster", scratch)
+    centroids = run.clusters["centroid"].values
+    if _is_lossless(run) and run.stored_modes < centroids.shape[1]:
+        found = _products(run, snapshots, _centred_centroids(run), "cluster", scratch)
         products = found[:, :-1]
     else:
         found = _products(run, snapshots, modes(centroids.shape[1]), "mode", scratch)
         products = found[:, :-1] @ centroids.T
-    scores, sizes = (centroids**2).sum(axis=1) - 2 * products, found[:, -1]
+    return _placed(snapshots, products, (centroids**2).sum(axis=1) - 2 * products, found[:, -1])
+
+
+def place_in_modes(run: Run, snapshots: Snapshots, scratch: Location | None) -> Placement:
+    """As far as the stored modes show."""
+    found = _products(run, snapshots, run.modes, "mode", scratch)
+    centroids = run.clusters["centroid"].values[:, : run.stored_modes]
+    scores = (centroids**2).sum(axis=1) - 2 * found[:, :-1] @ centroids.T
+    return _placed(snapshots, found[:, :-1], scores, found[:, -1])
+
+
+def _placed(
+    snapshots: Snapshots, products: np.ndarray, scores: np.ndarray, sizes: np.ndarray
+) -> Placement:
     misfits = (sizes + scores.min(axis=1)).clip(min=0)
     return Placement(snapshots, scores.argmin(axis=1).astype(np.int32), products, sizes, misfits)
 
@@ -167,19 +198,50 @@ def as_coefficients(run: Run, coefficients: Any) -> xr.DataArray:
         coefficients = xr.DataArray(coefficients, dims=("time", "mode")[-np.ndim(coefficients) :])
     if not isinstance(coefficients, xr.DataArray) or "mode" not in coefficients.dims:
         raise InputError("Pass coefficients with a 'mode' dimension, or an array (time, mode).")
-    rank = run.groups["pod"].sizes["mode"]
+    rank = run.pod.sizes["mode"]
     if not coefficients.size or not np.isin(coefficients["mode"], np.arange(rank)).all():
         raise InputError(f"The POD has modes 0 to {rank - 1}. Pass coefficients of some of those.")
-    return coefficients
+    return coefficients.drop_vars("label", errors="ignore")  # a simulation's, and no field's
 
 
-def inverse_transform(run: Run, modes: xr.Dataset, coefficients: xr.DataArray) -> xr.Dataset:
-    fields = {}
-    for name, mean in run.groups["mean"].items():
-        basis = _lazy(modes[name], "mode").sel(mode=coefficients["mode"].values)
-        fluctuation = superpose(coefficients, basis, "mode")
-        fields[name] = fluctuation.copy(data=fluctuation.data + as_chunked(mean.variable))
-    return run.in_source_layout(xr.Dataset(fields))
+def inverse_transform(
+    run: Run, modes: Callable[[int], xr.Dataset], coefficients: xr.DataArray
+) -> xr.Dataset:
+    wanted = coefficients["mode"].values
+    if (
+        wanted.max() >= run.stored_modes
+        and (amounts := _of_centroids(run, coefficients)) is not None
+    ):
+        return run.in_source_layout(superposed(amounts, _centred_centroids(run), run.mean))
+    stored = modes(int(wanted.max()) + 1)
+    basis = xr.Dataset({name: _lazy(stored[name], "mode").sel(mode=wanted) for name in run.mean})
+    return run.in_source_layout(superposed(coefficients.transpose(..., "mode"), basis, run.mean))
+
+
+def _of_centroids(run: Run, coefficients: xr.DataArray) -> xr.DataArray | None:
+    """Their amounts, if the centroids span these states, as they span a network's forecast."""
+    if (
+        not (run.clusters and _is_lossless(run))
+        or coefficients.sizes["mode"] < run.pod.sizes["mode"]
+    ):
+        return None
+    centroids = run.clusters["centroid"].reset_coords(drop=True)
+    inverse = centroids.copy(data=np.linalg.pinv(centroids.values, 1e-9).T)
+    amounts = xr.dot(coefficients, inverse, dim="mode")
+    gap = abs(xr.dot(amounts, centroids, dim="cluster") - coefficients).max()
+    return amounts if gap <= 1e-9 * abs(centroids).max() else None
+
+
+def _is_lossless(run: Run) -> bool:
+    """The centroid fields then lie in the span of the modes, and can stand in for them."""
+    return np.isclose(run.pod["energy"].sum(), run.pod["total_energy"], rtol=1e-9, atol=0).item()
+
+
+def _centred_centroids(run: Run) -> xr.Dataset:
+    fields = {n: _lazy(run.centroids[n], "cluster") - _lazy(mean) for n, mean in run.mean.items()}
+    return xr.Dataset(
+        {name: own.assign_attrs(run.mean[name].attrs) for name, own in fields.items()}
+    )
 
 
 def _is_one_file(data: Any) -> bool:
@@ -188,7 +250,8 @@ def _is_one_file(data: Any) -> bool:
 
 def _has_own_members(mean: xr.Dataset) -> bool:
     """Whether the fit took a dimension named like an ensemble's as part of the state."""
-    return "source_member" in mean.dims or choose_ensemble_dim(mean, None, "") is not None
+    is_own = {"source_member", "dim_0", find_lead_dim(mean, "")} & set(mean.dims)
+    return bool(is_own) or choose_ensemble_dim(mean, None, "") is not None
 
 
 def _lazy(array: xr.DataArray, lead: str | None = None) -> xr.DataArray:
@@ -200,10 +263,10 @@ def _products(
 ) -> np.ndarray:
     return inner_products(
         snapshots,
-        run.groups["mean"],
-        run.groups.get("weights"),
+        run.mean,
+        run.weights or None,
         basis,
         lead,
         scratch,
-        run.attrs["settings"]["missing"] == "interpolate",
+        run.settings["missing"] == "interpolate",
     )

@@ -10,12 +10,15 @@ from cnm_dask.plots.curves import (
 )
 from cnm_dask.plots.fields import centroid_field, mean_field, mode_field
 from cnm_dask.plots.prediction import control_autocorrelation, skill
+from cnm_dask.plots.regimes import centroid_maps, composite_maps, regime_network
 from cnm_dask.plots.structure import network_graph, phase_portrait, selection_map, transition_matrix
 
 __all__ = [
     "autocorrelation",
     "centroid_field",
+    "centroid_maps",
     "cluster_probabilities",
+    "composite_maps",
     "control_autocorrelation",
     "density",
     "mean_field",
@@ -24,6 +27,7 @@ __all__ = [
     "phase_portrait",
     "pod_spectrum",
     "power_spectrum",
+    "regime_network",
     "selection_map",
     "skill",
     "time_series",

@@ -1,11 +1,42 @@
 """What all plots share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import xarray as xr
-from matplotlib.axes import Axes
+
+from cnm_dask.errors import InputError
+from cnm_dask.store.run import Run
+
+# Matplotlib is loaded only to draw: every command imports this package for its summary.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
 
 RECORD, MODEL, FIRST_ORDER, MARKOV = "black", "#d55e00", "#0072b2", "#999999"
+_CURES = {
+    "": "Fit a CNM.",
+    "composites": "Call composite first.",
+    "control": "It is no CNMc prediction. Use plots.autocorrelation.",
+    "selection": 'Call select, or fit with "auto".',
+    "skill": "Call skill first.",
+}
+
+
+class Fitted(Protocol):
+    @property
+    def _fitted(self) -> Run: ...
+
+
+Model = Fitted | Run
+
+
+def result_of(model: Model, group: str = "validation") -> Run:
+    """The run to draw, which must have the group that the plot shows."""
+    run = model if isinstance(model, Run) else model._fitted
+    if not getattr(run, group):
+        raise InputError(f"This result has no {group} to plot. {_CURES.get(group, _CURES[''])}")
+    return run
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -23,10 +54,6 @@ def label(name: Any, units: Any = "") -> str:
 
 def label_of(array: xr.DataArray) -> str:
     return label(array.attrs.get("long_name", array.name), array.attrs.get("units"))
-
-
-def time_unit(model: Any) -> str:
-    return str(model._fitted.clock.unit)
 
 
 def draw_members(ax: Axes, curves: xr.DataArray, colour: str, name: str) -> None:

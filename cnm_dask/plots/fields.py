@@ -1,21 +1,15 @@
 """Stored fields: a line in 1-D, a map in 2-D, a slice in 3-D, and points on a mesh."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
+from cnm_dask.data.weights import COMPONENT_NAMES
 from cnm_dask.errors import require_one_of
 from cnm_dask.plots import _style as style
-from cnm_dask.snapshots.weights import COMPONENT_NAMES
-
-if TYPE_CHECKING:
-    from cnm_dask.model import CNM, POD
+from cnm_dask.plots._style import Axes, Model, result_of
 
 _ACROSS, _UP = (
     ("x", "cell_x", "lon", "longitude", "nav_lon"),
@@ -24,52 +18,52 @@ _ACROSS, _UP = (
 _MOST_POINTS = 200_000
 _MOST_PER_AXIS = 1000
 
-Where = Mapping[str, int] | None
+Slice = Mapping[str, int] | None
 
 
 def mean_field(
-    model: POD, ax: Axes | None = None, *, variable: str | None = None, at: Where = None
+    model: Model, ax: Axes | None = None, *, variable: str | None = None, at: Slice = None
 ) -> Axes:
     """The time mean of `variable` (default: the first).
 
     `at` gives the indices of a slice, as in {"z": 3}. By default a vector's first component is
     shown, and the middle of any axis beyond two.
     """
-    return _draw(model.mean_, variable, at, ax, "mean")
+    return _draw(result_of(model, "mean").mean, variable, at, ax, "mean")
 
 
 def mode_field(
-    model: POD,
+    model: Model,
     ax: Axes | None = None,
     *,
     mode: int = 0,
     variable: str | None = None,
-    at: Where = None,
+    at: Slice = None,
 ) -> Axes:
     """One spatial mode; see `mean_field`."""
-    require_one_of("stored mode", mode, range(model.modes_.sizes.get("mode", 0)))
-    return _draw(model.modes_.isel(mode=mode), variable, at, ax, f"mode {mode}")
+    require_one_of("stored mode", mode, range(result_of(model, "mean").modes.sizes.get("mode", 0)))
+    return _draw(result_of(model, "mean").modes.isel(mode=mode), variable, at, ax, f"mode {mode}")
 
 
 def centroid_field(
-    model: CNM,
+    model: Model,
     ax: Axes | None = None,
     *,
     cluster: int = 0,
     variable: str | None = None,
-    at: Where = None,
+    at: Slice = None,
 ) -> Axes:
     """One centroid; see `mean_field`."""
-    require_one_of("cluster", cluster, range(model.centroids_.sizes["cluster"]))
-    return _draw(model.centroids_.isel(cluster=cluster), variable, at, ax, f"centroid {cluster}")
+    require_one_of("cluster", cluster, range(result_of(model).centroids.sizes["cluster"]))
+    return _draw(
+        result_of(model).centroids.isel(cluster=cluster), variable, at, ax, f"centroid {cluster}"
+    )
 
 
-def _draw(fields: xr.Dataset, variable: str | None, at: Where, ax: Axes | None, title: str) -> Axes:
+def _draw(fields: xr.Dataset, variable: str | None, at: Slice, ax: Axes | None, title: str) -> Axes:
     variable = str(min(map(str, fields))) if variable is None else variable
     require_one_of("variable", variable, fields.data_vars)
-    ax, (field, chosen) = style.axes_or_new(ax), _sliced(fields[variable], at or {})
-    across, up = (_position(field, names) for names in (_ACROSS, _UP))
-    on_mesh = field.ndim == 1 and across is not None and up is not None
+    ax, (field, chosen) = style.axes_or_new(ax), sliced(fields[variable], at or {})
     most = _MOST_PER_AXIS if field.ndim == 2 else _MOST_POINTS
     field = field.thin({dim: -(-size // most) for dim, size in field.sizes.items()}).compute()
     where = "".join(f", {dim} index {index}" for dim, index in chosen.items())
@@ -77,34 +71,43 @@ def _draw(fields: xr.Dataset, variable: str | None, at: Where, ax: Axes | None, 
     if field.ndim == 0:
         ax.bar([style.label(variable)], [float(field)], color=style.RECORD)
         ax.set_ylabel(style.label_of(field))
-    elif field.ndim == 1 and not on_mesh:
-        x = _axis(field, field.dims[0])
+    elif (positions := map_positions(field)) is None:
+        x = axis_of(field, field.dims[0])
         ax.plot(x, field, ".-" if field.size < 50 else "-", color=style.RECORD, lw=1)
         ax.set(xlabel=style.label_of(x), ylabel=style.label_of(field))
         if x.dtype.kind in "iu":
-            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+            ax.locator_params("x", integer=True)
     else:
-        if across is None or up is None or {*field[across].dims, *field[up].dims} != {*field.dims}:
-            y, x = (_axis(field, dim) for dim in field.dims)
-        else:
-            x, y = field[across], field[up]
-        _draw_map(ax, x, y, field)
+        _draw_map(ax, *positions, field)
     return ax
+
+
+def map_positions(field: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """The coordinates across and up, or None if the field is a line."""
+    across, up = (_position(field, names) for names in (_ACROSS, _UP))
+    if across and up and {*field[across].dims, *field[up].dims} == {*field.dims}:
+        return field[across], field[up]
+    return (
+        (axis_of(field, field.dims[1]), axis_of(field, field.dims[0])) if field.ndim > 1 else None
+    )
 
 
 def _draw_map(ax: Axes, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray) -> None:
     low, high = float(field.min()), float(field.max())
-    colours: dict[str, Any] = {"cmap": "viridis", "rasterized": True}
+    colours: dict[str, Any] = {"cmap": "viridis"}
     if low < 0 < high:
         colours |= {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    ax.figure.colorbar(paint(ax, x, y, field, **colours), ax=ax, label=style.label_of(field))
+    ax.set(xlabel=style.label_of(x), ylabel=style.label_of(y))
+
+
+def paint(ax: Axes, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray, **colours: Any) -> Any:
+    colours["rasterized"] = True
     xs, ys = (c.variable.set_dims(field.sizes).transpose(*field.dims).values for c in (x, y))
     if field.ndim == 2 and np.isfinite(xs).all() and np.isfinite(ys).all() and _is_ordered(xs, ys):
-        drawn: Any = ax.pcolormesh(xs, ys, field.values, shading="nearest", **colours)
-    else:
-        size = float(np.clip(60_000 / field.size, 1, 60))
-        drawn = ax.scatter(xs.ravel(), ys.ravel(), c=field.values.ravel(), s=size, lw=0, **colours)
-    ax.figure.colorbar(drawn, ax=ax, label=style.label_of(field))
-    ax.set(xlabel=style.label_of(x), ylabel=style.label_of(y))
+        return ax.pcolormesh(xs, ys, field.values, shading="nearest", **colours)
+    size = float(np.clip(60_000 / field.size, 1, 60))
+    return ax.scatter(xs.ravel(), ys.ravel(), c=field.values.ravel(), s=size, lw=0, **colours)
 
 
 def _is_ordered(*coordinates: np.ndarray) -> bool:
@@ -115,7 +118,7 @@ def _is_ordered(*coordinates: np.ndarray) -> bool:
     )
 
 
-def _sliced(field: xr.DataArray, at: Mapping[str, int]) -> tuple[xr.DataArray, dict[str, int]]:
+def sliced(field: xr.DataArray, at: Mapping[str, int]) -> tuple[xr.DataArray, dict[str, int]]:
     for dim, index in at.items():
         require_one_of("dimension", dim, field.dims)
         require_one_of(f"index along {dim}", index, range(-field.sizes[dim], field.sizes[dim]))
@@ -139,7 +142,7 @@ def _position(field: xr.DataArray, names: tuple[str, ...]) -> str | None:
     return next((str(name) for name in usable if str(name).lower() in names), None)
 
 
-def _axis(field: xr.DataArray, dim: Any) -> xr.DataArray:
+def axis_of(field: xr.DataArray, dim: Any) -> xr.DataArray:
     if field[dim].dtype.kind in "fiu":
         return field[dim]
     return xr.DataArray(np.arange(field.sizes[dim]), dims=dim, name=dim)

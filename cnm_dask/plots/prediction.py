@@ -1,31 +1,23 @@
 """Predictions beyond the record: at another operating condition, and ahead in time."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-from matplotlib.axes import Axes
-
-from cnm_dask.control.cases import shown
-from cnm_dask.errors import InputError
+from cnm_dask.dynamics.control.cases import shown
 from cnm_dask.plots import _style as style
-
-if TYPE_CHECKING:
-    from cnm_dask.model import CNM
+from cnm_dask.plots._style import Axes, Model, result_of
 
 _LINES = {
     "model": {"color": style.MODEL, "lw": 2},
     "persistence": {"color": style.FIRST_ORDER, "ls": "--"},
     "climatology": {"color": style.RECORD, "ls": ":"},
     "markov": {"color": style.MARKOV},
+    "linear": {"color": "#009e73", "ls": "-."},
+    "analog": {"color": "#cc79a7"},
 }
 
 
-def control_autocorrelation(model: CNM, ax: Axes | None = None) -> Axes:
+def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     """R(lag) of a CNMc prediction, of its two neighbouring cases, and of any reference."""
-    if (control := model._fitted.groups.get("control")) is None:
-        raise InputError("This model is no CNMc prediction. Use plots.autocorrelation.")
-    ax, v = style.axes_or_new(ax), model.validation_
+    control = result_of(model, "control").control
+    ax, v = style.axes_or_new(ax), result_of(model).validation
     if "prediction_error" in control:
         ax.plot(v["lag"], v["autocorrelation_data"], color=style.RECORD, lw=2, label="reference")
     style.draw_members(ax, v["autocorrelation_model"], style.MODEL, "prediction")
@@ -37,22 +29,23 @@ def control_autocorrelation(model: CNM, ax: Axes | None = None) -> Axes:
     ):
         name = shown(control["case_parameter"].values[case])
         ax.plot(v["lag"], curve, "--", color=colour, lw=0.9, label=f"case {name}")
-    ax.set(xlabel=style.label("lag", style.time_unit(model)), ylabel="autocorrelation R")
+    ax.set(xlabel=style.label("lag", result_of(model).clock.unit), ylabel="autocorrelation R")
     style.legend_above(ax)
     return ax
 
 
-def skill(model: CNM, ax: Axes | None = None, *, event: bool = False) -> Axes:
+def skill(model: Model, ax: Axes | None = None, *, event: bool = False) -> Axes:
     """The error of the ensemble mean against lead time, or with `event` the Brier score."""
     ax = style.axes_or_new(ax)
-    scores = model.skill_["brier_score" if event else "error"]
-    for predictor, line in _LINES.items():
+    scores = result_of(model, "skill").skill["brier_score" if event else "error"]
+    for predictor in scores["predictor"].values:
+        line = _LINES[predictor]
         label = "Markov" if predictor == "markov" else predictor
         ax.plot(scores["lead"], scores.sel(predictor=predictor), label=label, **line)  # type: ignore[arg-type]
     text = "RMS error / RMS fluctuation"
     if event:
         text = f"Brier score of {scores.attrs['component']} > {scores.attrs['threshold']:.3g}"
-    ax.set(xlabel=style.label("lead time", style.time_unit(model)), ylabel=style.label(text))
+    ax.set(xlabel=style.label("lead time", result_of(model).clock.unit), ylabel=style.label(text))
     ax.set_ylim(bottom=0)
     style.legend_above(ax)
     return ax

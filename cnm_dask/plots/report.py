@@ -1,7 +1,5 @@
 """One self-contained HTML page about a model, verdict first."""
 
-from __future__ import annotations
-
 import base64
 import io
 import os
@@ -11,43 +9,45 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from cnm_dask import plots, summary
-from cnm_dask._version import __version__
+from cnm_dask import plots
+from cnm_dask.__about__ import __version__
 from cnm_dask.errors import InputError
+from cnm_dask.plots import regimes, summary
+from cnm_dask.runtime.paths import Location
 from cnm_dask.store.output import require_apart
-from cnm_dask.store.runs import exists_error
-from cnm_dask.validation.verdict import is_doubtful
-
-if TYPE_CHECKING:
-    from cnm_dask.model import CNM
+from cnm_dask.store.run import Run
+from cnm_dask.store.run_io import exists_error
 
 Panel = tuple[Callable[..., Any], str]
 
 _VARIABLES_SHOWN = 3
 
 
-def write_report(model: CNM, path: Path, overwrite: bool) -> None:
-    require_apart(path, [model._store] if model._store else [])
+def write_report(
+    run: Run, store: Location | None, path: Path, overwrite: bool, spell: Callable[[str], str] = str
+) -> None:
+    """`spell` rewrites the names of settings for the reader."""
+    require_apart(path, [store] if store else [])
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"{path} is no name for a report. Give a file name that ends in .html.")
     if path.exists() and not overwrite:
         raise exists_error(path)
-    run = model._fitted
     sections = "".join(
         f"<h2>{heading}</h2>"
-        f'<div class="figures">{"".join(_figure(model, *panel) for panel in panels)}</div>'
-        for heading, panels in _sections(model)
+        f'<div class="figures">{"".join(_figure(run, *panel) for panel in panels)}</div>'
+        for heading, panels in _sections(run)
         if panels
     )
+    is_sound = all(check.is_good for check in run.checks)
     page = Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
-        title=escape(", ".join(run.attrs["source"]["names"]) or "snapshots in memory"),
-        tone="caution" if is_doubtful(model.validation_) or summary.is_unchecked(run) else "sound",
-        summary=summary.as_html(run, repr(model)),
+        title=escape(", ".join(run.source["names"]) or "snapshots in memory"),
+        tone="sound" if is_sound and not summary.is_unchecked(run) else "caution",
+        summary=summary.as_html(run, spell),
         sections=sections,
         version=__version__,
     )
@@ -63,8 +63,8 @@ def write_report(model: CNM, path: Path, overwrite: bool) -> None:
             unfinished.unlink()
 
 
-def _sections(model: CNM) -> Iterator[tuple[str, list[Panel]]]:
-    if "control" in model._fitted.groups:
+def _sections(run: Run) -> Iterator[tuple[str, list[Panel]]]:
+    if run.control:
         yield "Prediction", [(plots.control_autocorrelation, "Beside its neighbours, used as is.")]
     yield (
         "Record and model",
@@ -91,31 +91,35 @@ def _sections(model: CNM) -> Iterator[tuple[str, list[Panel]]]:
             (partial(matrix, kind="markov"), "Transition matrix of the Markov baseline."),
         ],
     )
-    swept = hasattr(model, "selection_")
+    yield (
+        "Regimes",
+        [(partial(plot, **own), text) for plot, own, text in regimes.report_panels(run)],
+    )
+    swept = run.selection
     yield "Choice of K and L", [(plots.selection_map, "Scores of the sweep.")] if swept else []
-    if hasattr(model, "skill_"):
+    if run.skill:
         events = (
             partial(plots.skill, event=True),
             "Forecasts of the event. Lower is better.",
         )
         yield "Forecast skill", [(plots.skill, "Error on a held-out record."), events]
-    yield "Fields", list(_field_panels(model))
+    yield "Fields", list(_field_panels(run))
 
 
-def _field_panels(model: CNM) -> Iterator[Panel]:
-    names = sorted(str(name) for name, field in model.mean_.items() if field.size > 3)
-    commonest = int(np.bincount(model.labels_.values).argmax())
+def _field_panels(run: Run) -> Iterator[Panel]:
+    names = sorted(str(name) for name, field in run.mean.items() if field.size > 3)
+    commonest = int(np.bincount(run.clusters["label"].values).argmax())
     for name in names[:_VARIABLES_SHOWN]:
         yield partial(plots.mean_field, variable=name), f"Time mean of {name}."
-        for mode in range(min(2, model.modes_.sizes.get("mode", 0))):
+        for mode in range(min(2, run.stored_modes)):
             yield partial(plots.mode_field, variable=name, mode=mode), f"Mode {mode} of {name}."
         centroid = partial(plots.centroid_field, variable=name, cluster=commonest)
         yield centroid, f"Centroid of {name} in the most frequent cluster."
 
 
-def _figure(model: CNM, draw: Callable[..., Any], caption: str) -> str:
+def _figure(run: Run, draw: Callable[..., Any], caption: str) -> str:
     figure, image = Figure(figsize=(5.4, 3.6), layout="constrained"), io.BytesIO()
-    draw(model, figure.subplots())
+    draw(run, figure.subplots())
     figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
     source, caption = base64.b64encode(image.getvalue()).decode(), escape(caption)
     return (

@@ -1,47 +1,43 @@
 """The clusters, the transitions between them, and the choice of K and L."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
-from matplotlib.ticker import MaxNLocator
 
 from cnm_dask.errors import require_one_of
 from cnm_dask.plots import _style as style
-
-if TYPE_CHECKING:
-    from cnm_dask.model import CNM, POD
+from cnm_dask.plots._style import Axes, Model, result_of
 
 _MOST_POINTS = 20_000
 _MOST_NUMBERED = 30
 
 
-def phase_portrait(model: CNM, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)) -> Axes:
+def phase_portrait(
+    model: Model, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)
+) -> Axes:
     """The snapshots in the plane of two coefficients, coloured by cluster, with the centroids."""
-    ax, stride = style.axes_or_new(ax), -(-model.labels_.size // _MOST_POINTS)
-    points = _plane(ax, model.coefficients_.values[::stride], modes)
-    colours = colormaps["tab20"](model.labels_.values[::stride] % 20)
+    run = result_of(model)
+    ax, stride = style.axes_or_new(ax), -(-run.clusters["label"].size // _MOST_POINTS)
+    points = _plane(ax, run.pod["coefficients"].values[::stride], modes)
+    colours = run.clusters["label"].values[::stride] % 20
     ax.scatter(
         points[:, 0],
         points[:, 1],
         c=colours,
+        cmap="tab20",
+        clim=(0, 19),
         s=14 if len(points) < 2000 else 2,
         lw=0,
         rasterized=True,
     )
-    nodes = _plane(ax, model.cluster_centers_.values, modes)
+    nodes = _plane(ax, run.clusters["centroid"].values, modes)
     ax.scatter(nodes[:, 0], nodes[:, 1], c="black", s=14)
     return ax
 
 
-def network_graph(model: CNM, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)) -> Axes:
+def network_graph(model: Model, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)) -> Axes:
     """The centroids, joined by arrows that are the darker the more often they were taken."""
-    ax, (counts, _) = style.axes_or_new(ax), _first_order(model)
-    nodes = _plane(ax, model.cluster_centers_.values, modes)
+    run = result_of(model)
+    ax, counts = style.axes_or_new(ax), run.direct_transitions()["count"].values
+    nodes = _plane(ax, run.clusters["centroid"].values, modes)
     to, origin = np.nonzero(counts)
     colours = np.zeros((len(to), 4))
     colours[:, 3] = 0.12 + 0.78 * counts[to, origin] / counts.max()
@@ -56,30 +52,32 @@ def network_graph(model: CNM, ax: Axes | None = None, *, modes: tuple[int, int] 
     return ax
 
 
-def transition_matrix(model: CNM, ax: Axes | None = None, *, kind: str = "probability") -> Axes:
+def transition_matrix(model: Model, ax: Axes | None = None, *, kind: str = "probability") -> Axes:
     """The direct transitions' "probability" Q or "time" T, over all histories; or "markov" P."""
     require_one_of("kind of matrix", kind, ("probability", "time", "markov"))
-    ax, (counts, times) = style.axes_or_new(ax), _first_order(model)
+    ax, direct = style.axes_or_new(ax), result_of(model).direct_transitions()
     matrix, text = {
-        "probability": (counts / counts.sum(axis=0).clip(min=1), "probability Q"),
-        "time": (times / counts.clip(min=1), style.label("time T", style.time_unit(model))),
-        "markov": (model.validation_["markov_matrix"].values, "probability P per step"),
+        "probability": (direct["probability"].values, "probability Q"),
+        "time": (
+            direct["transition_time"].values,
+            style.label("time T", result_of(model).clock.unit),
+        ),
+        "markov": (result_of(model).validation["markov_matrix"].values, "probability P per step"),
     }[kind]
     image = ax.imshow(
         np.ma.masked_equal(matrix, 0), vmin=0, cmap="viridis", interpolation="nearest"
     )
     ax.figure.colorbar(image, ax=ax, label=text)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.locator_params(nbins=6, integer=True)
     ax.set(xlabel="from cluster", ylabel="to cluster")
     return ax
 
 
-def selection_map(model: POD, ax: Axes | None = None) -> Axes:
+def selection_map(model: Model, ax: Axes | None = None) -> Axes:
     """The error over K and L. Crosses mark models that replay, and the star marks the choice."""
-    ax, selection = style.axes_or_new(ax), model.selection_
+    ax, selection = style.axes_or_new(ax), result_of(model, "selection").selection
     counts, orders = (selection[name].values.tolist() for name in ("clusters", "order"))
-    image = ax.imshow(selection["error"], origin="lower", aspect="auto", norm=LogNorm())
+    image = ax.imshow(selection["error"], origin="lower", aspect="auto", norm="log")
     text = f"{selection.attrs['score']} autocorrelation error"
     ax.figure.colorbar(image, ax=ax, label=text)
     rows, columns = np.nonzero(selection["replays"].values)
@@ -102,13 +100,3 @@ def _plane(ax: Axes, coefficients: np.ndarray, modes: tuple[int, int]) -> np.nda
         require_one_of("mode", mode, range(coefficients.shape[1]))
     ax.set(xlabel=f"mode {modes[0]}", ylabel=f"mode {modes[1]}")
     return coefficients[:, list(modes)]
-
-
-def _first_order(model: CNM) -> tuple[np.ndarray, np.ndarray]:
-    """The counts and total times of the transitions, as (to, from)."""
-    network, size = model.network_, len(model.cluster_centers_)
-    counts, times = np.zeros((2, size, size))
-    pairs = network.destination, network.history[:, -1]
-    np.add.at(counts, pairs, network.count)
-    np.add.at(times, pairs, network.count * network.transition_time)
-    return counts, times

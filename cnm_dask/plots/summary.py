@@ -1,22 +1,25 @@
 """The facts about a run that the commands print."""
 
+from collections.abc import Callable
 from html import escape
 from math import isfinite, prod
 from typing import Any
 
-from cnm_dask.control.cases import shown
-from cnm_dask.run import Run
+from cnm_dask.dynamics.control.cases import shown
+from cnm_dask.dynamics.local.model import described
+from cnm_dask.plots import findings
+from cnm_dask.store.run import Run
 from cnm_dask.validation.verdict import verdict
 
 
 def facts(run: Run) -> dict[str, Any]:
     """Plain values, ready for JSON."""
-    pod, source = run.groups["pod"], run.attrs["source"]
+    pod, source = run.pod, run.source
     energy, total = pod["energy"].values, float(pod["total_energy"])
     found: dict[str, Any] = {
         "format": run.attrs.get("cnm_dask_format"),
         "version": run.attrs.get("cnm_dask_version"),
-        "settings": run.attrs["settings"],
+        "settings": run.settings,
         "sources": source["names"],
         "variables": list(source["fields"]),
         "snapshots": pod.sizes["time"],
@@ -33,38 +36,40 @@ def facts(run: Run) -> dict[str, Any]:
         "leading_energies": energy[:5].tolist(),
         "energy_kept": min(1.0, float(energy.sum()) / total),
     }
-    if run.has_model:
-        clusters = run.groups["clusters"]
+    if run.network:
+        clusters = run.clusters
         found |= {
             "clusters": clusters.sizes["cluster"],
             "inertia": float(clusters["inertia"]),
-            "verdict": _verdict(run),
-            "forecasts": run.names("forecast"),
-            "validation": _scalars(run.groups["validation"]),
-            "order": run.network.order,
-            "table_rows": len(run.network.count),
-            "transitions": int(run.network.count.sum()),
+            "verdict": verdict_of(run),
+            "forecasts": sorted(run.forecasts),
+            "validation": _scalars(run.measures),
+            "order": run.table.order,
+            "table_rows": len(run.table.count),
+            "transitions": int(run.table.count.sum()),
             "simulations": {
                 name: {"members": sizes["member"], "steps": sizes["time"]}
-                for name in run.names("simulation")
+                for name in sorted(run.simulations)
                 for sizes in [run.named("simulation", name).sizes]
             },
         }
-    if control := run.groups.get("control"):
+    if run.local:
+        found["local"] = _scalars(run.local)
+    if control := run.control:
         listed = {name: v.values.tolist() for name, v in control.items() if "lag" not in v.dims}
         found["control"] = control.attrs | listed
-    if "selection" in run.groups:
-        selection = run.groups["selection"]
+    if run.selection:
+        selection = run.selection
         found["selection"] = selection.attrs | _scalars(selection)
-    return found
+    return found | findings.facts(run)
 
 
 def is_unchecked(run: Run) -> bool:
-    return "control" in run.groups and "prediction_error" not in run.groups["control"]
+    return bool(run.control) and "prediction_error" not in run.control
 
 
 def control_verdict(run: Run) -> str:
-    control = run.groups["control"]
+    control = run.control
     parameters = control["case_parameter"].values[control["neighbor_case"].values]
     origin = (
         f"This is a prediction at {shown(control['target'].values)} from the cases at "
@@ -73,10 +78,10 @@ def control_verdict(run: Run) -> str:
     if is_unchecked(run):
         return (
             f"{origin} Nothing has checked it, and it cannot see a change of regime between the "
-            'cases; "the record" here is the predicted one. A --reference would test it.'
+            'cases; "the record" here is the predicted one. A `reference=` would test it.'
         )
     error, theirs = (
-        float(run.groups["validation"]["autocorrelation_error"]),
+        float(run.validation["autocorrelation_error"]),
         control["neighbor_error"],
     )
     outcome = "better" if error < theirs.min() else "no better"
@@ -88,9 +93,9 @@ def control_verdict(run: Run) -> str:
     )
 
 
-def _verdict(run: Run) -> list[str]:
-    first = [control_verdict(run)] if "control" in run.groups else []
-    return [*first, *verdict(run.groups["validation"], run.network.order)]
+def verdict_of(run: Run) -> list[str]:
+    first = [control_verdict(run)] if run.control else []
+    return [*first, *verdict(run.checks, run.measures)]
 
 
 def _scalars(group: Any) -> dict[str, Any]:
@@ -120,7 +125,7 @@ def lines(run: Run) -> list[tuple[str, str]]:
     if f["missing_values"]:
         count = f"{f['missing_values']} values at {f['missing_points']} points"
         rows.append(("Missing", f"{count}, mended by {f['settings']['missing']}"))
-    if run.has_model:
+    if run.network:
         simulations = "; ".join(
             f"{name} ({size['members']} x {size['steps']} steps)"
             for name, size in f["simulations"].items()
@@ -136,6 +141,7 @@ def lines(run: Run) -> list[tuple[str, str]]:
                 f"order {f['order']}; {f['table_rows']} table rows from "
                 f"{f['transitions']} transitions",
             ),
+            *([("Dynamics", _dynamics_line(run))] if run.kind != "network" else []),
             ("Simulations", simulations),
             *_validation_lines(run),
         ]
@@ -148,26 +154,46 @@ def lines(run: Run) -> list[tuple[str, str]]:
     if choice := f.get("selection"):
         picked = f"{choice['chosen_clusters']} clusters, order {choice['chosen_order']}"
         rows.append(("Choice", f"{picked}, by the {choice['score']} score"))
-    return rows
+    return rows + findings.lines(run)
+
+
+def _dynamics_line(run: Run) -> str:
+    if not run.local:
+        return run.kind
+    share = float(run.pod["energy"][: run.stored_modes].sum() / run.pod["total_energy"])
+    design = {str(name): own.item() for name, own in run.local.items() if not own.ndim}
+    return f"local, in {run.stored_modes} modes with {share:.1%} of the energy: {described(design)}"
 
 
 def verdict_lines(run: Run) -> list[tuple[str, str]]:
     return [("Verdict", sentence) for sentence in facts(run).get("verdict", [])]
 
 
-def as_html(run: Run, title: str) -> str:
+def as_html(run: Run, spell: Callable[[str], str] = str) -> str:
     """For notebooks and the report: the verdict, then the facts."""
-    sentences = "".join(f'<p class="verdict">{escape(text)}</p>' for _, text in verdict_lines(run))
+    sentences = "".join(
+        f'<p class="verdict">{escape(spell(text))}</p>' for _, text in verdict_lines(run)
+    )
     rows = "".join(
         f'<tr><th style="text-align:left">{escape(heading)}</th>'
-        f'<td style="text-align:left">{escape(text)}</td></tr>'
+        f'<td style="text-align:left">{escape(spell(text))}</td></tr>'
         for heading, text in lines(run)
     )
-    return f"<div>{sentences}<p><code>{escape(title)}</code></p><table>{rows}</table></div>"
+    return f"<div>{sentences}{_check_table(run)}<table>{rows}</table></div>"
+
+
+def _check_table(run: Run) -> str:
+    rows = "".join(
+        f"<tr><td>{'✓ good' if check.is_good else '✗ <strong>not good</strong>'}</td>"
+        f'<th style="text-align:left">{check.name}</th>'
+        f'<td style="text-align:left">{escape(check.figure)}</td></tr>'
+        for check in (run.checks if run.network else [])
+    )
+    return rows and f"<table>{rows}</table><hr>"
 
 
 def _validation_lines(run: Run) -> list[tuple[str, str]]:
-    v, unit = run.groups["validation"], f" {run.clock.unit}".rstrip()
+    v, unit = run.measures, f" {run.clock.unit}".rstrip()
 
     def number(name: str, form: str = ".2g") -> str:
         return format(float(v[name].median()), form)
@@ -176,15 +202,18 @@ def _validation_lines(run: Run) -> list[tuple[str, str]]:
         low, high = (format(float(x), form) for x in (v[name].min(), v[name].max()))
         return number(name, form) + (f" ({low} to {high})" if low != high else "")
 
-    periods = f" = {number('time_delay_over_period')} periods" if isfinite(v["period"]) else ""
-    return [
+    rows = [
         (
             "Error",
             f"autocorrelation {spread('member_error')} to lag {float(v['lag'][-1]):.4g}{unit}; "
             f"record's halves {number('halves_error')}, first order "
-            f"{number('first_order_error')}, Markov {number('markov_error')}",
+            f"{number('first_order_error')}, Markov chain {number('markov_chain_error')}",
         ),
-        ("R(0)", f"{spread('energy_model', '.4g')}; record {number('energy_data', '.4g')}"),
+        (
+            "Energy",
+            f"{spread('energy_model', '.4g')}, {number('energy_share', '.0%')} of the record's; "
+            f"spectrum {number('spectrum_gap', '.1f')} dB from the record's",
+        ),
         (
             "Bursts",
             f"{spread('bursts_model', '.0f')} of {v['threshold'].attrs['long_name']} above "
@@ -192,6 +221,14 @@ def _validation_lines(run: Run) -> list[tuple[str, str]]:
             f"(single crossings: {number('crossings_model', '.0f')}; "
             f"record {number('crossings_data', '.0f')})",
         ),
+    ]
+    if "novelty" in v:
+        rows.append(("Novelty", f"{number('novelty')}, where 1 is as new as new data and 0 a copy"))
+    if "time_delay" not in v:
+        return rows
+    periods = f" = {number('time_delay_over_period')} periods" if isfinite(v["period"]) else ""
+    return [
+        *rows,
         (
             "History",
             f"spans {number('time_delay', '.3g')}{unit}{periods}; "

@@ -4,14 +4,14 @@ import logging
 from functools import reduce
 from operator import xor
 
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.execution import Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.covariance import decompose_by_covariance
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.gram import decompose_by_gram
 from cnm_dask.pod.krylov import decompose_by_krylov
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.graph import Graph
 
 log = logging.getLogger(__name__)
 

@@ -6,23 +6,28 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
+from operator import getitem
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.task_spec import DataNode, Task, TaskRef
 
-from cnm_dask.base.grid import Box, Grid, Index, extent
-from cnm_dask.base.paths import Location, files_in, make_folder, remove_tree
-from cnm_dask.base.scratch import Scratch, require_disk
-from cnm_dask.execution import Graph, active_client
-from cnm_dask.execution.rounds import Gate
+from cnm_dask.data.anomalies import Anomalies, as_read
+from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.pod import cycles
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.kernels import Place
 from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.reading import FieldPieces, Pieces
 from cnm_dask.pod.staging import Staged
-from cnm_dask.snapshots import Snapshots
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.grid import Box, Grid, Index, extent
+from cnm_dask.runtime.paths import Location, files_in, make_folder, remove_tree
+from cnm_dask.runtime.rounds import Gate
+from cnm_dask.runtime.schedulers import active_client
+from cnm_dask.runtime.scratch import Scratch, require_disk
 
 log = logging.getLogger(__name__)
 
@@ -32,11 +37,12 @@ _PARKED_BYTES = 1_000_000
 
 @dataclass(frozen=True)
 class Block:
-    index: Index
-    box: Box
+    index: Index  # in the plan's grid
+    box: Box  # time counts the snapshots that are handed out
     place: Place
     values: Task  # gives (time, *dims)
     weights: Task | None  # gives (points,)
+    split: Task | None = None  # of anomalies: gives the values and the amplitudes that they lost
 
 
 class Blocks:
@@ -45,12 +51,16 @@ class Blocks:
     The copy goes to `scratch`, where tiles left by an interrupted run are taken over, and where
     it is made in rounds if space is short. Given a plain folder or nothing, it goes whole to a
     temporary one that lasts until `close`.
+
+    `of_field` hands out `snapshots`. If they are anomalies, that is in float64 and may be fewer
+    than the `source` has, on which the plan's grids lie.
     """
 
     def __init__(
         self, snapshots: Snapshots, plan: Plan, scratch: Scratch | Location | None = None
     ) -> None:
-        self.snapshots, self.plan = snapshots, plan
+        self.snapshots, self.source, self.plan = snapshots, as_read(snapshots), plan
+        self._amplitudes: list[np.ndarray] = []
         self.mending: Callable[[int, Block], Task] | None = None  # gives a block's mended values
         self._scratch = scratch
         self._temporary: Scratch | None = None
@@ -62,6 +72,12 @@ class Blocks:
         self._temporary, self._rounds = None, []
 
     def of_field(self, graph: Graph, number: int) -> Iterator[Block]:
+        if isinstance(self.snapshots, Anomalies):
+            return self._anomalies(graph, number, self.snapshots)
+        return self.as_read(graph, number)
+
+    def as_read(self, graph: Graph, number: int) -> Iterator[Block]:
+        """The source's blocks, mended but with their cycle."""
         field, grid = self.snapshots.fields[number], self.plan.fields[number].blocks
         values = self._values(graph, number)
         factors = [self.spatial_pieces(graph, number, factor) for factor in field.weights]
@@ -90,6 +106,49 @@ class Blocks:
         if whole_bytes > _PARKED_BYTES and isinstance(self._scratch, Scratch) and active_client():
             return self._scratch.park(values)
         return values
+
+    def _anomalies(self, graph: Graph, number: int, wanted: Anomalies) -> Iterator[Block]:
+        design, before = wanted.cycle.at(wanted.times), np.r_[0, np.cumsum(wanted.kept)].tolist()
+        edges, name = self.plan.fields[number].blocks.edges[0], wanted.fields[number].name
+        stretches = [
+            [
+                graph.hold("cycle", self.constant(a[start:stop], a.nbytes))
+                for a in (design, wanted.kept)
+            ]
+            for start, stop in pairwise(edges)
+        ]
+        stored, fitted, solver = None, None, None
+        if wanted.amplitudes is not None:
+            stored = self.spatial_pieces(graph, number, wanted.amplitudes[name].variable)
+        elif len(stretches) > 1:
+            fitted = graph.share("cycle", self._fit_cycle(wanted)[number])
+        else:
+            matrix = wanted.cycle.solver(wanted.times)
+            solver = graph.hold("cycle", self.constant(matrix, matrix.nbytes))
+        for block in self.as_read(graph, number):
+            rows, own = block.box[0], stretches[block.index[0]]
+            box = (slice(before[rows.start], before[rows.stop]), *block.box[1:])
+            if box[0].start == box[0].stop:
+                continue
+            if solver is not None:
+                split = Task(None, cycles.split_slab, block.place, block.values, solver, *own)
+            else:
+                amplitudes = fitted if stored is None else stored[block.index]
+                split = Task(None, cycles.split_block, block.values, amplitudes, *own)
+            yield replace(block, box=box, values=Task(None, getitem, split, 0), split=split)
+
+    def _fit_cycle(self, wanted: Anomalies) -> list[np.ndarray]:
+        """Stretches of time cannot fit their own cycle. It takes a pass, and is small."""
+        if not self._amplitudes:
+            graph, totals, solver = Graph(), [], wanted.cycle.solver(wanted.times)
+            for number in range(len(wanted.fields)):
+                shares = []
+                for b in self.as_read(graph, number):
+                    own = self.constant(solver[:, b.box[0]], solver.nbytes)
+                    shares.append(graph.add("cycle", cycles.share_of, b.place, b.values, own))
+                totals.append(graph.reduce("merge", cycles.merge_shares, shares))
+            self._amplitudes = list(map(cycles.amplitudes_of, graph.run("Cycle", totals)))
+        return self._amplitudes
 
     def _values(self, graph: Graph, number: int) -> Callable[[Index], Task]:
         field, plan = self.snapshots.fields[number], self.plan.fields[number]

@@ -4,11 +4,12 @@ from math import prod
 
 from dask.utils import format_bytes
 
-from cnm_dask.base.grid import Box, Grid, extent, grow
-from cnm_dask.base.paths import Location
-from cnm_dask.base.scratch import free_bytes, require_disk
+from cnm_dask.data.anomalies import Anomalies, as_read
+from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.pod.plan import KRYLOV_PASSES, Plan
-from cnm_dask.snapshots import Snapshots
+from cnm_dask.runtime.grid import Box, Grid, extent, grow
+from cnm_dask.runtime.paths import Location
+from cnm_dask.runtime.scratch import free_bytes, require_disk
 
 # What is staged at one time: a box of whole blocks for each of some fields, by their number.
 Round = dict[int, Box]
@@ -21,7 +22,7 @@ _USABLE_SHARE = 0.95
 
 def whole_round(snapshots: Snapshots, plan: Plan) -> Round:
     return {
-        number: tuple(slice(0, length) for length in (snapshots.count, *field.shape))
+        number: tuple(slice(0, length) for length in (as_read(snapshots).count, *field.shape))
         for number, field in enumerate(snapshots.fields)
         if plan.fields[number].tiles
     }
@@ -60,13 +61,16 @@ def staging_rounds(
 def describe_cost(
     snapshots: Snapshots, plan: Plan, rounds: list[Round], output_bytes: int
 ) -> list[tuple[str, str]]:
+    is_anomalies = isinstance(snapshots, Anomalies)
     block = max(
-        prod(grid.largest) * field.dtype.itemsize
+        prod(grid.largest) * (field.dtype.itemsize + 4 * is_anomalies)
         for field, own in zip(snapshots.fields, plan.fields, strict=True)
         for grid in (own.blocks, own.tiles or own.blocks)
     )
     task = max(3 * block, plan.matrix_bytes)
     counts = {"gram": len(plan.bands), "covariance": 3, "krylov": f"2 to {KRYLOV_PASSES + 1}"}
+    if is_anomalies and len(plan.fields[0].blocks.edges[0]) > 2:
+        counts["covariance"] = 4
     passes, scratch = str(counts[plan.route]), "none"
     if plan.staged:
         scratch = format_bytes(max(round_bytes(snapshots, windows) for windows in rounds))

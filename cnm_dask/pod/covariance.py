@@ -7,13 +7,13 @@ from operator import xor
 import numpy as np
 from dask.task_spec import List
 
-from cnm_dask.base.spooling import allocate, driver_memory, is_spooled, row_spans
-from cnm_dask.execution import Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import fix_signs, leading_pairs
 from cnm_dask.pod.kernels import Moments, Place, as_table
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.spooling import allocate, driver_memory, is_spooled, row_spans
 
 
 @dataclass(frozen=True)

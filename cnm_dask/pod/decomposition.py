@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.base.spooling import is_spooled
-
-SCALES = ("none", "variable", "point")
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.spooling import is_spooled
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 from dask.task_spec import Task
 
 from cnm_dask.errors import InputError
-from cnm_dask.execution import Graph
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.kernels import as_table
+from cnm_dask.runtime.graph import Graph
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def mend(blocks: Blocks, missing: str) -> Tally | None:
     if not tally.values:
         return tally
     if missing == "drop-points" and tally.points == tally.of_points:
-        raise InputError(f"{tally}, so no point would be left. Use --missing interpolate.")
+        raise InputError(f"{tally}, so no point would be left. Use `missing='interpolate'`.")
     outcome = "Those points are left out" if missing == "drop-points" else "They are interpolated"
     log.warning("%s. %s.", tally, outcome)
     make: Callable[..., Task] = _dropping if missing == "drop-points" else _interpolating
@@ -64,10 +64,10 @@ def mend(blocks: Blocks, missing: str) -> Tally | None:
 
 def _survey(blocks: Blocks) -> tuple[Tally, dict[int, list[_Stretch]]]:
     """Where a block spans all times it can mend itself, and only its counts come back."""
-    graph, snapshots, counts = Graph(), blocks.snapshots, []
+    graph, snapshots, counts = Graph(), blocks.source, []
     pending: dict[int, list] = {}
     for number, plan in enumerate(blocks.plan.fields):
-        for block in blocks.of_field(graph, number):
+        for block in blocks.as_read(graph, number):
             if len(plan.blocks.edges[0]) == 2:
                 counts.append(graph.add("dropouts", _count_block, block.values))
             else:
@@ -82,7 +82,7 @@ def _survey(blocks: Blocks) -> tuple[Tally, dict[int, list[_Stretch]]]:
 
 
 def _clock(blocks: Blocks, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    timeline = blocks.snapshots.timeline
+    timeline = blocks.source.timeline
     return timeline.elapsed[block.box[0]], timeline.trajectory[block.box[0]]
 
 

@@ -9,12 +9,12 @@ from operator import xor
 
 import numpy as np
 
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.execution import FAN_IN, Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import fix_signs, leading_pairs
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.graph import FAN_IN, Graph
 
 log = logging.getLogger(__name__)
 

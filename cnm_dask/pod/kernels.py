@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 import numpy as np
 import xxhash
 
-from cnm_dask.base.buffers import recycled
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.buffers import recycled
 
 # A panel is wide enough that adding up the products costs little beside forming them.
 _PANEL_VALUES = 2_000_000
@@ -111,7 +111,7 @@ def _weighted_panels(
 ) -> Iterator[np.ndarray]:
     masked = np.isnan(table[0])
     weights = checked_weights(place, weights, masked)
-    for columns, panel in _panels(table, table[0]):
+    for columns, panel in panels(table, table[0]):
         if (hidden := masked[columns]).any():
             if not np.isnan(table[:, columns][:, hidden]).all():
                 explain_bad_values(place, table)
@@ -160,7 +160,7 @@ def merge_moments(*parts: Moments) -> Moments:
 
 
 def variance_moments(block: np.ndarray) -> Moments:
-    parts = [moments_of(panel, full=False) for _, panel in _panels(as_table(block))]
+    parts = [moments_of(panel, full=False) for _, panel in panels(as_table(block))]
     means, scatters = [part.mean for part in parts], [part.scatter for part in parts]
     return Moments(len(block), np.concatenate(means), np.concatenate(scatters))
 
@@ -171,7 +171,7 @@ def combine_snapshots(block: np.ndarray, *matrices: Any) -> np.ndarray:
     edges = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
     result = np.empty((edges[-1], table.shape[1]))
     # Few products are formed of each value, so a panel should stay in the core's own cache.
-    for columns, panel in _panels(table, values=_PANEL_VALUES // 12):
+    for columns, panel in panels(table, values=_PANEL_VALUES // 12):
         for matrix, start, stop in zip(matrices, edges, edges[1:], strict=False):
             result[start:stop, columns] = matrix @ panel
     return result.reshape(-1, *block.shape[1:])
@@ -187,7 +187,7 @@ def project_block(
     metric, mean = np.broadcast_to(metric, mean.shape).ravel(), mean.ravel()
     products = np.zeros((len(table), len(basis) + 1))
     with np.errstate(invalid="ignore"):
-        for columns, panel in _panels(table, mean):
+        for columns, panel in panels(table, mean):
             hidden = np.isnan(mean[columns])
             panel[:, hidden] = 0.0
             weighted = panel * np.where(hidden, 0.0, metric[columns])
@@ -242,13 +242,13 @@ def infinity_error(place: Place, snapshot: int, column: int) -> InputError:
 def moving_nan_error(place: Place, snapshot: int, column: int) -> InputError:
     return DropoutError(
         f"Variable {place.variable!r} is NaN in snapshot {snapshot}{place.point(column)}, at a "
-        "point that has values at other times. Use --missing drop-points to leave such points out, "
-        "or --missing interpolate to fill the gaps within each trajectory (missing= in Python), "
-        "or cut off bad snapshots with --start and --stop."
+        "point that has values at other times. Use `missing='drop-points'` to leave such points "
+        "out, or `missing='interpolate'` to fill the gaps within each trajectory, "
+        "or cut off bad snapshots with `start=` and `stop=`."
     )
 
 
-def _panels(
+def panels(
     table: np.ndarray, origin: np.ndarray | None = None, values: int = _PANEL_VALUES
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Float64 copies of some columns at a time, less `origin`, all in one buffer."""

@@ -5,18 +5,17 @@ vectors of all blocks so far (Musco and Musco, NeurIPS 2015).
 """
 
 import logging
-import warnings
 
 import numpy as np
 
-from cnm_dask.base.checkpoints import Checkpoints
-from cnm_dask.execution import Graph
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import fix_signs, leading_pairs
 from cnm_dask.pod.gram import GramSum, add_sums, combine_fields
 from cnm_dask.pod.plan import KRYLOV_PASSES, krylov_width
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.graph import Graph
 
 log = logging.getLogger(__name__)
 
@@ -76,10 +75,7 @@ def _pass(
         ]
         total = graph.reduce("sum", add_sums, slabs)
         sums.append(graph.add("keep", GramSum.save, total, checkpoints, name))
-    with warnings.catch_warnings():
-        # The vectors belong in the graph: scattered, they would be lost with a worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        return graph.run(f"Krylov pass {number}", sums)
+    return graph.run(f"Krylov pass {number}", sums)
 
 
 def _of_slab(

@@ -7,10 +7,11 @@ from math import prod, sqrt
 import xarray as xr
 from dask.utils import format_bytes
 
-from cnm_dask.base.grid import Grid, grow
-from cnm_dask.base.spooling import driver_memory
+from cnm_dask.data.anomalies import Anomalies, as_read
+from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.errors import InputError
-from cnm_dask.snapshots import Field, Snapshots
+from cnm_dask.runtime.grid import Grid, grow
+from cnm_dask.runtime.spooling import driver_memory
 
 # Larger blocks are no faster. The cap also makes the plan, and so each rounding error,
 # the same on all clusters with half a gigabyte per thread or more, for records up to 100 GB.
@@ -86,8 +87,8 @@ def plan_pod(snapshots: Snapshots, memory: int, rank: int | None) -> Plan:
         plan = make_plan(snapshots, memory, route="gram")
         return replace(plan, matrix_bytes=_MATRICES_PER_TASK * tile, bands=_bands(count, tile // 8))
     most = memory // per_vector - krylov_width(0)
-    cure = f"Ask for the leading modes only, with a --rank of at most {most}"
-    cure = cure if most > 0 else "Use fewer snapshots (--stride)"
+    cure = f"Ask for the leading modes only, with a `rank=` of at most {most}"
+    cure = cure if most > 0 else "Use fewer snapshots (`stride=`)"
     raise InputError(
         f"The exact POD of {count} snapshots of {size} values needs a {side} x {side} matrix and "
         f"{format_bytes(eigenproblem)} on this machine, which can spare "
@@ -115,6 +116,9 @@ def make_plan(
     """`memory` is per task. A task holds `extra_rows` float64 fields beside its snapshots."""
     route = route or ("gram" if snapshots.size >= snapshots.count else "covariance")
     gram = route != "covariance"
+    if isinstance(snapshots, Anomalies):
+        extra_rows += snapshots.count + 2 * len(snapshots.cycle.terms)
+        snapshots = as_read(snapshots)
     wanted = BLOCK_BYTES if snapshots.nbytes < 1e11 else snapshots.nbytes // _MANY_BLOCKS
     budget = min(wanted, memory // _BLOCKS_PER_TASK)
     column = _COLUMN_SHARE * _BLOCKS_PER_TASK * budget
@@ -134,7 +138,8 @@ def make_plan(
         if gram:
             # Reading straight from the source works if a whole column of chunks fits in a task.
             fits = prod(unit[1:]) * point_bytes <= column and not field.is_costly
-            direct = fits or (unit[0] >= span and not extra_rows)
+            has_room = not extra_rows or 3 * prod(unit[1:]) * point_bytes <= memory
+            direct = fits or (unit[0] >= span and has_room)
             steps = unit[1:] if direct else [1] * len(field.shape)
             space = grow(field.shape, steps, budget // point_bytes)
         else:
@@ -154,7 +159,7 @@ def _require_chunk_fits(field: Field, chunk_bytes: int, memory: int) -> None:
         raise InputError(
             f"One chunk of {field.name!r} holds {format_bytes(chunk_bytes)}, and reading it takes "
             f"three times that, but a worker thread has {format_bytes(memory)}. Raise "
-            "--memory-limit, or save the data in smaller chunks."
+            "`memory_limit=`, or save the data in smaller chunks."
         )
 
 

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.base.paths import Location
-from cnm_dask.execution import Graph, memory_per_task
+from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.kernels import project_block
 from cnm_dask.pod.plan import BLOCK_BYTES, make_plan
-from cnm_dask.snapshots import Snapshots
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.paths import Location
+from cnm_dask.runtime.schedulers import memory_per_task
 
 
 def inner_products(

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import Task, TaskRef
 
-from cnm_dask.base.grid import Grid, Index
+from cnm_dask.data.snapshots import Field
 from cnm_dask.errors import InputError
-from cnm_dask.execution import Graph
-from cnm_dask.snapshots import Field
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.grid import Grid, Index
 
 
 class Pieces:

@@ -1,7 +1,6 @@
 """The last pass: the mean, the modes and the centroid fields, as combinations of snapshots."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ from dask.task_spec import Alias, Task
 # Not within a task: a worker that unpickles such a matrix meanwhile can deadlock on the import.
 from scipy.sparse import csc_array
 
-from cnm_dask.base.spooling import allocate
-from cnm_dask.execution import Graph
+from cnm_dask.data.anomalies import TERM, Anomalies, removed_terms
+from cnm_dask.data.snapshots import Field
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
-from cnm_dask.snapshots import Field
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.spooling import allocate
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class _Share:
 
     rows: np.ndarray
     moments: kernels.Moments | None
+    amplitudes: np.ndarray | None = None  # of the cycle, the same for all stretches
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,11 @@ class Recipe:
 def spatial_fields(
     blocks: Blocks, decomposition: Decomposition, scale: str, recipe: Recipe
 ) -> dict[str, xr.Dataset]:
-    """Lazy datasets `mean`, `modes`, `centroids` and `weights`. Computed together, they share
-    one pass. `weights` is the whole metric, scaling included, and is left out where that is 1.
+    """Lazy datasets `mean`, `modes`, `centroids`, `weights` and `cycle`. Computed together, they
+    share one pass. `weights` is the whole metric, scaling included, and is absent where that is 1.
     """
+    snapshots = blocks.snapshots
+    terms = removed_terms(snapshots)
     first_centroid, rows = 1 + recipe.n_modes, len(recipe)
     weighted = scale != "none" or any(field.weights for field in blocks.snapshots.fields)
 
@@ -70,17 +73,24 @@ def spatial_fields(
     for number, field in enumerate(blocks.snapshots.fields):
         variance = decomposition.variances[field.name] if scale == "variable" else 0.0
         factor = (1 / variance if variance else 1.0) if weighted else None
-        stack = _stack(blocks, number, recipe, rows + weighted, scale == "point", factor)
-        parts = {"mean": _labelled(field, stack[0])}
+        height = rows + weighted + len(terms)
+        stack = _stack(blocks, number, recipe, height, scale == "point", factor)
+        parts = {"mean": labelled(field, stack[0])}
         if recipe.n_modes:
-            parts["modes"] = _labelled(field, stack[1:first_centroid], "mode")
+            parts["modes"] = labelled(field, stack[1:first_centroid], "mode")
         if rows > first_centroid:
-            parts["centroids"] = _labelled(field, stack[first_centroid:rows], "cluster")
+            parts["centroids"] = labelled(field, stack[first_centroid:rows], "cluster")
         if weighted:
-            parts["weights"] = _labelled(field, stack[rows]).drop_attrs(deep=False)
+            parts["weights"] = labelled(field, stack[rows]).drop_attrs(deep=False)
+        if terms:
+            cycle = labelled(field, stack[rows + weighted :], TERM)
+            parts["cycle"] = cycle.assign_coords({TERM: terms})
         for group, part in parts.items():
             groups.setdefault(group, {})[field.name] = part
-    return {group: xr.Dataset(parts) for group, parts in groups.items()}
+    found = {group: xr.Dataset(parts) for group, parts in groups.items()}
+    if isinstance(snapshots, Anomalies):
+        found["cycle"].attrs = snapshots.attrs
+    return found
 
 
 def _mean_and_modes(coefficients: np.ndarray) -> np.ndarray:
@@ -108,20 +118,20 @@ def _stack(
 ) -> Any:
     graph, grid = Graph(), blocks.plan.fields[number].blocks
     dense, labels, mixing = recipe.dense, recipe.labels, recipe.mixing
-    columns, sizes = [], None if labels is None else np.bincount(labels)
-    for start, stop in pairwise(grid.edges[0]):
-        matrices = [blocks.constant(dense[:, start:stop], dense.nbytes)]
-        if labels is not None:
-            own = blocks.constant(labels[start:stop], labels.nbytes)
-            matrices.append(Task(None, _averaging_matrix, own, sizes))
-        columns.append([graph.hold("matrix", matrix) for matrix in matrices])
     by_box: dict[tuple[int, ...], list[Block]] = {}
     for block in blocks.of_field(graph, number):
         by_box.setdefault(block.index[1:], []).append(block)
+    columns, sizes = {}, None if labels is None else np.bincount(labels)
+    for block in next(iter(by_box.values())):
+        matrices = [blocks.constant(dense[:, block.box[0]], dense.nbytes)]
+        if labels is not None:
+            own = blocks.constant(labels[block.box[0]], labels.nbytes)
+            matrices.append(Task(None, _averaging_matrix, own, sizes))
+        columns[block.index[0]] = [graph.hold("matrix", matrix) for matrix in matrices]
     name = graph.key("fields")[0]
     for index, stretches in by_box.items():
         shares = [
-            graph.add("combine", _combine, b.values, unit_variance, *columns[b.index[0]])
+            graph.add("combine", _combine, b.split or b.values, unit_variance, *columns[b.index[0]])
             for b in stretches
         ]
         total = graph.reduce("merge", _merge, shares)
@@ -131,33 +141,35 @@ def _stack(
     return graph.as_array(name, chunks)
 
 
-def _combine(block: np.ndarray, unit_variance: bool, *matrices: Any) -> _Share:
+def _combine(values: Any, unit_variance: bool, *matrices: Any) -> _Share:
+    block, amplitudes = values if isinstance(values, tuple) else (values, None)
     moments = kernels.variance_moments(block) if unit_variance else None
-    return _Share(kernels.combine_snapshots(block, *matrices), moments)
+    return _Share(kernels.combine_snapshots(block, *matrices), moments, amplitudes)
 
 
 def _merge(*shares: _Share) -> _Share:
     moments = [share.moments for share in shares if share.moments]
     rows = np.sum([share.rows for share in shares], axis=0)
-    return _Share(rows, kernels.merge_moments(*moments) if moments else None)
+    return _Share(rows, kernels.merge_moments(*moments) if moments else None, shares[0].amplitudes)
 
 
 def _finish(
     total: _Share, mixing: np.ndarray | None, weights: np.ndarray | None, factor: float | None
 ) -> np.ndarray:
     rows = total.rows if mixing is None else np.tensordot(mixing, total.rows, axes=1)
+    cycle = [] if total.amplitudes is None else [total.amplitudes]
     if factor is None:
-        return rows
+        return np.concatenate([rows, *cycle]) if cycle else rows
     mean = rows[:1]
     metric = np.where(
         np.isnan(mean.ravel()), np.nan, factor if weights is None else factor * weights
     )
     if total.moments:
         metric *= kernels.reciprocal(total.moments.scatter / total.moments.count)
-    return np.concatenate([rows, metric.reshape(mean.shape)])
+    return np.concatenate([rows, metric.reshape(mean.shape), *cycle])
 
 
-def _labelled(field: Field, values: Any, lead: str | None = None) -> xr.DataArray:
+def labelled(field: Field, values: Any, lead: str | None = None) -> xr.DataArray:
     coords = planned_coords(field, values)
     if lead:
         coords[lead] = np.arange(len(values))

@@ -10,10 +10,10 @@ from math import prod
 
 import numpy as np
 
-from cnm_dask.base.buffers import recycled
-from cnm_dask.base.grid import Box, Grid, Index, extent, overlap, within
-from cnm_dask.base.paths import is_remote, write_whole
-from cnm_dask.base.scratch import Scratch, shared_folder
+from cnm_dask.runtime.buffers import recycled
+from cnm_dask.runtime.grid import Box, Grid, Index, extent, overlap, within
+from cnm_dask.runtime.paths import is_remote, write_whole
+from cnm_dask.runtime.scratch import Scratch, shared_folder
 
 
 @dataclass(frozen=True)

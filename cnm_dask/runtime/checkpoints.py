@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cnm_dask.base.paths import Location, children, make_folder, remove_tree, write_whole
+from cnm_dask.runtime.paths import Location, children, make_folder, remove_tree, write_whole
 
 _DAMAGED = (OSError, ValueError, EOFError, zipfile.BadZipFile)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from cnm_dask.base.paths import PathLike
+from cnm_dask.runtime.paths import PathLike
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,18 +33,19 @@ def cluster(
     """
     import dask
 
-    from cnm_dask.compute import kinds
-    from cnm_dask.compute.config import cluster_config
-    from cnm_dask.execution import remote
-    from cnm_dask.execution.schedulers import relying_on
+    from cnm_dask.runtime import cluster_kinds, remote
+    from cnm_dask.runtime.cluster_config import cluster_config
+    from cnm_dask.runtime.schedulers import relying_on
 
     chosen = cluster_config(config, workers, memory_limit, scheduler)
     with ExitStack() as stack:
         stack.enter_context(unwinding_on_signals())
-        stack.enter_context(dask.config.set(dask.config.merge(dask.config.config, chosen.dask)))
+        if chosen.dask:
+            # The user's own settings for Dask, which takes them in no other way.
+            stack.enter_context(dask.config.set(chosen.dask_settings))
+        client = stack.enter_context(cluster_kinds.connect(chosen))
         if "timeout" in chosen.waiting:
-            stack.enter_context(dask.config.set({remote.PATIENCE: chosen.waiting["timeout"]}))
-        client = stack.enter_context(kinds.connect(chosen))
+            remote.patience_of[client] = chosen.waiting["timeout"]
         stack.enter_context(relying_on(client))
         found = remote.wait_for_workers(client, chosen.waiting.get("n_workers", 1), _say)
         remote.greet(client, found)

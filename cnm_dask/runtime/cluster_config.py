@@ -1,6 +1,7 @@
 """Cluster configs: YAML whose sections are named after the calls that they give arguments to."""
 
 import inspect
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,8 @@ import dask
 import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
-from cnm_dask.base.paths import PathLike
 from cnm_dask.errors import InputError, require_integer, require_one_of, require_package
+from cnm_dask.runtime.paths import PathLike
 
 QUEUES = ("SLURMCluster", "PBSCluster")
 MPI = "dask_mpi.initialize"
@@ -38,6 +39,11 @@ class ClusterConfig:
                 return parse_bytes(self.options["memory"]) // self.options["cores"]
         return None
 
+    @property
+    def dask_settings(self) -> dict[str, Any]:
+        """By their dotted names, so that setting and restoring them touches no other."""
+        return dict(_leaves(self.dask))
+
 
 def cluster_config(
     path: PathLike | None, workers: int | None, memory_limit: Any, scheduler: str | None
@@ -46,8 +52,8 @@ def cluster_config(
     local = {key: value for key, value in local.items() if value is not None}
     if bool(local) + (path is not None) + (scheduler is not None) > 1:
         raise InputError(
-            "Choose one place to run: --workers and --memory-limit, or --scheduler, "
-            "or --cluster-config."
+            "Choose one place to run: `workers=` and `memory_limit=`, or `scheduler=`, "
+            "or `config=`."
         )
     if path is not None:
         return read_config(Path(path))
@@ -100,6 +106,17 @@ def templates() -> dict[str, Path]:
     checkout = here.parents[1] / "cluster_configs"
     folder = here / "templates" if (here / "templates").exists() else checkout
     return {path.name: path for path in sorted(folder.iterdir())}
+
+
+def _leaves(section: dict[str, Any], trail: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in section.items():
+        name = f"{trail}{key}"
+        if not isinstance(value, dict):
+            yield name, value
+        elif any("." in str(inner) for inner in value):  # as in the name of a resource
+            yield name, (dask.config.get(name, None) or {}) | value
+        else:
+            yield from _leaves(value, f"{name}.")
 
 
 def _section(sections: dict[str, Any], name: str) -> dict[str, Any]:

@@ -10,16 +10,16 @@ from importlib.util import find_spec
 from typing import Any
 
 import dask
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 from distributed import Adaptive, Client, LocalCluster, Status
 
-from cnm_dask.compute.config import MPI, ClusterConfig, require_arguments
 from cnm_dask.errors import InputError, require_integer, require_package
+from cnm_dask.runtime.cluster_config import MPI, ClusterConfig, require_arguments
+from cnm_dask.runtime.limits import usable_cores, usable_memory
 
 _LOOPBACK = "127.0.0.1"
 _LEAST_MEMORY = 400_000_000
-# Dask's self-monitoring takes a tenth of a small machine.
+# For our own workers: Dask's self-monitoring takes a tenth of a small machine.
 _QUIET_MONITORS = {
     "distributed": {
         "worker": {"profile": {"enabled": False}},
@@ -108,11 +108,15 @@ def _allocation(config: ClusterConfig) -> Iterator[Client]:
         )
     config.waiting.setdefault("n_workers", ranks - 2)
     # All ranks share one log, in which Dask's notes on each connection would bury the result.
-    logging.getLogger("distributed").setLevel(logging.WARNING)
-    # This also arranges for the other ranks to be dismissed when this process exits.
-    dask_mpi.initialize(**config.options)
-    with Client() as client:
-        yield client
+    level = (notes := logging.getLogger("distributed")).level
+    notes.setLevel(logging.WARNING)
+    try:
+        # This also arranges for the other ranks to be dismissed when this process exits.
+        dask_mpi.initialize(**config.options)
+        with Client() as client:
+            yield client
+    finally:
+        notes.setLevel(level)
 
 
 @contextmanager
@@ -154,14 +158,14 @@ def _embedded(config: ClusterConfig) -> Iterator[Client]:
         "silence_logs": logging.CRITICAL,
     } | config.options
     require_integer("threads_per_worker", options["threads_per_worker"])
-    options.setdefault("n_workers", max(1, CPU_COUNT // options["threads_per_worker"]))
+    options.setdefault("n_workers", max(1, usable_cores() // options["threads_per_worker"]))
     require_integer("The number of workers", options["n_workers"])
     _require_memory_limit(options.get("memory_limit", "auto"))
-    with (
-        dask.config.set(dask.config.merge(dask.config.config, _QUIET_MONITORS, config.dask)),
-        LocalCluster(**options) as local,
-        Client(local) as client,
-    ):
+    if options.get("memory_limit", "auto") == "auto":
+        options["memory_limit"] = usable_memory(options["n_workers"])
+    if options.get("processes") is not False and "worker_class" not in options:
+        options["config"] = dask.config.merge(dask.config.config, _QUIET_MONITORS, config.dask)
+    with LocalCluster(**options) as local, Client(local) as client:
         yield client
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from cnm_dask.execution.rounds import gates_in, run_in_rounds
-from cnm_dask.execution.schedulers import run_tasks
+from cnm_dask.runtime.rounds import gates_in, run_in_rounds
+from cnm_dask.runtime.schedulers import run_tasks
 
 FAN_IN = 4
 

@@ -1,9 +1,11 @@
 """Places on a file system or in object storage, and the few operations that differ between them."""
 
+import glob
 import os
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,9 @@ from cnm_dask.errors import InputError
 PathLike = str | os.PathLike[str]
 # A `Path`, or for a URL the `upath.UPath` that mirrors its methods.
 Location = Any
+
+UNFINISHED = ".partial"
+_REQUESTS_AT_ONCE = 16
 
 
 def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Location:
@@ -27,7 +32,7 @@ def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
     if url.password or "=" in url.query or "::" in text:
         raise InputError(
             f"The {url.scheme} URL is chained, or holds a password or a query, which would end up "
-            "in logs. Give the plain URL, and the rest with --storage-option (storage_options)."
+            "in logs. Give the plain URL, and the rest with `storage_options=`."
         )
     from upath import UPath
 
@@ -66,7 +71,13 @@ def make_folder(path: Location) -> None:
 
 
 def children(path: Location) -> list[Location]:
-    return list(path.iterdir()) if path.is_dir() else []
+    if not path.is_dir():
+        return []
+    if not is_remote(path):
+        return list(path.iterdir())
+    # An object that marks a folder is listed inside that folder, under the folder's name.
+    names = {name.rstrip("/") for name in path.fs.ls(path.path, detail=False)}
+    return [path / name.rpartition("/")[2] for name in sorted(names - {path.path.rstrip("/")})]
 
 
 def files_in(path: Location) -> dict[str, tuple[Any, ...]]:
@@ -76,6 +87,7 @@ def files_in(path: Location) -> dict[str, tuple[Any, ...]]:
         return {
             name.removeprefix(path.path).lstrip("/"): tuple(str(info.get(mark)) for mark in marks)
             for name, info in sorted(path.fs.find(path.path, detail=True).items())
+            if not name.endswith("/")  # consoles and mounts mark folders with such objects
         }
     walk, root = os.walk(path, followlinks=True), str(path)
     names = sorted(os.path.join(folder, name) for folder, _, names in walk for name in names)
@@ -95,18 +107,39 @@ def write_whole(path: Location, pieces: Iterable[Any]) -> None:
     if is_remote(path):
         path.fs.pipe_file(path.path, b"".join(pieces))
         return
-    unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}")
+    unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}{UNFINISHED}")
     with open(unfinished, "wb") as file:
         file.writelines(pieces)
     os.replace(unfinished, path)
 
 
+def write_files(folder: Location, files: Mapping[str, Any]) -> None:
+    """Write buffers by their relative names; to object storage, all at once."""
+    if not is_remote(folder):
+        for name, content in files.items():
+            write_whole(folder / name, [content])
+    elif files:
+        folder.fs.pipe({f"{folder.path}/{name}": bytes(data) for name, data in files.items()})
+
+
+def remove_file(path: Location) -> None:
+    """It need not exist. A URL's `unlink` would take a name such as run[1] for a pattern."""
+    with suppress(FileNotFoundError):
+        path.fs.rm_file(path.path) if is_remote(path) else path.unlink()
+
+
 def remove_tree(path: Location) -> None:
     if not is_remote(path):
         shutil.rmtree(path, ignore_errors=True)
-    elif names := path.fs.find(path.path):
-        with suppress(FileNotFoundError):
-            path.fs.rm(names)
+        return
+    # fsspec's removal of many names at once takes u[0] for a pattern, and skips folder markers.
+    names = set(path.fs.find(path.path))
+    singly = {name for name in names if glob.has_magic(name) or name.endswith("/")}
+    with suppress(FileNotFoundError), ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        removals = pool.map(path.fs.rm_file, singly)
+        if names - singly:
+            path.fs.rm(sorted(names - singly))
+        list(removals)
 
 
 def zarr_store(path: Location, read_only: bool = False) -> Any:
@@ -114,4 +147,6 @@ def zarr_store(path: Location, read_only: bool = False) -> Any:
         return path
     from zarr.storage import FsspecStore
 
-    return FsspecStore.from_url(str(path), dict(path.storage_options), read_only=read_only)
+    # To fetch an object in several parts at once, s3fs would first ask for the size of every chunk.
+    options = {"max_concurrency": 1} if path.protocol in ("s3", "s3a") else {}
+    return FsspecStore.from_url(str(path), options | dict(path.storage_options), read_only)

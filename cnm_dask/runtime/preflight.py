@@ -4,10 +4,10 @@ import time
 import uuid
 from collections.abc import Sequence
 
-from cnm_dask.base.paths import Location, write_whole
 from cnm_dask.errors import InputError
-from cnm_dask.execution import remote
-from cnm_dask.execution.schedulers import active_client
+from cnm_dask.runtime import remote
+from cnm_dask.runtime.paths import Location, remove_file, write_whole
+from cnm_dask.runtime.schedulers import active_client
 
 # A network file system may go on answering from its cache for a moment.
 _ATTEMPTS, _PAUSE_SECONDS = 4, 0.5
@@ -28,11 +28,11 @@ def require_access(sources: Sequence[Location], folders: Sequence[Location]) -> 
             if problem:
                 raise InputError(
                     f"The worker {worker} {problem}. Every worker must see the source, the output "
-                    "and --scratch under the same paths as this process, with the same rights."
+                    "and `scratch=` under the same paths as this process, with the same rights."
                 )
     finally:
         for probe in probes:
-            probe.unlink(missing_ok=True)
+            remove_file(probe)
 
 
 def _try(sources: list[Location], probes: list[Location]) -> str:
@@ -45,7 +45,7 @@ def _try(sources: list[Location], probes: list[Location]) -> str:
                 task = f"share the folder {probe.parent}"
                 probe.read_bytes()
                 write_whole(own := probe.with_name(f"probe-{uuid.uuid4().hex}"), [b"worker"])
-                own.unlink()
+                remove_file(own)
         except Exception as error:  # each fsspec package has errors of its own
             problem = f"cannot {task} ({type(error).__name__})"
             time.sleep(_PAUSE_SECONDS)

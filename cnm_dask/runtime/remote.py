@@ -1,25 +1,30 @@
 """Running a graph on a cluster whose workers come and go."""
 
+import asyncio
 import logging
 import pkgutil
+import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import dask
+from dask.task_spec import Task
 from dask.utils import parse_timedelta
-from threadpoolctl import threadpool_limits
 
-from cnm_dask._version import __version__
+from cnm_dask.__about__ import __version__
 from cnm_dask.errors import ClusterError, InputError
-from cnm_dask.execution.progress import report_progress
+from cnm_dask.runtime.blas import with_one_blas_thread
+from cnm_dask.runtime.progress import report_progress
 
 log = logging.getLogger(__name__)
 
-PATIENCE = "distributed.scheduler.no-workers-timeout"
+_DASK_PATIENCE = "distributed.scheduler.no-workers-timeout"
 _DEFAULT_PATIENCE = "600s"
 _POLL_SECONDS, _NAP_SECONDS = 0.5, 0.02
 _STALLED_POLLS = 60
@@ -27,6 +32,9 @@ _SECONDS_BETWEEN_NOTICES = 30
 _VERSION = "cnm_dask:__version__"
 
 _greeted: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
+_submitting = threading.Lock()
+# How long to wait for workers, for the clients whose cluster config says so.
+patience_of: WeakKeyDictionary[Any, str | float] = WeakKeyDictionary()
 
 
 def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched: list[Any]) -> Any:
@@ -34,7 +42,7 @@ def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched
     from distributed.scheduler import NoWorkerError
 
     greet(client, wait_for_workers(client, 1))
-    futures, stalled = client.get(tasks, keys, sync=False), 0
+    futures, stalled = _submit(client, tasks, keys), 0
     try:
         while not _ends_soon(futures):
             share, paused, workers = _ask(
@@ -46,7 +54,7 @@ def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched
             if stalled > _STALLED_POLLS:
                 raise InputError(
                     "Every worker is near its memory limit, and Dask has paused them all. Raise "
-                    "--memory-limit, or restart workers that hold memory from other work."
+                    "`memory_limit=`, or restart workers that hold memory from other work."
                 )
         return client.gather(futures)
     except KilledWorker as error:
@@ -55,7 +63,7 @@ def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched
             "of memory or wall time. Give them more, and run the same command again."
         ) from error
     except NoWorkerError as error:
-        raise _too_few_error(0, 1) from error
+        raise _too_few_error(client, 0, 1) from error
     except CancelledError as error:
         raise _lost_error() from error
     except OSError:
@@ -65,6 +73,21 @@ def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched
         if client.status == "running" and not all(future.done() for future in futures):
             with suppress(OSError):
                 client.cancel(futures)
+
+
+def _submit(client: Any, tasks: dict[Any, Any], keys: list[Any]) -> list[Any]:
+    """Each task limits BLAS while it runs, so the workers stay as they were, even after a kill."""
+    tasks = {
+        key: Task(key, partial(with_one_blas_thread, task.func), *task.args, **task.kwargs)
+        if type(task) is Task
+        else task
+        for key, task in tasks.items()
+    }
+    # Dask advises to scatter large inputs, but then they would be lost with a worker. The lock
+    # keeps two fits from restoring each other's filters.
+    with _submitting, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.get(tasks, keys, sync=False)
 
 
 def _ends_soon(futures: list[Any]) -> bool:
@@ -79,11 +102,14 @@ def _ends_soon(futures: list[Any]) -> bool:
 
 def wait_for_workers(client: Any, count: int, say: Callable[[str], None] = log.info) -> Any:
     """What the scheduler knows of its workers, by address, once there are `count`."""
-    started, notices = time.monotonic(), 0
+    started, notices, demand = time.monotonic(), 0, None
     while len(workers := _ask(client, client.sync, _workers, client)) < count:
         waited = time.monotonic() - started
-        if waited > _patience():
-            raise _too_few_error(len(workers), count)
+        if waited > _patience(client):
+            raise _too_few_error(client, len(workers), count)
+        if not workers and (demand is None or demand.done()):
+            # An adaptive cluster starts a worker only for a task that is waiting.
+            demand = _ask(client, client.submit, int, pure=False)
         if waited >= notices * _SECONDS_BETWEEN_NOTICES:
             notices += 1
             say(f"Waiting for workers: {len(workers)} of {count} after {waited:.0f} s")
@@ -92,7 +118,7 @@ def wait_for_workers(client: Any, count: int, say: Callable[[str], None] = log.i
 
 
 def greet(client: Any, workers: Iterable[str]) -> None:
-    """Check the version of workers that are new, and give each of their threads one BLAS thread."""
+    """Check the version of workers that are new."""
     if client not in _greeted:
         try:
             version = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
@@ -103,13 +129,12 @@ def greet(client: Any, workers: Iterable[str]) -> None:
     if new := [worker for worker in workers if worker not in known]:
         for worker, version in on_workers(client, new, pkgutil.resolve_name, _VERSION).items():
             _require_version(f"worker {worker}", version)
-        on_workers(client, new, _limit_blas)
         known.update(new)
 
 
 def on_workers(client: Any, workers: list[str], *call: Any) -> dict[str, Any]:
     """Each worker's result or exception. Those that have died since are left out."""
-    answers = _ask(client, client.run, *call, workers=workers, on_error="return")
+    answers = _ask(client, client.sync, _answers, client, workers, call)
     return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
 
 
@@ -131,6 +156,23 @@ async def _workers(client: Any) -> Any:
     return (await client.scheduler.identity(n_workers=-1))["workers"]
 
 
+async def _answers(client: Any, workers: list[str], call: tuple[Any, ...]) -> dict[str, Any]:
+    """Dask would wait long for a worker that has retired or is cut off. So ask the rest anew."""
+    while workers:
+        asked, present = client.run(*call, workers=workers, on_error="return"), workers
+        answers = asyncio.ensure_future(asked)
+        try:
+            while present == workers:
+                if (await asyncio.wait([answers], timeout=_POLL_SECONDS))[0]:
+                    return answers.result()
+                known = await _workers(client)
+                present = [worker for worker in workers if worker in known]
+        finally:
+            answers.cancel()
+        workers = present
+    return {}
+
+
 def _require_version(who: str, version: Any) -> None:
     if version != __version__:
         theirs = "no cnm-dask" if isinstance(version, Exception) else f"cnm-dask {version}"
@@ -140,20 +182,15 @@ def _require_version(who: str, version: Any) -> None:
         )
 
 
-def _limit_blas() -> None:
-    import numpy  # noqa: F401  (only a library that is loaded can be limited)
-
-    threadpool_limits(1)
-
-
-def _patience() -> float:
-    return parse_timedelta(dask.config.get(PATIENCE, None) or _DEFAULT_PATIENCE)
+def _patience(client: Any) -> float:
+    chosen = patience_of.get(client) or dask.config.get(_DASK_PATIENCE, None)
+    return parse_timedelta(chosen or _DEFAULT_PATIENCE)
 
 
-def _too_few_error(found: int, wanted: int) -> ClusterError:
+def _too_few_error(client: Any, found: int, wanted: int) -> ClusterError:
     return ClusterError(
-        f"After {_patience():.0f} s the cluster has {found} of {wanted} workers. Look at the queue "
-        "and the jobs' logs, or raise the timeout under wait_for_workers; then run the same "
+        f"After {_patience(client):.0f} s the cluster has {found} of {wanted} workers. Look at the "
+        "queue and the jobs' logs, or raise the timeout under wait_for_workers; then run the same "
         "command again."
     )
 

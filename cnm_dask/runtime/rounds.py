@@ -13,7 +13,7 @@ from dask.core import toposort
 from dask.optimization import cull
 from dask.task_spec import DataNode
 
-from cnm_dask.execution.schedulers import run_tasks
+from cnm_dask.runtime.schedulers import run_tasks
 
 _SEVERAL = object()
 

@@ -1,24 +1,30 @@
-"""Running task graphs on the active Dask client, or on threads where there is none."""
+"""Running task graphs on the active Dask client, or on threads where there is none.
+
+Inside a Dask task, as in a parameter sweep, they run in that task's own thread. Sent to the
+cluster, they could wait for ever for the threads that such tasks hold.
+"""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dask
-import psutil
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.system import CPU_COUNT
+from dask.local import get_sync
 from dask.threaded import get
-from threadpoolctl import threadpool_limits
 
-from cnm_dask.base.buffers import recycling
-from cnm_dask.execution import remote
-from cnm_dask.execution.progress import report_progress
+from cnm_dask.runtime import remote
+from cnm_dask.runtime.blas import one_blas_thread
+from cnm_dask.runtime.buffers import recycling
+from cnm_dask.runtime.limits import hosting_worker, usable_cores, usable_memory
+from cnm_dask.runtime.progress import close_bar, report_progress
 
 _WATCHED_TASKS = 200
+_LEAST_MEMORY_PER_THREAD = 500_000_000
 
 _relied_on: list[Any] = []
 
@@ -26,14 +32,14 @@ _relied_on: list[Any] = []
 def run_tasks(stage: str, tasks: dict[Any, Any], keys: list[Any], local: bool) -> list[Any]:
     watched = list(tasks)[:: max(1, len(tasks) // _WATCHED_TASKS)]
     report_progress(stage, 0.0)
-    client = active_client()
-    if client is None or local:
-        # Asking Dask for its scheduler imports distributed, so ask only if one was chosen.
-        chosen = not client and dask.config.get("scheduler", None)
-        values = _on_threads(get_scheduler() if chosen else get, stage, tasks, keys, watched)
-    else:
-        values = remote.run(client, stage, tasks, keys, watched)
-    report_progress(stage, 1.0)
+    try:
+        if (client := active_client()) is None or local:
+            values = _in_this_process(stage, tasks, keys, watched)
+        else:
+            values = remote.run(client, stage, tasks, keys, watched)
+        report_progress(stage, 1.0)
+    finally:
+        close_bar(stage)
     return list(values)
 
 
@@ -52,6 +58,8 @@ def is_relying_on_a_cluster() -> bool:
 
 
 def active_client() -> Any:
+    if hosting_worker():
+        return None
     if _relied_on:
         remote.require_connection(_relied_on[-1])
     # Without this test, every small run would pay for importing distributed.
@@ -61,25 +69,48 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
+def collection_scheduler() -> str | None:
+    """The `scheduler` argument with which Dask computes a collection where our graphs run."""
+    return "synchronous" if hosting_worker() else None
+
+
 def cluster_is_larger() -> bool:
     """Whether the active cluster has more threads than this machine, and a gigabyte for each."""
-    client = active_client()
-    return bool(client) and sum(client.nthreads().values()) > CPU_COUNT and memory_per_task() >= 1e9
+    if (client := active_client()) is None:
+        return False
+    return sum(client.nthreads().values()) > usable_cores() and memory_per_task() >= 1e9
 
 
 def memory_per_task() -> int:
     """Bytes that one running task may use on the smallest worker."""
-    client = active_client()
-    machine_share = psutil.virtual_memory().total // (2 * CPU_COUNT)
-    if client is None:
-        return machine_share
+    own_share = usable_memory() // (2 * local_threads())
+    if (client := active_client()) is None:
+        return own_share
     workers = remote.wait_for_workers(client, 1).values()
-    return min(w["memory_limit"] // w["nthreads"] or machine_share for w in workers)
+    return min((w["memory_limit"] or 0) // w["nthreads"] or own_share for w in workers)
 
 
-def _on_threads(
-    scheduler: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched: list[Any]
-) -> Any:
+def local_threads() -> int:
+    """One for each core, unless the job has too little memory for so many."""
+    if hosting_worker():
+        return 1
+    affordable = max(1, usable_memory() // _LEAST_MEMORY_PER_THREAD)
+    return dask.config.get("num_workers", None) or min(usable_cores(), affordable)
+
+
+@contextmanager
+def local_scheduler() -> Iterator[Callable[..., Any]]:
+    """Gives a Dask scheduler that keeps the work in this process, whatever client is active."""
+    with one_blas_thread():
+        if hosting_worker():
+            yield get_sync
+            return
+        # Leaving the pool waits for running tasks, so none writes on after an error.
+        with recycling(), ThreadPoolExecutor(local_threads()) as pool:
+            yield lambda tasks, keys, **options: get(tasks, keys, pool=pool, **options)
+
+
+def _in_this_process(stage: str, tasks: dict[Any, Any], keys: list[Any], watched: list[Any]) -> Any:
     waiting = set(watched)
 
     def finished(key: Any, *_: Any) -> None:
@@ -87,7 +118,17 @@ def _on_threads(
             waiting.remove(key)
             report_progress(stage, 0.99 * (1 - len(waiting) / len(watched)))
 
-    # Leaving the pool waits for running tasks, so none writes on after an error.
-    pool = ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
-    with threadpool_limits(1), recycling(), Callback(posttask=finished), pool:
-        return scheduler(tasks, keys, **({"pool": pool} if scheduler is get else {}))
+    # Registered with Dask, the callback would also reach the work of other threads.
+    callbacks = [*Callback.active, (None, None, None, finished, None)]
+    # Asking Dask for its scheduler imports distributed, so ask only if one was chosen.
+    is_chosen = dask.config.get("scheduler", None) and not (hosting_worker() or active_client())
+    with local_scheduler() as own:
+        chosen = get_scheduler() if is_chosen else get
+        return (own if chosen is get else chosen)(tasks, keys, callbacks=callbacks)
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """The function of each item, on this process's threads and without a stage of its own."""
+    tasks = {("side", number): (partial(function, item),) for number, item in enumerate(items)}
+    with local_scheduler() as scheduler:
+        return list(scheduler(tasks, list(tasks)))

@@ -14,9 +14,10 @@ import xxhash
 from dask.task_spec import Task
 from dask.utils import format_bytes
 
-from cnm_dask.base.paths import Location, is_remote, make_folder, remove_tree, write_whole
-from cnm_dask.base.spooling import temporary_folder
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.paths import Location, is_remote, make_folder, remove_tree, write_whole
+from cnm_dask.runtime.preflight import require_access
+from cnm_dask.runtime.spooling import temporary_folder
 
 
 class Scratch:
@@ -31,6 +32,7 @@ class Scratch:
         scratch = cls((parent or temporary_folder()) / f"cnm-dask-staged-{uuid.uuid4().hex}")
         make_folder(scratch.path)
         weakref.finalize(scratch, remove_tree, scratch.path)
+        require_access([], [scratch.path])
         return scratch
 
     def park(self, values: np.ndarray) -> Task:
@@ -48,8 +50,8 @@ def shared_folder(folder: Location) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise InputError(
-            f"A worker cannot find the scratch folder {folder} or a file in it. Set --scratch "
-            "(scratch in Python) to a folder that the driver and all workers share."
+            f"A worker cannot find the scratch folder {folder} or a file in it. Set `scratch=` "
+            "to a folder that the driver and all workers share."
         ) from None
 
 
@@ -68,7 +70,7 @@ def require_disk(folder: Location, size: float) -> None:
     if size > (free := free_bytes(folder)):
         raise InputError(
             f"This needs {format_bytes(int(size))} on the disk of {_existing(folder)}, which has "
-            f"{format_bytes(int(free))} free. Make room, or put the output or --scratch on a "
+            f"{format_bytes(int(free))} free. Make room, or put the output or `scratch=` on a "
             "larger disk."
         )
 

@@ -13,23 +13,20 @@ from typing import Any
 
 import dask
 import numpy as np
-import psutil
 import xarray as xr
 from dask.utils import format_bytes
 
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.limits import usable_memory
 
 _SPAN_VALUES = 2_000_000
 # A fit holds a few such tables at once, beside everything else.
 _TABLES_IN_MEMORY = 12
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def driver_memory() -> int:
     """The bytes that this process may count on."""
-    total = psutil.virtual_memory().total
-    limit = _CGROUP_LIMIT.read_text().strip() if _CGROUP_LIMIT.exists() else ""
-    return int(0.75 * min(total, int(limit) if limit.isdecimal() else total))
+    return int(0.75 * usable_memory())
 
 
 def temporary_folder() -> Path:
@@ -47,7 +44,7 @@ def allocate(shape: tuple[int, ...]) -> np.ndarray:
     if size > shutil.disk_usage(folder).free:
         raise InputError(
             f"The coefficients take {format_bytes(size)}, too much for this machine's memory and "
-            f"for {folder}. Lower --rank, or set TMPDIR to a folder on a larger disk."
+            f"for {folder}. Lower `rank=`, or set TMPDIR to a folder on a larger disk."
         )
     # The file has no name, so it goes when the array does, even after a kill.
     with tempfile.TemporaryFile(dir=folder) as file:

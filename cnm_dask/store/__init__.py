@@ -1,1 +1,1 @@
-"""The run store: its format, how it is written safely, and the xarray backend."""
+"""What a fit has learned (`run.Run`), and how it is written to Zarr, read back and exported."""

@@ -22,15 +22,15 @@ class RunBackend(BackendEntrypoint):
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         # xarray imports every installed backend whenever it opens anything.
-        from cnm_dask.base.paths import locate
-        from cnm_dask.simulation import reconstruct
-        from cnm_dask.store.runs import read_run
+        from cnm_dask.runtime.paths import locate
+        from cnm_dask.store.run_io import read_run
+        from cnm_dask.store.writing import portable
 
         run = read_run(locate(filename_or_obj, storage_options))
         fields = run.in_source_layout(
-            reconstruct(run, run.named("simulation", simulation)), time_first=True
+            run.fields_of(run.named("simulation", simulation)), time_first=True
         )
-        fields = fields.drop_vars(drop_variables or [], errors="ignore")
+        fields = portable(fields).drop_vars(drop_variables or [], errors="ignore")
         for name, field in fields.data_vars.items():
             lazy = indexing.LazilyIndexedArray(_ComputedOnRead(field.data))
             chunks = dict(zip(field.dims, field.data.chunksize, strict=True))

@@ -2,12 +2,11 @@
 
 import xarray as xr
 
-from cnm_dask.base.paths import Location, locate_locally
+from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.run import Run
-from cnm_dask.simulation import reconstruct
-from cnm_dask.sources.meshes import MESH
-from cnm_dask.store.runs import export_fields
+from cnm_dask.runtime.paths import Location, locate_locally
+from cnm_dask.store.run import Run
+from cnm_dask.store.run_io import export_fields
 from cnm_dask.store.vtk_series import export_series
 
 _WHICH = (
@@ -24,15 +23,15 @@ _WHICH = (
 def stored_fields(run: Run, which: str, name: str) -> xr.Dataset:
     kind, _, statistic = which.partition("-")
     if kind in ("simulation", "forecast") and which in _WHICH:
-        fields = reconstruct(run, run.named(kind, name))
+        fields = run.fields_of(run.named(kind, name))
         if statistic:
             reduce = fields.mean if statistic == "mean" else fields.std
             fields = reduce("member", skipna=False, keep_attrs=True)
         return run.in_source_layout(fields, time_first=True)
     require_one_of("kind of fields", which, _WHICH)
-    if which not in run.groups:
-        raise InputError(f"This store has no {which}. Fit again with `cnm-dask run` and --modes.")
-    return run.groups[which]
+    if not (stored := getattr(run, which)):
+        raise InputError(f"This store has no {which}. Fit again with `CNM.fit` and `n_modes=`.")
+    return stored
 
 
 def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> None:
@@ -41,8 +40,8 @@ def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> Non
         raise InputError("There are no fields to export. Pass a Dataset, such as centroids_.")
     if path.suffix.lower() != ".pvd":
         export_fields(path, fields, "export", overwrite)
-    elif "mesh" in run.groups:
-        mesh = run.groups["mesh"][MESH].variable
+    elif run.mesh:
+        mesh = run.mesh[MESH].variable
         export_series(locate_locally(path, "A VTK series"), fields, mesh, overwrite)
     else:
         raise InputError(

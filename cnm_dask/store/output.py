@@ -7,27 +7,30 @@ holds work that a later run can resume.
 
 import errno
 import os
+import re
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
-from filelock import FileLock, Timeout
-
-from cnm_dask.base.paths import (
+from cnm_dask.errors import InputError
+from cnm_dask.runtime.paths import (
+    UNFINISHED,
     Location,
     children,
     files_in,
     is_remote,
     make_folder,
+    remove_file,
     remove_tree,
     write_whole,
 )
-from cnm_dask.errors import InputError
-from cnm_dask.store.lease import lease
+from cnm_dask.store.lease import sole_writer
+from cnm_dask.store.zarr_files import INDEX, ROOT_ATTRS, read_index, unpack_index
 
 # A store counts as finished once these are in place.
-SEALS = (".zmetadata", ".zattrs")
+SEALS = (INDEX, ROOT_ATTRS)
+_OWN_ENTRY = re.compile(r"lock|lease|resume|finished|draft-[0-9a-f]{32}")
 
 
 def is_taken(path: Location) -> bool:
@@ -50,12 +53,11 @@ class Workspace:
 
     def __init__(self, output: Location) -> None:
         self.output, self.folder = output, _work_folder(output)
-        self.draft = self.folder / "draft"
+        # A worker of an earlier run may still write, and must not find this draft.
+        self.draft = self.folder / f"draft-{uuid.uuid4().hex}"
         self.resumable = self.folder / "resume"
         self.lock = self.folder / "lock"
-
-    def held(self) -> AbstractContextManager[Any]:
-        return FileLock(self.lock).acquire(timeout=0)
+        self.is_held: Callable[[], bool] = bool
 
     def draft_from_output(self, without: str) -> None:
         """Start the draft as the output less one group. They share their chunks by hard links."""
@@ -63,9 +65,10 @@ class Workspace:
         remove_tree(self.draft / without)
 
     def publish(self) -> None:
-        for debris in list(self.draft.rglob("*.partial")):  # of a worker that died while writing
+        self._require_held()
+        for debris in list(self.draft.rglob(f"*{UNFINISHED}")):  # of a worker that died writing
             if debris.is_file():
-                debris.unlink()
+                debris.unlink(missing_ok=True)
         if self.output.exists():
             os.rename(self.output, self.folder / "replaced")
         os.rename(self.draft, self.output)
@@ -75,8 +78,20 @@ class Workspace:
         replaced = self.folder / "replaced"
         if replaced.exists() and not self.output.exists():
             os.rename(replaced, self.output)
-        remove_tree(self.draft)
+        self._remove_drafts()
         remove_tree(replaced)
+
+    def _remove_drafts(self) -> None:
+        for entry in children(self.folder):
+            if entry.name.startswith("draft"):
+                remove_tree(entry)
+
+    def _require_held(self) -> None:
+        if not self.is_held():
+            raise InputError(
+                f"Another process has taken over {self.folder}, or deleted it, while this one "
+                "was stopped. Wait for that process to finish, or write elsewhere."
+            )
 
 
 class _ObjectWorkspace(Workspace):
@@ -84,54 +99,54 @@ class _ObjectWorkspace(Workspace):
 
     _replaces = ""  # the group; by default the whole store
 
-    def held(self) -> AbstractContextManager[Any]:
-        return lease(self.lock)
-
     def draft_from_output(self, without: str) -> None:
         self._replaces = f"{without}/"
-        names = (name for name in files_in(self.output) if not name.startswith(self._replaces))
-        _copy(self.output, self.draft, [name for name in names if os.path.basename(name)[0] == "."])
+        _copy(self.output, self.draft, [INDEX])
 
     def publish(self) -> None:
-        write_whole(self.folder / "finished", [self._replaces.encode()])
+        self._require_held()
+        write_whole(self.folder / "finished", [f"{self._replaces}\n{self.draft.name}".encode()])
         self.clear()
 
     def clear(self) -> None:
         if (mark := self.folder / "finished").exists():
-            group = mark.read_text()
+            group, _, name = mark.read_text().partition("\n")
+            draft = self.folder / (name or "draft")  # the first release named none
             for seal in () if group else reversed(SEALS):
-                (self.output / seal).unlink(missing_ok=True)
-            remove_tree(self.output / group if group else self.output)
-            names = [name for name in files_in(self.draft) if name.startswith(group)]
-            _copy(self.draft, self.output, [name for name in names if name not in SEALS])
+                remove_file(self.output / seal)
+            remove_tree(self.output / group.rstrip("/") if group else self.output)
+            names = [name for name in files_in(draft) if name.startswith(group)]
+            _copy(draft, self.output, [name for name in names if name not in SEALS])
+            unpack_index(self.output, read_index(draft))
             for seal in SEALS:
-                _copy(self.draft, self.output, [seal])
-            mark.unlink()
-        remove_tree(self.draft)
+                _copy(draft, self.output, [seal])
+            remove_file(mark)
+        self._remove_drafts()
 
 
 @contextmanager
 def workspace(output: Location) -> Iterator[Workspace]:
     work = _ObjectWorkspace(output) if is_remote(output) else Workspace(output)
-    signs = (work.lock, work.resumable, work.folder / "finished")
-    if is_taken(work.folder) and not any(sign.exists() for sign in signs):
-        raise InputError(f"{work.folder} is in the way: that name is needed for work. Move it.")
     for parent in output.parents:
-        if any((parent / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
-            raise InputError(
-                f"The output {output} lies inside the store {parent}. Write elsewhere."
-            )
+        with suppress(PermissionError):  # rights may begin further down
+            if any((parent / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
+                raise InputError(
+                    f"The output {output} lies inside the store {parent}. Write elsewhere."
+                )
     with ExitStack() as stack:
         try:
+            _require_own(work.folder)
             make_folder(work.folder)
-            stack.enter_context(work.held())
-        except (Timeout, BlockingIOError):
+            work.is_held = stack.enter_context(sole_writer(work.lock))
+        except BlockingIOError:
             raise InputError(
                 f"Another process is writing {output}. Wait for it to finish, or write elsewhere."
             ) from None
         except OSError as error:
-            reason = error.strerror or error
-            raise InputError(f"Cannot write {output} ({reason}). Write elsewhere.") from error
+            raise InputError(
+                f"Cannot write {output} by way of {work.folder.name} beside it "
+                f"({error.strerror or error}). Write elsewhere."
+            ) from error
         try:
             work.clear()
             yield work
@@ -140,12 +155,15 @@ def workspace(output: Location) -> Iterator[Workspace]:
                 raise
             raise InputError(
                 f"The disk filled up while writing {output}; what was there before is unharmed. "
-                "Make room, or put the output or --scratch on a larger disk."
+                "Make room, or put the output or `scratch=` on a larger disk."
             ) from error
         finally:
-            work.clear()
-            if not work.resumable.exists():
-                remove_tree(work.folder)
+            if work.is_held():
+                work.clear()
+                if not work.resumable.exists():
+                    remove_tree(work.folder)
+                    stack.close()
+                    _remove_if_empty(work.folder)
 
 
 def has_unfinished_work(output: Location) -> bool:
@@ -154,6 +172,20 @@ def has_unfinished_work(output: Location) -> bool:
 
 def is_being_replaced(output: Location) -> bool:
     return (_work_folder(output) / "finished").exists()
+
+
+def _require_own(folder: Location) -> None:
+    names = [entry.name for entry in children(folder)]
+    is_own = any(_OWN_ENTRY.fullmatch(name) for name in names)
+    if folder.is_file() or (names and not is_own):
+        raise InputError(f"{folder} is in the way: that name is needed for work. Move it.")
+
+
+def _remove_if_empty(folder: Location) -> None:
+    """NFS keeps a deleted file, and so its folder, for as long as the file is open."""
+    if not is_remote(folder):
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def _work_folder(output: Location) -> Location:
@@ -168,7 +200,10 @@ def _lies_in(inner: Location, outer: Location) -> bool:
 
 
 def _copy(source: Location, target: Location, names: list[str]) -> None:
-    source.fs.copy(*([f"{folder.path}/{name}" for name in names] for folder in (source, target)))
+    if names:
+        source.fs.copy(
+            *([f"{folder.path}/{name}" for name in names] for folder in (source, target))
+        )
 
 
 def _link_or_copy(source: str, target: str) -> None:

@@ -2,14 +2,15 @@
 
 import logging
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import xxhash
 
-from cnm_dask.base.checkpoints import Checkpoints, claim
-from cnm_dask.base.paths import Location, children, remove_tree
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.checkpoints import Checkpoints, claim
+from cnm_dask.runtime.paths import Location, children, remove_tree
 from cnm_dask.store.output import Workspace
 
 log = logging.getLogger(__name__)
@@ -27,17 +28,14 @@ def resumable(
     `identity` names everything that the POD depends on; None if the source cannot be told
     from a changed one without reading it, in which case nothing is kept.
     """
-    name = xxhash.xxh3_64_hexdigest(repr(identity).encode())
+    # A worker of an interrupted run may still write, so other work never has the same folder.
+    name = xxhash.xxh3_64_hexdigest(repr(identity or uuid.uuid4()).encode())
     if work.resumable.exists() and not (work.resumable / name).exists():
         log.info("An interrupted run had another source or other settings; starting afresh.")
-    if identity is None:
-        remove_tree(work.resumable)
     folder = claim(work.resumable, name)
     staging = folder / "staged"
     if scratch:
         staging = scratch / f"cnm-dask-{xxhash.xxh3_64_hexdigest(os.fsencode(str(work.output)))}"
-    if identity is None:
-        remove_tree(staging)
     checkpoints = Checkpoints(folder if identity else None)
     keep_staged = keep_results = False
     try:
@@ -45,7 +43,7 @@ def resumable(
             staged = claim(staging, name)
         except OSError as error:
             raise InputError(
-                f"Cannot write to {staging} ({error.strerror}). Set another --scratch."
+                f"Cannot write to {staging} ({error.strerror}). Set another `scratch=`."
             ) from error
         yield checkpoints, staged
     except (InputError, OSError):

@@ -7,14 +7,13 @@ from typing import Any
 
 import xarray as xr
 
-from cnm_dask._version import __version__
-from cnm_dask.base.paths import Location, files_in, zarr_store
-from cnm_dask.base.scratch import require_disk
-from cnm_dask.base.spooling import in_chunks, is_spooled
+from cnm_dask.__about__ import __version__
 from cnm_dask.errors import InputError
-from cnm_dask.execution.preflight import require_access
 from cnm_dask.pod.projection import as_chunked
-from cnm_dask.run import FIELD_GROUPS, Run
+from cnm_dask.runtime.paths import Location, files_in, zarr_store
+from cnm_dask.runtime.preflight import require_access
+from cnm_dask.runtime.scratch import require_disk
+from cnm_dask.runtime.spooling import in_chunks, is_spooled
 from cnm_dask.store.output import (
     Workspace,
     has_unfinished_work,
@@ -22,9 +21,8 @@ from cnm_dask.store.output import (
     is_taken,
     workspace,
 )
+from cnm_dask.store.run import NEWEST_FORMAT, Run, holds_fields
 from cnm_dask.store.writing import seal, write_groups
-
-FORMAT = 1
 
 
 def read_run(path: Location) -> Run:
@@ -43,7 +41,9 @@ def read_run(path: Location) -> Run:
             f"{path} is damaged ({error}). Copy it again, or repeat the run."
         ) from error
     _require_all_chunks(path)
-    return Run(attrs, {name.strip("/"): group for name, group in groups.items() if group.variables})
+    return Run(attrs).with_groups(
+        {name.strip("/"): _unbound(group) for name, group in groups.items() if group.variables}
+    )
 
 
 def require_unchanged(path: Location, run: Run) -> None:
@@ -61,31 +61,31 @@ def existing_run(path: Location) -> Run | None:
         return None  # in the second case, taking the workspace mends the output
     if "cnm_dask_format" not in _root_attrs(path):
         raise InputError(
-            f"The output {path} exists and is not a run store, so not even --overwrite replaces "
-            "it. Choose another output, or remove it yourself."
+            f"The output {path} exists and is not a run store, so not even `overwrite=True` "
+            "replaces it. Choose another output, or remove it yourself."
         )
     attrs = _run_attrs(path)
     try:
         return read_run(path)
     except InputError:
-        return Run(attrs, {})
+        return Run(attrs)
 
 
 def exists_error(path: Location, reason: str = "") -> InputError:
     return InputError(
-        f"The output {path} exists{reason}. Choose another, or replace it with --overwrite "
-        "(overwrite=True in Python)."
+        f"The output {path} exists{reason}. Choose another, or replace it with `overwrite=True`."
     )
 
 
 def publish_run(work: Workspace, run: Run) -> Run:
     require_disk(work.folder, sum(group.nbytes for group in run.groups.values()))
     groups = {name: _streamed(group) for name, group in run.groups.items()}
-    fields = {name: groups.pop(name) for name in FIELD_GROUPS if name in groups}
+    fields = {name: groups.pop(name) for name in list(groups) if holds_fields(name)}
     write_groups(work.draft, fields, "Fields")
     # These come from what the driver holds, which would only be sent out to be written.
     write_groups(work.draft, groups, "Writing", local=True)
-    seal(work.draft, run.attrs | {"cnm_dask_format": FORMAT, "cnm_dask_version": __version__})
+    stamp = {"cnm_dask_format": run.store_format, "cnm_dask_version": __version__}
+    seal(work.draft, run.attrs | stamp)
     read_run(work.draft)  # what cannot be read back must not replace anything
     work.publish()
     return read_run(work.output)
@@ -97,8 +97,10 @@ def require_free_name(run: Run, kind: str, name: str, overwrite: bool) -> None:
             f"{name!r} cannot name a {kind}. Use letters, digits and _ . + = -, "
             "starting with a letter or digit."
         )
-    if name in run.names(kind) and not overwrite:
-        raise InputError(f"The {kind} {name!r} exists. Choose another --name, or add --overwrite.")
+    if name in getattr(run, f"{kind}s") and not overwrite:
+        raise InputError(
+            f"The {kind} {name!r} exists. Choose another `name=`, or add `overwrite=True`."
+        )
 
 
 def add_group(path: Location, run: Run, name: str, dataset: xr.Dataset) -> None:
@@ -107,7 +109,7 @@ def add_group(path: Location, run: Run, name: str, dataset: xr.Dataset) -> None:
         require_unchanged(path, run)
         require_disk(work.folder, dataset.nbytes)
         work.draft_from_output(without=name)
-        write_groups(work.draft, {name: dataset}, "Writing", local=True)
+        write_groups(work.draft, {name: dataset}, "Writing", local=not holds_fields(name))
         seal(work.draft, {})
         work.publish()
 
@@ -118,7 +120,7 @@ def require_export_target(path: Location, kind: str, overwrite: bool) -> None:
         return
     if is_taken(path) and _root_attrs(path).get("cnm_dask_export") != kind:
         raise InputError(
-            f"The output {path} exists and is not an earlier {kind}, so not even --overwrite "
+            f"The output {path} exists and is not an earlier {kind}, so not even `overwrite=True` "
             "replaces it. Choose another output, or remove it yourself."
         )
     if is_taken(path) and not overwrite:
@@ -137,6 +139,17 @@ def publish_fields(work: Workspace, fields: xr.Dataset, kind: str, overwrite: bo
     write_groups(work.draft, {"": _streamed(fields)}, "Writing")
     seal(work.draft, {"cnm_dask_export": kind, "cnm_dask_version": __version__})
     work.publish()
+
+
+def is_from_store(group: xr.Dataset) -> bool:
+    return any("preferred_chunks" in variable.encoding for variable in group.values())
+
+
+def _unbound(group: xr.Dataset) -> xr.Dataset:
+    """Forget how it is encoded here, which would not suit wherever the user writes it."""
+    for variable in group.variables.values():
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "preferred_chunks"}
+    return group
 
 
 def _streamed(group: xr.Dataset) -> xr.Dataset:
@@ -184,10 +197,10 @@ def _run_attrs(path: Location) -> dict[str, Any]:
         raise InputError(f"{path} is unfinished. Wait for its run to end, or start that again.")
     if version is None:
         state = "is not a finished run store" if path.exists() else "does not exist"
-        raise InputError(f"{path} {state}. Give the output of `cnm-dask run` or `cnm-dask pod`.")
-    if version != FORMAT:
+        raise InputError(f"{path} {state}. Give the output of `CNM.fit` or `POD.fit`.")
+    if version not in range(1, NEWEST_FORMAT + 1):
         raise InputError(
-            f"{path} has run format {version}, which is newer than the format {FORMAT} that "
+            f"{path} has run format {version}, newer than format {NEWEST_FORMAT}, which "
             f"cnm-dask {__version__} knows. Upgrade cnm-dask."
         )
     return attrs

@@ -7,13 +7,13 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 import xarray as xr
 
-from cnm_dask.base.paths import children, make_folder, write_whole
-from cnm_dask.base.scratch import require_disk
+from cnm_dask.data.formats.meshes import checked_vtk, grid_of
 from cnm_dask.errors import InputError
-from cnm_dask.execution import report_progress
-from cnm_dask.sources.meshes import checked_vtk, grid_of
+from cnm_dask.runtime.paths import children, make_folder, write_whole
+from cnm_dask.runtime.progress import report_progress
+from cnm_dask.runtime.scratch import require_disk
 from cnm_dask.store.output import is_taken, workspace
-from cnm_dask.store.runs import exists_error
+from cnm_dask.store.run_io import exists_error
 
 _BATCH_BYTES = 100_000_000
 _OWN_FILE = re.compile(r"cnm_\d{6,}\.vtu")
@@ -26,7 +26,7 @@ def export_series(path: Path, fields: xr.Dataset, mesh: xr.Variable, overwrite: 
     if len(leads) > 1:
         raise InputError(
             f"A VTK series runs along one dimension, but these fields have {leads}. Select one "
-            "member (--member)."
+            "member."
         )
     lead = leads[0] if leads else "step"
     fields = fields if leads else fields.expand_dims(lead)

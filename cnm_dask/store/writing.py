@@ -5,78 +5,72 @@ part of the specification, so other tools warn about them or cannot read them.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from math import ceil
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 from dask.task_spec import TaskRef
-from zarr.buffer.cpu import Buffer
+from xarray.conventions import encode_dataset_coordinates
 from zarr.storage import MemoryStore
 
-from cnm_dask.base.grid import Box, Grid, grow
-from cnm_dask.base.paths import Location, files_in, is_remote, zarr_store
 from cnm_dask.errors import InputError
-from cnm_dask.execution import Graph
-from cnm_dask.store.output import SEALS
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.grid import Box, Grid, grow
+from cnm_dask.runtime.paths import Location, is_remote, make_folder, write_files, write_whole
+from cnm_dask.store import zarr_files
+from cnm_dask.store.zarr_files import GROUP, INDEX, ROOT_ATTRS, Metadata
 
 _CHUNK_BYTES = 4_000_000
 _FIELDS_PER_CHUNK = 8
+_UPLOAD_BYTES = 50_000_000
+# With one of these attributes, xarray stores other values or metadata than it was given.
+_CODED_BY = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
 
 
 def write_groups(
     path: Location, groups: Mapping[str, xr.Dataset], stage: str, local: bool = False
 ) -> None:
     """Lazy variables of all groups are computed together, and written by the workers."""
-    # xarray makes many small requests one after the other, which suits memory and not a network.
-    lazy, files = {}, dict[str, Any]()
-    store: Any = MemoryStore(files) if is_remote(path) else path
+    make_folder(path)
+    metadata, lazy, files, uploads = zarr_files.read_index(path), {}, dict[str, Any](), 0
     for name, dataset in groups.items():
-        dataset = _storable(dataset)
-        # This writes the metadata and what is in memory. Its own graph for the rest is dropped,
-        # because one graph for each group would read the source once for each group.
-        dataset.to_zarr(
-            store,
-            group=name or None,
-            mode="a",
-            zarr_format=2,
-            consolidated=False,
-            compute=False,
-            write_empty_chunks=True,
-        )
-        for key, variable in dataset.variables.items():
+        prefix = f"{name}/".lstrip("/")
+        own, variables, encoded = _encoded(_storable(dataset))
+        metadata = {key: entry for key, entry in metadata.items() if not key.startswith(prefix)}
+        metadata |= {f"{parent}.zgroup": GROUP for parent in _parents(prefix)}
+        metadata |= {prefix + key: entry for key, entry in own.items()}
+        for key in own:
+            make_folder((path / (prefix + key)).parent)
+        files |= {prefix + key: content for key, content in encoded.items()}
+        for key, variable in variables.items():
+            array = own[f"{key}/.zarray"]
             if variable.chunks is not None:
-                lazy[path / f"{name}/{key}".lstrip("/")] = variable.data
-    if files:
-        present = files_in(path)  # the root's attributes may be among them
-        _upload(path, {name: data for name, data in files.items() if name not in present})
-    if not lazy:
-        return
-    graph, writes = Graph(), []
-    graph.include(*lazy.values())
-    for folder, array in lazy.items():
-        grid = Grid(tuple(tuple(accumulate(sizes, initial=0)) for sizes in array.chunks))
-        writes += [
-            graph.add("write", _write, folder, grid.box(index), TaskRef((array.name, *index)))
-            for index in grid.indices()
-        ]
-    graph.run(stage, writes, local)
+                lazy[prefix + key] = variable.data
+                continue
+            box = tuple(slice(0, length) for length in variable.shape)
+            for chunk, content in zarr_files.chunk_files(array, box, variable.values):
+                files[f"{prefix}{key}/{chunk}"] = content
+                if (uploads := uploads + len(content)) > _UPLOAD_BYTES:
+                    write_files(path, files)
+                    files, uploads = {}, 0
+    write_files(path, files)
+    zarr_files.write_index(path, metadata)
+    if lazy:
+        _write_lazy(path, lazy, metadata, stage, local)
 
 
 def seal(path: Location, attrs: Mapping[str, Any]) -> None:
-    """Add the attributes that mark a store as finished, and index its metadata."""
-    store, files = path, dict[str, Any]()
-    if is_remote(path):
-        names = [name for name in files_in(path) if name.rpartition("/")[2][0] == "."]
-        found = path.fs.cat([f"{path.path}/{name}" for name in names])
-        files = {name: Buffer.from_bytes(found[f"{path.path}/{name}"]) for name in names}
-        store = MemoryStore(files)
-    zarr.open_group(store, mode="a", zarr_format=2, use_consolidated=False).attrs.update(attrs)
-    zarr.consolidate_metadata(store, zarr_format=2)
-    _upload(path, {name: files[name] for name in SEALS if files})
+    """Add the attributes that mark a store as finished."""
+    metadata = zarr_files.read_index(path)
+    metadata[ROOT_ATTRS] = metadata.get(ROOT_ATTRS, {}) | plain(dict(attrs))
+    # On object storage the other metadata files go straight to the output, with no copy.
+    zarr_files.unpack_index(path, {".zgroup": GROUP} if is_remote(path) else metadata)
+    zarr_files.write_index(path, metadata)
+    write_whole(path / ROOT_ATTRS, [zarr_files.as_json(metadata[ROOT_ATTRS])])
 
 
 def plain(value: Any) -> Any:
@@ -88,18 +82,80 @@ def plain(value: Any) -> Any:
     return json.loads(json.dumps(value, default=fallback))
 
 
-def _upload(path: Location, files: Mapping[str, Any]) -> None:
-    if files:
-        path.fs.pipe({f"{path.path}/{name}": data.to_bytes() for name, data in files.items()})
+def portable(result: Any) -> Any:
+    """A Dataset or DataArray with attributes that both Zarr and NetCDF can hold."""
 
-
-def _write(folder: Location, box: Box, values: np.ndarray) -> None:
-    if not (folder / ".zarray").exists():
-        raise InputError(
-            f"A worker cannot find {folder}. Write to a folder that all workers share."
+    def held(value: Any) -> Any:
+        if isinstance(value, bool | np.bool_):
+            return int(value)
+        entries = value if isinstance(value, list | tuple) else [value]
+        is_flat = all(isinstance(entry, str) for entry in entries) or all(
+            isinstance(entry, Real | np.ndarray) and not isinstance(entry, bool)
+            for entry in entries
         )
-    array = zarr.open_array(zarr_store(folder), mode="r+", zarr_format=2)
-    array.with_config({"write_empty_chunks": True})[box] = values
+        return value if is_flat else json.dumps(plain(value))
+
+    result = result.copy(deep=False)
+    arrays = result.variables if isinstance(result, xr.Dataset) else result.coords.variables
+    for owner in (result, *arrays.values()):
+        owner.attrs = {key: held(value) for key, value in owner.attrs.items()}
+    return result
+
+
+def _parents(prefix: str) -> Iterable[str]:
+    """For "a/b/" these are "", "a/" and "a/b/"."""
+    return accumulate((f"{part}/" for part in prefix.split("/")[:-1]), initial="")
+
+
+def _encoded(dataset: xr.Dataset) -> tuple[Metadata, dict[str, xr.Variable], dict[str, bytes]]:
+    """A group's metadata, the variables still to be cut into chunks, and the chunks of the rest."""
+    variables, attrs = encode_dataset_coordinates(dataset)
+    metadata, direct, coded = {".zattrs": plain(attrs)}, {}, {}
+    for name, variable in variables.items():
+        is_plain = variable.dtype.kind in "fiuU" and not _CODED_BY & variable.attrs.keys()
+        if is_plain and isinstance(name, str) and "/" not in name:
+            array = zarr_files.array_metadata(variable.shape, _chunks(variable), variable.dtype)
+            metadata[f"{name}/.zarray"] = array
+            metadata[f"{name}/.zattrs"] = variable.attrs | {"_ARRAY_DIMENSIONS": variable.dims}
+            direct[name] = variable
+        else:
+            coded[name] = variable
+    if not coded:
+        return metadata, direct, {}
+    for name, variable in coded.items():
+        variable.encoding = {"chunks": _chunks(variable)} if variable.ndim else {}
+        if variable.chunks is not None:
+            direct[name] = variable
+    # The graph that xarray makes for lazy variables is dropped, because one graph for each group
+    # would read the source once for each group.
+    made: dict[str, Any] = {}
+    options: Any = {"zarr_format": 2, "consolidated": False, "write_empty_chunks": True}
+    xr.Dataset(coded).to_zarr(MemoryStore(made), mode="w-", compute=False, **options)
+    files = {name: buffer.to_bytes() for name, buffer in made.items()}
+    described = [name for name in files if name.rpartition("/")[2].startswith(".")]
+    return {name: json.loads(files.pop(name)) for name in described} | metadata, direct, files
+
+
+def _write_lazy(
+    path: Location, arrays: Mapping[str, Any], metadata: Metadata, stage: str, local: bool
+) -> None:
+    graph, writes = Graph(), []
+    graph.include(*arrays.values())
+    for name, array in arrays.items():
+        grid = Grid(tuple(tuple(accumulate(sizes, initial=0)) for sizes in array.chunks))
+        target = (path, name, metadata[f"{name}/.zarray"])
+        writes += [
+            graph.add("write", _write, *target, grid.box(index), TaskRef((array.name, *index)))
+            for index in grid.indices()
+        ]
+    graph.run(stage, writes, local)
+
+
+def _write(store: Location, name: str, array: Any, box: Box, values: np.ndarray) -> None:
+    """Makes no folder, so a worker that was given up for lost cannot bring a draft back."""
+    if not (store / INDEX).exists():
+        raise InputError(f"A worker cannot find {store}. Write to a folder that all workers share.")
+    write_files(store / name, dict(zarr_files.chunk_files(array, box, np.asarray(values))))
 
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:
@@ -116,18 +172,19 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
         if variable.chunks is not None:
             # No two tasks may write to one chunk, so all but the last must be of one size.
             variable.data = variable.data.rechunk(variable.data.chunksize)
-        if variable.ndim and variable.dtype.kind == "f":
-            # Full-precision floats hardly compress, and trying costs more than writing them.
-            variable.encoding = {"compressors": None, "chunks": _chunks(variable)}
     return dataset
 
 
 def _chunks(variable: xr.Variable) -> tuple[int, ...]:
     if variable.chunks is None:
-        chunks = list(grow(variable.shape, [1] * variable.ndim, _CHUNK_BYTES // 8))
+        shape = [max(1, length) for length in variable.shape]
+        chunks = list(grow(shape, [1] * variable.ndim, _CHUNK_BYTES // 8))
     else:
-        chunks = [sizes[0] for sizes in variable.chunks]
-    if variable.dims[0] in ("mode", "cluster") and variable.ndim > 1 and variable.size > 100_000:
+        chunks = [max(1, sizes[0]) for sizes in variable.chunks]
+    if variable.ndim > 1 and variable.dims[0] in ("mode", "cluster") and variable.size > 100_000:
         # Looking at one field should not read all the others.
-        chunks[0] = ceil(chunks[0] / ceil(chunks[0] / _FIELDS_PER_CHUNK))
+        fewer = ceil(chunks[0] / ceil(chunks[0] / _FIELDS_PER_CHUNK))
+        while variable.chunks and len(variable.chunks[0]) > 1 and chunks[0] % fewer:
+            fewer -= 1  # no chunk may lie across two tasks
+        chunks[0] = fewer
     return tuple(chunks)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.fft import irfft2, rfft2
 
-from cnm_dask.execution import report_progress
+from cnm_dask.runtime.progress import report_progress
 
 
 class KolmogorovSolver:

@@ -1,1 +1,1 @@
-"""How good a model is, whether it only replays its record, and which K and L to choose."""
+"""A record and a model's paths go in. Measures, a verdict and a choice of settings come out."""

@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask import clustering
+from cnm_dask.clustering import kmeans
+from cnm_dask.clustering.cost import require_affordable
+from cnm_dask.dynamics import statistics as stats
+from cnm_dask.dynamics.flights import Flight
+from cnm_dask.dynamics.network.replay import measure_replay
+from cnm_dask.dynamics.network.table import Network
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_integer, require_one_of, require_seed
-from cnm_dask.execution import Graph
-from cnm_dask.network.flights import fly
-from cnm_dask.validation import statistics as stats
-from cnm_dask.validation.record import Record
-from cnm_dask.validation.replay import measure_replay
+from cnm_dask.runtime.graph import Graph
+from cnm_dask.validation.twins import Twins
 
 SCORES = ("held-out", "in-sample")
 
@@ -43,7 +47,7 @@ class Sweep:
             require_integer("order", order)
 
 
-def sweep(record: Record, plan: Sweep) -> xr.Dataset:
+def sweep(record: Trajectories, plan: Sweep) -> xr.Dataset:
     """The `/selection` group. Each K is clustered once, and each (K, L) scored in its own task."""
     whole = np.ones(len(record.states), dtype=bool)
     early = record.early(0.5)
@@ -64,12 +68,13 @@ def sweep(record: Record, plan: Sweep) -> xr.Dataset:
             raise InputError("One half of the record is constant. Cut it off, or score in-sample.")
         folds.append((training, stats.autocorrelation(part.evenly(part.states), lags)))
 
-    unit = clustering.normalised(record.states)
+    unit = kmeans.normalised(record.states)
     most = max(2, len(unit) // _SNAPSHOTS_PER_CLUSTER)
     wanted = sorted(set(plan.clusters or [k for k in _CLUSTERS if k <= most] or [most]))
-    distinct = clustering.count_distinct(unit, wanted[-1])
+    require_affordable(min(wanted[-1], len(unit)), *unit.shape)
+    distinct = kmeans.count_distinct(unit, wanted[-1])
     if plan.clusters:
-        clustering.require_distinct(unit, wanted[-1])
+        kmeans.require_distinct(unit, wanted[-1])
     counts = sorted({min(count, distinct) for count in wanted})
     orders = sorted(set(plan.orders or _ORDERS))
 
@@ -77,8 +82,8 @@ def sweep(record: Record, plan: Sweep) -> xr.Dataset:
     shared = [graph.share(name, value) for name, value in (("record", record), ("plan", plan))]
     points, scoring = graph.share("points", unit), graph.share("folds", folds)
     for count in counts:
-        sample = graph.add("sample", clustering.sample_of, points, count, plan.seed)
-        centres = clustering.restarts(graph, sample, count, plan.seed)
+        sample = graph.add("sample", kmeans.sample_of, points, count, plan.seed)
+        centres = kmeans.restarts(graph, sample, count, plan.seed)
         clusters = graph.add("label", _labelled, shared[0], points, centres)
         scores += [
             graph.add("score", _score, *shared, clusters, order, scoring) for order in orders
@@ -121,15 +126,19 @@ def choose(selection: xr.Dataset) -> tuple[int, int]:
     return int(simplest["clusters"]), int(simplest["order"])
 
 
-def _labelled(record: Record, unit: np.ndarray, centres: np.ndarray) -> clustering.Clusters:
-    labels = clustering.filled(unit, clustering.nearest(unit, centres), len(centres))
-    return clustering.describe(record.states, labels)
+def _labelled(record: Trajectories, unit: np.ndarray, centres: np.ndarray) -> kmeans.Clusters:
+    labels = kmeans.filled(unit, kmeans.nearest(unit, centres), len(centres))
+    return kmeans.describe(record.states, labels)
+
+
+def _flight(network: Network, plan: Sweep, duration: float, member: int) -> Flight:
+    return Flight(network.walk(duration, member=member, random_state=plan.seed), plan.interpolation)
 
 
 def _score(
-    record: Record,
+    record: Trajectories,
     plan: Sweep,
-    clusters: clustering.Clusters,
+    clusters: kmeans.Clusters,
     order: int,
     folds: list[tuple[np.ndarray, np.ndarray]],
 ) -> np.ndarray:
@@ -143,9 +152,8 @@ def _score(
             )
         except InputError:
             return np.full(2 + plan.members, np.nan)
-        for member in range(plan.members):
-            twin = part.twin(network, member, plan.seed)
-            paths = [fly(walk, points, times, plan.interpolation) for walk, times in twin]
+        twins = Twins.of(part, partial(_flight, network, plan), plan.members)
+        for member, paths in enumerate(twins.through(points)):
             curve = stats.autocorrelation(paths, len(target))
             squares[member] += stats.autocorrelation_error(target, curve) ** 2
     network = record.network(clusters.labels, clusters.centroids, order, plan.min_count)

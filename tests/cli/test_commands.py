@@ -60,7 +60,7 @@ def troubles():
         save(dataset, f"{name}.zarr")
     for name in ("run.zarr", "newer.zarr"):
         cnm.CNM(4).fit("in.zarr", store=name)
-    zarr.open_group("newer.zarr", use_consolidated=False).attrs["cnm_dask_format"] = 2
+    zarr.open_group("newer.zarr", use_consolidated=False).attrs["cnm_dask_format"] = 99
 
 
 MISTAKES = {
@@ -151,7 +151,7 @@ def test_select_then_run_then_report():
 
 def test_a_dry_run_reads_and_writes_nothing(tmp_path, monkeypatch, small_blocks):
     small_blocks()
-    monkeypatch.delattr("cnm_dask.sources.zarr_chunks.ChunkFiles._select")
+    monkeypatch.delattr("cnm_dask.data.formats.zarr_chunks.ChunkFiles._select")
     rows = dict(
         row.split(maxsplit=1)
         for row in invoke("run in.zarr -o run.zarr --dry-run").stdout.splitlines()

@@ -5,7 +5,8 @@ from sklearn.cluster import DBSCAN, AgglomerativeClustering
 from sklearn.mixture import GaussianMixture
 
 import cnm_dask as cnm
-from cnm_dask.clustering import filled
+from cnm_dask.clustering.kmeans import filled
+from cnm_dask.estimators.fitting import Fit
 from tests.helpers import table, waves
 
 
@@ -52,6 +53,19 @@ def test_another_clusterer(clusterer):
     assert (
         len(set(zip(theirs, model.labels_.values, strict=True))) == len(model.cluster_centers_) == 6
     )
+
+
+def test_the_cost_of_many_clusters_is_told_before_the_work(monkeypatch, caplog):
+    record = np.random.default_rng(0).random((40_000, 3))
+    monkeypatch.setattr("cnm_dask.clustering.cost.driver_memory", lambda: 1_500_000_000)
+    with pytest.raises(cnm.InputError, match=r"30000 clusters need 26.82 GiB .* at most 6846"):
+        cnm.CNM(30_000).fit(record)
+    with pytest.raises(cnm.InputError, match="30000 clusters need"):
+        cnm.POD().fit(record).select([10, 30_000], [1])
+    Fit(record, cnm.CNM(200))
+    assert not caplog.text
+    Fit(record, cnm.CNM(6846))
+    assert "6846 clusters will take roughly" in caplog.text
 
 
 def test_noise_labels_are_refused():

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.snapshots import Selection, prepare
-from cnm_dask.sources import Source
+from cnm_dask.data.formats.source import Source
+from cnm_dask.data.prepare import Excerpt, prepare
 from tests.helpers import svd_energies, table, waves
 
 
@@ -16,7 +16,7 @@ def test_default_variables_leave_out_bounds_flags_and_grid_data():
         volume=("x", np.ones(11)),
     )
     dataset.time.attrs["bounds"] = "limits"
-    assert [field.name for field in prepare([Source(dataset)], Selection()).fields] == ["u", "v"]
+    assert [field.name for field in prepare([Source(dataset)], Excerpt()).fields] == ["u", "v"]
 
 
 def test_grid_weights_are_the_cell_sizes():
@@ -38,7 +38,7 @@ def test_an_ensemble_dimension_and_several_sources_are_the_same_trajectories():
     members = [waves(30, seed=seed) for seed in range(3)]
     listed = cnm.CNM(4, 2).fit(members)
     stacked = cnm.CNM(4, 2).fit(xr.concat(members, "member").chunk(member=2, time=7))
-    xr.testing.assert_equal(listed.labels_, stacked.labels_)
+    xr.testing.assert_equal(listed.labels_, stacked.labels_.drop_vars("member"))
     assert np.bincount(listed.labels_.trajectory).tolist() == [30, 30, 30]
     separate = cnm.Network.from_labels(list(listed.labels_.values.reshape(3, 30)), 2, dt=0.5)
     xr.testing.assert_allclose(listed.network_.to_dataset(), separate.to_dataset())
@@ -47,8 +47,8 @@ def test_an_ensemble_dimension_and_several_sources_are_the_same_trajectories():
 
 
 def test_a_variable_that_drowns_the_others_is_pointed_out(caplog):
-    cnm.POD().fit(waves().assign(iteration=("time", np.arange(60) * 100)))
-    assert "'iteration' varies" in caplog.text
+    cnm.POD().fit(waves().assign(pressure=1000 * waves().u))
+    assert "'pressure' varies" in caplog.text
 
 
 def test_names_that_results_need_are_moved_aside(tmp_path):
@@ -62,7 +62,7 @@ def test_names_that_results_need_are_moved_aside(tmp_path):
     ("data", "options", "message"),
     [
         (waves(), {"variables": ["u", "vv"]}, "no variable 'vv'. Did you mean 'v'"),
-        (waves().rename(time="a").drop_vars("a"), {}, "No time axis.*--time-dim"),
+        (waves().rename(time="a").drop_vars("a"), {}, "No time axis.*`time_dim="),
         (waves().isel(time=0), {}, "No time axis"),
         (waves(), {"time_dim": "t"}, "no dimension 't'"),
         (waves() * 1j, {}, "'u' is complex"),
@@ -74,7 +74,7 @@ def test_names_that_results_need_are_moved_aside(tmp_path):
         (waves(), {"weights": "coslat"}, "need a latitude"),
         (waves(), {"weights": {"u": "grid"}}, "No weights are given for variable 'v'"),
         (waves(), {"scale": "points"}, "Did you mean 'point'"),
-        (waves(), {"dt": 0}, "dt must be a positive"),
+        (waves(), {"dt": 0}, "dt=` must be a positive"),
         (waves().isel(time=[0, 1, 1, 1]), {}, "does not increase at snapshot 2"),
         ([waves(), waves(shape=(7, 12))], {}, "differs between trajectory 2"),
         ([waves(), waves().assign(u=waves().u.assign_attrs(units="kn"))], {}, "kn against m/s"),

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.snapshots.timeline import build_timeline
+from cnm_dask.data.timeline import build_timeline
 from tests.helpers import waves
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.forecasting.openings import Forecaster
+from cnm_dask.dynamics.network.openings import Forecaster
 from cnm_dask.systems import lorenz
 from tests.helpers import invoke, save, table, waves
 

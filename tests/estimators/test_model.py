@@ -90,7 +90,7 @@ def test_a_start_from_a_cluster_or_from_snapshots(model):
 def test_predict_does_not_guess_from_too_few_modes(tmp_path):
     fitted = cnm.CNM(4, rank=5, n_modes=2).fit(waves(), store=tmp_path / "run.zarr")
     np.testing.assert_array_equal(fitted.predict(waves()), fitted.labels_)
-    with pytest.raises(cnm.InputError, match="--modes 5"):
+    with pytest.raises(cnm.InputError, match="`n_modes=5`"):
         cnm.CNM.load(tmp_path / "run.zarr").predict(waves())
 
 
@@ -104,10 +104,10 @@ def test_estimator_habits(model):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"duration": -1}, "duration must be a positive"),
+        ({"duration": -1}, "duration=` must be a positive"),
         ({"duration": 0.1}, "0.2 steps"),
         ({"duration": 1e12}, "record's time unit"),
-        ({"members": 0}, "members must be"),
+        ({"members": 0}, "members=` must be"),
         ({"start": 8}, "no cluster 8"),
         ({"interpolation": "cubic"}, "Choose from: spline, linear"),
     ],

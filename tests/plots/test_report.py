@@ -69,7 +69,7 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_escapes_text(tmp_path)
     assert "_img src=x_" in page and "&lt;script&gt;" in page
     assert not re.search("<img src=x|<b>|<script|http", re.sub('base64,[^"]*', "", page))
     assert page.index('<p class="verdict">') < page.index("<table") < page.index("<figure")
-    assert page.count("<img") == page.count('src="data:image/png') == 16
+    assert page.count("<img") == page.count('src="data:image/png') == 17
 
 
 def test_a_single_signal_and_the_shortest_record_can_be_reported(tmp_path):

@@ -25,7 +25,7 @@ def test_dropouts_are_refused_with_their_place_and_share(snapshots, small_blocks
     share = (
         f"{count} values .{100 * count / (23 * snapshots):.2g} %. are missing, at 3 of 23 points"
     )
-    with pytest.raises(cnm.InputError, match=rf"snapshot \d+ \(index y=.*--missing.*{share}"):
+    with pytest.raises(cnm.InputError, match=rf"snapshot \d+ \(index y=.*`missing=.*{share}"):
         cnm.POD().fit(record)
 
 

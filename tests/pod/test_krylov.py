@@ -22,7 +22,7 @@ def decaying(rank, snapshots=600, size=900):
 @pytest.fixture
 def little_memory(monkeypatch):
     def shrink():
-        for name in ("workflows.fitting.memory_per_task", "pod.plan.driver_memory"):
+        for name in ("estimators.fitting.memory_per_task", "pod.plan.driver_memory"):
             monkeypatch.setattr(f"cnm_dask.{name}", lambda: 2_000_000)
 
     return shrink

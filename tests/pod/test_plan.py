@@ -7,18 +7,18 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
+from cnm_dask.data.formats.source import Source
+from cnm_dask.data.formats.zarr_chunks import ChunkFiles
+from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.pod.plan import make_plan
 from cnm_dask.pod.staging import Staged
-from cnm_dask.snapshots import Selection, prepare
-from cnm_dask.sources import Source
-from cnm_dask.sources.zarr_chunks import ChunkFiles
 from tests.helpers import save, svd_energies, table, waves
 
 
 def plan_for(shape, chunks, memory):
     dims = ("time", "y", "x")[: len(shape)]
     dataset = xr.Dataset({"u": (dims, da.zeros(shape, chunks=chunks, dtype="float32"))})
-    return make_plan(prepare([Source(dataset)], Selection()), memory)
+    return make_plan(prepare([Source(dataset)], Excerpt()), memory)
 
 
 def test_slabs_are_read_directly_and_snapshot_chunks_are_staged():
@@ -91,7 +91,7 @@ def test_staging_takes_rounds_when_space_is_short(
 
     scratch.mkdir()
     monkeypatch.setattr("shutil.disk_usage", usage)
-    monkeypatch.setattr("cnm_dask.workflows.fitting.on_one_disk", lambda *folders: False)
+    monkeypatch.setattr("cnm_dask.estimators.fitting.on_one_disk", lambda *folders: False)
     monkeypatch.setattr(Staged, "write", lambda *args: write(*args) or peaks.append(used()))
     caplog.set_level("INFO")
     model.fit(source, store=tmp_path / "tight.zarr", scratch=scratch)

@@ -11,8 +11,8 @@ from distributed import LocalCluster
 from distributed.security import Security
 
 import cnm_dask as cnm
-from cnm_dask.compute.config import read_config
-from cnm_dask.compute.kinds import queue_cluster
+from cnm_dask.runtime.cluster_config import read_config
+from cnm_dask.runtime.cluster_kinds import queue_cluster
 from tests.helpers import invoke
 
 CONFIGS = Path(__file__).parents[2] / "cluster_configs"

@@ -1,8 +1,6 @@
 """Runs against `dask scheduler` and `dask worker` processes, some of which are killed."""
 
 import json
-import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -11,16 +9,16 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
+from tests import forking
 from tests.helpers import invoke, save, waves
 
-LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 KILLER = """
 import itertools, os, pkgutil, signal, time
 owner, name = pkgutil.resolve_name("{}"), "{}"
 original, calls = getattr(owner, name), itertools.count(1)
 
 def fatal(*args, **kwargs):
-    if next(calls) == {}:
+    if "{}" in repr(args) and next(calls) == {}:
         os.kill({} or os.getpid(), signal.SIGKILL)
         time.sleep(60)
     time.sleep(0.05)  # for the scheduler to hand out what follows
@@ -40,8 +38,8 @@ class Processes:
         self.scheduler = self.start("scheduler", "--port", "0")
 
     def start(self, role, *options):
-        line = [sys.executable, "-m", "dask", role, *LOOPBACK, "--scheduler-file", self.file]
-        self.started.append(subprocess.Popen([*line, *options], cwd=self.folder))
+        options = ("--scheduler-file", self.file, *options)
+        self.started.append(forking.start_dask(role, *options, folder=self.folder))
         return self.started[-1]
 
     def worker(self, preload=""):
@@ -66,7 +64,7 @@ def processes(tmp_path_factory, tmp_path, monkeypatch, small_blocks):
     yield group
     for process in group.started:
         process.kill()
-        process.wait()
+        process.join()
 
 
 def assert_same_as_on_threads(store):
@@ -78,14 +76,16 @@ def assert_same_as_on_threads(store):
 
 def test_workers_killed_in_each_stage_change_nothing(processes, tmp_path):
     deaths = [
-        ("cnm_dask.pod.staging:Staged", "write", 7, 0),
-        ("cnm_dask.pod.kernels", "gram_of_slab", 7, 0),
-        ("pathlib:Path", "replace", 7, 0),  # between writing a chunk and naming it
+        ("cnm_dask.pod.staging:Staged", "write", "", 7, 0),
+        ("cnm_dask.pod.kernels", "gram_of_slab", "", 7, 0),
+        ("os", "replace", "/draft-", 7, 0),  # between writing a chunk and naming it
     ]
     codes = []
 
     def replace_each_in_turn():
-        codes.extend(processes.worker(KILLER.format(*death)).wait() for death in deaths)
+        for death in deaths:
+            codes.append(forking.exit_code(processes.worker(KILLER.format(*death))))
+            time.sleep(1.2)  # for the driver to notice that none is left
         processes.worker()
 
     threading.Thread(target=replace_each_in_turn, daemon=True).start()
@@ -95,12 +95,12 @@ def test_workers_killed_in_each_stage_change_nothing(processes, tmp_path):
     assert result.stderr.count("Waiting for workers") >= 3
     assert_same_as_on_threads("run.zarr")
     assert not list(tmp_path.rglob("*.partial"))
-    assert processes.scheduler.poll() is None
+    assert processes.scheduler.is_alive()
 
 
 def test_losing_the_scheduler_gives_a_clear_error_and_a_run_that_resumes(processes):
     processes.worker(
-        KILLER.format("cnm_dask.pod.kernels", "gram_of_slab", 11, processes.scheduler.pid)
+        KILLER.format("cnm_dask.pod.kernels", "gram_of_slab", "", 11, processes.scheduler.pid)
     )
     line = "run in.zarr -o run.zarr --clusters 5 --order 2"
     with open("a.yaml", "w") as file:

@@ -5,8 +5,8 @@ import xarray as xr
 import zarr
 
 import cnm_dask as cnm
-from cnm_dask.base.buffers import recycled, recycling
-from cnm_dask.base.spooling import is_spooled
+from cnm_dask.runtime.buffers import recycled, recycling
+from cnm_dask.runtime.spooling import is_spooled
 
 
 def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch, small_blocks):
@@ -15,22 +15,22 @@ def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch
     source = zarr.create_array(tmp_path / "in.zarr", data=values, chunks=(200, 100)).store.root
     small_blocks(800_000)
     for name in (
-        "base.spooling._SPAN",
-        "clustering._CHUNK",
-        "clustering._SAMPLE",
-        "simulation._CHUNK",
+        "runtime.spooling._SPAN",
+        "clustering.kmeans._CHUNK",
+        "clustering.kmeans._SAMPLE",
+        "dynamics.lazy._CHUNK",
     ):
         monkeypatch.setattr(f"cnm_dask.{name}_VALUES", 100_000)
-    monkeypatch.setattr("cnm_dask.clustering._DISTANCE_BUDGET", 1)
+    monkeypatch.setattr("cnm_dask.clustering.kmeans._DISTANCE_BUDGET", 1)
     monkeypatch.setattr("cnm_dask.validation.measures.MEMBERS", 2)
-    monkeypatch.setattr("cnm_dask.validation.statistics._BATCH_VALUES", 100_000)
-    monkeypatch.setattr("cnm_dask.validation.measures._FLOWN_VALUES", 100_000)
-    monkeypatch.setattr("cnm_dask.simulation._LOADED_BYTES", 0)
+    monkeypatch.setattr("cnm_dask.dynamics.statistics._BATCH_VALUES", 100_000)
+    monkeypatch.setattr("cnm_dask.validation.twins._HELD_VALUES", 100_000)
+    monkeypatch.setattr("cnm_dask.dynamics.simulation._LOADED_BYTES", 0)
     model = cnm.CNM(5, n_modes=2, time_dim=0)
     expected = model.fit(source, store=tmp_path / "a.zarr").coefficients_.values
     assert not is_spooled(expected)
 
-    for module in ("base.spooling", "pod.covariance"):
+    for module in ("runtime.spooling", "pod.covariance"):
         monkeypatch.setattr(f"cnm_dask.{module}.driver_memory", lambda: values.nbytes)
     tracemalloc.start()
     model.fit(source, store=tmp_path / "b.zarr")

@@ -10,7 +10,7 @@ from cloudpickle import dumps
 from distributed import LocalCluster
 
 import cnm_dask as cnm
-from cnm_dask.sources.zarr_chunks import ChunkFiles
+from cnm_dask.data.formats.zarr_chunks import ChunkFiles
 from tests.helpers import save, svd_energies, waves
 
 
@@ -67,7 +67,7 @@ def test_weights_in_memory_bypass_the_scheduler(tmp_path, monkeypatch):
     with cnm.cluster(workers=1) as client:
         get = client.get
         monkeypatch.setattr(
-            "cnm_dask.execution.remote.run",
+            "cnm_dask.runtime.remote.run",
             lambda _, stage, tasks, keys, watched: (
                 sizes.append(len(dumps(tasks))) or get(tasks, keys)
             ),

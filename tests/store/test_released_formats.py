@@ -10,7 +10,8 @@ import pyvista as pv
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.store.runs import FORMAT, read_run
+from cnm_dask.store.run import NEWEST_FORMAT
+from cnm_dask.store.run_io import read_run
 from tests.helpers import invoke, save, table
 from tests.store.formats.write import record
 
@@ -21,13 +22,18 @@ GROUPS = {
     "control": "pod mean modes centroids clusters network validation control tuning "
     "simulations/default",
     "mesh": "pod mean modes weights centroids clusters network validation mesh simulations/default",
+    "local": "pod mean modes weights centroids clusters network local validation skill "
+    "simulations/default simulations/long forecasts/default",
+    "cycle": "pod mean modes cycle centroids clusters network markov validation analysis "
+    "composites/again simulations/default",
 }
 
 
-@pytest.fixture(autouse=True, params=range(1, FORMAT + 1))
-def beside_the_stores(request, tmp_path, monkeypatch):
-    with zipfile.ZipFile(Path(__file__).parent / f"formats/format_{request.param}.zip") as archive:
-        archive.extractall(tmp_path)
+@pytest.fixture(autouse=True)
+def beside_the_stores(tmp_path, monkeypatch):
+    for number in range(1, NEWEST_FORMAT + 1):
+        with zipfile.ZipFile(Path(__file__).parent / f"formats/format_{number}.zip") as archive:
+            archive.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
@@ -55,6 +61,18 @@ def test_stored_simulations_and_forecasts_give_the_same_fields():
     np.testing.assert_allclose(fields.u, np.load("simulation.npy"))
     invoke("export run.zarr --fields forecast -o forecast.zarr")
     np.testing.assert_allclose(xr.open_zarr("forecast.zarr").u, np.load("forecast.npy"))
+
+
+@pytest.mark.parametrize("name", ["local", "cycle"])
+def test_stores_of_format_2_give_the_same_fields_and_paths(name):
+    fields = xr.open_dataset(f"{name}.zarr", engine="cnm_dask")
+    np.testing.assert_allclose(fields.u, np.load(f"{name}.npy"))
+    model, stored = (
+        cnm.CNM.load(f"{name}.zarr"),
+        xr.open_zarr(f"{name}.zarr", group="simulations/default"),
+    )
+    np.testing.assert_allclose(model.simulate().coefficients, stored.coefficients, atol=1e-6)
+    assert model.forecast(record(), 12, members=2).ensemble_mean.notnull().all()
 
 
 def test_the_models_still_work():

@@ -3,13 +3,12 @@
 import logging
 import shutil
 import signal
-import subprocess
-import sys
 
 import pytest
 import xarray as xr
 
 import cnm_dask as cnm
+from tests import forking
 from tests.helpers import save, waves
 
 BLOCK_BYTES = 100_000
@@ -52,8 +51,8 @@ def counting(monkeypatch, owner, name):
     [
         ("cnm_dask.pod.staging:Staged.write", 11, 10, range(14, 15), False),
         ("cnm_dask.pod.kernels.gram_of_slab", 11, 0, range(4, 14), False),
-        ("cnm_dask.workflows.learning.k_means", 1, 0, [0], False),
-        ("cnm_dask.workflows.learning.validate", 1, 0, [0], True),
+        ("cnm_dask.estimators.learning.k_means", 1, 0, [0], False),
+        ("cnm_dask.estimators.learning.validate", 1, 0, [0], True),
         ("cnm_dask.store.writing._write", 5, 0, [0], True),
         ("cnm_dask.store.output:Workspace.publish", 1, 0, [0], True),
     ],
@@ -63,7 +62,7 @@ def test_a_killed_fit_goes_on_to_the_same_result(
 ):
     owner, name = target.rsplit(".", 1)
     script = KILLED_FIT.format(block_bytes=BLOCK_BYTES, owner=owner, name=name, call=call)
-    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
+    assert forking.exit_code(forking.start(script, tmp_path)) == -signal.SIGKILL
     with pytest.raises(cnm.InputError, match="unfinished"):
         cnm.CNM.load("run.zarr")
 
@@ -86,7 +85,7 @@ def test_a_change_after_an_interruption_is_noticed(change, source, tmp_path, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("cnm_dask.workflows.learning.k_means", interrupt)
+        patch.setattr("cnm_dask.estimators.learning.k_means", interrupt)
         cnm.CNM(5).fit(source, store="run.zarr", scratch="scratch")
     assert any((tmp_path / "scratch").iterdir())
     if change == "source":

@@ -92,7 +92,7 @@ def test_a_pod_is_reused_while_the_values_match(opened, source, store, caplog, m
     expected = cnm.CNM(5, n_modes=20).fit(waves())
     cnm.POD(n_modes=20).fit(source, store=store)
     with monkeypatch.context() as patch:
-        patch.delattr("cnm_dask.workflows.fitting.decompose")
+        patch.delattr("cnm_dask.estimators.fitting.decompose")
         model = cnm.CNM(5).fit(opened(source), store=store)
         xr.testing.assert_allclose(model.modes_, expected.modes_)
         xr.testing.assert_equal(model.labels_, expected.labels_)
@@ -108,8 +108,8 @@ def test_a_pod_is_reused_while_the_values_match(opened, source, store, caplog, m
 @pytest.mark.parametrize(
     ("first", "second", "data", "message"),
     [
-        (cnm.CNM(4), cnm.CNM(5), waves(), "exists.*--overwrite"),
-        (cnm.POD(), cnm.POD(), waves(), "exists.*--overwrite"),
+        (cnm.CNM(4), cnm.CNM(5), waves(), "exists.*`overwrite=True`"),
+        (cnm.POD(), cnm.POD(), waves(), "exists.*`overwrite=True`"),
         (cnm.POD(), cnm.CNM(scale="point"), waves(), "differs in: scale"),
         (cnm.POD(), cnm.CNM(), waves(seed=1), "other values"),
         (cnm.POD(weights=waves().x), cnm.CNM(weights=waves().x ** 2), waves(), "other values"),
@@ -130,7 +130,7 @@ def test_a_failed_write_leaves_the_earlier_run_and_no_new_one(store, tmp_path, m
     def full_disk(*args):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("cnm_dask.store.runs.seal", full_disk)
+    monkeypatch.setattr("cnm_dask.store.run_io.seal", full_disk)
     for path in (store, tmp_path / "new.zarr"):
         with pytest.raises(cnm.InputError, match="disk filled up"):
             cnm.CNM(5).fit(waves(), store=path, overwrite=True)

@@ -4,11 +4,11 @@ import xarray as xr
 from scipy.signal import welch
 
 import cnm_dask as cnm
-from cnm_dask.network import Visits
+from cnm_dask.dynamics import statistics as stats
+from cnm_dask.dynamics.network.replay import copied_stretch, measure_replay
+from cnm_dask.dynamics.network.visits import Visits
 from cnm_dask.systems import lorenz
-from cnm_dask.validation import statistics as stats
 from cnm_dask.validation.measures import markov_autocorrelation
-from cnm_dask.validation.replay import copied_stretch, measure_replay
 from tests.helpers import table, waves
 
 RNG = np.random.default_rng(0)
@@ -133,9 +133,18 @@ def test_min_count_cures_replay(tmp_path):
         ({"component": "mode[99]"}, "no mode 99"),
         ({"max_lag": 100}, "largest lag of 100"),
         ({"threshold": np.nan}, "must be a number"),
-        ({"order": "best"}, 'unless "auto"'),
+        ({"order": "best"}, "unless 'auto'"),
     ],
 )
 def test_mistakes_are_named(options, message):
     with pytest.raises(cnm.InputError, match=message):
         cnm.CNM(4, **options).fit(waves())
+
+
+def test_the_chains_own_autocorrelation_is_that_of_its_matrix():
+    model = cnm.CNM(7).fit(waves(200))
+    v, centroids = model.validation_, model.cluster_centers_.values
+    shares = np.bincount(model.labels_) / model.labels_.size
+    powers = (np.linalg.matrix_power(v.markov_matrix.values, n) for n in range(v.lag.size))
+    expected = [np.sum(centroids @ centroids.T * power * shares) for power in powers]
+    np.testing.assert_allclose(v.autocorrelation_markov_chain, expected, atol=1e-9)

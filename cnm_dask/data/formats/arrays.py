@@ -8,18 +8,20 @@ import numpy as np
 import xarray as xr
 from dask import is_dask_collection
 
-from cnm_dask.base.time_axis import FILES, TimeDim, settled
+from cnm_dask.data.formats.lazy import LazyArray, as_variable
+from cnm_dask.data.roles import names
+from cnm_dask.data.roles.role import Role, with_unread
+from cnm_dask.data.time_axis import FILES, TimeDim, settled
 from cnm_dask.errors import InputError
-from cnm_dask.sources.lazy import LazyArray, as_variable
-
-_TIME_NAMES = ("time", "t", "times", "tt", "sim_time")
-_COUNTERS = ("step", "timestep", "iteration", "write_number", "wall_time", "world_time")
-_COORDINATE_NAMES = ("x", "y", "z", "r", "xx", "yy", "zz", "lat", "lon", "latitude", "longitude")
 
 
-def names_a_clock(name: str) -> bool:
-    """A capital T is more often a temperature or a period."""
-    return name != "T" and name.lower() in _TIME_NAMES
+def is_time_array(name: str) -> bool:
+    """A `date` beside it is the day of the run, or a second clock."""
+    return (
+        names.is_clock(name, literal=True)
+        and "date" not in name.lower()
+        and "stamp" not in name.lower()
+    )
 
 
 def from_array(array: Any, time_dim: TimeDim) -> xr.Dataset:
@@ -46,7 +48,7 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     step = _loaded(arrays.pop("dt")) if "dt" in arrays else None
     if not any(array.shape for array in arrays.values()):
         raise InputError(f"{file} holds no array of numbers. Check that it is the right file.")
-    main = max(arrays, key=lambda n: (prod(arrays[n].shape), n.lower() not in _COORDINATE_NAMES))
+    main = max(arrays, key=lambda n: (prod(arrays[n].shape), not names.is_axis(n)))
     shape = arrays[main].shape
     axis = None if time_dim == FILES else _time_axis(file, main, shape, stamps, time_dim)
     dims = ["time" if i == axis else f"dim_{i + (axis is None)}" for i in range(len(shape))]
@@ -56,14 +58,14 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     coordinates: dict[str, xr.Variable] = {}
     for name, array in arrays.items():
         if own := _dims_of(name, array.shape, dims, shape, axis):
-            if name.lower() in _TIME_NAMES and _repeats(array, own, stamps):
+            if (name == "T" or names.is_clock(name)) and _repeats(array, own, stamps):
                 continue
-            is_counter = name.lower() in _COUNTERS and name != main
-            flag = {"flag_meanings": name} if is_counter else {}  # keeps it out of the state
-            is_position = name.lower() in _COORDINATE_NAMES and name != main
+            is_position = names.is_axis(name) and name != main
             is_position = is_position and bool(sizes) and set(own) <= set(sizes)
-            (coordinates if is_position else placed)[name] = as_variable(own, array, flag)
-    dataset = xr.Dataset(placed, coordinates)
+            (coordinates if is_position else placed)[name] = as_variable(own, array)
+    misfit = Role("clutter", f"its shape does not fit that of {main!r}")
+    misfits = dict.fromkeys([name for name in arrays if name not in placed | coordinates], misfit)
+    dataset = with_unread(xr.Dataset(placed, coordinates), misfits)
     for name, position in coordinates.items():
         alone = sum(other.dims == position.dims for other in coordinates.values()) == 1
         if position.ndim == 1 and alone:
@@ -76,7 +78,8 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
         stamps = np.arange(shape[axis]) * float(step.item())
     if stamps is not None and stamps.size == shape[axis]:
         dataset = dataset.assign_coords(time=stamps.ravel())
-    return settled(dataset)
+    reason = "it was chosen" if isinstance(time_dim, int) else "it is as long as the list of times"
+    return settled(dataset, reason)
 
 
 def _take_stamps(arrays: dict[str, Any], single: bool) -> np.ndarray | None:
@@ -86,12 +89,16 @@ def _take_stamps(arrays: dict[str, Any], single: bool) -> np.ndarray | None:
         shape = arrays[name].shape
         return prod(shape) == (1 if single else max(shape, default=1))
 
-    names = [name for name in arrays if names_a_clock(name) and fits(name)]
-    if not (names or single) and "T" in arrays and fits("T") and len(arrays) > 1:
+    found = [name for name in arrays if is_time_array(name) and fits(name)]
+    if not found and len(arrays) > 1:
+        largest = max(prod(array.shape) for array in arrays.values())
+        found = [name for name in arrays if names.is_clock(name) and fits(name)]
+        found = [name for name in found if prod(arrays[name].shape) < largest][:1]
+    if not (found or single) and "T" in arrays and fits("T") and len(arrays) > 1:
         values = _loaded(arrays["T"]).ravel()
-        names = ["T"] if len(values) > 1 and (np.diff(values) > 0).all() else []
-    clocks = [_loaded(arrays.pop(name)) for name in names]
-    for name in [name for name in arrays if names_a_clock(name) and name != "t"]:
+        found = ["T"] if len(values) > 1 and (np.diff(values) > 0).all() else []
+    clocks = [_loaded(arrays.pop(name)) for name in found]
+    for name in [name for name in arrays if is_time_array(name) and name != "t"]:
         del arrays[name]
     return max(clocks, key=np.size, default=None)
 
@@ -113,14 +120,14 @@ def _time_axis(
         if stamps is not None and stamps.size > 1 and axis not in timed:
             raise InputError(
                 f"{file} has {stamps.size} time stamps, but axis {time_dim} of {name!r} has the "
-                f"length {shape[axis]}. Check --time-dim."
+                f"length {shape[axis]}. Check `time_dim=`."
             )
         return axis
     if len(timed) == 1:
         return timed[0]
     raise InputError(
-        f"Which axis of {name!r} in {file}, of shape {shape}, is time? Say so with --time-dim "
-        f"(time_dim in Python): 0 for the first, -1 for the last, or '{FILES}' if each file is "
+        f"Which axis of {name!r} in {file}, of shape {shape}, is time? Say so with `time_dim=`: "
+        f"0 for the first, -1 for the last, or '{FILES}' if each file is "
         "one snapshot."
     )
 
@@ -129,7 +136,7 @@ def _checked_axis(axis: int, shape: tuple[int, ...]) -> int:
     if not -len(shape) <= axis < len(shape):
         raise InputError(
             f"An array of shape {shape} has no axis {axis} to serve as time. "
-            "Pass an array of snapshots, and the number of its time axis as time_dim."
+            "Pass an array of snapshots, and the number of its time axis as `time_dim=`."
         )
     return axis % len(shape)
 
@@ -143,7 +150,7 @@ def _dims_of(
         return dims
     if own and own == tuple(size for _, size in space):
         return [dim for dim, _ in space]
-    if len(own) == 1 and name.lower() in _COORDINATE_NAMES:
+    if len(own) == 1 and names.is_axis(name):
         matches = [dim for dim, size in space if size == own[0]]
         return matches if len(matches) == 1 else []
     private = [f"{name}_dim_{number}" for number in range(len(own))]

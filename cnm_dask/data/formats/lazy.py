@@ -40,3 +40,8 @@ def as_variable(dims: Sequence[str], array: Any, attrs: Any = None) -> xr.Variab
         return xr.Variable(dims, array, attrs)
     chunks = {"preferred_chunks": dict(zip(dims, array.chunks or (), strict=False))}
     return xr.Variable(dims, indexing.LazilyIndexedArray(array), attrs, chunks)
+
+
+def blanked(variable: xr.Variable, mask: np.ndarray, key: Key) -> np.ndarray:
+    """Its values, with NaN where `mask`, which need only broadcast to them, is true."""
+    return np.where(np.broadcast_to(mask, variable.shape)[key], np.nan, variable[key].values)

@@ -1,6 +1,5 @@
 """The numbers in the names of files and datasets: their order, and what they say about time."""
 
-import logging
 import os
 import re
 from collections import defaultdict
@@ -9,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-log = logging.getLogger(__name__)
+from cnm_dask.data.notices import logger
+
+log = logger(__name__)
 
 # A minus is a sign only where it does not join two words, as it does in run-2.
 NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
@@ -23,7 +24,22 @@ def by_number(items: Iterable[Any]) -> list[Any]:
     return sorted(items, key=lambda item: (_parts(str(item), whole), str(item)))
 
 
-def times_in_names(names: Sequence[str]) -> np.ndarray | None:
+def times_in_paths(paths: Sequence[Any], quietly: bool = False) -> np.ndarray | None:
+    """Also whole numbers, if they are the names of folders, as OpenFOAM writes them."""
+    names = list(map(str, paths))
+    levels = zip(*(path.parts for path in paths), strict=False)
+    varying = [level for level in levels if len(set(level)) > 1]
+    is_folder = len(varying) == 1 and len({path.name for path in paths}) == 1
+    # Leading zeros are those of a frame's number.
+    are_times = is_folder and all(
+        NUMBER.fullmatch(n) and not re.match(r"0\d", n) for n in varying[0]
+    )
+    if are_times and not _has_counter_after_dot(names):
+        return _announced(np.array(varying[0], float), quietly)
+    return times_in_names(names, quietly)
+
+
+def times_in_names(names: Sequence[str], quietly: bool = False) -> np.ndarray | None:
     """The number in which the names differ, if it has fractions. Whole ones only count frames."""
     whole = _has_counter_after_dot(names)
     parts = [_parts(name, whole) for name in names]
@@ -34,16 +50,21 @@ def times_in_names(names: Sequence[str]) -> np.ndarray | None:
         return None
     numbers = np.array(varying[0], dtype=float)
     if (numbers % 1).any():
-        log.info("Time is read from the names: %g to %g. Set dt to ignore it.", *numbers[[0, -1]])
-        return numbers
+        return _announced(numbers, quietly)
     steps = np.diff(numbers)
-    if (skips := np.flatnonzero(steps > steps.min())).size:
+    if (skips := np.flatnonzero(steps > steps.min())).size and not quietly:
         log.warning(
             "The numbering skips %d time(s), first after %s, but the snapshots are taken as evenly "
             "spaced. If some are lost, pass each unbroken stretch as a quoted glob of its own.",
             *(len(skips), os.path.basename(names[skips[0]])),
         )
     return None
+
+
+def _announced(times: np.ndarray, quietly: bool) -> np.ndarray:
+    if not quietly:
+        log.info("Time is read from the names: %g to %g. Set `dt=` to ignore it.", *times[[0, -1]])
+    return times
 
 
 def _has_counter_after_dot(names: Iterable[str]) -> bool:

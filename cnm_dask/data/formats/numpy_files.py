@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from numpy.lib import format as npy
 
-from cnm_dask.base.time_axis import TimeDim
+from cnm_dask.data.formats.arrays import from_named_arrays, is_time_array
+from cnm_dask.data.formats.lazy import Key, LazyArray
+from cnm_dask.data.formats.source import require_loadable
+from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import InputError
-from cnm_dask.sources.arrays import from_named_arrays, names_a_clock
-from cnm_dask.sources.lazy import Key, LazyArray
-from cnm_dask.sources.source import require_loadable
 
 # Smaller members are read through the archive, which checks their checksum.
 _MAPPED_BYTES = 50_000_000
@@ -46,7 +46,7 @@ def read_npz(path: Path, time_dim: TimeDim) -> xr.Dataset:
             file.seek(member.header_offset)
             file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), 1)
             arrays[name] = _mapped(path, file, file.tell() + member.file_size)
-    if time_dim is None and {"data", "dt"} <= set(arrays) and not any(map(names_a_clock, arrays)):
+    if time_dim is None and {"data", "dt"} <= set(arrays) and not any(map(is_time_array, arrays)):
         time_dim = 0  # the form in which the paper's records are published
     return from_named_arrays(path, arrays, time_dim)
 

@@ -13,12 +13,14 @@ import xarray as xr
 import xxhash
 from xarray.core import indexing
 
-from cnm_dask.base.paths import PathLike, locate
-from cnm_dask.base.time_axis import settled
+from cnm_dask.data.formats.lazy import Key, LazyArray, as_variable
+from cnm_dask.data.formats.numbering import by_number
+from cnm_dask.data.formats.source import as_named, naming
+from cnm_dask.data.points import in_order_of
+from cnm_dask.data.roles.role import state_role, stated_role, unread_of, with_unread
+from cnm_dask.data.time_axis import settled
 from cnm_dask.errors import InputError
-from cnm_dask.sources.lazy import Key, LazyArray, as_variable
-from cnm_dask.sources.numbering import by_number
-from cnm_dask.sources.source import naming
+from cnm_dask.runtime.paths import PathLike
 
 Reader = Callable[[Any], xr.Dataset]
 
@@ -43,7 +45,7 @@ def open_files(
         raise InputError(f"There is no file in {files!r}. Check the path.")
     if times is not None and np.shape(times) != (len(names),):
         raise InputError(f"There are {len(names)} files, so times must be a list of that length.")
-    paths = [locate(name) for name in names]
+    paths = [as_named(name) for name in names]
     record = stack(paths, partial(_as_snapshot, read), times)
     record.encoding["source"] = str(paths[0])
     return record
@@ -63,8 +65,11 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
         array = _Stacked(series, (len(items), *field.shape), dtype, (1, *field.shape))
         fields[name] = as_variable(("time", *map(str, field.dims)), array, field.attrs)
         fields[name].encoding["costly"] = True
-    record = xr.Dataset(fields, coords, first.attrs)
-    return settled(record if times is None else record.assign_coords(time=_on_time(times)))
+        if role := stated_role(field.variable):
+            state_role(fields[name], role)
+    record = with_unread(xr.Dataset(fields, coords, first.attrs), unread_of(first))
+    record = record if times is None else record.assign_coords(time=_on_time(times))
+    return settled(record, "each file or step is a snapshot")
 
 
 class _Stacked(LazyArray):
@@ -97,12 +102,15 @@ class _Series:
 
     def _one(self, item: Any, key: Key) -> np.ndarray:
         with _ONE_AT_A_TIME, naming(item), self.read(item) as snapshot:
+            if (grid := _grid_digest(snapshot)) != self.grid and "point" in snapshot.dims:
+                with self.read(self.items[0]) as first:
+                    grid = _grid_digest(snapshot := in_order_of(snapshot, first))
             field = snapshot.variables.get(self.name)
             if field is None:
                 fault = f"has no variable {self.name!r}"
             elif (field.dims, field.shape) != (self.dims, self.shape):
                 fault = f"has {self.name!r} in the shape {field.shape} and not {self.shape}"
-            elif _grid_digest(snapshot) != self.grid:
+            elif grid != self.grid:
                 fault = "has another grid or mesh"
             elif _units(field) != self.units:
                 fault = f"has {self.name!r} in other units"

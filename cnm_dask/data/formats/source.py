@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from dask.utils import format_bytes
 
-from cnm_dask.base.paths import Location, locate
-from cnm_dask.base.spooling import driver_memory
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.paths import Location, is_remote, locate
+from cnm_dask.runtime.spooling import driver_memory
 
 # Parsing or decompressing takes a few times the size of the result.
 _COPIES_WHILE_LOADING = 4
@@ -26,9 +28,23 @@ class Source:
     def files(self) -> list[Location]:
         """The paths that the data is known to be read from."""
         if self.paths:
-            return list(self.paths)
+            targets = (path.resolve() for path in self.paths if _is_link(path))
+            return [*self.paths, *targets]
         encodings = [self.dataset.encoding, *(v.encoding for v in self.dataset.variables.values())]
         return [locate(e["source"]) for e in encodings if "://" not in e.get("source", "://")]
+
+
+def as_named(place: Any, storage_options: dict[str, Any] | None = None) -> Location:
+    """Like `locate`, but a link to a file keeps its own name, which gives its order and format."""
+    target = locate(place, storage_options)
+    if is_remote(target) or not target.is_file():
+        return target
+    named = Path(str(place).removeprefix("file://")).expanduser()
+    return named.parent.resolve() / named.name
+
+
+def _is_link(path: Location) -> bool:
+    return not is_remote(path) and path.is_symlink()
 
 
 @contextmanager

@@ -5,14 +5,19 @@ import csv
 import io
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from cnm_dask.data.dates import DATE, TIME_OF_DAY, as_durations, readings_of, seconds_of_day
+from cnm_dask.data.formats.dialects import Dialect, tecplot_labels
+from cnm_dask.data.formats.source import require_loadable
+from cnm_dask.data.roles.columns import ROW, Table
+from cnm_dask.data.roles.role import ABSENT, WORDS, state_role, stated_role
 from cnm_dask.errors import InputError
-from cnm_dask.sources.source import require_loadable
 
 _HEAD_BYTES = 2_000_000
 _MOST_HEADER_LINES = 1000
@@ -27,67 +32,95 @@ _MARKS = (
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|[%!]|//)")
 _BLANK = " \t,;|\"'\x1a"
 _NUMERIC = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:[ed]?[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
+_DATE = re.compile(f"{DATE.pattern}|{TIME_OF_DAY.pattern}", re.I)
 _UNITS = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
 _UNIT = re.compile(
-    r"\[.*\]|\(.*\)|[^\[(]*[/°%^][^\[(]*|[kmµuhM]?(?:[smgKNVAWJ]|Pa|Hz|bar)|min|deg|-|"
+    r"\[.*\]|\(.*\)|[^\[(]*[/°%^][^\[(]*|[kmµuhM]?(?:[smgKNVAWJ]|Pa|Hz|bar)|min|deg(?:[CFKT]|rees?)?|mbar|dB|ppm|rad|rpm|sec|-|"
 )
 _HEADER_WORD = re.compile(r'"[^"]*"|[^\s\[(]*\s?(?:\[[^\]]*\]|\([^)]*\))|\S+')
 _NOT_A_NUMBER = ["NAN", "Nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)"]
 
 
-@dataclass(frozen=True)
-class Table:
-    columns: dict[str, np.ndarray]  # numbers, or dates
-    units: dict[str, str]
-    solution_time: float | None
+def lines_of(path: Path, head_only: bool) -> list[str]:
+    return re.split(r"\r\n?|\n", _decoded(path, head_only).translate({0x2212: "-", 0xA0: " "}))
 
 
-def read_table(path: Path, head_only: bool = False) -> Table:
-    lines = re.split(r"\r\n?|\n", _decoded(path, head_only).translate({0x2212: "-", 0xA0: " "}))
+def looks_like_text(start: bytes) -> bool:
+    is_marked = start.startswith(tuple(mark for mark, _ in _MARKS))
+    return is_marked or not re.search(rb"\A\Z|[\x00-\x08\x0e-\x19]", start)
+
+
+def solution_time(header: str) -> float | None:
+    stamp = re.search(r"SOLUTIONTIME\s*=\s*([-+.\dE]+)", header, re.I)
+    return float(stamp[1]) if stamp else None
+
+
+def parse_table(path: Path, lines: list[str], dialect: Dialect, head_only: bool) -> Table:
     kept = [
         (number, line)
         for number, line in enumerate(lines, start=1)
-        if line.strip(_BLANK) and not _COMMENT.match(line)
+        if line.strip(_BLANK) and not _COMMENT.match(line) and number > dialect.header
     ]
-    if sum(line.lstrip()[:4].upper() == "ZONE" for _, line in kept) > 1:
-        raise InputError(
-            f"{path} holds several Tecplot zones. Export a file for each time, with one zone."
-        )
+    if dialect.rewrite:
+        kept = [(number, re.sub(*dialect.rewrite, line)) for number, line in kept]
     separator = _separator([line for _, line in kept[len(kept) // 2 :][:_SAMPLED_LINES]])
     first = _first_row([line for _, line in kept[:_MOST_HEADER_LINES]], separator)
     if first is None:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
-    if first == 0 and _is_numbered_header(path, [line for _, line in kept[:2]], separator):
+    may_be_numbered = first == 0 and dialect.labels is None
+    if may_be_numbered and _is_numbered_header(path, [line for _, line in kept[:2]], separator):
         first = 1
     header = [line for line in lines[: kept[first][0] - 1] if line.strip(_BLANK)]
-    rows = kept[first:][: _SAMPLED_LINES if head_only else _tecplot_points(path, "\n".join(header))]
+    rows = kept[first:][: _tecplot_points("\n".join(header))][
+        : _SAMPLED_LINES if head_only else None
+    ]
     frame = _parsed(path, rows, separator)
-    names = _names(header, separator, frame.shape[1])
+    count = frame.shape[1]
+    names = dialect.labels([*header, lines[rows[0][0] - 1]], count) if dialect.labels else None
+    if names is None or len(names) != count:
+        names = _names(header, separator, count) or _joint_names(header, separator, frame)
     if names is None and separator == "," and all(re.fullmatch(r"-?\d+,\d+", r) for _, r in rows):
         raise InputError(
             f"In {path}, line {rows[0][0]} ({rows[0][1]}) may be one number or two. Add a header."
         )
     if names is None and header and header[-1] == kept[max(0, first - 1)][1]:
-        _require_no_misfit_header(path, header[-1], separator, frame.shape[1])
+        names = _misfit_names(path, header[-1], separator, count)
 
-    columns, units = {}, {}
-    for place, label in enumerate(names or [f"column_{i}" for i in range(frame.shape[1])]):
-        match = _UNITS.fullmatch(label)
-        name = match[1] if match and match[1] else label
-        if name in columns:
-            name = label
-        if name in columns:
-            raise InputError(f"{path} has two columns called {name!r}. Rename one.")
+    labels = names or [f"column_{i}" for i in range(count)]
+    unread, found = dict.fromkeys(labels[count:], ABSENT), {}
+    for place, label in enumerate(labels[:count]):
         # A column without a name is a row index, or comes of a trailing separator.
-        if not name or (names is None and frame[place].isna().all()):
+        if not label or (names is None and frame[place].isna().all()):
             continue
-        if (values := _values(path, name, frame[place], rows)) is not None:
-            columns[name] = values
-            if match and match[1]:
-                units[name] = match[2] or match[3] or ""
-    stamp = re.search(r"SOLUTIONTIME\s*=\s*([-+.\dE]+)", "\n".join(header), re.I)
-    return Table(columns, units, float(stamp[1]) if stamp else None)
+        name = _name_and_unit(label)[0]
+        if (values := _values(path, name, frame[place], rows, head_only)) is None:
+            unread[name] = WORDS
+            continue
+        found[place] = xr.Variable(ROW, values)
+        for pattern, role in dialect.roles.items():
+            if re.fullmatch(pattern, label):
+                state_role(found[place], role)
+    columns = named_columns(path, [labels[i] for i in found], found.values(), dialect.has_units)
+    return Table(columns, unread, solution_time("\n".join(header)))
+
+
+def named_columns(
+    path: Path, labels: list[str], columns: Iterable[xr.Variable], has_units: bool = True
+) -> dict[str, xr.Variable]:
+    named: dict[str, xr.Variable] = {}
+    for label, column in zip(labels, columns, strict=True):
+        name, unit = _name_and_unit(label) if has_units else (label, "")
+        name = label if name in named else name
+        if name in named and not stated_role(column):
+            raise InputError(f"{path} has two columns called {name!r}. Rename one.")
+        column.attrs = {"units": unit} if unit else {}
+        named[name] = column
+    return named
+
+
+def _name_and_unit(label: str) -> tuple[str, str]:
+    match = _UNITS.fullmatch(label)
+    return (match[1], match[2] or match[3] or "") if match and match[1] else (label, "")
 
 
 def _decoded(path: Path, head_only: bool) -> str:
@@ -167,13 +200,11 @@ def _is_numbered_header(path: Path, lines: list[str], separator: str) -> bool:
     return True
 
 
-def _tecplot_points(path: Path, header: str) -> int | None:
+def _tecplot_points(header: str) -> int | None:
     """The number of rows before the list of elements, if there is one."""
     if not re.search(r"^\s*ZONE\b", header, re.I | re.M):
         return None
-    if re.search(r"(?:F|DATAPACKING)\s*=\s*(?:FE)?BLOCK", header, re.I):
-        raise InputError(f"{path} is a Tecplot file in BLOCK order. Export it in POINT order.")
-    nodes = re.search(r"\b(?:N|NODES)\s*=\s*(\d+)", header, re.I)
+    nodes = re.search(r"\b(?:N|NODES)\s*=\s*(\d+)", re.sub(r'"[^"]*"', "", header), re.I)
     return int(nodes[1]) if nodes else None
 
 
@@ -181,9 +212,9 @@ def _parsed(path: Path, rows: list[tuple[int, str]], separator: str) -> pd.DataF
     lines = [line for _, line in rows]
     text = "\n".join(lines)
     if separator == "," and '"' in text:
-        text = re.sub(r'"([-+]?[\d.,]*\d,\d[^"\n]*)"', lambda m: m[1].replace(",", "\1"), text)
+        text = re.sub(r'"([^"\n]*)"', _with_marked_commas, text)
     elif separator != ",":
-        text = text.replace(",", "\1")
+        text = re.sub(r"(?<=:\d\d),(?=\d)", ".", text).replace(",", "\1")
     if "\1" in text:
         _require_decimal_commas(path, rows, text.split("\n"))
         text = text.replace("\1", ".")
@@ -215,6 +246,11 @@ def _parsed(path: Path, rows: list[tuple[int, str]], separator: str) -> pd.DataF
     )
 
 
+def _with_marked_commas(quoted: re.Match[str]) -> str:
+    is_number = re.match(r"[-+]?[\d.,]*\d,\d", quoted[1])
+    return quoted[1].replace(",", "\1") if is_number else quoted[0]
+
+
 def _require_decimal_commas(path: Path, rows: list[tuple[int, str]], lines: list[str]) -> None:
     """In `lines`, the commas within numbers are the character 1."""
     text = "\n".join(lines)
@@ -230,10 +266,7 @@ def _require_decimal_commas(path: Path, rows: list[tuple[int, str]], lines: list
 
 def _names(header: list[str], separator: str, count: int) -> list[str] | None:
     text = "\n".join(header)
-    if found := re.search(
-        r"VARIABLES\s*=(.*?)(?:^\s*(?:ZONE|\w*AUXDATA)|\Z)", text, re.I | re.S | re.M
-    ):
-        names = re.findall(r'"([^"]*)"', found[1]) or re.findall(r"[^\s,]+", found[1])
+    if names := tecplot_labels(text):
         return names if len(names) == count else None
     candidates = []
     for line in header[-_SAMPLED_LINES:]:
@@ -245,27 +278,45 @@ def _names(header: list[str], separator: str, count: int) -> list[str] | None:
             if len(cells) == count or (len(cells) == count - 1 and separator != " " and cells[1:]):
                 candidates.append((not _COMMENT.match(line), [*cells, ""][:count]))
                 break
+    last = "" if separator == " " or not header or _COMMENT.match(header[-1]) else header[-1]
+    if len(_cells(last.rstrip(separator + " "), separator) if last else ()) > count:
+        candidates = [(is_plain, cells) for is_plain, cells in candidates if is_plain and cells[-1]]
     plain = [cells for is_plain, cells in candidates if is_plain] or [c for _, c in candidates]
     if len(plain) > 1 and all(plain[-2][1:]) and all(map(_UNIT.fullmatch, plain[-1])):
         pairs = zip(plain[-2], (unit.strip("[]()") for unit in plain[-1]), strict=True)
         return [
             f"{name}[{unit}]" if unit and name[-1:] not in "])" else name for name, unit in pairs
         ]
-    return plain[-1] if plain else None
+    # Loggers add lines such as Avg, Avg, Max below the names.
+    distinct = [own for own in plain if len(set(filter(None, own))) == sum(map(bool, own))]
+    return (distinct or plain)[-1] if plain else None
 
 
-def _require_no_misfit_header(path: Path, line: str, separator: str, count: int) -> None:
-    """A line above the rows that is not a header of theirs is a title, unless it looks like one."""
+def _joint_names(header: list[str], separator: str, frame: pd.DataFrame) -> list[str] | None:
+    """Between blanks, a date and its time of day are two columns under one name."""
+    is_split = separator == " " and frame.shape[1] > 2 and TIME_OF_DAY.fullmatch(str(frame[1][0]))
+    names = _names(header, separator, frame.shape[1] - 1) if is_split else None
+    return names and [names[0], "time of day", *names[1:]]
+
+
+def _misfit_names(path: Path, line: str, separator: str, count: int) -> list[str] | None:
+    """A line above the rows that is not a header of theirs is a title, unless it looks like one.
+
+    It may name last columns that the rows lack.
+    """
     cells = _cells(line, separator)
+    if separator != " " and len(cells) > count > 1:
+        return [name for place, name in enumerate(cells) if name or place < count]
     if (separator != " " and len(cells) > 1) or (separator == "," and count == 2):
         raise InputError(
             f"The header of {path} ({line[:60]!r}) has {len(cells)} name(s) for {count} columns. "
             "Give each column a name. With decimal commas, separate the columns by semicolons."
         )
+    return None
 
 
 def _values(
-    path: Path, name: str, column: pd.Series, rows: list[tuple[int, str]]
+    path: Path, name: str, column: pd.Series, rows: list[tuple[int, str]], head_only: bool
 ) -> np.ndarray | None:
     """None for a column of words."""
     if column.isna().all():
@@ -273,11 +324,18 @@ def _values(
     if column.dtype.kind in "fiu":
         return column.to_numpy(np.float64)
     cells = column.astype("string").str.strip().replace("", None)
-    if _DATE.fullmatch(cells.dropna().iloc[0]):
-        values = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(
-            None
-        )
+    if cells.isna().all():
+        return np.full(len(column), np.nan)
+    if DATE.fullmatch(first := cells.dropna().iloc[0]):
+        dates, *others = readings_of(cells)
         cure = "Write dates as 2024-02-01 or 2024-02-01T12:00:00, which cannot be misread"
+        # The rows beyond the head may settle it.
+        if others and not (head_only and cells.nunique() > 1):
+            dates = np.where(dates == others[0], dates, np.datetime64("NaT"))
+            cure = f"Its day and month can be read in two ways. {cure}"
+        values = pd.Series(dates)
+    elif TIME_OF_DAY.fullmatch(first):
+        values, cure = pd.Series(as_durations(seconds_of_day(cells))), "Write times as 13:05:00"
     else:
         # Fortran drops the letter before an exponent of three digits.
         cells = cells.str.replace(r"(?<=[\d.])(?=[-+]\d{3}$)", "e", regex=True)

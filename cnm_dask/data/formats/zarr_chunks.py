@@ -14,8 +14,8 @@ import zarr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from cnm_dask.base.buffers import recycled
-from cnm_dask.base.grid import Grid, Index, extent, overlap, within
+from cnm_dask.runtime.buffers import recycled
+from cnm_dask.runtime.grid import Grid, Index, extent, overlap, within
 
 _CODECS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc}
 _UNWRITTEN = np.frombuffer(b"\xa5\x17\xc3\x7e\x09\xf1\x5b\xd2", np.uint8)

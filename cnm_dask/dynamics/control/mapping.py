@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cnm_dask.validation import statistics as stats
-from cnm_dask.validation.record import Record
+from cnm_dask.dynamics import statistics as stats
+from cnm_dask.dynamics.trajectories import Trajectories
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,9 @@ _UNLIKE = 0.3  # the misfit of two autocorrelations: 0 if they are equal, 1 if u
 _KEPT_ENERGY = 0.9
 
 
-def mapped_record(cases: Sequence[Record], weights: Sequence[float], step: float) -> Record:
+def mapped_record(
+    cases: Sequence[Trajectories], weights: Sequence[float], step: float
+) -> Trajectories:
     """The nearer case is used whole, and the other in proportion to its weight."""
     from scipy.interpolate import CubicSpline
 
@@ -53,11 +55,11 @@ def mapped_record(cases: Sequence[Record], weights: Sequence[float], step: float
         for times, piece in own
         if (count := int(times[-1] * part / step + 1e-6) + 1) > 2
     ]
-    return Record.of_paths(paths, step)
+    return Trajectories.of_paths(paths, step)
 
 
 def _shares_and_stretches(
-    cases: Sequence[Record], weights: np.ndarray, sizes: np.ndarray
+    cases: Sequence[Trajectories], weights: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """How much each case's path is to count, and by what factor its time is stretched."""
     if not weights[1]:
@@ -81,7 +83,7 @@ def _warn_of_lost_energy(kept: float) -> None:
         )
 
 
-def pace_ratio(first: Record, second: Record) -> float:
+def pace_ratio(first: Trajectories, second: Trajectories) -> float:
     """How many times as fast the second is: the stretch that best aligns their autocorrelations."""
     from scipy.interpolate import CubicSpline
 
@@ -107,7 +109,7 @@ def pace_ratio(first: Record, second: Record) -> float:
     return float(best)
 
 
-def _whitened(case: Record, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _whitened(case: Trajectories, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Uncorrelated coordinates of unit variance, and the square factor that restores the states."""
     centred = case.states - mean
     variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))

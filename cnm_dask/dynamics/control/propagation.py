@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cnm_dask.dynamics.network.table import Network
+from cnm_dask.dynamics.network.visits import rank_rows
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
-from cnm_dask.network import Network
-from cnm_dask.network.visits import rank_rows
-from cnm_dask.validation.record import Record
 
 _ESCAPED = 3  # times the extent of the cases
 
@@ -99,7 +99,7 @@ def propagated_record(
     count: int,
     step: float,
     seed: int | None,
-) -> Record:
+) -> Trajectories:
     """`count` snapshots on a spline through the propagated states."""
     from scipy.interpolate import CubicSpline
 
@@ -114,11 +114,11 @@ def propagated_record(
         if np.linalg.norm(state - origin) > _ESCAPED * extent:
             raise InputError(
                 f"At time {times[-1]:.3g} the predicted state has drifted far from both cases. "
-                "Add --correction, or use --method map."
+                "Add `correction=True`, or use `method='map'`."
             )
         states.append(state)
         times.append(times[-1] + duration)
         path = np.vstack([path, state])[-order:]
-    return Record.of_paths(
+    return Trajectories.of_paths(
         [CubicSpline(times, states, bc_type="natural")(np.arange(count) * step)], step
     )

@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from cnm_dask.control.cases import lies_among, nearest_pair
-from cnm_dask.control.propagation import Guide, Steering, propagated_record
+from cnm_dask.dynamics import statistics as stats
+from cnm_dask.dynamics.control.cases import lies_among, nearest_pair
+from cnm_dask.dynamics.control.propagation import Guide, Steering, propagated_record
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
-from cnm_dask.execution import Graph
-from cnm_dask.validation import statistics as stats
-from cnm_dask.validation.record import Record
+from cnm_dask.runtime.graph import Graph
 
 _GRID: dict[str, list] = {
     "n_neighbors": [1, 2, 3],
@@ -27,12 +27,12 @@ def held_out_case(parameters: np.ndarray, target: np.ndarray) -> int:
             return case
     raise InputError(
         "Tuning holds out a case that lies between two others, and there is none. Add a case, or "
-        "give --neighbors, --norm and --correction yourself."
+        "give `n_neighbors=`, `norm=` and `correction=True` yourself."
     )
 
 
 def tune(
-    cases: Sequence[Record],
+    cases: Sequence[Trajectories],
     guide_of: Callable[[int], Guide],
     parameters: np.ndarray,
     target: np.ndarray,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnm_dask.network.visits import rank_rows, visit_starts
+from cnm_dask.dynamics.network.visits import rank_rows, visit_starts
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from cnm_dask.network.chain import Chain
+from cnm_dask.dynamics.network.chain import Chain
 
 _MOST_OF_THE_RECORD = 0.8
 _ATTRACTOR_LAPS = 3

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cnm_dask.network import Network, Visits
-from cnm_dask.network.visits import visit_starts
+from cnm_dask.dynamics.network.table import Network
+from cnm_dask.dynamics.network.visits import Visits, visit_starts
 
 _KNOTS_BEHIND = 4
 

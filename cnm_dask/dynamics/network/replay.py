@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cnm_dask.network import Network, Visits
-from cnm_dask.network.visits import rank_rows, visit_starts
+from cnm_dask.dynamics.network.table import Network
+from cnm_dask.dynamics.network.visits import Visits, rank_rows, visit_starts
 
 _MOSTLY_DETERMINISTIC = 0.8
 _MOSTLY_KNOWN = 0.5

@@ -3,28 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
-from cnm_dask.network.chain import Chain, build_chain
-from cnm_dask.network.variable_order import shorten
-from cnm_dask.network.visits import (
+from cnm_dask.dynamics.network.chain import Chain, build_chain
+from cnm_dask.dynamics.network.variable_order import shorten
+from cnm_dask.dynamics.network.visits import (
     Visits,
     as_arrays,
-    checked_labels,
     dense_ranks,
+    known_labels,
     label_sequences,
     rank_rows,
     rank_windows,
     visit_starts,
 )
-
-if TYPE_CHECKING:
-    from cnm_dask.network.walk import Walker
+from cnm_dask.dynamics.network.walk import Walker
+from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,11 +156,7 @@ class Network:
             which = member % len(self.start_history)
             opening = Visits(self.start_history[which], self.start_time[which])
             return self._walker.walk(opening, opening.cluster, duration, rng)
-        recent = checked_labels(np.atleast_1d(start))
-        if recent.max() >= self._n_clusters:
-            raise InputError(
-                f"There is no cluster {recent.max()}. Start from 0 to {self._n_clusters - 1}."
-            )
+        recent = known_labels(start, self._n_clusters)
         past = recent[visit_starts(recent)]
         return self._walker.walk(Visits(past[-1:], np.zeros(1)), past, duration, rng)
 
@@ -178,9 +172,7 @@ class Network:
         return chain if self.min_count == 1 else shorten(chain, self.min_count)
 
     @cached_property
-    def _walker(self) -> "Walker":
-        from cnm_dask.network.walk import Walker
-
+    def _walker(self) -> Walker:
         return Walker(self._chain, self.centroids, len(self.start_history))
 
     def __repr__(self) -> str:

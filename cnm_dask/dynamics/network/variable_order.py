@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnm_dask.network.chain import Chain
-from cnm_dask.network.visits import visit_starts
+from cnm_dask.dynamics.network.chain import Chain
+from cnm_dask.dynamics.network.visits import visit_starts
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,13 @@ def checked_labels(labels: np.ndarray) -> np.ndarray:
     return labels
 
 
+def known_labels(start: Any, count: int) -> np.ndarray:
+    labels = checked_labels(np.atleast_1d(start))
+    if labels.max() >= count:
+        raise InputError(f"There is no cluster {labels.max()}. Start from 0 to {count - 1}.")
+    return labels
+
+
 def label_sequences(labels: Any) -> list[np.ndarray]:
     return [checked_labels(sequence) for sequence in as_arrays(labels)]
 

@@ -6,10 +6,10 @@ from itertools import cycle
 
 import numpy as np
 
+from cnm_dask.dynamics.network.chain import Chain
+from cnm_dask.dynamics.network.dead_ends import Matcher, plan_exits
+from cnm_dask.dynamics.network.visits import Visits
 from cnm_dask.errors import InputError
-from cnm_dask.network.chain import Chain
-from cnm_dask.network.dead_ends import Matcher, plan_exits
-from cnm_dask.network.visits import Visits
 
 _BATCH = 65_536
 _MOST_VISITS = 1e9

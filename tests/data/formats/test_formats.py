@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 import cnm_dask as cnm
-from cnm_dask.sources import open_sources
+from cnm_dask.data.sources import open_sources
 from tests.helpers import invoke, svd_energies, table, waves
 
 FIELD = waves(12, (4, 5))
@@ -242,7 +242,7 @@ def test_any_files_with_a_function_that_reads_one():
 
 
 def test_a_large_member_of_an_npz_is_not_loaded(monkeypatch):
-    monkeypatch.setattr("cnm_dask.sources.numpy_files._MAPPED_BYTES", 1000)
+    monkeypatch.setattr("cnm_dask.data.formats.numpy_files._MAPPED_BYTES", 1000)
     np.savez("a.npz", t=TIMES, u=U)
     u = open_sources("a.npz")[0].dataset.u
     assert not u.variable._in_memory
@@ -297,7 +297,7 @@ def test_an_unclear_time_axis_is_asked_for():
     zarr.save_array("a.zarr", U)
     columns("a.txt", "", TIMES, U[:, 0, 0])
     for source in ("a.npy", "a.zarr", "a.txt", ["a.npy", "a.npy"], ["a.txt", "a.txt"]):
-        with pytest.raises(cnm.InputError, match="--time-dim"):
+        with pytest.raises(cnm.InputError, match="`time_dim="):
             cnm.POD().fit(source)
     np.testing.assert_array_equal(
         cnm.POD(time_dim="column_0").fit("a.txt").coefficients_.time, TIMES
@@ -321,7 +321,7 @@ def test_nothing_is_unpickled(tmp_path):
 def test_what_can_only_be_read_whole_has_a_limit(kind, monkeypatch):
     write, pattern, _ = WRITERS[kind]
     write()
-    monkeypatch.setattr("cnm_dask.sources.source.driver_memory", lambda: 20)
+    monkeypatch.setattr("cnm_dask.data.formats.source.driver_memory", lambda: 20)
     with pytest.raises(cnm.InputError, match="can only be read at once"):
         cnm.POD().fit(pattern)
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import cnm_dask as cnm
-from cnm_dask.sources import open_sources
-from cnm_dask.sources.numbering import by_number
+from cnm_dask.data.formats.numbering import by_number
+from cnm_dask.data.sources import open_sources
 
 CLEAN = "time,u [m/s],T [°C]\n0.0,-1.25,2.5e-03\n0.5,0.75,1.0e+101\n1.0,3.5,20.25\n1.5,4,7\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -71,7 +71,7 @@ def test_each_way_of_saving_gives_the_same_numbers(variant, tmp_path):
         (CLEAN.replace(",20.25", ""), r"Line 4 .* 2 column\(s\) and not 3"),
         (CLEAN.replace("0.0,", "#VALUE!,"), "Line 2 .* as 'time'"),
         (CLEAN + CLEAN, "Line 6"),
-        ('VARIABLES="x" "u"\nZONE I=2 DATAPACKING=BLOCK\n1 2\n3 4\n', "POINT order"),
+        ('VARIABLES="x" "u"\nZONE I=2 DATAPACKING=BLOCK\n1 2\n3\n', "3 numbers and not 4"),
         ("", "no rows of numbers"),
         (bytes(500), "not a text file"),
     ],

@@ -6,8 +6,8 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cnm_dask.sources.zarr_chunks import ChunkFiles
-from cnm_dask.sources.zarr_store import read_zarr
+from cnm_dask.data.formats.zarr_chunks import ChunkFiles
+from cnm_dask.data.formats.zarr_store import read_zarr
 
 DIRECT = {
     "zstd": {},

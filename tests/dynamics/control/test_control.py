@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.control.cases import nearest_pair
-from cnm_dask.control.mapping import mapped_record
+from cnm_dask.dynamics.control.cases import nearest_pair
+from cnm_dask.dynamics.control.mapping import mapped_record
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.systems import lorenz
-from cnm_dask.validation.record import Record
 from tests.helpers import invoke, save
 
 X = np.linspace(0, 2 * np.pi, 48, endpoint=False)
@@ -83,7 +83,8 @@ def test_tuning_takes_the_best_settings_on_a_held_out_case():
     model = cnm.CNMc(12, 2, method="paper", tune=True, rank=3).fit(cases, at=1.75)
     tuning = model._fitted.groups["tuning"]
     assert tuning.held_out_case == 1
-    chosen = tuning.error.sel(model.control_.attrs)
+    steering = model.control_.attrs
+    chosen = tuning.error.sel(steering | {"correction": bool(steering["correction"])})
     assert chosen == tuning.error.min() < tuning.error.max()
 
 
@@ -104,7 +105,7 @@ def test_the_pair_encloses_the_target(caplog):
         ([(0, 0), (1, 1)], (1, 0), {}, "outside the range"),
         ([(0, 0), 1], 1, {}, "as many numbers"),
         ([1], 1, {}, "two cases or more"),
-        ([1, 3], 2, {"norm": 10}, "--method paper"),
+        ([1, 3], 2, {"norm": 10}, "method='paper'"),
         ([1, 3], 2, {"method": "paper", "tune": True}, "between two others"),
     ],
 )
@@ -128,7 +129,9 @@ def frequency_of(states):
 
 
 def mapped(first, second, weights=(0.5, 0.5)):
-    return mapped_record([Record.of_paths([path], 0.05) for path in (first, second)], weights, 0.05)
+    return mapped_record(
+        [Trajectories.of_paths([path], 0.05) for path in (first, second)], weights, 0.05
+    )
 
 
 def test_far_apart_frequencies_and_unequal_lengths(caplog):

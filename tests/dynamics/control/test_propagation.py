@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cnm_dask import Network
-from cnm_dask.control.propagation import Guide, Steering, advance, propagated_record
+from cnm_dask.dynamics.control.propagation import Guide, Steering, advance, propagated_record
 
 SQUARE = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
 # Two loops cross at the origin, 0: from the left on to the right, and from below on upwards.

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import cnm_dask as cnm
-from cnm_dask.network import Visits
-from cnm_dask.network.flights import fly
+from cnm_dask.dynamics.flights import Flight
+from cnm_dask.dynamics.network.visits import Visits
 
 LABELS = np.random.default_rng(0).choice(4, 3000, p=[0.1, 0.2, 0.3, 0.4])
 
@@ -78,6 +78,10 @@ def test_flights_in_a_window_equal_those_of_the_whole_path():
     points, times = rng.random((5, 1)), np.linspace(*visits.time[[400, 420]], 77)
     knots = points[visits.cluster, 0]
     spline = CubicSpline(visits.time, knots, bc_type="natural")(times)
-    np.testing.assert_allclose(fly(visits, points, times, "spline")[:, 0], spline, atol=1e-13)
+    np.testing.assert_allclose(
+        Flight(visits, "spline").through(points, times)[:, 0], spline, atol=1e-13
+    )
     linear = np.interp(times, visits.time, knots)
-    np.testing.assert_allclose(fly(visits, points, times, "linear")[:, 0], linear, atol=1e-13)
+    np.testing.assert_allclose(
+        Flight(visits, "linear").through(points, times)[:, 0], linear, atol=1e-13
+    )

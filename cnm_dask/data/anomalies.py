@@ -1,0 +1,317 @@
+"""Which cycle and trend a record loses, and which of its months are kept.
+
+This only describes the anomalies. `pod.blocks.Blocks` forms them, as it hands out each block.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import accumulate
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.data.calendars import DAY, YEAR_DAYS, calendar_of, calendar_parts, microseconds
+from cnm_dask.data.clock import Clock
+from cnm_dask.data.snapshots import Field, Snapshots
+from cnm_dask.data.timeline import Timeline
+from cnm_dask.errors import InputError
+
+log = logging.getLogger(__name__)
+
+TERM = "cycle_term"
+# Two calendar years can be a day or two short of two mean ones, and months differ in length.
+_SLACK = 1.005
+# A term that the sampling hides, such as the sine at two samples a period, is left at zero.
+_HIDDEN = 1e-9
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The functions of time that are fitted at each point. Time is that of the run's clock."""
+
+    period: float  # 0 without a cycle
+    harmonics: int
+    trend_origin: float = 0.0
+    trend_span: float = 0.0  # 0 without a trend
+
+    @classmethod
+    def of(cls, group: xr.Dataset) -> Self:
+        return cls(**{own.name: group.attrs[own.name] for own in fields(cls)})
+
+    @property
+    def terms(self) -> list[str]:
+        waves = [f"{kind}{k}" for k in range(1, self.harmonics + 1) for kind in ("cos", "sin")]
+        return ["constant", *waves, *(["trend"] if self.trend_span else [])]
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """The terms' values, as (time, term)."""
+        columns = [np.ones(len(times))]
+        for k in range(1, self.harmonics + 1):
+            angle = 2 * np.pi * k * (times % self.period) / self.period
+            columns += [np.cos(angle), np.sin(angle)]
+        if self.trend_span:
+            columns.append((times - self.trend_origin) / self.trend_span)
+        return np.column_stack(columns)
+
+    def solver(self, times: np.ndarray) -> np.ndarray:
+        """The matrix (term, time) that turns a series into its least-squares amplitudes."""
+        return np.linalg.pinv(self.at(times), _HIDDEN)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Anomalies(Snapshots):
+    """Snapshots less a cycle. The timeline is that of the kept ones; the fields hold them all."""
+
+    whole: Timeline  # of all that are read
+    kept: np.ndarray  # a mask over those
+    cycle: Cycle
+    times: np.ndarray  # theirs, as the cycle counts time
+    amplitudes: xr.Dataset | None = None  # None if they are to be fitted
+
+    @property
+    def nbytes(self) -> int:
+        return as_read(self).nbytes
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """For the stored cycle. `spread` tells at which times the record has determined it."""
+        solver = self.cycle.solver(self.times)
+        return vars(self.cycle) | {"spread": (solver @ solver.T).ravel().tolist()}
+
+
+def as_read(snapshots: Snapshots) -> Snapshots:
+    """The record as the source holds it."""
+    if not isinstance(snapshots, Anomalies):
+        return snapshots
+    plain = {own.name: getattr(snapshots, own.name) for own in fields(Snapshots)}
+    record = np.zeros(len(snapshots.kept), snapshots.record.dtype)
+    return Snapshots(**plain | {"timeline": snapshots.whole, "record": record})
+
+
+def removed_terms(snapshots: Snapshots) -> list[str]:
+    return snapshots.cycle.terms if isinstance(snapshots, Anomalies) else []
+
+
+def anomalies_of(snapshots: Snapshots, settings: Any) -> Snapshots:
+    """Apply the settings `remove_cycle`, `harmonics`, `detrend` and `months`. Reads no values."""
+    if settings.remove_cycle is None and not settings.detrend:
+        if settings.months is None:
+            return snapshots
+        return only(snapshots, _month_mask(snapshots.timeline, settings.months))
+    whole = snapshots.timeline
+    kept = _month_mask(whole, settings.months)
+    timeline = _seasons(whole, kept)
+    times = whole.elapsed + (timeline.elapsed[0] - whole.elapsed[kept.argmax()])
+    cycle = Cycle(0.0, 0)
+    if settings.remove_cycle is not None:
+        cycle = _cycle(whole, settings.remove_cycle, settings.harmonics)
+        if cycle.harmonics < settings.harmonics:
+            log.info("The record's step resolves only %d harmonic(s).", cycle.harmonics)
+    if settings.detrend:
+        cycle = replace(cycle, trend_origin=float(times.mean()), trend_span=_span(whole))
+    if len(times) <= len(cycle.terms):
+        raise InputError(
+            f"Fitting {len(cycle.terms)} terms to {len(times)} snapshots would leave no anomaly. "
+            "Use a longer record, or fewer `harmonics=`."
+        )
+    picked = vars(snapshots) | {"timeline": timeline, "record": snapshots.record[kept]}
+    return Anomalies(**picked, whole=whole, kept=kept, cycle=cycle, times=times)
+
+
+def less_stored_cycle(snapshots: Snapshots, stored: xr.Dataset, clock: Clock) -> Snapshots:
+    """New snapshots as anomalies from the cycle that a fit has `stored`, if it has one."""
+    if not stored:
+        return snapshots
+    whole, cycle = snapshots.timeline, Cycle.of(stored)
+    if whole.clock.unit and clock.unit and clock.origin is None and whole.clock.unit != clock.unit:
+        raise InputError(
+            f"These snapshots count time in {whole.clock.unit}, and the stored cycle in "
+            f"{clock.unit}. Convert their stamps."
+        )
+    times = cycle_times(whole.stamps, clock)
+    if clock.origin is None and times[0] == 0:
+        log.warning(
+            "These snapshots begin at time 0, and lose the stored cycle as it was then. If they "
+            "were taken later, stamp them with the record's time, or pass all since it began."
+        )
+    _warn_if_undetermined(stored, times)
+    kept = np.ones(len(times), bool)
+    return Anomalies(
+        **vars(snapshots), whole=whole, kept=kept, cycle=cycle, times=times, amplitudes=stored
+    )
+
+
+def cycle_values(stored: xr.Dataset, stamps: np.ndarray, clock: Clock) -> np.ndarray:
+    """What the stored amplitudes are multiplied by at these stamps, as (time, term)."""
+    _warn_if_undetermined(stored, times := cycle_times(stamps, clock))
+    return Cycle.of(stored).at(times)
+
+
+def cycle_times(stamps: np.ndarray, clock: Clock) -> np.ndarray:
+    """Stamps on a run's clock. They must be of its kind, or the phase would be a guess."""
+    origin = np.array([0.0 if clock.origin is None else clock.origin])
+    if (theirs := kind_of_time(stamps)) != (ours := kind_of_time(origin)):
+        raise InputError(
+            f"The stored cycle follows {ours}, but these times are {theirs}, so their place in it "
+            "is unknown. Give them stamps like the record's, and leave out `dt=`."
+        )
+    if calendar_of(stamps) is None:
+        return clock.elapsed(stamps)
+    return (microseconds(stamps) - microseconds(origin)) / DAY * _day(clock)
+
+
+def kind_of_time(stamps: np.ndarray) -> str:
+    if calendar := calendar_of(stamps):
+        return f"dates of the {calendar} calendar"
+    return "durations" if stamps.dtype.kind == "m" else "plain numbers"
+
+
+def for_months(snapshots: Snapshots, months: int | Sequence[int] | None, drop: bool) -> Snapshots:
+    """New snapshots for a model of these months. Any others are dropped, or else warned of."""
+    if months is None or calendar_of(snapshots.timeline.stamps) is None:
+        return snapshots
+    if not drop:
+        if outside := np.count_nonzero(~_lie_in(snapshots.timeline, months)):
+            log.warning("%d snapshot(s) lie in months that the model was not fitted to.", outside)
+        return snapshots
+    kept = _month_mask(snapshots.timeline, months)
+    if not isinstance(snapshots, Anomalies):
+        return only(snapshots, kept)
+    whole = only(as_read(snapshots), kept)
+    times, everything = snapshots.times[kept], kept[kept]
+    return replace(snapshots, **vars(whole), whole=whole.timeline, kept=everything, times=times)
+
+
+def only(snapshots: Snapshots, kept: np.ndarray) -> Snapshots:
+    """The snapshots in a mask. The others are never read."""
+    cut = tuple(_cut(field, snapshots.time_dim, kept) for field in snapshots.fields)
+    timeline = _seasons(snapshots.timeline, kept)
+    return replace(snapshots, fields=cut, timeline=timeline, record=snapshots.record[kept])
+
+
+def cycle_shares(
+    coefficients: np.ndarray, total_energy: float, timeline: Timeline
+) -> dict[str, float]:
+    """The share of the variance in an annual and a daily cycle, where the record can show one."""
+    shares, count = {}, len(coefficients)
+    for name in ("year", "day"):
+        try:
+            design = _cycle(timeline, name, 3).at(timeline.elapsed)
+        except InputError:
+            continue
+        axes, sizes, _ = np.linalg.svd(design, full_matrices=False)
+        axes = axes[:, sizes > _HIDDEN * sizes[0]]
+        if (free := count - axes.shape[1]) > 0:
+            share = ((axes.T @ coefficients) ** 2).sum() / (count * total_energy)
+            # Less what as many terms would explain of noise.
+            shares[name] = max(0.0, float(1 - (1 - share) * (count - 1) / free))
+    return shares
+
+
+def _cycle(timeline: Timeline, which: str | float, harmonics: int) -> Cycle:
+    if isinstance(which, str):
+        calendar = _require_dates(
+            timeline, f"`remove_cycle={which!r}`", "Give the period as a number"
+        )
+        period = _day(timeline.clock) * (YEAR_DAYS[calendar] if which == "year" else 1)
+    else:
+        period = float(which)
+    unit = f" {timeline.clock.unit}".rstrip()
+    if 2 * period > _SLACK * (span := _span(timeline)):
+        raise InputError(
+            f"A cycle of {period:.6g}{unit} is longer than half the record, which spans "
+            f"{span:.6g}{unit}, so it cannot be told from the anomalies. Use a longer record, or "
+            "leave out `remove_cycle=`."
+        )
+    if not (resolved := int(_SLACK * period / (2 * timeline.step))):
+        raise InputError(
+            f"Snapshots that are {timeline.step:.6g}{unit} apart cannot show a cycle of "
+            f"{period:.6g}{unit}. Give a longer period, or leave out `remove_cycle=`."
+        )
+    return Cycle(period, int(min(harmonics, resolved)))
+
+
+def _span(timeline: Timeline) -> float:
+    return float(np.ptp(timeline.elapsed)) + timeline.step
+
+
+def _day(clock: Clock) -> float:
+    return clock.span(np.timedelta64(1, "D"))
+
+
+def _require_dates(timeline: Timeline, setting: str, cure: str) -> str:
+    if (calendar := calendar_of(timeline.stamps)) is None:
+        raise InputError(
+            f"{setting} needs dates, but this record's times are {kind_of_time(timeline.stamps)}. "
+            f"{cure}, or use a source with dates and no `dt=`."
+        )
+    return calendar
+
+
+def _warn_if_undetermined(stored: xr.Dataset, times: np.ndarray) -> None:
+    design = Cycle.of(stored).at(times)
+    spread = np.reshape(stored.attrs["spread"], (design.shape[1], -1))
+    # At the fitted times this leverage is at most 1.
+    if ((design @ spread) * design).sum(axis=1).max() > 1:
+        log.warning(
+            "Some of these times lie in a part of the cycle, or so far along the trend, that the "
+            "record did not cover. The stored cycle is less certain there than an anomaly is large."
+        )
+
+
+def _month_mask(timeline: Timeline, months: int | Sequence[int] | None) -> np.ndarray:
+    if months is None:
+        return np.ones(len(timeline.stamps), bool)
+    _require_dates(timeline, "`months=`", "Leave it out")
+    if not (kept := _lie_in(timeline, months)).any():
+        raise InputError(
+            f"No snapshot from {timeline.stamps[0]} to {timeline.stamps[-1]} lies in "
+            f"`months={np.atleast_1d(months).tolist()}`. Choose other months or another record."
+        )
+    return kept
+
+
+def _lie_in(timeline: Timeline, months: int | Sequence[int]) -> np.ndarray:
+    return np.isin(calendar_parts(timeline.stamps)[0] % 12 + 1, months)
+
+
+def _seasons(timeline: Timeline, kept: np.ndarray) -> Timeline:
+    """Each unbroken stretch of the kept snapshots is a trajectory."""
+    if kept.all():
+        return timeline
+    rows = np.flatnonzero(kept)
+    goes_on = (np.diff(rows) == 1) & (np.diff(timeline.trajectory[rows]) == 0)
+    stamps, elapsed, clock = timeline.stamps[rows], timeline.elapsed[rows], timeline.clock
+    if clock.origin is not None:
+        elapsed, clock = elapsed - elapsed[0], Clock(clock.unit, stamps[0])
+    return replace(
+        timeline,
+        stamps=stamps,
+        elapsed=elapsed,
+        trajectory=np.cumsum(np.r_[False, ~goes_on], dtype=np.int32),
+        step=float(np.diff(elapsed)[goes_on].mean()) if goes_on.any() else timeline.step,
+        clock=clock,
+        last_date=None if clock.origin is None else stamps[-1],
+        member=None if timeline.member is None else timeline.member[rows],
+    )
+
+
+def _cut(field: Field, time_dim: str, kept: np.ndarray) -> Field:
+    parts = []
+    starts = accumulate((part.sizes[time_dim] for part in field.parts), initial=0)
+    for part, start in zip(field.parts, starts, strict=False):
+        own = kept[start : start + part.sizes[time_dim]]
+        edges = np.flatnonzero(np.diff(own, prepend=False, append=False)).reshape(-1, 2)
+        chunk = part.encoding.get("preferred_chunks", {}).get(time_dim, 1)
+        # Pieces within one chunk would each decode it. NetCDF, though, reads a list row by row.
+        if (
+            len(edges) * chunk > 2 * len(own)
+            and len(edges) > 1
+            and "chunksizes" not in part.encoding
+        ):
+            parts.append(part.isel({time_dim: np.flatnonzero(own)}))
+        else:
+            parts += [part.isel({time_dim: slice(a, b)}) for a, b in edges.tolist()]
+    return replace(field, parts=tuple(parts))

@@ -1,0 +1,145 @@
+"""Which reader takes a path, and whether several files are snapshots or records."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from cnm_dask.data.formats import excel, file_series, tables, vtk, vtk_steps
+from cnm_dask.data.formats.file_series import Reader, datasets_in
+from cnm_dask.data.formats.grib import read_grib
+from cnm_dask.data.formats.hdf5 import read_hdf5
+from cnm_dask.data.formats.images import count_pages, read_image
+from cnm_dask.data.formats.matlab import read_matlab
+from cnm_dask.data.formats.netcdf import read_netcdf
+from cnm_dask.data.formats.numbering import by_number
+from cnm_dask.data.formats.numpy_files import read_npy, read_npz
+from cnm_dask.data.formats.source import Source, naming
+from cnm_dask.data.formats.text import looks_like_text
+from cnm_dask.data.formats.vtk_parts import HDF_SUFFIXES, index_at
+from cnm_dask.data.formats.zarr_store import is_zarr, read_zarr
+from cnm_dask.data.time_axis import FILES, TimeDim
+from cnm_dask.errors import InputError
+from cnm_dask.runtime.paths import Location, is_remote
+
+_SUFFIXES = {
+    "zarr": ".zip",
+    "netcdf": ".nc .nc3 .nc4 .cdf .netcdf",
+    "grib": ".grib .grb .grib1 .grib2 .grb2",
+    "hdf5": ".h5 .hdf5 .he5",
+    "npy": ".npy",
+    "npz": ".npz",
+    "matlab": ".mat",
+    "text": ".csv .tsv .txt .dat .asc .vec .tec .out .xy " + " ".join(excel.SUFFIXES),
+    "image": ".tif .tiff .png .bmp .jpg .jpeg .pgm",
+    "vtk": ".vtk .vtu .vtp .vti .vtr .vts .vtm .pvtu .pvti .pvtr .pvts .vtkhdf",
+    "pvd": ".pvd",
+    "series": ".series",
+    "xdmf": ".xdmf .xmf",
+    "ensight": ".case .encas",
+    "exodus": ".e .exo .ex2 .exii",
+    "nek5000": ".nek5000",
+    "openfoam": ".foam .openfoam",
+}
+_KINDS = {suffix: kind for kind, own in _SUFFIXES.items() for suffix in own.split()}
+_SIGNATURES = {
+    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), "netcdf"),
+    b"\x89HDF": "hdf5",
+    b"\x93NUMPY": "npy",
+    b"MATLAB": "matlab",
+    b"GRIB": "grib",
+}
+_READERS: dict[str, Reader] = {
+    "zarr": read_zarr,
+    "netcdf": read_netcdf,
+    "grib": read_grib,
+    "hdf5": read_hdf5,
+    "npy": read_npy,
+    "npz": read_npz,
+    "matlab": read_matlab,
+    "text": tables.read_text,
+    "image": read_image,
+}
+_LITERAL_READERS: dict[str, Reader] = {
+    "text": partial(tables.read_text, literal=True),
+    "hdf5": partial(read_hdf5, literal=True),
+    "exodus": read_netcdf,
+}
+_COLLECTIONS: dict[str, Callable[[Path], Source]] = {
+    "pvd": vtk.open_collection,
+    "series": vtk.open_series,
+    "openfoam": vtk_steps.open_openfoam,
+    **{kind: partial(vtk_steps.open_steps, kind) for kind in vtk_steps.READERS},
+}
+_MOST_FILES = 1_000_000
+
+
+def format_of(path: Location) -> str:
+    if is_zarr(path):
+        return "zarr"
+    if is_remote(path):
+        raise InputError(f"{path} is not a Zarr store. Download it, or convert it where it lies.")
+    if path.is_dir():
+        if vtk_steps.is_openfoam_case(path):
+            return "openfoam"
+        raise InputError(
+            f"{path} is a folder, but neither a Zarr store nor an OpenFOAM case. Name the files "
+            f"in it, as in '{path.name}/*.nc'."
+        )
+    if kind := _KINDS.get(path.suffix.lower()) or _KINDS.get(path.resolve().suffix.lower()):
+        return kind
+    with naming(path), open(path, "rb") as file:
+        start = file.read(4096)
+    if path.suffix.lower() == ".hdf":
+        return "vtk" if b"VTKHDF" in start else "hdf5"
+    for signature, kind in _SIGNATURES.items():
+        if start.startswith(signature):
+            return kind
+    if looks_like_text(start):
+        return "text"
+    raise InputError(
+        f"{path} is in no format that can be read. Known: Zarr, tables of text, "
+        f"{' '.join(_KINDS)}. For others, use cnm_dask.open_files in Python."
+    )
+
+
+def open_paths(kind: str, paths: list[Location], time_dim: TimeDim, literal: bool) -> list[Source]:
+    if len(paths) > _MOST_FILES:
+        raise InputError(f"{len(paths)} files are more than the limit of {_MOST_FILES}. Use fewer.")
+    read = (_LITERAL_READERS.get(kind) if literal else None) or _READERS.get(kind)
+    if read is None:
+        return _open_meshes(kind, paths)
+    with naming(paths[0]):
+        is_series = time_dim == FILES or (
+            time_dim is None and len(paths) > 1 and _are_snapshots(kind, paths, literal)
+        )
+    if is_series:
+        stamp_of = partial(tables.stamp_of, literal=literal) if kind == "text" else None
+        families = file_series.families_of(read, by_number(paths))
+        return [file_series.open_series(read, family, stamp_of) for family in families]
+    return [
+        Source(dataset, (path, *dataset.encoding.get("files", ())), path.name)
+        for path in paths
+        for dataset in datasets_in(read, path, time_dim)
+    ]
+
+
+def _open_meshes(kind: str, paths: list[Path]) -> list[Source]:
+    if kind == "vtk":
+        with naming(paths[0]):
+            is_hdf = paths[0].suffix.lower() in HDF_SUFFIXES
+            if not (is_hdf and vtk_steps.count_vtkhdf_steps(paths[0])):
+                return [vtk.open_vtk_files(paths)]
+        kind = "vtkhdf"
+    sources = []
+    for path in paths:
+        with naming(path):
+            sources.append(_COLLECTIONS[kind](index_at(path)))
+    return sources
+
+
+def _are_snapshots(kind: str, paths: list[Path], literal: bool) -> bool:
+    if kind == "text":
+        return tables.hold_one_snapshot_each(paths, literal)
+    if kind == "image":
+        return count_pages(paths[0]) == 1
+    return kind in ("netcdf", "grib") and file_series.have_one_step_each(_READERS[kind], paths)

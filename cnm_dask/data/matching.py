@@ -1,0 +1,22 @@
+"""New snapshots, read as those were that a model was fitted to."""
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.data.points import in_order_of
+from cnm_dask.data.roles.columns import with_columns
+
+
+def laid_out_like(dataset: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
+    """Points may come in another order, and a short table may suggest other roles."""
+    is_wide = all("column" in own.coords and "data" in own for own in (dataset, fitted))
+    if is_wide and dataset["data"].dims == ("time", "column"):
+        wanted = fitted["column"].values.tolist()
+        if wanted != dataset["column"].values.tolist():
+            return with_columns(dataset, wanted)
+    return in_order_of(dataset, fitted)
+
+
+def only_counts(stamps: np.ndarray, stride: int) -> bool:
+    """The first release counted the files where it did not find their times."""
+    return stamps.dtype.kind == "f" and np.array_equal(np.diff(stamps[:2]), [stride])

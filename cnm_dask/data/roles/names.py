@@ -1,0 +1,120 @@
+"""What names suggest. No other module keeps a list of such names.
+
+Where a function takes `literal`, it then knows only the few names that every release has known.
+"""
+
+import re
+
+_CLOCK = re.compile(r"t|tt|times?|date|datetime|timestamp|time s|(?:sim|flow) time")
+_SOLVER_CLOCK = re.compile(
+    r"(?:cur|current|physical|solution|simulation|elapsed|valid|ocean|scrum|model|x) ?time"
+    r"|physical time physical time|t coordinate|time ?(?:whole|value|counter|stamp|utc|sec|ms)"
+    r"|date time(?: .*)?|timestamp start|yyyymm(?:dd(?:hh)?)?|mjd|decimal (?:year|date)"
+)
+_OTHER_TIME = re.compile(r"(?:wall|world|cpu|clock|execution|delta) ?time|timestamp end")
+_STEP_AXIS = re.compile(r"t|times|snapshots?|step|timestep|frame")
+_COUNTER = re.compile(
+    r"(?:time ?|n|i)?steps?|nsteph|itimestep|(?:\w+ )?iter(?:ations?)?|iters per timestep|index"
+    r"|(?:.* )?id|(?:node|cell|point|element|write|record|frame|sample|scan) ?(?:number|no|id)"
+    r"|record|frame|"
+)
+_FLAG = re.compile(
+    r"(?:is ?)?valid|(?:.* )?(?:flags?|mask|status|qc)|(?:qc|wetdry mask) .*|chc|quality"
+    r"|vector type|typevector.*"
+)
+_ENSEMBLE = re.compile(r"member(?: id)?|ensemble|reali[sz]ation|trajectory")
+_LIKELY_ENSEMBLE = re.compile(r"number|ens|members|ensemble member|reali[sz]ations|trajectories")
+_RUN = re.compile(r"run|sample|sim(?:ulation)?|traj|seed")
+_POSITION = re.compile(
+    r"(?:coordinate|pos(?:ition)?)? ?([xyz])(?: ?(?:coordinate|mm|m))?|points ([012])"
+)
+_EXPORTED_POSITION = re.compile(
+    r"(?:centroid|coords?|coordinates?|position)? ?([xyz])"
+    r"(?: (?:coord|pos|position|[cµu]m|px|pix|pixels?))?"
+)
+_AXES = ("x", "y", "z", "r", "xx", "yy", "zz", "lat", "lon", "latitude", "longitude")
+_LATITUDES = ("lat", "latitude", "nav_lat", "xlat")
+# A part's own name, and the short ones that count only after the part before them.
+_DATE_PARTS = {
+    "year": ("year", "yyyy", "yr", "yy"),
+    "month": ("month", "mon", "mo", "mm", "mth"),
+    "day": ("day", "dd", "dy", "da"),
+    "day of year": ("day of year", "doy", "dayofyear", "jday", "yday"),
+    "hour": ("hour", "hh", "hr"),
+    "minute": ("minute", "min", "mn", "mm", "mi"),
+    "second": ("second", "sec", "ss"),
+    "second of day": ("datesec",),
+}
+
+
+def is_clock(name: str, literal: bool = False) -> bool:
+    """A capital T is more often a temperature or a period."""
+    known = (_CLOCK,) if literal else (_CLOCK, _SOLVER_CLOCK)
+    return name != "T" and any(pattern.fullmatch(_words(name)) for pattern in known)
+
+
+def is_about_time(name: str) -> bool:
+    """A time that cannot serve as the stamps on its own."""
+    words = _words(name)
+    return bool(_OTHER_TIME.fullmatch(words)) or words == "doy" or words in _part_names()
+
+
+def is_step_axis(name: str) -> bool:
+    return bool(_STEP_AXIS.fullmatch(name.lower()))
+
+
+def is_counter(name: str) -> bool:
+    return bool(_COUNTER.fullmatch(_words(name)))
+
+
+def is_flag(name: str) -> bool:
+    return bool(_FLAG.fullmatch(_words(name)))
+
+
+def is_validity(name: str) -> bool:
+    return name.lower() in ("valid", "isvalid")
+
+
+def is_ensemble(name: str) -> bool:
+    return bool(_ENSEMBLE.fullmatch(_words(name)))
+
+
+def is_likely_ensemble(name: str) -> bool:
+    return bool(_LIKELY_ENSEMBLE.fullmatch(_words(name)))
+
+
+def is_run(name: str) -> bool:
+    """Of a numbered group, as run_3."""
+    stem = _words(re.sub(r"\d+", "", name))
+    return is_ensemble(stem) or bool(_RUN.fullmatch(stem))
+
+
+def is_axis(name: str) -> bool:
+    return name.lower() in _AXES
+
+
+def is_latitude(name: str) -> bool:
+    return name.lower() in _LATITUDES
+
+
+def axis_of_column(name: str, literal: bool = False) -> str | None:
+    """x, y or z, for a column of positions."""
+    # x' is a fluctuation, and x+ a distance in wall units.
+    if re.search(r"['+*]", name) or (literal and re.search(r"[(\[]", name)):
+        return None
+    if match := _POSITION.fullmatch(_words(name)):
+        return match[1] or "xyz"[int(match[2])]
+    match = None if literal else _EXPORTED_POSITION.fullmatch(_words(name))
+    return match[1] if match else None
+
+
+def is_date_part(name: str, part: str) -> bool:
+    return _words(name) in _DATE_PARTS[part]
+
+
+def _part_names() -> set[str]:
+    return {own[0] for own in _DATE_PARTS.values()}
+
+
+def _words(name: str) -> str:
+    return re.sub(r"[\W_]+", " ", name.lower()).strip()

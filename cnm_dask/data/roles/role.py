@@ -1,0 +1,40 @@
+"""A decision about one variable, and how a reader passes on what a format's header states."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import xarray as xr
+
+Kind = Literal["state", "time", "counter", "flag", "position", "ensemble", "clutter", "unclear"]
+
+
+class Role(NamedTuple):
+    kind: Kind
+    reason: str
+
+
+EMPTY = Role("clutter", "it is empty")
+ABSENT = Role("clutter", "the header names it, but the rows lack it")
+WORDS = Role("clutter", "it holds no numbers")
+BESIDE_FIELDS = Role("clutter", "it is a single value beside fields")
+NOT_CHOSEN = Role("clutter", "it is not among the chosen variables")
+TEMPERATURE = Role("state", "it goes up and down, so it is no clock")
+STAMPS = Role("time", "it gives the time stamps")
+
+
+def state_role(variable: xr.Variable, role: Role) -> None:
+    variable.encoding = {**variable.encoding, "role": role}
+
+
+def stated_role(variable: xr.Variable) -> Role | None:
+    return variable.encoding.get("role")
+
+
+def with_unread(dataset: xr.Dataset, roles: Mapping[str, Role]) -> xr.Dataset:
+    """Note what the file holds that did not become a variable."""
+    dataset.encoding = {**dataset.encoding, "unread": unread_of(dataset) | dict(roles)}
+    return dataset
+
+
+def unread_of(dataset: xr.Dataset) -> dict[str, Role]:
+    return dataset.encoding.get("unread", {})

@@ -1,0 +1,108 @@
+"""What every kind of dynamics can do. Simulation, forecasts, skill and validation use no more."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.dynamics.trajectories import Trajectories
+
+
+@dataclass(frozen=True)
+class Training:
+    """What dynamics learn from: the groups `/pod` and `/clusters`, and the model's settings."""
+
+    pod: xr.Dataset
+    clusters: xr.Dataset
+    settings: Mapping[str, Any]
+
+    @cached_property
+    def record(self) -> Trajectories:
+        return Trajectories.of_pod(self.pod)
+
+    @cached_property
+    def labelled(self) -> Trajectories:
+        """With labels in place of the coefficients, which may be large and still on disk."""
+        return Trajectories.of_pod(self.pod, self.clusters["label"].values)
+
+    @property
+    def centroids(self) -> np.ndarray:
+        return self.clusters["centroid"].values
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Recent snapshots of one trajectory, oldest first. A start from clusters has only labels."""
+
+    labels: np.ndarray
+    elapsed: np.ndarray | None = None
+    products: np.ndarray | None = None  # of each fluctuation with each stored field
+
+
+class Path(Protocol):
+    """One realisation from time 0 on. Its state is a weighted sum of stored fields."""
+
+    def through(self, values: Any, times: np.ndarray) -> np.ndarray:
+        """The weights at `times`, times `values`, which has a row for each stored field."""
+
+    def cluster_at(self, times: np.ndarray) -> np.ndarray: ...
+
+    def near(self, first: float, last: float, share: Callable[[Any], Any]) -> Any:
+        """As little of the path as decides it between two times, as a task's argument.
+
+        `share` puts what many such parts need into the graph once, and returns a reference.
+        """
+
+
+@dataclass(frozen=True)
+class Continuation:
+    paths: Sequence[Path]
+    matched: int  # the length of the history that the start rests on
+    used: int  # the snapshots that this spans
+
+
+class Dynamics(Protocol):
+    basis: ClassVar[str]  # the stored fields of which a path is made: "centroids" or "modes"
+
+    @property
+    def points(self) -> Any:
+        """Those fields' coefficients, (field, mode)."""
+
+    @classmethod
+    def learn(cls, training: Training) -> Self: ...
+
+    @classmethod
+    def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self: ...
+
+    def to_dataset(self) -> xr.Dataset: ...
+
+    def sample(
+        self, duration: float, member: int, seed: int | None, start: Observed | None = None
+    ) -> Path:
+        """A free run. Each member has a random stream of its own."""
+
+    def go_on(
+        self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
+    ) -> Continuation:
+        """A forecast, with the last snapshot at time 0."""
+
+    def warm_up(self, labels: np.ndarray) -> int:
+        """The first snapshot of a trajectory that has all the past that a forecast can use."""
+
+    def held_bytes(self, duration: float) -> float:
+        """About how much memory one path of this duration takes."""
+
+    def at_fields(self, fluctuation: np.ndarray) -> np.ndarray:
+        """The value in each stored field of a quantity that is known for each snapshot."""
+
+    def kept(self, paths: Sequence[Any]) -> xr.Dataset:
+        """The coordinates and attributes that `weights_of` needs of a simulation."""
+
+    def weights_of(self, simulation: xr.Dataset, elapsed: np.ndarray) -> xr.DataArray:
+        """The lazy weights of the stored fields in a simulation, or in a selection of one."""
+
+    def own_measures(self, paths: Sequence[Any]) -> dict[str, Any]:
+        """What only this kind can say about itself, for `/validation`."""

@@ -1,0 +1,12 @@
+"""The kinds of dynamics. Each is stored in the group of its own name."""
+
+from cnm_dask.dynamics.interface import Dynamics
+from cnm_dask.dynamics.local.model import LocalDynamics
+from cnm_dask.dynamics.markov import MarkovDynamics
+from cnm_dask.dynamics.network.model import NetworkDynamics
+
+KINDS: dict[str, type[Dynamics]] = {
+    "network": NetworkDynamics,
+    "markov": MarkovDynamics,
+    "local": LocalDynamics,
+}

@@ -1,0 +1,59 @@
+"""Whether simulated stretches are new, or copies of recorded ones."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cnm_dask.dynamics.local.library import Library, spread
+from cnm_dask.dynamics.local.regression import batches
+
+_STATES, _SAMPLE = 9, 128
+# Of a stretch's size. A noise-free cycle repeats itself, and so may a model of it.
+_SAME = 1e-3
+
+
+class Novelty:
+    """The distance of stretches from the nearest recorded one, over that of unseen ones.
+
+    A recorded stretch stands in for an unseen one if those that overlap it are left out. So 1
+    means as new as new data, and 0 a copy.
+    """
+
+    MODES = 25
+
+    def __init__(self, library: Library, horizon: int) -> None:
+        self._library, self._modes = library, min(self.MODES, library.states.shape[1])
+        count = min(_STATES, max(1, library.usual_length // 4))
+        self._lags = np.arange(count) * max(1, min(horizon // 4, library.usual_length // 36))
+        self._span = int(self._lags[-1]) + 1
+
+    def __call__(self, pieces: Sequence[np.ndarray]) -> float:
+        simulated = Library.of([piece[:, : self._modes] for piece in pieces])
+        if not len(rows := spread(simulated.rows(self._span, 0), _SAMPLE)):
+            return np.nan
+        return (
+            self._distance(self._stretches(simulated, rows), np.full(len(rows), -np.inf))
+            / self._usual
+        )
+
+    @cached_property
+    def _usual(self) -> float:
+        rows = spread(self._library.rows(self._span, 0), _SAMPLE)
+        return self._distance(self._stretches(self._library, rows), rows)
+
+    def _stretches(self, library: Library, rows: np.ndarray) -> np.ndarray:
+        return library.states[:, : self._modes][rows[:, None] - self._lags].reshape(len(rows), -1)
+
+    def _distance(self, stretches: np.ndarray, own_rows: np.ndarray) -> float:
+        least, sizes = np.full(len(stretches), np.inf), (stretches**2).sum(axis=1)
+        for rows in batches(self._library.rows(self._span, 0), 8 * _SAMPLE):
+            known = self._stretches(self._library, rows)
+            squares = (-2 * stretches) @ known.T
+            squares += np.einsum("ij,ij->i", known, known)
+            for number in np.flatnonzero(
+                np.abs(own_rows - own_rows.clip(*rows[[0, -1]])) < self._span
+            ):
+                squares[number, np.abs(rows - own_rows[number]) < self._span] = np.inf
+            least = np.minimum(least, squares.min(axis=1))
+        return float(np.sqrt(np.median(least + sizes).clip(min=0) + _SAME**2 * sizes.mean()))

@@ -1,0 +1,1 @@
+"""The paper's order-L network: its table, walks on it, and flights between centroids."""

@@ -1,0 +1,71 @@
+"""The network as a kind of dynamics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.dynamics.flights import CentroidDynamics, Flight
+from cnm_dask.dynamics.interface import Continuation, Observed, Training
+from cnm_dask.dynamics.network.openings import Forecaster
+from cnm_dask.dynamics.network.replay import copied_stretch, measure_replay
+from cnm_dask.dynamics.network.table import Network
+from cnm_dask.dynamics.network.visits import visit_starts
+
+
+@dataclass(frozen=True)
+class NetworkDynamics(CentroidDynamics):
+    table: Network
+
+    @classmethod
+    def learn(cls, training: Training) -> Self:
+        record = training.labelled
+        order, least = training.settings["order"], training.settings["min_count"]
+        return cls(training, record.network(record.states, training.centroids, order, least))
+
+    @classmethod
+    def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self:
+        return cls(training, Network.from_dataset(stored, training.centroids))
+
+    def to_dataset(self) -> xr.Dataset:
+        return self.table.to_dataset()
+
+    def sample(
+        self, duration: float, member: int, seed: int | None, start: Observed | None = None
+    ) -> Flight:
+        labels = None if start is None else start.labels.tolist()
+        walk = self.table.walk(duration, start=labels, member=member, random_state=seed)
+        return Flight(walk, self.training.settings["interpolation"])
+
+    def go_on(
+        self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
+    ) -> Continuation:
+        assert recent.elapsed is not None
+        labels = recent.labels
+        walks, matched = self._forecaster.walks(labels, recent.elapsed, horizon, members, seed)
+        paths = [Flight(walk, self.training.settings["interpolation"]) for walk in walks]
+        return Continuation(paths, matched, len(labels) - visit_starts(labels)[-max(1, matched)])
+
+    def warm_up(self, labels: np.ndarray) -> int:
+        return visit_starts(labels)[: self.table.order][-1]
+
+    def own_measures(self, paths: Sequence[Flight]) -> dict[str, Any]:
+        record, table = self.training.labelled, self.table
+        replay = measure_replay(table, labels := record.split(record.states))
+        mean_time = np.average(table.transition_time, weights=table.count)
+        return {
+            "time_delay": replay.history_length * mean_time,
+            "deterministic_share": replay.deterministic_share,
+            "known_history_share": replay.known_history_share,
+            "copied_stretch": copied_stretch([path.visits for path in paths], labels),
+            "replays": replay.replays,
+        }
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        record = self.training.labelled
+        pieces = record.split(record.states), record.split(record.elapsed)
+        return Forecaster(self.table, *pieces, record.step)

@@ -1,0 +1,86 @@
+"""A held-out record, read as far as scoring forecasts needs it."""
+
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.dynamics.interface import Training
+from cnm_dask.dynamics.simulation import lead_attrs
+from cnm_dask.errors import require_integer
+from cnm_dask.estimators.forecasting import Outlook
+from cnm_dask.estimators.observation import (
+    event_of,
+    observed_record,
+    remoteness,
+)
+from cnm_dask.estimators.transforms import Placement, coefficients_of
+from cnm_dask.pod import decompose
+from cnm_dask.pod.blocks import Blocks
+from cnm_dask.pod.dropouts import mend
+from cnm_dask.pod.plan import plan_pod
+from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.schedulers import memory_per_task
+from cnm_dask.store.run import Run
+from cnm_dask.validation.skill import HeldOut, forecast_skill
+
+log = logging.getLogger(__name__)
+
+
+def score_forecasts(
+    run: Run,
+    placement: Placement,
+    modes: Callable[[int], xr.Dataset],
+    outlook: Outlook,
+    forecasts: int,
+) -> xr.Dataset:
+    require_integer("forecasts", forecasts)
+    snapshots, dynamics = placement.snapshots, run.simulator.dynamics
+    event, component = event_of(run, snapshots, outlook.component, outlook.threshold)
+    record = observed_record(run, snapshots, placement.labels)
+    training = Training(run.pod, run.clusters, run.settings)
+    _warn_if_fitted(training.record.states, placement)
+    states, series = _own_pod(run, snapshots, component.read)
+    coefficients = placement.products if dynamics.basis == "modes" else states[:, :0]
+    if run.modes and dynamics.basis != "modes":
+        coefficients = coefficients_of(run, snapshots, run.modes)
+    if series is None and (mode := component.index[0]) < run.stored_modes:
+        series = coefficients[:, mode]
+    elif series is None:
+        series = coefficients_of(run, snapshots, modes(mode + 1).isel(mode=[mode]))[:, 0]
+    held = HeldOut(record, placement.products, coefficients, placement.sizes, states, series)
+    asked = (outlook.horizon, outlook.members, forecasts, outlook.seed)
+    skill = forecast_skill(training, dynamics, held, event, *asked)
+    skill["lead"].attrs = lead_attrs(run.clock)
+    return skill.assign(remoteness=remoteness(run, training.record.states, placement, slice(None)))
+
+
+def _warn_if_fitted(fitted: np.ndarray, placement: Placement) -> None:
+    """A snapshot of the record has that snapshot's exact norm, unless the POD was cut."""
+    known = np.sort(np.einsum("ij,ij->i", fitted, fitted))
+    low, high = (known.searchsorted(placement.sizes * (1 + side)) for side in (-1e-10, 1e-10))
+    if (share := np.mean(high > low)) > 0.1:
+        log.warning(
+            "%.0f %% of these snapshots are in the record that the model was fitted to, so the "
+            "scores flatter it. Hold them out with `start=` and `stop=`.",
+            100 * share,
+        )
+
+
+def _own_pod(
+    run: Run, snapshots: Snapshots, read: Callable[[Blocks], np.ndarray | None]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Persistence needs distances between held-out snapshots, which their own POD keeps whole."""
+    fields = []
+    for field in snapshots.fields:
+        mean = run.mean[field.name].variable.chunk()
+        metric = run.weights[field.name].variable if run.weights else 1.0
+        fields.append(replace(field, weights=((mean.notnull() * metric).fillna(0),)))
+    snapshots, settings = replace(snapshots, fields=tuple(fields)), run.settings
+    with closing(Blocks(snapshots, plan_pod(snapshots, memory_per_task(), None))) as blocks:
+        mend(blocks, settings["missing"])
+        return decompose(blocks, "none", None, Checkpoints()).coefficients, read(blocks)

@@ -1,0 +1,299 @@
+"""Every setting of a fit, stated once: its default, its help text and its check.
+
+The estimators take these as arguments, and the commands as flags. `--help` imports this module,
+so it must not import the numerical packages.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from datetime import timedelta
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+from cnm_dask.errors import (
+    InputError,
+    require_integer,
+    require_number,
+    require_one_of,
+    require_positive,
+)
+
+AUTO = "auto"
+ARRAY_WEIGHTS = "<array>"  # what a store records in place of an array
+_require_count = partial(require_integer, minimum=0)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A `metavar` of the form "a|b" lists the choices. Without a `panel` there is no flag."""
+
+    default: Any
+    panel: str | None
+    metavar: str
+    text: str
+    check: Callable[[str, Any], None] | None = None
+    parse: Callable[[str], Any] = str  # the flag's text into the argument
+    flag: str | None = None  # where that is not the setting's name
+    decides_pod: bool = False  # a stored POD is reused only if this is the same
+
+
+def setting(*description: Any, **details: Any) -> Any:
+    own = Setting(*description, **details)
+    return field(default=own.default, metadata={"setting": own})
+
+
+def number_or_word(text: str) -> Any:
+    """The checks refuse a word that they do not know."""
+    return int(text) if text.strip().removeprefix("-").isdecimal() else text
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _weights(text: str) -> Any:
+    if "=" not in text:
+        return text
+    pairs = [entry.split("=") for entry in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"Cannot read the weights {text}. Write them as u=NAME,v=NAME.")
+    return {variable.strip(): name.strip() for variable, name in pairs}
+
+
+def _period(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _months(text: str) -> list[Any]:
+    return [number_or_word(entry) for entry in text.split(",")]
+
+
+def _require_cycle(name: str, value: Any) -> None:
+    if not (isinstance(value, str) and value in ("year", "day")):
+        require_positive(f"`{name}=`, unless 'year' or 'day',", None if value is True else value)
+
+
+def _require_months(name: str, value: Any) -> None:
+    months = value.tolist() if hasattr(value, "tolist") else value
+    months = months if isinstance(months, Sequence) else [months]
+    if not months or not all(isinstance(m, Integral) and 1 <= int(m) <= 12 for m in months):
+        raise InputError(f"`{name}=` takes months from 1 to 12, as in `{name}=[12, 1, 2]`.")
+
+
+def _require_auto_or(minimum: int, name: str, value: Any) -> None:
+    if value != AUTO:
+        require_integer(f"`{name}=`, unless 'auto',", value, minimum)
+
+
+def _require_clusterer(name: str, value: Any) -> None:
+    if inspect.isclass(value) or not {"fit", "fit_predict"} & set(dir(value)):
+        raise InputError(
+            f"{name} must be an object with fit_predict or fit, such as "
+            f"sklearn.cluster.AgglomerativeClustering(20), not {value!r}."
+        )
+
+
+def _require_weights(name: str, value: Any) -> None:
+    if isinstance(value, str) and value == ARRAY_WEIGHTS:
+        raise InputError("This model's weights were an array. Pass it again with set_params.")
+
+
+def _require_span(name: str, value: Any) -> None:
+    """A timedelta is checked once the record's unit is known."""
+    if not (isinstance(value, timedelta) or type(value).__name__ == "timedelta64"):
+        require_positive(name, value)
+
+
+def _require_share(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) <= 1):
+        raise InputError(f"`{name}=` must be a share above 0 and up to 1, not {value!r}.")
+
+
+def _require_norm(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and float(value) >= 1):
+        raise InputError(f"`{name}=` must be a number of at least 1, not {value!r}.")
+
+
+# fmt: off
+@dataclass(eq=False, repr=False, kw_only=True)
+class DataSettings:
+    variables: str | Sequence[str] | None = setting(
+        None, "Data", "u,v", "The variables of the state. Default: every numeric one along time.",
+        parse=_names)
+    time_dim: str | int | None = setting(
+        None, "Data", "NAME", "The time dimension, a bare array's axis, or 'files' if each file "
+        "is one snapshot. Default: found from the data.", parse=number_or_word)
+    ensemble_dim: str | None = setting(
+        None, "Data", "NAME", "A dimension of trajectories, or 'none'. Default: by its name.")
+    dt: float | None = setting(
+        None, "Data", "X", "The time between snapshots, in place of their stamps.",
+        require_positive, float, decides_pod=True)
+    start: Any = setting(
+        None, "Data", "TIME", "The first time to use, as a number or a date.", decides_pod=True)
+    stop: Any = setting(None, "Data", "TIME", "The last time to use.", decides_pod=True)
+    stride: int = setting(
+        1, "Data", "N", "Use every so many snapshots.", require_integer, int, decides_pod=True)
+    missing: str = setting(
+        "refuse", "Data", "refuse|drop-points|interpolate", "What to do about NaN that moves.",
+        decides_pod=True)
+
+    def _check(self) -> None:
+        for name, own in described(self).items():
+            check_setting(name, getattr(self, name), own)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class PodSettings(DataSettings):
+    rank: int | None = setting(
+        None, "POD", "R", "The number of coefficients to keep. Default: all.",
+        require_integer, int, decides_pod=True)
+    n_modes: int = setting(
+        16, "POD", "N", "The number of spatial modes to store.", _require_count, int, "modes")
+    weights: Any = setting(
+        None, "POD", "NAME", "A variable of cell volumes, 'grid' or 'coslat'; or one for each "
+        "variable, as in `weights={'u': 'a', 'v': 'b'}`. Python also takes arrays.",
+        _require_weights, _weights, decides_pod=True)
+    scale: str = setting(
+        "none", "POD", "none|variable|point", "Give each variable or point unit variance.",
+        decides_pod=True)
+    remove_cycle: str | float | None = setting(
+        None, "Anomalies", "PERIOD", "Remove this cycle at each point: 'year', 'day', or a period "
+        "in the record's time unit.", _require_cycle, _period, decides_pod=True)
+    harmonics: int = setting(
+        3, "Anomalies", "N", "The harmonics that make up that cycle.", require_integer, int,
+        decides_pod=True)
+    detrend: bool = setting(
+        False, "Anomalies", "", "Remove a linear trend at each point.", parse=bool,
+        decides_pod=True)
+    months: int | Sequence[int] | None = setting(
+        None, "Anomalies", "12,1,2", "Then keep only these months. Each season is a trajectory.",
+        _require_months, _months, decides_pod=True)
+
+
+@dataclass(eq=False, repr=False)
+class ModelSettings(PodSettings):
+    n_clusters: int | str = setting(
+        10, "Model", "K", "The number K of centroids, or 'auto'.",
+        partial(_require_auto_or, 2), number_or_word, "clusters")
+    order: int | str = setting(
+        1, "Model", "L", "The number L of past visits that decide the next, or 'auto'.",
+        partial(_require_auto_or, 1), number_or_word)
+    _: KW_ONLY
+    random_state: int | None = setting(
+        0, "Model", "S", "The seed. The same input and seed give the same result.",
+        lambda name, seed: None if seed is None else _require_count(name, seed), int, "seed")
+    clusterer: Any = setting(
+        None, None, "", "An object with fit_predict or fit, to use in place of k-means.",
+        _require_clusterer)
+    interpolation: str = setting(
+        "spline", "Model", "spline|linear", "The network's flight between centroids.")
+    min_count: int = setting(
+        1, "Model", "C", "Use the longest history seen this often. 1 is the paper's model.",
+        require_integer, int)
+    max_lag: float | None = setting(
+        None, "Validation", "T", "Score the autocorrelation up to this lag. Default: about ten "
+        "periods.", _require_span, float)
+    component: str | None = setting(
+        None, "Validation", "NAME", "The signal whose density and bursts are compared, such as z, "
+        "u[3,5] or mode[0].")
+    threshold: float | None = setting(
+        None, "Validation", "X", "A burst crosses this upwards. Default: the mean plus three "
+        "standard deviations.", require_number, float)
+    dynamics: str = setting(
+        "network", "Model", "network|local|markov", "What moves the state: the paper's network, "
+        "local dynamics with a continuous state, or a Markov chain.")
+    resolve: float | None = setting(
+        None, "Model", "SHARE", "For local dynamics: store modes that hold this share of the "
+        "energy. Default: 0.99, or less if those would take more room than the source.",
+        _require_share, float)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.clusterer is not None and AUTO in (self.n_clusters, self.order):
+            raise InputError('"auto" works with k-means only. Give the order as a number.')
+        if self.resolve is not None and self.dynamics != "local":
+            raise InputError("`resolve=` belongs to `dynamics='local'`. Add that, or leave it.")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ControlSettings(ModelSettings):
+    method: str = setting(
+        "map", "Control", "map|paper", "Move the cases' paths to the interpolated mean, covariance "
+        "and frequency, or propagate a state as in the paper.")
+    n_neighbors: int = setting(
+        1, "Control", "N", "For 'paper': the centroids of each case that steer a step.",
+        require_integer, int, "neighbors")
+    norm: float = setting(
+        2.0, "Control", "P", "For 'paper': the norm in which they are near.", _require_norm, float)
+    correction: bool = setting(
+        False, "Control", "", "For 'paper': move each state between the cases' closest snapshots.",
+        parse=bool)
+    tune: bool = setting(
+        False, "Control", "", "For 'paper': choose those three on a held-out case.", parse=bool)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.remove_cycle is not None or self.detrend or self.months is not None:
+            raise InputError(
+                "CNMc cannot take `remove_cycle=`, `detrend=` or `months=`: each case has a cycle "
+                "of its own, and none is known for the prediction. Pass the cases as anomalies."
+            )
+        is_steered = self.n_neighbors != 1 or self.norm != 2 or self.correction
+        if self.method == "map" and (is_steered or self.tune):
+            raise InputError(
+                "Neighbours, norm, correction and tuning belong to the paper's method. Add "
+                "`method='paper'`, or leave them out."
+            )
+        if self.tune and is_steered:
+            raise InputError("Tuning chooses neighbours, norm and correction. Leave those out.")
+        if self.method == "paper" and AUTO in (self.n_clusters, self.order):
+            raise InputError("The paper's method needs the clusters and the order as numbers.")
+# fmt: on
+
+
+def described(settings: Any = ControlSettings) -> dict[str, Setting]:
+    """The settings of a class by name. By default, all that there are."""
+    return {own.name: own.metadata["setting"] for own in fields(settings)}
+
+
+def check_setting(name: str, value: Any, own: Setting | None = None) -> None:
+    own = own or described()[name]
+    if "|" in own.metavar:
+        require_one_of(f"`{name}=` called", value, own.metavar.split("|"))
+    elif own.check and not (value is None and own.default is None):
+        own.check(name, value)
+
+
+def documented(estimator: Any) -> Any:
+    """Add every setting, inherited or not, to a class's docstring."""
+    entries = (
+        f"{name} : default {own.default!r}\n    {own.text}"
+        for name, own in described(estimator).items()
+    )
+    heading = inspect.cleandoc(estimator.__doc__ or "") + "\n\nParameters\n----------"
+    estimator.__doc__ = "\n".join([heading, *entries])
+    return estimator
+
+
+def recorded(settings: PodSettings) -> dict[str, Any]:
+    """The settings as a store keeps them: objects are described, not saved."""
+    values = {name: getattr(settings, name) for name in described(settings)}
+    weights = settings.weights
+    specs = weights.values() if isinstance(weights, Mapping) else [weights]
+    if not all(spec is None or isinstance(spec, str) for spec in specs):
+        values["weights"] = ARRAY_WEIGHTS
+    if isinstance(values["months"], range):
+        values["months"] = list(values["months"])
+    if values.get("clusterer") is not None:
+        values["clusterer"] = repr(values["clusterer"])
+    return values
+
+
+def pod_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that, with the source, decide the POD. One that a store predates has its default."""
+    return {n: stored.get(n, own.default) for n, own in described().items() if own.decides_pod}

@@ -1,1 +1,0 @@
-"""Forecasts from recent snapshots, and their skill on a held-out record."""

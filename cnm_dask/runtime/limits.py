@@ -1,0 +1,81 @@
+"""The memory and cores of this job, which may be a small part of the machine's.
+
+Dask reads the same sources, but looks for a memory limit only in the topmost cgroup. A batch system
+puts each job in a nested one, and sets the limit on one of its parents.
+"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from math import ceil
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes", "memory.soft_limit_in_bytes")
+
+
+def hosting_worker() -> Any:
+    """The Dask worker whose task is running this code, if there is one."""
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with suppress(ValueError):
+            return get_worker()
+    return None
+
+
+def usable_memory(processes: int = 1) -> int:
+    """The bytes for each of so many processes. Inside a Dask task, they are that task's share."""
+    import psutil
+
+    shared = [psutil.virtual_memory().total, *_rlimits("RSS")]
+    for folder in _cgroup_folders("memory"):
+        shared += _numbers(folder, *_MEMORY_FILES)
+    limit = min([min(shared) // processes, *_rlimits("AS", "DATA")])
+    if worker := hosting_worker():
+        return min(limit, worker.memory_manager.memory_limit or limit) // worker.state.nthreads
+    return limit
+
+
+def usable_cores() -> int:
+    from dask.system import cpu_count  # late, as `--help` comes through this module
+
+    counts = [cpu_count()]
+    for folder in _cgroup_folders("cpu"):
+        match _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            case [quota, period]:
+                counts.append(ceil(quota / period))
+    return min(counts)
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's cgroup and all above it. In a container only the topmost may exist."""
+    for line in _text(_MEMBERSHIP).splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):  # version 2 names none
+            group = PurePosixPath(name.lstrip("/"))
+            yield from (_CGROUPS / controllers / level for level in (group, *group.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """The limits in these files. Where there is none, they hold "max" or -1."""
+    words = (word for name in names for word in _text(folder / name).split())
+    return [int(word) for word in words if word.isdecimal() and int(word)]
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _rlimits(*names: str) -> list[int]:
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    limits = (resource.getrlimit(getattr(resource, f"RLIMIT_{name}"))[0] for name in names)
+    return [limit for limit in limits if limit > 0]

@@ -1,0 +1,45 @@
+"""Putting a stored cycle back on fields of anomalies."""
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.data.anomalies import TERM, cycle_values
+from cnm_dask.errors import InputError
+from cnm_dask.pod.projection import superpose
+from cnm_dask.store.run import Run
+
+
+def with_cycle(run: Run, fields: xr.Dataset) -> xr.Dataset:
+    """Lazily. `fields` may be any selection of times, members, variables or labelled points."""
+    if not run.cycle:
+        raise InputError(
+            "This model has no cycle to put back. It needs `remove_cycle=` or `detrend=`."
+        )
+    names = (run.source["time_dim"], "time")
+    time = next((fields[n] for n in names if n in getattr(fields, "coords", ())), None)
+    if not isinstance(fields, xr.Dataset) or time is None or not {*fields} <= {*run.cycle}:
+        raise InputError(
+            "The cycle goes on a Dataset of the model's fields with their times, such as those of "
+            "a simulation or forecast."
+        )
+    values = cycle_values(run.cycle, np.ravel(time.values), run.clock)
+    amounts = xr.DataArray(values.reshape(*time.shape, -1), dims=(*time.dims, TERM))
+    result = fields.copy()
+    for name, field in fields.items():
+        cycle = superpose(amounts, _at_points_of(field, run.cycle[name]), TERM)
+        total = (field.variable + cycle.variable).transpose(*field.dims).astype(field.dtype)
+        result[name] = field.copy(deep=False, data=total.data)
+    return result
+
+
+def _at_points_of(field: xr.DataArray, amplitudes: xr.DataArray) -> xr.DataArray:
+    for dim in amplitudes.dims[1:]:
+        if dim in field.coords and dim in amplitudes.indexes:
+            if not field[dim].variable.equals(amplitudes[dim].variable):
+                amplitudes = amplitudes.sel({dim: field[dim].values})
+        elif field.sizes.get(dim) != amplitudes.sizes[dim]:
+            raise InputError(
+                f"{field.name!r} lacks some of the model's points along {dim!r}. Put the cycle "
+                "back first, and select or average afterwards."
+            )
+    return amplitudes

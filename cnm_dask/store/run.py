@@ -1,0 +1,188 @@
+"""What a fit has learned, and the one list of the groups that a run store can hold."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.data.clock import Clock
+from cnm_dask.dynamics.interface import Training
+from cnm_dask.dynamics.kinds import KINDS
+from cnm_dask.dynamics.network.table import Network
+from cnm_dask.dynamics.simulation import Simulator
+from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.validation.measures import completed
+from cnm_dask.validation.verdict import Check, checks
+
+
+def _group(*, holds_fields: bool = False, store_format: int = 1) -> Any:
+    """`store_format` is the oldest whose readers would not misread a store with this group."""
+    about = {"holds_fields": holds_fields, "format": store_format}
+    return field(default_factory=xr.Dataset, metadata=about)
+
+
+def _collection(*, holds_fields: bool = False) -> Any:
+    return field(default_factory=dict, metadata={"collection": True, "holds_fields": holds_fields})
+
+
+@dataclass(eq=False)
+class Run:
+    """Laid out as in docs/run-format.md. An absent group is empty, and so false."""
+
+    attrs: dict[str, Any]
+    pod: xr.Dataset = _group()
+    mean: xr.Dataset = _group(holds_fields=True)
+    modes: xr.Dataset = _group(holds_fields=True)
+    weights: xr.Dataset = _group(holds_fields=True)
+    centroids: xr.Dataset = _group(holds_fields=True)
+    cycle: xr.Dataset = _group(holds_fields=True, store_format=2)
+    mesh: xr.Dataset = _group()
+    clusters: xr.Dataset = _group()
+    network: xr.Dataset = _group()
+    local: xr.Dataset = _group(store_format=2)
+    markov: xr.Dataset = _group(store_format=2)
+    validation: xr.Dataset = _group()
+    selection: xr.Dataset = _group()
+    skill: xr.Dataset = _group()
+    control: xr.Dataset = _group()
+    tuning: xr.Dataset = _group()
+    analysis: xr.Dataset = _group()
+    composites: dict[str, xr.Dataset] = _collection(holds_fields=True)
+    simulations: dict[str, xr.Dataset] = _collection()
+    forecasts: dict[str, xr.Dataset] = _collection()
+    others: dict[str, xr.Dataset] = field(default_factory=dict)  # such as a later release's
+
+    def with_groups(self, groups: dict[str, xr.Dataset]) -> Self:
+        """A copy with further groups, given by their paths in the store."""
+        copies: dict[str, Any] = {name: dict(getattr(self, name)) for name in (*_NAMED, "others")}
+        run = replace(self, **copies)
+        for path, group in groups.items():
+            collection, _, name = path.partition("/")
+            if collection in _NAMED and name:
+                getattr(run, collection)[name] = group
+            elif path in _SINGLE:
+                setattr(run, path, group)
+            else:
+                run.others[path] = group
+        return run
+
+    @property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Those that are present, by their paths."""
+        single = {name: group for name in _SINGLE if (group := getattr(self, name))}
+        named = {
+            f"{kind}/{n}": group for kind in _NAMED for n, group in getattr(self, kind).items()
+        }
+        return single | named | self.others
+
+    @property
+    def store_format(self) -> int:
+        return max((about["format"] for n, about in _SINGLE.items() if getattr(self, n)), default=1)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.attrs["settings"]
+
+    @property
+    def source(self) -> dict[str, Any]:
+        return self.attrs["source"]
+
+    @property
+    def stored_modes(self) -> int:
+        return self.modes.sizes.get("mode", 0)
+
+    @property
+    def time_step(self) -> float:
+        return self.pod.attrs["time_step"]
+
+    @property
+    def kind(self) -> str:
+        """Of dynamics."""
+        return self.settings.get("dynamics", "network")
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock.for_stamps(self.pod["time"].values, self.pod.attrs["time_unit"])
+
+    @cached_property
+    def table(self) -> Network:
+        self.require_model()
+        return Network.from_dataset(self.network, self.clusters["centroid"].values)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        self.require_model()
+        training = Training(self.pod, self.clusters, self.settings)
+        dynamics = KINDS[self.kind].from_dataset(getattr(self, self.kind), training)
+        return Simulator(dynamics, self.pod, self.clock, self.attrs["model_id"])
+
+    @cached_property
+    def measures(self) -> xr.Dataset:
+        """`/validation`, with what an earlier release did not store."""
+        return completed(self.validation, self.pod, self.clusters)
+
+    @property
+    def checks(self) -> list[Check]:
+        energy, total = self.pod["energy"].values, float(self.pod["total_energy"])
+        shares = energy.sum() / total, energy[: self.stored_modes].sum() / total
+        return checks(self.measures, self.kind, self.network.sizes["lag"], *shares)
+
+    @property
+    def basis(self) -> tuple[xr.Dataset, xr.Dataset | None]:
+        """The fields of which a path is made, and the mean if they do not include it."""
+        is_modes = self.simulator.dynamics.basis == "modes"
+        return (self.modes, self.mean) if is_modes else (self.centroids, None)
+
+    def fields_of(self, simulation: xr.Dataset) -> xr.Dataset:
+        return self.simulator.fields(simulation, *self.basis)
+
+    def direct_transitions(self) -> xr.Dataset:
+        """The probability Q and the mean time T from cluster to cluster, over all histories."""
+        table, size = self.table, self.clusters.sizes["cluster"]
+        counts, times = np.zeros((2, size, size))
+        pairs = table.destination, table.history[:, -1]
+        np.add.at(counts, pairs, table.count)
+        np.add.at(times, pairs, table.count * table.transition_time)
+        dims, unit = ("to_cluster", "cluster"), {"time_unit": self.clock.unit}
+        variables = {
+            "count": (dims, counts.astype(np.int64)),
+            "probability": (dims, counts / counts.sum(axis=0).clip(min=1)),
+            "transition_time": (dims, times / np.where(counts, counts, np.nan), unit),
+        }
+        return xr.Dataset(variables, dict.fromkeys(dims, np.arange(size)))
+
+    def named(self, kind: str, name: str) -> xr.Dataset:
+        """A stored "simulation" or "forecast"."""
+        self.require_model()
+        require_one_of(kind, name, sorted(stored := getattr(self, f"{kind}s")))
+        return stored[name]
+
+    def require_model(self) -> None:
+        if not self.network:
+            raise InputError(
+                "This store holds a POD but no network model. Add one with `CNM.fit`, giving the "
+                "same source and this store."
+            )
+
+    def in_source_layout(self, values: xr.Dataset, time_first: bool = False) -> xr.Dataset:
+        """Give time the name, and each field the axis order and precision, of the source."""
+        time_dim = self.source["time_dim"]
+        for name, layout in self.source["fields"].items():
+            dims = [] if time_first else ["time" if d == time_dim else d for d in layout["dims"]]
+            own = values[name].transpose(..., *dims, missing_dims="ignore")
+            values[name] = own.astype("float32") if layout["dtype"] == "float32" else own
+        has_time = "time" in values.coords or "time" in values.dims
+        return values.rename(time=time_dim) if has_time else values
+
+
+_SINGLE = {own.name: own.metadata for own in fields(Run) if "format" in own.metadata}
+_NAMED = [own.name for own in fields(Run) if "collection" in own.metadata]
+_FIELDS = [own.name for own in fields(Run) if own.metadata.get("holds_fields")]
+NEWEST_FORMAT = max(about["format"] for about in _SINGLE.values())
+
+
+def holds_fields(path: str) -> bool:
+    """Whether the group may be too large for the driver."""
+    return path.partition("/")[0] in _FIELDS
