@@ -161,6 +161,9 @@ class PodSettings(DataSettings):
     scale: str = setting(
         "none", "POD", "none|variable|point", "Give each variable or point unit variance.",
         decides_pod=True)
+    precision: str = setting(
+        "double", "POD", "double|single", "The precision of the POD's products. Single is quicker, "
+        "and drops the modes that are too weak for it.", decides_pod=True)
     remove_cycle: str | float | None = setting(
         None, "Anomalies", "PERIOD", "Remove this cycle at each point: 'year', 'day', or a period "
         "in the record's time unit.", _require_cycle, _period, decides_pod=True)
