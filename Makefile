@@ -43,7 +43,8 @@ benchmark: $(INSTALLED) .venv-peers/.installed
 
 .venv-peers/.installed:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet xeofs flowtorch-fluid zarr "dask[array]"
+	.venv-peers/bin/python -m pip install --quiet xeofs flowtorch-fluid scikit-learn zarr "dask[array]"
+	-.venv-peers/bin/python -m pip install --quiet pyloworder
 	touch $@
 
 lint: $(INSTALLED)
