@@ -3,17 +3,24 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALLED = $(VENV)/.installed
 
-.PHONY: install demo test test-lowest test-install test-hpc test-hosts test-kills lint benchmark
+.PHONY: install demo docs test test-lowest test-install test-hpc test-hosts test-kills lint benchmark
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml
+# The demo and the site do without the test tools, VTK and MPI, which take long to install.
+$(INSTALLED): EXTRAS = [dev]
+$(INSTALLED)-docs: EXTRAS = [docs]
+$(INSTALLED) $(INSTALLED)-docs $(INSTALLED)-demo: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
 	touch $@
 
-demo: $(INSTALLED)
+demo: $(INSTALLED)-demo
 	$(BIN)/cnm-dask demo --overwrite
+
+docs: $(INSTALLED)-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
