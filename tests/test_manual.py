@@ -20,6 +20,7 @@ from tests.helpers import invoke, save, waves, write_vtk_series
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ALL_PAGES = [*PAGES, *sorted((ROOT / "docs" / "examples").glob("*.md"))]
 NEEDS_A_SERVICE = ("--cluster-config slurm", "s3://")
 
 
@@ -62,7 +63,7 @@ def sources(tmp_path_factory):
 
 def run_command(line):
     program, *words = shlex.split(line, comments=True)
-    if program != "cnm-dask":  # make and pip have tests of their own, or are running this one
+    if program != "cnm-dask":  # make is running this test, and benchmarks take too long
         return
     if any(sign in line for sign in NEEDS_A_SERVICE):
         typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
@@ -75,9 +76,8 @@ def run_command(line):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
-def test_the_examples_of_a_page_run_in_order(page, demo, sources, tmp_path, monkeypatch):
+def test_the_examples_of_a_page_run_in_order(page, sources, tmp_path, monkeypatch):
     shutil.copytree(sources, tmp_path, dirs_exist_ok=True)
-    shutil.copytree(demo[0], tmp_path / "cnm-demo")
     monkeypatch.chdir(tmp_path)
     text = "".join(code for _, code in examples(page))
     if "run.zarr" in text and "-o run.zarr" not in text.partition("run.zarr")[0] + "run.zarr":
@@ -108,11 +108,19 @@ def test_the_notebook_draws_its_figures_without_warnings(demo):
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_inline_equations_survive_markdown_on_github():
+    """GitHub reads escapes, emphasis, tags and table cells before it looks for equations."""
+    prose = (re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S) for page in ALL_PAGES)
+    equations = [found for text in prose for found in re.findall(r"\$([^$\n]+)\$", text)]
+    assert equations
+    assert [found for found in equations if re.search(r"\\\W|[*<|]|\W_", found)] == []
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
