@@ -1,5 +1,9 @@
 """Cluster-based network modeling for fields too large for memory.
 
+`CNM` learns a model from snapshots, and simulates and forecasts with it. `POD` is its first stage
+alone, and `CNMc` predicts a model for another operating condition. `inspect` shows how your files
+are read, `cluster` starts Dask workers, and `plots` draws the results.
+
 The names in `__all__` are public. Every module but `plots` and `systems` is internal.
 """
 

@@ -13,11 +13,35 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The data, a setting or a path cannot be used. The message names the cause and the cure."""
+    """The data, a setting or a path cannot be used. The message names the cause and the cure.
+
+    It is a `ValueError`. A command that meets it exits with the code 2.
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> try:
+    ...     cnm.POD(rank=0).fit(cnm.systems.lorenz(100))
+    ... except cnm.InputError as error:
+    ...     print(error)
+    `rank=` must be a whole number of at least 1, not 0.
+    """
 
 
 class ClusterError(RuntimeError):
-    """The Dask cluster failed or never came up. Finished work is kept for the next attempt."""
+    """The Dask cluster failed or never came up.
+
+    A fit from paths to a store keeps its finished work, so the same call resumes it. This is a
+    `RuntimeError`. A command that meets it exits with the code 1.
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> try:
+    ...     pod = cnm.POD().fit(cnm.systems.lorenz(100), store="pod.zarr")
+    ... except cnm.ClusterError as error:
+    ...     print("The cluster failed:", error)
+    """
 
 
 def require_package(module: str, extra: str, purpose: str) -> Any:

@@ -14,9 +14,37 @@ from cnm_dask.errors import InputError, require_integer
 def delay_coordinates(
     signal: Any, count: int = 3, lag: int = 1, *, dt: float | None = None
 ) -> xr.Dataset:
-    """The signal now and `lag`, 2 `lag`, ... snapshots ago: `count` values in `state(time, delay)`.
+    r"""Make a state from a single signal and its values at earlier times.
 
-    `signal` is any source with one value per snapshot. Its first snapshots have no past, and go.
+    One value cannot tell a rise from a fall, so a signal :math:`s` needs further coordinates before
+    it is clustered. With :math:`n` for `count` and :math:`\tau` for `lag` time steps, the state is
+
+    .. math:: \bigl(s(t), \; s(t - \tau), \; \dots, \; s(t - (n - 1) \, \tau)\bigr) .
+
+    Parameters
+    ----------
+    signal : source
+        One trajectory with one value for each snapshot, in any form that `CNM.fit` takes.
+    count : int, default 3
+        The number of values in the state.
+    lag : int, default 1
+        The number of snapshots between these values.
+    dt : float, optional
+        The time between snapshots, in place of their stamps.
+
+    Returns
+    -------
+    xarray.Dataset
+        `state(time, delay)`. The first `(count - 1) * lag` snapshots have too short a past, and
+        are left out.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> signal = np.array([3.0, 1, 4, 1, 5, 9])
+    >>> cnm.delay_coordinates(signal, count=3, lag=2)["state"].values
+    array([[5., 4., 3.],
+           [9., 1., 1.]])
     """
     require_integer("count", count)
     require_integer("lag", lag)
@@ -29,9 +57,33 @@ def delay_coordinates(
 
 
 def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = None) -> xr.Dataset:
-    """The signal and its central differences: `count` values in `state(time, derivative)`.
+    r"""Make a state from a single signal and its time derivatives.
 
-    They differ in units, so fit them with scale="point".
+    .. math:: \bigl(s(t), \; \dot s(t), \; \ddot s(t), \; \dots\bigr)
+
+    The derivatives are central differences, and one-sided at the ends. They differ in their units,
+    so fit them with `scale='point'`.
+
+    Parameters
+    ----------
+    signal : source
+        One trajectory with one value for each snapshot, in any form that `CNM.fit` takes.
+    count : int, default 2
+        The number of values in the state, the signal itself included.
+    dt : float, optional
+        The time between snapshots, in place of their stamps.
+
+    Returns
+    -------
+    xarray.Dataset
+        `state(time, derivative)`, for every snapshot.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> signal = np.array([0.0, 1, 4, 9])
+    >>> cnm.derivative_coordinates(signal, dt=0.5)["state"].sel(derivative=1).values
+    array([ 2.,  4.,  8., 10.])
     """
     require_integer("count", count)
     values, timeline = _read(signal, dt, least=2)

@@ -20,10 +20,31 @@ _DECAYED = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class MarkovModel:
-    """Cluster probabilities that advance by one snapshot as p -> P p.
+    r"""The cluster-based Markov model, in which probabilities advance by one snapshot at a time.
 
-    `matrix[k, j]` is the probability that a snapshot in cluster j is followed by one in k.
-    `asymptotic` is the fixed point. Build one with `from_labels`.
+    It has no memory, and is the baseline that a network should beat. Build one with `from_labels`.
+
+    .. math:: p(t + \Delta t) = P \, p(t), \qquad P_{kj} = n_{kj} \Big/ \sum_i n_{ij}
+
+    Here :math:`n_{kj}` counts the snapshots in cluster :math:`j` whose successor is in :math:`k`.
+
+    Parameters
+    ----------
+    matrix : numpy.ndarray
+        :math:`P`, as `(to_cluster, cluster)`. It is also an attribute.
+    asymptotic : numpy.ndarray
+        The probability of each cluster that :math:`P` leaves as it is. It is also an attribute.
+
+    References
+    ----------
+    E. Kaiser et al., "Cluster-based reduced-order modelling of a mixing layer", Journal of Fluid
+    Mechanics 754, 365 (2014).
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> cnm.MarkovModel.from_labels([0, 0, 0, 1]).asymptotic
+    array([0.75, 0.25])
     """
 
     matrix: np.ndarray
@@ -31,10 +52,28 @@ class MarkovModel:
 
     @classmethod
     def from_labels(cls, labels: Any) -> "MarkovModel":
-        """Count the steps in a sequence of labels, or in a list of sequences.
+        """Count the steps in a sequence of cluster labels.
 
         A sequence's last snapshot counts as followed by its first. Otherwise a cluster seen only
         at the end would absorb all probability; this way the fixed point is the record's own.
+
+        Parameters
+        ----------
+        labels : sequence of int, or a list of them
+            The cluster of each snapshot, numbered from 0, such as a model's `labels_`. A list has
+            a sequence for each trajectory.
+
+        Returns
+        -------
+        MarkovModel
+            The chain over the clusters from 0 to the highest label.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.MarkovModel.from_labels([0, 0, 1]).matrix
+        array([[0.5, 1. ],
+               [0.5, 0. ]])
         """
         sequences = label_sequences(labels)
         size = max(int(sequence.max()) for sequence in sequences) + 1
@@ -45,7 +84,28 @@ class MarkovModel:
         return cls((counts + np.diag(totals == 0)) / totals.clip(min=1), totals / totals.sum())
 
     def propagate(self, start: int | np.ndarray, steps: int) -> np.ndarray:
-        """The probabilities (step, cluster) from step 0 on, from a cluster or a distribution."""
+        """Follow the probabilities of the clusters through time.
+
+        Parameters
+        ----------
+        start : int or array
+            The cluster at step 0, or the probability of each cluster then.
+        steps : int
+            The number of snapshots to advance by.
+
+        Returns
+        -------
+        numpy.ndarray
+            The probabilities as `(step, cluster)`, from step 0 to `steps` inclusive.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.MarkovModel.from_labels([0, 0, 1]).propagate(0, steps=2)
+        array([[1.  , 0.  ],
+               [0.5 , 0.5 ],
+               [0.75, 0.25]])
+        """
         require_integer("steps", steps, minimum=0)
         size = len(self.matrix)
         first = np.asarray(np.arange(size) == start if np.ndim(start) == 0 else start, dtype=float)

@@ -7,18 +7,15 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import for_months
-from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.interface import Observed
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.network.visits import known_labels
-from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.estimators import regimes, transforms
-from cnm_dask.estimators.forecasting import Outlook, forecast, last_trajectory
+from cnm_dask.estimators import predicting, regimes, transforms
+from cnm_dask.estimators.documentation import documented
+from cnm_dask.estimators.forecasting import last_trajectory
 from cnm_dask.estimators.pod import POD, NotFittedError
-from cnm_dask.estimators.scoring import score_forecasts
-from cnm_dask.estimators.settings import ModelSettings, check_setting, documented
+from cnm_dask.estimators.settings import ModelSettings, check_setting
 from cnm_dask.plots import summary
 from cnm_dask.runtime.paths import PathLike, locate_locally
 from cnm_dask.store.run import Run
@@ -30,14 +27,46 @@ log = logging.getLogger(__name__)
 @documented
 @dataclass(eq=False, repr=False)
 class CNM(ModelSettings, POD):
-    """Cluster-based network model (Fernex, Noack and Semaan, Sci. Adv. 7, eabf5006, 2021).
+    r"""Cluster-based network model (CNM) of a record of snapshots.
 
-    The snapshots' POD coefficients are clustered. The model flies from centroid to centroid, and
-    draws each destination from those that followed the same `order` past visits in the record.
-    With `dynamics='local'` it keeps a continuous state instead, which is not the paper's method.
-    It takes every setting of `POD`, and has its methods and attributes.
+    The snapshots are reduced to POD coefficients and grouped into K clusters. The model then flies
+    from centroid to centroid, and draws each destination from those that followed the same L visits
+    in the record. With `dynamics='local'` it keeps a continuous state instead, which is not the
+    paper's method. A `CNM` also has every method and attribute of `POD`.
+
+    Parameters
+    ----------
+    {settings}
+
+    Notes
+    -----
+    k-means places the centroids :math:`c_k` so that the inner-cluster variance of the coefficients
+    :math:`a(t)` is least:
+
+    .. math:: J = \sum_{k=1}^{K} \sum_{a(t) \in C_k} \lVert a(t) - c_k \rVert^2 .
+
+    `Network` gives the probability :math:`Q` and the time :math:`T` of each transition. A linear
+    flight that leaves the centroid :math:`j` for :math:`k` at the time :math:`t_j` is
+
+    .. math:: a(t) = (1 - \alpha) \, c_j + \alpha \, c_k, \qquad \alpha = (t - t_j) / T .
+
+    By default a cubic spline passes through the same centroids at the same times.
+
+    References
+    ----------
+    D. Fernex, B. R. Noack and R. Semaan, "Cluster-based network modeling: From snapshots to complex
+    dynamical systems", Science Advances 7, eabf5006 (2021).
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> model = cnm.CNM(n_clusters=10, order=2).fit(cnm.systems.lorenz(3000))
+    >>> fields = model.reconstruct(model.simulate(duration=30.0, members=4))
+    >>> dict(fields["z"].sizes)
+    {'member': 4, 'time': 2001}
     """
 
+    @documented
     def fit(
         self,
         data: Any,
@@ -48,7 +77,27 @@ class CNM(ModelSettings, POD):
         scratch: PathLike | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> Self:
-        """Fit and validate; see `POD.fit`. Logs a warning if the model should not be trusted."""
+        """Compute the POD, cluster it, learn the dynamics and compare them with the record.
+
+        Read `verdict_` afterwards. A warning is logged if the model only replays its record, or
+        if the record does not return to its earlier states.
+
+        Parameters
+        ----------
+        {data, y, store, overwrite, scratch, storage_options}
+
+        Returns
+        -------
+        CNM
+            This estimator, whose attributes that end in an underscore now hold the result.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> model = cnm.CNM(10).fit(cnm.systems.lorenz(1000), store="run.zarr")
+        >>> dict(model.transition_probability_.sizes)
+        {'to_cluster': 10, 'cluster': 10}
+        """
         super().fit(
             data,
             y,
@@ -60,8 +109,21 @@ class CNM(ModelSettings, POD):
         self._warn()
         return self
 
+    @documented
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page with the verdict, the measures and the plots."""
+        """Write one self-contained HTML page with the verdict, the measures and the plots.
+
+        Parameters
+        ----------
+        path : path
+            The local file to write.
+        {overwrite}
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.CNM(4).fit(cnm.systems.lorenz(1000)).report("report.html")
+        """
         from cnm_dask.plots.report import write_report
 
         write_report(self._fitted, self._store, locate_locally(path, "A report"), overwrite)
@@ -76,93 +138,108 @@ class CNM(ModelSettings, POD):
         interpolation: str | None = None,
         random_state: int | None = None,
     ) -> xr.Dataset:
-        """Simulate `coefficients(member, time, mode)`, with each time's cluster as `label`.
+        """Draw new paths of the POD coefficients. `reconstruct` turns them into fields.
 
-        `duration` and `dt` are in the record's time unit, and default to the record's own.
-        `start` is a cluster, several in a row, or recent snapshots, with the last at time 0. By
-        default the path opens with the record's first visits. `interpolation` and `random_state`
-        default to the model's. A member's random stream does not depend on the number of members.
+        Parameters
+        ----------
+        duration : float or timedelta, optional
+            The length of each path, in the record's time unit. Default: that of the record's
+            longest trajectory.
+        members : int, default 1
+            The number of independent paths. A member's random stream does not depend on it.
+        dt : float or timedelta, optional
+            The time between the returned states. Default: the record's step.
+        start : int, list of int or source, optional
+            A cluster, several clusters in a row, or recent snapshots, with the last at time 0.
+            By default a path opens as the record did.
+        interpolation : {'spline', 'linear'}, optional
+            The network's flight between centroids. Default: the model's.
+        random_state : int, optional
+            The seed of the paths. Default: the model's.
+
+        Returns
+        -------
+        xarray.Dataset
+            `coefficients(member, time, mode)`, which is lazy if it is large. The coordinate
+            `label(member, time)` holds the cluster at each time. A network's paths also have the
+            coordinates `visit_cluster(member, visit)` and `visit_time`, padded with -1 and NaN.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> model = cnm.CNM(10).fit(cnm.systems.lorenz(1000))
+        >>> simulation = model.simulate(duration=5.0, members=2, dt=0.1, start=3)
+        >>> simulation["coefficients"].shape, simulation["label"].values[:, 0].tolist()
+        ((2, 51, 3), [3, 3])
         """
         run = self._fitted
         if interpolation is not None:
             check_setting("interpolation", interpolation)
             settings = run.settings | {"interpolation": interpolation}
             run = replace(run, attrs=run.attrs | {"settings": settings})
+        seed = run.settings["random_state"] if random_state is None else random_state
         opening = None if start is None else self._observed(start)
-        return run.simulator.simulate(duration, members, dt, opening, self._seed(random_state))
+        return run.simulator.simulate(duration, members, dt, opening, seed)
 
     def reconstruct(self, simulation: xr.Dataset) -> xr.Dataset:
-        """The lazy fields of a simulation or forecast, or of a selection of its members and times.
+        """Turn a simulation or a forecast into fields. The source is not needed.
 
-        They need no source. A network's are built from its visits and the centroid fields, and do
-        not follow changes made to the coefficients. Local ones are the mean plus the coefficients
-        times the stored modes.
+        A network's fields are built from its visits and the centroid fields, so they do not follow
+        changes that you make to the coefficients. Those of local dynamics do, as they are the mean
+        plus the coefficients times the stored modes.
+
+        Parameters
+        ----------
+        simulation : xarray.Dataset
+            What `simulate` or `forecast` of this model returned, or a selection of its members
+            and times.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each variable as a lazy array, with `member` in front of the source's own dimensions.
+            Only what you select from it is computed.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, cnm_dask as cnm
+        >>> wave = np.sin(np.arange(32) / 5 - np.arange(200)[:, None] / 3)
+        >>> model = cnm.CNM(8).fit(xr.Dataset({"u": (("time", "x"), wave)}))
+        >>> dict(model.reconstruct(model.simulate(50))["u"].sizes)
+        {'member': 1, 'time': 51, 'x': 32}
         """
         run = self._fitted
         return portable(run.in_source_layout(run.fields_of(simulation)))
 
     def predict(self, data: Any) -> xr.DataArray:
-        """The cluster of each snapshot: that of the nearest centroid."""
+        """Assign each snapshot to the cluster whose centroid is nearest.
+
+        To look ahead in time, use `forecast`.
+
+        Parameters
+        ----------
+        data : source
+            Snapshots of the fitted variables on the fitted grid, in any form that `fit` takes.
+
+        Returns
+        -------
+        xarray.DataArray
+            The number of each snapshot's cluster, along `time`.
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> corners = np.tile(np.repeat([[0.0, 0], [1, 0], [1, 1]], 4, axis=0), (30, 1))
+        >>> cnm.CNM(3).fit(corners).predict(np.array([[0.9, 0.8], [0.1, 0.0]])).values.tolist()
+        [2, 0]
+        """
         snapshots = transforms.new_snapshots(self._fitted, data)
         placement = transforms.place(self._fitted, self._modes, snapshots, self._scratch)
         times = placement.snapshots.timeline.coords()
         return xr.DataArray(placement.labels, times, "time", name="label")
 
-    def forecast(
-        self,
-        recent: Any,
-        horizon: float,
-        *,
-        members: int = 100,
-        dt: float | None = None,
-        component: str | None = None,
-        threshold: float | None = None,
-        random_state: int | None = None,
-        start: Any = None,
-        stop: Any = None,
-        stride: int = 1,
-    ) -> xr.Dataset:
-        """An ensemble that goes on from `recent`, any source of snapshots on the fitted grid.
-
-        It is laid out like a simulation, so `reconstruct` gives its fields. It also holds
-        `ensemble_mean`, `ensemble_spread`, `cluster_probability`, and the probability that
-        `component` is above `threshold` (`exceedance`) or has been (`exceedance_so_far`). Those two
-        default to the model's bursts. `dt` is the time between the recent snapshots, in place of
-        their stamps; default: the model's `dt`. `start`, `stop` and `stride` pick among them.
-        """
-        outlook = self._outlook(horizon, members, component, threshold, random_state)
-        return forecast(
-            self._fitted, self._place(recent, dt=dt, start=start, stop=stop, stride=stride), outlook
-        )
-
-    def skill(
-        self,
-        held_out: Any,
-        horizon: float,
-        *,
-        members: int = 20,
-        forecasts: int = 300,
-        dt: float | None = None,
-        component: str | None = None,
-        threshold: float | None = None,
-        random_state: int | None = None,
-        start: Any = None,
-        stop: Any = None,
-        stride: int = 1,
-    ) -> xr.Dataset:
-        """Score so many `forecasts`, spread over a record that the model has not seen.
-
-        `error(predictor, lead)` is that of the ensemble mean, beside persistence, climatology, the
-        Markov chain, a linear regression and analogs. `spread_over_error` should be near 1. `crps`
-        scores the component, and `brier_score` the event. The result becomes `skill_`. See
-        `forecast` for the other arguments.
-        """
-        outlook = self._outlook(horizon, members, component, threshold, random_state)
-        placement = self._place(held_out, True, dt=dt, start=start, stop=stop, stride=stride)
-        run = self._fitted
-        run.skill = score_forecasts(run, placement, self._modes, outlook, forecasts)
-        return run.skill
-
+    forecast = predicting.forecast
+    skill = predicting.skill
     analyze = regimes.analyze
     composite = regimes.composite
     analysis_ = property(regimes.last_analysis)
@@ -170,7 +247,7 @@ class CNM(ModelSettings, POD):
 
     @property
     def labels_(self) -> xr.DataArray:
-        """The cluster of each snapshot of the record, numbered in order of first visit."""
+        """The cluster of each snapshot along `time`, numbered from 0 in order of first visit."""
         return self._fitted.clusters["label"]
 
     @property
@@ -185,17 +262,17 @@ class CNM(ModelSettings, POD):
 
     @property
     def transition_probability_(self) -> xr.DataArray:
-        """Q(to_cluster, cluster): where a visit leads next, over all histories."""
+        """The matrix Q `(to_cluster, cluster)`: where a visit leads next, over all histories."""
         return self._fitted.direct_transitions()["probability"]
 
     @property
     def transition_time_(self) -> xr.DataArray:
-        """T(to_cluster, cluster): that transition's mean time, or NaN if it never occurred."""
+        """The matrix T `(to_cluster, cluster)`: a transition's mean time, or NaN if unseen."""
         return self._fitted.direct_transitions()["transition_time"]
 
     @property
     def cluster_centers_(self) -> xr.DataArray:
-        """The centroids' coefficients, (cluster, mode)."""
+        """The coefficients of the centroids, with the dimensions `(cluster, mode)`."""
         return self._fitted.clusters["centroid"]
 
     @property
@@ -205,27 +282,38 @@ class CNM(ModelSettings, POD):
 
     @property
     def centroids_(self) -> xr.Dataset:
-        """The centroid fields: each is the mean of its cluster's snapshots."""
+        """The mean of each variable over each cluster's snapshots, as `(cluster, ...)`."""
         return portable(self._fitted.centroids)
 
     @property
     def validation_(self) -> xr.Dataset:
-        """The record's statistics beside those of the model and its baselines."""
+        r"""The record's statistics beside those of eight simulations and of simpler models.
+
+        Names that end in `_data` are the record's, and those in `_model` have the dimension
+        `member`. There are such pairs for `autocorrelation` along `lag`, `spectrum` along
+        `frequency`, `probability` along `cluster`, `density` along `value`, `energy` and `bursts`.
+        `energy_share`, `spectrum_gap` and `autocorrelation_error` sum them up. The last is the
+        members' median of :math:`\varepsilon`, where :math:`a'` is the state less its mean:
+
+        .. math:: R(\tau) = \bigl\langle a'(t) \cdot a'(t + \tau) \bigr\rangle_t, \qquad
+            \varepsilon = \frac{\sqrt{\langle (R_\mathrm{model} - R_\mathrm{data})^2
+            \rangle_\tau}}{R_\mathrm{data}(0)} .
+        """
         return self._fitted.measures
 
     @property
     def verdict_(self) -> list[str]:
-        """What those measures mean, in sentences, with the worst fault first."""
+        """What `validation_` says of the model, in sentences, with the worst fault first."""
         return summary.verdict_of(self._fitted)
 
     @property
     def network_(self) -> Network:
-        """The lookup table."""
+        """The table of transitions, as a `Network`."""
         return self._fitted.table
 
     @property
     def skill_(self) -> xr.Dataset:
-        """The scores against lead time, after `skill`."""
+        """The result of the last `skill`."""
         if not self._fitted.skill:
             raise NotFittedError("No forecasts have been scored. Call skill first.")
         return self._fitted.skill
@@ -239,28 +327,10 @@ class CNM(ModelSettings, POD):
             if check.voids_the_rest and not check.is_good:
                 log.warning("%s", check.complaint)
 
-    def _place(self, data: Any, in_season: bool = False, **times: Any) -> transforms.Placement:
-        run = self._fitted
-        if not isinstance(data, Snapshots):
-            data = transforms.new_snapshots(run, data, **times)
-        data = for_months(data, run.settings.get("months"), drop=in_season)
-        if run.simulator.dynamics.basis == "modes":
-            return transforms.place_in_modes(run, data, self._scratch)
-        return transforms.place(run, self._modes, data, self._scratch)
-
-    def _outlook(
-        self, horizon: Any, members: int, component: Any, threshold: Any, seed: int | None
-    ) -> Outlook:
-        span = self._fitted.clock.span(horizon)
-        return Outlook(span, members, component, threshold, drawn(self._seed(seed)))
-
-    def _seed(self, given: int | None) -> int | None:
-        return self._fitted.settings["random_state"] if given is None else given
-
     def _observed(self, start: Any) -> Observed:
         if _is_labels(start, self._fitted.source["fields"]):
             return Observed(known_labels(start, self.n_clusters_))
-        placement = self._place(start)
+        placement = predicting.placed(self, start)
         timeline = placement.snapshots.timeline
         record = Trajectories(
             placement.labels, timeline.elapsed, timeline.trajectory, timeline.step

@@ -10,6 +10,7 @@ from dask.task_spec import Alias
 
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
+from cnm_dask.estimators.documentation import documented
 from cnm_dask.estimators.settings import DataSettings
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
@@ -27,6 +28,7 @@ from cnm_dask.store.run_io import publish_fields, require_export_target
 log = logging.getLogger(__name__)
 
 
+@documented
 def convert(
     data: Any,
     store: PathLike,
@@ -43,9 +45,28 @@ def convert(
     scratch: PathLike | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> None:
-    """Write any source as a Zarr store in the layout that is fastest to fit.
+    """Write any source as a Zarr store, in the layout that is fastest to fit.
 
-    The arguments are those of `POD` and `POD.fit`. Dropouts are copied unless `missing` mends them.
+    This pays off for a record that is slow to read and will be fitted more than once, such as one
+    with a text file for each snapshot. The values are not weighted or scaled, which is left to the
+    fit, but cell volumes and a mesh are kept for it. With `missing='refuse'`, gaps are copied as
+    they are.
+
+    Parameters
+    ----------
+    {data}
+    store : path or URL
+        The Zarr store to write.
+    {variables, time_dim, ensemble_dim, dt, start, stop, stride, missing}
+    {overwrite, scratch, storage_options}
+
+    Examples
+    --------
+    >>> import xarray as xr, cnm_dask as cnm
+    >>> cnm.convert(cnm.systems.lorenz(500), "lorenz.zarr", variables=["x", "z"], stride=5)
+    >>> converted = xr.open_zarr("lorenz.zarr")
+    >>> sorted(converted), converted.sizes["time"]
+    (['x', 'z'], 100)
     """
     choice = {"variables": variables, "time_dim": time_dim, "ensemble_dim": ensemble_dim}
     times = {"dt": dt, "start": start, "stop": stop, "stride": stride}

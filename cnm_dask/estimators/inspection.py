@@ -11,11 +11,13 @@ from dask.utils import format_bytes
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.sources import open_sources
+from cnm_dask.estimators.documentation import documented
 from cnm_dask.estimators.settings import DataSettings
 
 _MOST_LISTED = 8  # trajectories
 
 
+@documented
 def inspect(
     data: Any,
     *,
@@ -32,20 +34,18 @@ def inspect(
 
     Parameters
     ----------
-    data : a path, a glob, an xarray or pandas object, an array, or a list of them
-    variables, time_dim, ensemble_dim, dt, start, stop, stride : as for `POD`
-    storage_options : for a source at a URL, as for `POD.fit`
+    {data, variables, time_dim, ensemble_dim, dt, start, stop, stride, storage_options}
 
     Returns
     -------
-    reading : prints as a table. Its `variables` are the names of the state. Its `roles` are a
+    Reading
+        It prints as a table. Its `variables` are the names of the state. Its `roles` are a
         DataFrame with the `role` and the `reason` of each variable, column and dimension. It also
         has the numbers `snapshots`, `values_per_snapshot`, `trajectories` and `time_step`.
 
     Examples
     --------
-    >>> import pandas as pd
-    >>> import cnm_dask as cnm
+    >>> import pandas as pd, cnm_dask as cnm
     >>> table = pd.DataFrame({"time": [0, 0.5, 1], "step": [0, 50, 100], "lift": [0.3, 0.1, 0.2]})
     >>> reading = cnm.inspect(table)
     >>> reading.variables, reading.roles.role["step"], reading.time_step

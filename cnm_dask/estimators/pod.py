@@ -14,8 +14,9 @@ from cnm_dask.data.sources import is_path
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.estimators import transforms
+from cnm_dask.estimators.documentation import documented
 from cnm_dask.estimators.fitting import Fit
-from cnm_dask.estimators.settings import PodSettings, documented, recorded
+from cnm_dask.estimators.settings import PodSettings, recorded
 from cnm_dask.plots import summary
 from cnm_dask.runtime.paths import Location, PathLike, locate
 from cnm_dask.store.cycles import with_cycle
@@ -43,12 +44,39 @@ class NotFittedError(InputError, AttributeError):
 @documented
 @dataclass(eq=False, repr=False)
 class POD(PodSettings):
-    """Proper orthogonal decomposition of the fluctuation about the time mean.
+    r"""Proper orthogonal decomposition (POD) of a record that need not fit into memory.
 
-    snapshot(t) = mean + sum over k of coefficient(t, k) * mode(k), where the modes are orthonormal
-    in the weighted inner product. Without `rank` nothing is lost: distances between rows of
-    coefficients equal weighted distances between snapshots. Work runs on the active Dask client,
-    or on threads if there is none.
+    The POD writes each snapshot as the time mean plus a sum of spatial modes, ordered by their
+    energy. The work runs on the active Dask client, or on threads if there is none.
+
+    Parameters
+    ----------
+    {settings}
+
+    Notes
+    -----
+    With the mean :math:`\bar u`, the modes :math:`\phi_i` and the coefficients :math:`a_i`,
+
+    .. math:: u(x, t) = \bar u(x) + \sum_i a_i(t) \, \phi_i(x), \qquad
+        \sum_x w(x) \, \phi_i(x) \, \phi_j(x) = \delta_{ij},
+
+    where :math:`w` holds the `weights` and any `scale`. Without `rank` the sum is complete, so the
+    distance between two rows of coefficients is the weighted distance between their snapshots.
+
+    References
+    ----------
+    L. Sirovich, "Turbulence and the dynamics of coherent structures. Part I: Coherent structures",
+    Quarterly of Applied Mathematics 45, 561 (1987).
+
+    Examples
+    --------
+    A travelling wave has two modes of equal energy.
+
+    >>> import numpy as np, cnm_dask as cnm
+    >>> phase = np.arange(24) * np.pi / 12
+    >>> wave = np.sin(phase - phase[:, None])  # (time, x)
+    >>> cnm.POD().fit(wave).explained_variance_ratio_.values.round(6)
+    array([0.5, 0.5])
     """
 
     def __post_init__(self) -> None:
@@ -56,6 +84,7 @@ class POD(PodSettings):
         self._store: Location | None = None
         self._fit: Fit | None = None
 
+    @documented
     def fit(
         self,
         data: Any,
@@ -66,14 +95,23 @@ class POD(PodSettings):
         scratch: PathLike | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> Self:
-        """Fit to a path, an xarray, pandas, NumPy or Dask object, or a list of trajectories.
+        """Compute the mean, the modes and the coefficients of a record.
 
-        With `store`, workers write the result to that run store. A POD that is already there is
-        reused if source and settings match; nothing else is replaced without `overwrite`.
-        Without `store`, the fields stay in memory. `scratch` is a folder for staging that all
-        workers share; default: beside the store, or else Dask's temporary directory.
-        Each of these places may be a URL, which fsspec opens with `storage_options`.
-        `y` is ignored; scikit-learn's pipelines pass it.
+        Parameters
+        ----------
+        {data, y, store, overwrite, scratch, storage_options}
+
+        Returns
+        -------
+        POD
+            This estimator, whose attributes that end in an underscore now hold the result.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> pod = cnm.POD(rank=2).fit(cnm.systems.lorenz(500))
+        >>> dict(pod.coefficients_.sizes)
+        {'time': 500, 'mode': 2}
         """
         if is_path(y):
             raise InputError(f"Pass the store by name, as in `store={str(y)!r}`.")
@@ -82,8 +120,28 @@ class POD(PodSettings):
         return self
 
     @classmethod
+    @documented
     def load(cls, store: PathLike, *, storage_options: dict[str, Any] | None = None) -> Self:
-        """Open a run store lazily. The source is not needed."""
+        """Open a run store. Its fields are read only when they are used, and no source is needed.
+
+        Parameters
+        ----------
+        store : path or URL
+            A store that `fit`, `save` or a command has written.
+        {storage_options}
+
+        Returns
+        -------
+        POD, CNM or CNMc
+            A fitted estimator of the class on which this was called, with the stored settings.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> pod = cnm.POD(rank=2).fit(cnm.systems.lorenz(500), store="pod.zarr")
+        >>> cnm.POD.load("pod.zarr")
+        POD(rank=2)
+        """
         path = locate(store, storage_options)
         run = read_run(path)
         cls._require_kind(run)
@@ -92,6 +150,7 @@ class POD(PodSettings):
         estimator._adopt(run, path)
         return estimator
 
+    @documented
     def save(
         self,
         store: PathLike,
@@ -99,9 +158,23 @@ class POD(PodSettings):
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write a run store, as `fit(..., store=store)` would have.
+        """Write everything that has been learned to a run store.
 
-        A store of this same model keeps its simulations and forecasts.
+        The results of `select`, `skill`, `analyze` and `composite` are written too. If the store
+        already holds this same model, it keeps its simulations and forecasts.
+
+        Parameters
+        ----------
+        store : path or URL
+            The run store to write.
+        {overwrite, storage_options}
+
+        Examples
+        --------
+        >>> import xarray as xr, cnm_dask as cnm
+        >>> cnm.POD().fit(cnm.systems.lorenz(500)).save("pod.zarr")
+        >>> xr.open_zarr("pod.zarr", group="pod")["coefficients"].shape
+        (500, 3)
         """
         run, path = self._fitted, locate(store, storage_options)
         with workspace(path) as work:
@@ -118,6 +191,7 @@ class POD(PodSettings):
         if path == self._store:
             self._run = saved
 
+    @documented
     def export(
         self,
         fields: xr.Dataset,
@@ -126,15 +200,54 @@ class POD(PodSettings):
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write fields such as `modes_` as Zarr, or, if `path` ends in .pvd, for ParaView."""
+        """Write fields as a Zarr store, or as a series of VTK files for ParaView.
+
+        Parameters
+        ----------
+        fields : xarray.Dataset
+            The fields to write, such as `modes_`, `centroids_` or the result of `reconstruct`.
+        path : path or URL
+            A name that ends in .pvd gives a local VTK series. That needs a source with a mesh,
+            and takes one member of an ensemble. Any other name gives a Zarr store.
+        {overwrite, storage_options}
+
+        Examples
+        --------
+        >>> import xarray as xr, cnm_dask as cnm
+        >>> pod = cnm.POD().fit(cnm.systems.lorenz(500))
+        >>> pod.export(pod.modes_, "modes.zarr")
+        >>> sorted(xr.open_zarr("modes.zarr"))
+        ['x', 'y', 'z']
+        """
         target = locate(path, storage_options)
         require_apart(target, [self._store] if self._store else [])
         export(self._fitted, fields, target, overwrite)
 
     def transform(self, data: Any) -> xr.DataArray:
-        """The coefficients (time, mode) of snapshots on the fitted grid.
+        r"""Project snapshots onto the modes.
 
-        A loaded model has no source, so it gives the coefficients of its stored modes only.
+        .. math:: a_i(t) = \sum_x w(x) \, \phi_i(x) \, \bigl(u(x, t) - \bar u(x)\bigr)
+
+        A cycle or trend that the fit removed is removed here too.
+
+        Parameters
+        ----------
+        data : source
+            Snapshots of the fitted variables on the fitted grid, in any form that `fit` takes.
+
+        Returns
+        -------
+        xarray.DataArray
+            The coefficients, with the dimensions `(time, mode)`. A model that was loaded has no
+            source to get further modes from, and so gives those of its stored modes only.
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> record = cnm.systems.lorenz(500)
+        >>> pod = cnm.POD().fit(record)
+        >>> np.allclose(pod.transform(record), pod.coefficients_)
+        True
         """
         run = self._fitted
         count = self.energy_.size
@@ -147,7 +260,29 @@ class POD(PodSettings):
         return transforms.transform(run, self._modes(count), data, self._scratch)
 
     def inverse_transform(self, coefficients: Any) -> xr.Dataset:
-        """Lazy fields for coefficients with a `mode` dimension. Modes left out count as zero."""
+        r"""Turn coefficients into fields.
+
+        .. math:: u(x, t) = \bar u(x) + \sum_i a_i(t) \, \phi_i(x)
+
+        Parameters
+        ----------
+        coefficients : xarray.DataArray, xarray.Dataset or array
+            A DataArray with the dimension `mode`, a simulation, or an array `(time, mode)`. Modes
+            that are left out count as zero.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each variable as a lazy array, with the grid's dimensions in place of `mode`.
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> record = cnm.systems.lorenz(500)
+        >>> pod = cnm.POD().fit(record)
+        >>> np.allclose(pod.inverse_transform(pod.coefficients_)["z"], record["z"])
+        True
+        """
         run = self._fitted
         coefficients = transforms.as_coefficients(run, coefficients)
         return portable(transforms.inverse_transform(run, self._modes, coefficients))
@@ -175,6 +310,7 @@ class POD(PodSettings):
         """
         return with_cycle(self._fitted, fields)
 
+    @documented
     def select(
         self,
         n_clusters: Sequence[int] | None = None,
@@ -186,12 +322,40 @@ class POD(PodSettings):
         min_count: int = 1,
         random_state: int | None = 0,
     ) -> xr.Dataset:
-        """Score each K in `n_clusters` with each L in `order`, and choose one pair.
+        """Score network models over the number of clusters K and the order L, and choose a pair.
 
-        Each model is fitted on either half of the record and scored on the other by its
-        autocorrelation error; score="in-sample" uses the whole record for both, as the paper does.
-        The choice is the smallest table within the noise of the best. The result, with
-        `chosen_clusters` and `chosen_order`, becomes `selection_`.
+        A model is fitted to each half of the record, and scored by how far its autocorrelation
+        lies from that of the other half. `CNM.validation_` defines this error. The choice is the
+        smallest table within one standard error of the best. Models that only replay their record
+        are passed over, unless all do.
+
+        Parameters
+        ----------
+        n_clusters : sequence of int, optional
+            The values of K to try. Default: six from 5 to 200, as far as the record allows.
+        order : sequence of int, optional
+            The values of L to try. Default: nine from 1 to 30.
+        score : {'held-out', 'in-sample'}, default 'held-out'
+            'in-sample' fits and scores on the whole record, as the paper does. It favours replay.
+        members : int, default 8
+            The number of simulations by which each model is scored. It must be at least 2.
+        {max_lag, min_count, random_state}
+
+        Returns
+        -------
+        xarray.Dataset
+            `chosen_clusters` and `chosen_order` are the choice. `error`, `table_rows` and `replays`
+            have the dimensions `(clusters, order)`. The error is the median of
+            `member_error(clusters, order, member)`, and NaN where the order is too high for the
+            record. The result becomes `selection_`.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> pod = cnm.POD().fit(cnm.systems.lorenz(1000))
+        >>> selection = pod.select(n_clusters=[4, 8], order=[1, 2, 3])
+        >>> dict(selection["error"].sizes)
+        {'clusters': 2, 'order': 3}
         """
         run = self._fitted
         grid = [
@@ -212,13 +376,47 @@ class POD(PodSettings):
         return run.selection
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The settings. `deep` adds a clusterer's own, as `clusterer__NAME`."""
+        """Give the settings, as a scikit-learn estimator does.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Whether to add the settings of a `clusterer`, as `clusterer__NAME`.
+
+        Returns
+        -------
+        dict
+            The value of each setting, by its name.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.POD(rank=5).get_params()["rank"]
+        5
+        """
         own = {field.name: getattr(self, field.name) for field in fields(self)}
         inner = own["clusterer"].get_params() if deep and _has_params(own.get("clusterer")) else {}
         return own | {f"clusterer__{name}": value for name, value in inner.items()}
 
     def set_params(self, **params: Any) -> Self:
-        """Change settings for the next `fit`. A fitted model stays as it is until then."""
+        """Change settings for the next `fit`. A fitted model stays as it is until then.
+
+        Parameters
+        ----------
+        **params
+            The new values, by the names that `get_params` gives.
+
+        Returns
+        -------
+        POD, CNM or CNMc
+            This estimator.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.POD().set_params(rank=5)
+        POD(rank=5)
+        """
         own = {name: value for name, value in params.items() if "__" not in name}
         for name in own:
             require_one_of("setting", name, self.get_params())
@@ -238,37 +436,37 @@ class POD(PodSettings):
 
     @property
     def coefficients_(self) -> xr.DataArray:
-        """The record in the POD basis, (time, mode)."""
+        """The record's coefficients, with the dimensions `(time, mode)`."""
         return self._fitted.pod["coefficients"]
 
     @property
     def energy_(self) -> xr.DataArray:
-        """The mean square of each coefficient, descending."""
+        """The mean square of each coefficient, in descending order along `mode`."""
         return self._fitted.pod["energy"]
 
     @property
     def explained_variance_ratio_(self) -> xr.DataArray:
-        """Each mode's share of the whole fluctuation, also of what `rank` has cut off."""
+        """The share of the whole fluctuation in each `mode`. With `rank` they sum to under 1."""
         return (self.energy_ / self._fitted.pod["total_energy"]).rename("explained_variance_ratio")
 
     @property
     def mean_(self) -> xr.Dataset:
-        """The time mean of each field."""
+        """The time mean of each variable, on its grid."""
         return portable(self._fitted.mean)
 
     @property
     def modes_(self) -> xr.Dataset:
-        """The leading `n_modes` modes of each field, in physical units."""
+        """The leading `n_modes` modes of each variable as `(mode, ...)`, in physical units."""
         return portable(self._fitted.modes)
 
     @property
     def cycle_(self) -> xr.Dataset:
-        """The amplitudes (cycle_term, ...) of what `remove_cycle` and `detrend` have removed."""
+        """The amplitudes of what `remove_cycle` and `detrend` removed, as `(cycle_term, ...)`."""
         return portable(self._fitted.cycle)
 
     @property
     def selection_(self) -> xr.Dataset:
-        """The scores over K and L, after `select` or a fit with "auto"."""
+        """The result of the last `select`, or of the one that a fit with 'auto' has made."""
         if not self._fitted.selection:
             raise NotFittedError('No sweep has been made. Call select, or fit with "auto".')
         return self._fitted.selection

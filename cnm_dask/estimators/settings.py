@@ -37,6 +37,8 @@ class Setting:
     parse: Callable[[str], Any] = str  # the flag's text into the argument
     flag: str | None = None  # where that is not the setting's name
     decides_pod: bool = False  # a stored POD is reused only if this is the same
+    kind: str | None = None  # its type in docstrings, where that is not `parse`
+    more: str = ""  # what docstrings add to `text`
 
 
 def setting(*description: Any, **details: Any) -> Any:
@@ -124,23 +126,32 @@ def _require_norm(name: str, value: Any) -> None:
 class DataSettings:
     variables: str | Sequence[str] | None = setting(
         None, "Data", "u,v", "The variables of the state. Default: every numeric one along time.",
-        parse=_names)
+        parse=_names, kind="str or sequence of str",
+        more="Those that are found to be clocks, counters or flags are left out; `inspect` shows "
+        "which.")
     time_dim: str | int | None = setting(
         None, "Data", "NAME", "The time dimension, a bare array's axis, or 'files' if each file "
-        "is one snapshot. Default: found from the data.", parse=number_or_word)
+        "is one snapshot. Default: found from the data.", parse=number_or_word, kind="str or int")
     ensemble_dim: str | None = setting(
-        None, "Data", "NAME", "A dimension of trajectories, or 'none'. Default: by its name.")
+        None, "Data", "NAME", "A dimension of trajectories, or 'none'. Default: by its name.",
+        more="Dimensions such as `member` and `number` are recognised. With 'none' such a "
+        "dimension is part of the state.")
     dt: float | None = setting(
         None, "Data", "X", "The time between snapshots, in place of their stamps.",
         require_positive, float, decides_pod=True)
     start: Any = setting(
-        None, "Data", "TIME", "The first time to use, as a number or a date.", decides_pod=True)
-    stop: Any = setting(None, "Data", "TIME", "The last time to use.", decides_pod=True)
+        None, "Data", "TIME", "The first time to use, as a number or a date.", decides_pod=True,
+        kind="float, str or date")
+    stop: Any = setting(None, "Data", "TIME", "The last time to use.", decides_pod=True,
+        kind="float, str or date",
+        more="It is included, so '2001' takes all of that year.")
     stride: int = setting(
         1, "Data", "N", "Use every so many snapshots.", require_integer, int, decides_pod=True)
     missing: str = setting(
-        "refuse", "Data", "refuse|drop-points|interpolate", "What to do about NaN that moves.",
-        decides_pod=True)
+        "refuse", "Data", "refuse|drop-points|interpolate", "What to do about gaps in the data.",
+        decides_pod=True,
+        more="Points that are NaN in every snapshot are always left out. Any other NaN is "
+        "refused, or its point is left out as well, or it is filled linearly in time.")
 
     def _check(self) -> None:
         for name, own in described(self).items():
@@ -151,65 +162,84 @@ class DataSettings:
 class PodSettings(DataSettings):
     rank: int | None = setting(
         None, "POD", "R", "The number of coefficients to keep. Default: all.",
-        require_integer, int, decides_pod=True)
+        require_integer, int, decides_pod=True,
+        more="Distances between snapshots are then those in the leading modes.")
     n_modes: int = setting(
-        16, "POD", "N", "The number of spatial modes to store.", _require_count, int, "modes")
+        16, "POD", "N", "The number of spatial modes to store.", _require_count, int, "modes",
+        more="It does not limit the coefficients.")
     weights: Any = setting(
-        None, "POD", "NAME", "A variable of cell volumes, 'grid' or 'coslat'; or one for each "
-        "variable, as in `weights={'u': 'a', 'v': 'b'}`. Python also takes arrays.",
-        _require_weights, _weights, decides_pod=True)
+        None, "POD", "NAME", "The size of each cell: a variable, 'grid' or 'coslat'; or one for "
+        "each variable, as in `weights={'u': 'a', 'v': 'b'}`.",
+        _require_weights, _weights, decides_pod=True, kind="str, array or dict",
+        more="They weigh the inner product, and are 1 by default. 'grid' takes the spacing of the "
+        "coordinates, and 'coslat' the cosine of the latitude. An array shaped like one snapshot "
+        "also serves.")
     scale: str = setting(
         "none", "POD", "none|variable|point", "Give each variable or point unit variance.",
-        decides_pod=True)
+        decides_pod=True,
+        more="Use it if units differ. Fields are still returned in physical units.")
     precision: str = setting(
         "double", "POD", "double|single", "The precision of the POD's products. Single is quicker, "
         "and drops the modes that are too weak for it.", decides_pod=True)
     remove_cycle: str | float | None = setting(
         None, "Anomalies", "PERIOD", "Remove this cycle at each point: 'year', 'day', or a period "
-        "in the record's time unit.", _require_cycle, _period, decides_pod=True)
+        "in the record's time unit.", _require_cycle, _period, decides_pod=True,
+        kind="{'year', 'day'} or float",
+        more="Fields are then anomalies, and `add_cycle` undoes that.")
     harmonics: int = setting(
-        3, "Anomalies", "N", "The harmonics that make up that cycle.", require_integer, int,
+        3, "Anomalies", "N", "The number of harmonics in that cycle.", require_integer, int,
         decides_pod=True)
     detrend: bool = setting(
         False, "Anomalies", "", "Remove a linear trend at each point.", parse=bool,
         decides_pod=True)
     months: int | Sequence[int] | None = setting(
-        None, "Anomalies", "12,1,2", "Then keep only these months. Each season is a trajectory.",
-        _require_months, _months, decides_pod=True)
+        None, "Anomalies", "12,1,2", "Keep only these months. Each season is then a trajectory.",
+        _require_months, _months, decides_pod=True, kind="int or sequence of int",
+        more="The cycle and the trend are fitted before that, to all months.")
 
 
 @dataclass(eq=False, repr=False)
 class ModelSettings(PodSettings):
     n_clusters: int | str = setting(
         10, "Model", "K", "The number K of centroids, or 'auto'.",
-        partial(_require_auto_or, 2), number_or_word, "clusters")
+        partial(_require_auto_or, 2), number_or_word, "clusters", kind="int or 'auto'",
+        more="With 'auto' it is chosen as `select` does.")
     order: int | str = setting(
         1, "Model", "L", "The number L of past visits that decide the next, or 'auto'.",
-        partial(_require_auto_or, 1), number_or_word)
+        partial(_require_auto_or, 1), number_or_word, kind="int or 'auto'",
+        more="A visit is an unbroken stay in one cluster.")
     _: KW_ONLY
     random_state: int | None = setting(
         0, "Model", "S", "The seed. The same input and seed give the same result.",
-        lambda name, seed: None if seed is None else _require_count(name, seed), int, "seed")
+        lambda name, seed: None if seed is None else _require_count(name, seed), int, "seed",
+        more="None draws a fresh one.")
     clusterer: Any = setting(
         None, None, "", "An object with fit_predict or fit, to use in place of k-means.",
-        _require_clusterer)
+        _require_clusterer, kind="object",
+        more="It is given the coefficients, and decides the number of clusters.")
     interpolation: str = setting(
-        "spline", "Model", "spline|linear", "The network's flight between centroids.")
+        "spline", "Model", "spline|linear", "The network's flight between centroids.",
+        more="A spline is smooth, but can overshoot the centroids.")
     min_count: int = setting(
         1, "Model", "C", "Use the longest history seen this often. 1 is the paper's model.",
-        require_integer, int)
+        require_integer, int,
+        more="Raise it if a model of high order only replays its record.")
     max_lag: float | None = setting(
         None, "Validation", "T", "Score the autocorrelation up to this lag. Default: about ten "
-        "periods.", _require_span, float)
+        "periods.", _require_span, float, kind="float or timedelta")
     component: str | None = setting(
         None, "Validation", "NAME", "The signal whose density and bursts are compared, such as z, "
-        "u[3,5] or mode[0].")
+        "u[3,5] or mode[0].",
+        more="By default it is the first value if a snapshot has at most ten, and otherwise the "
+        "leading coefficient.")
     threshold: float | None = setting(
         None, "Validation", "X", "A burst crosses this upwards. Default: the mean plus three "
         "standard deviations.", require_number, float)
     dynamics: str = setting(
         "network", "Model", "network|local|markov", "What moves the state: the paper's network, "
-        "local dynamics with a continuous state, or a Markov chain.")
+        "local dynamics with a continuous state, or a Markov chain.",
+        more="Local dynamics keep the energy that lies between the centroids, and forecast from "
+        "the observed state itself.")
     resolve: float | None = setting(
         None, "Model", "SHARE", "For local dynamics: store modes that hold this share of the "
         "energy. Default: 0.99, or less if those would take more room than the source.",
@@ -237,7 +267,8 @@ class ControlSettings(ModelSettings):
         False, "Control", "", "For 'paper': move each state between the cases' closest snapshots.",
         parse=bool)
     tune: bool = setting(
-        False, "Control", "", "For 'paper': choose those three on a held-out case.", parse=bool)
+        False, "Control", "", "For 'paper': choose the neighbours, the norm and the correction on "
+        "a held-out case.", parse=bool)
 
     def _check(self) -> None:
         super()._check()
@@ -270,17 +301,6 @@ def check_setting(name: str, value: Any, own: Setting | None = None) -> None:
         require_one_of(f"`{name}=` called", value, own.metavar.split("|"))
     elif own.check and not (value is None and own.default is None):
         own.check(name, value)
-
-
-def documented(estimator: Any) -> Any:
-    """Add every setting, inherited or not, to a class's docstring."""
-    entries = (
-        f"{name} : default {own.default!r}\n    {own.text}"
-        for name, own in described(estimator).items()
-    )
-    heading = inspect.cleandoc(estimator.__doc__ or "") + "\n\nParameters\n----------"
-    estimator.__doc__ = "\n".join([heading, *entries])
-    return estimator
 
 
 def recorded(settings: PodSettings) -> dict[str, Any]:

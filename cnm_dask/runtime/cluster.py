@@ -24,12 +24,41 @@ def cluster(
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
 ) -> Iterator["Client"]:
-    """Start a Dask cluster, or join one, for the length of a block.
+    """Start a Dask cluster, or join one, for the length of a `with` block.
 
-    Give one of: `config`, a YAML file like those that `cnm-dask cluster-config` prints;
-    `scheduler`, an address; or `workers` on this machine (default: one per core) with a
-    `memory_limit` for each, such as "2GB". The block starts once workers are there. Whatever ends
-    it, jobs and workers are released; a cluster that was only joined is left running.
+    The block starts once workers are there, and every fit within it runs on them. Whatever ends
+    it, jobs and workers are released. A cluster that was only joined is left running. Give either
+    `config`, or `scheduler`, or any of `workers` and `memory_limit`.
+
+    Parameters
+    ----------
+    config : path, optional
+        A YAML file that describes a cluster, such as one on SLURM, PBS or MPI. The command
+        `cnm-dask cluster-config` prints templates.
+    workers : int, optional
+        The number of worker processes to start on this machine. Default: one for each core.
+    memory_limit : str or int, optional
+        The memory of each of these workers, such as "2GB", or in bytes. It must be at least
+        400 MB. By default they share the memory that is available.
+    scheduler : str, optional
+        The address of a running Dask scheduler to join.
+
+    Yields
+    ------
+    distributed.Client
+        The client of the cluster.
+
+    Notes
+    -----
+    Worker processes import the script that starts them, so a script must do that under
+    `if __name__ == "__main__":`.
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> with cnm.cluster(workers=1, memory_limit="1GB") as client:
+    ...     print(len(client.nthreads()))
+    1
     """
     import dask
 

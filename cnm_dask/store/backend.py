@@ -22,6 +22,33 @@ class RunBackend(BackendEntrypoint):
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         # xarray imports every installed backend whenever it opens anything.
+        """Open the fields of a stored simulation. xarray calls this for `engine="cnm_dask"`.
+
+        Parameters
+        ----------
+        filename_or_obj : path or URL
+            A run store that holds a network model.
+        drop_variables : str or iterable of str, optional
+            The variables to leave out.
+        simulation : str, default 'default'
+            The name of the simulation. Each fit stores 'default', and the command `simulate` adds
+            others.
+        storage_options : dict, optional
+            What fsspec needs to open a URL, such as `{'anon': True}`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each variable with the dimensions `(member, time, ...)`. Values are computed when they
+            are read.
+
+        Examples
+        --------
+        >>> import xarray as xr, cnm_dask as cnm
+        >>> model = cnm.CNM(10).fit(cnm.systems.lorenz(1000), store="run.zarr")
+        >>> dict(xr.open_dataset("run.zarr", engine="cnm_dask")["z"].sizes)
+        {'member': 1, 'time': 1000}
+        """
         from cnm_dask.runtime.paths import locate
         from cnm_dask.store.run_io import read_run
         from cnm_dask.store.writing import portable

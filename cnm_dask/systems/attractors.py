@@ -13,7 +13,39 @@ def lorenz(
     rho: float = 28.0,
     start: Sequence[float] = (-3.0, 0.0, 31.0),
 ) -> xr.Dataset:
-    """x' = 10 (y - x), y' = x (rho - z) - y, z' = x y - 8 z / 3."""
+    r"""Integrate the Lorenz system. The defaults are those of the CNM paper.
+
+    .. math:: \dot x = 10 \, (y - x), \qquad \dot y = x \, (\rho - z) - y, \qquad
+        \dot z = x y - \tfrac{8}{3} z
+
+    Parameters
+    ----------
+    snapshots : int, default 57000
+        The number of states to return.
+    dt : float, default 0.015
+        The time between them. The solver chooses its own steps.
+    rho : float, default 28.0
+        The parameter :math:`\rho`.
+    start : sequence of float, default (-3.0, 0.0, 31.0)
+        The state at time 0.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables `x`, `y` and `z` along `time`. No transient is cut off.
+
+    References
+    ----------
+    E. N. Lorenz, "Deterministic nonperiodic flow", Journal of the Atmospheric Sciences 20, 130
+    (1963).
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> record = cnm.systems.lorenz(1000, rho=30)
+    >>> list(record), record.sizes["time"]
+    (['x', 'y', 'z'], 1000)
+    """
     return _integrate(
         lambda x, y, z: (10 * (y - x), x * (rho - z) - y, x * y - 8 * z / 3), start, snapshots, dt
     )
@@ -22,7 +54,34 @@ def lorenz(
 def roessler(
     snapshots: int = 50_000, dt: float = 0.01, *, start: Sequence[float] = (1.0, 1.0, 1.0)
 ) -> xr.Dataset:
-    """x' = -y - z, y' = x + 0.1 y, z' = 0.1 + z (x - 14)."""
+    r"""Integrate the Roessler system. The defaults are those of the CNM paper.
+
+    .. math:: \dot x = -y - z, \qquad \dot y = x + 0.1 \, y, \qquad \dot z = 0.1 + z \, (x - 14)
+
+    Parameters
+    ----------
+    snapshots : int, default 50000
+        The number of states to return.
+    dt : float, default 0.01
+        The time between them. The solver chooses its own steps.
+    start : sequence of float, default (1.0, 1.0, 1.0)
+        The state at time 0.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables `x`, `y` and `z` along `time`. No transient is cut off.
+
+    References
+    ----------
+    O. E. Roessler, "An equation for continuous chaos", Physics Letters A 57, 397 (1976).
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> cnm.systems.roessler(3, dt=0.5)["time"].values
+    array([0. , 0.5, 1. ])
+    """
     return _integrate(
         lambda x, y, z: (-y - z, x + 0.1 * y, 0.1 + z * (x - 14)), start, snapshots, dt
     )

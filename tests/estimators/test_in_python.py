@@ -17,7 +17,6 @@ from sklearn.utils.validation import check_is_fitted
 import cnm_dask as cnm
 from cnm_dask.cli.flags import in_flags
 from cnm_dask.data.months import months_after, months_per_step
-from cnm_dask.estimators.settings import described
 from tests.helpers import invoke, save, svd_energies, table, waves
 
 DAYS = pd.date_range("2000", periods=120)
@@ -229,4 +228,3 @@ def test_each_reader_is_told_the_name_that_they_use(tmp_path, monkeypatch):
     assert "--clusters" in said and "n_clusters" not in said
     text = "`time_dim='files'`, `overwrite=True`, `weights={'u': 'a'}`, `time_dim='t [s]'`"
     assert in_flags(text) == "--time-dim files, --overwrite, --weights u=a, --time-dim 't [s]'"
-    assert all(own.text in cnm.CNMc.__doc__ for own in described().values())

@@ -31,14 +31,33 @@ _ONE_AT_A_TIME = threading.RLock()
 def open_files(
     files: str | Sequence[PathLike], read: Callable[[Any], Any], *, times: Any = None
 ) -> xr.Dataset:
-    """A lazy record from any files that hold one snapshot each.
+    """Make a lazy record from files of any format that hold one snapshot each.
+
+    Only the first file is read now. The others are checked against it when they are needed.
 
     Parameters
     ----------
-    files : a list, taken in its order, or a glob, sorted by number
-    read : takes a file's path, and gives an array, a dict of arrays, a DataArray or a Dataset.
+    files : str or sequence of path
+        A glob, whose files are sorted by the numbers in their names, or a list in order of time.
+    read : callable
+        It takes a file's path, and returns an array, a dict of arrays, a DataArray or a Dataset.
         It runs on the workers, so they must be able to import what it uses.
-    times : a stamp for each file; default: time counts in steps
+    times : array, optional
+        A stamp for each file. By default time counts in steps.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable with `time` in front of its own dimensions. A bare array is called `data`.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> for step in range(12):
+    ...     np.full((4, 6), float(step)).tofile(f"step{step}.bin")
+    >>> record = cnm.open_files("step*.bin", lambda path: np.fromfile(path).reshape(4, 6))
+    >>> record["data"].shape, float(record["data"][10, 0, 0])
+    ((12, 4, 6), 10.0)
     """
     names = by_number(glob.glob(os.path.expanduser(files))) if isinstance(files, str) else files
     if not len(names):

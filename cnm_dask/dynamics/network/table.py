@@ -27,12 +27,54 @@ from cnm_dask.errors import InputError, require_integer, require_positive, requi
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """A cluster-based network model of order L (Fernex, Noack and Semaan, Sci. Adv. 2021).
+    r"""The table of a cluster-based network model of order L. It needs only labels.
 
-    Row i says that after the L visits `history[i]` (oldest first) the record went `count[i]`
-    times to `destination[i]`, in the mean time `transition_time[i]`. Only rows that occur are
-    kept, in lexicographic order. `start_history` and `start_time` hold the first L visits of
-    each trajectory. Build one with `from_labels`.
+    A visit is an unbroken stay in one cluster. Each row of the table is a history of L visits with
+    a destination that followed it. Only rows that occur are kept, in lexicographic order. Build a
+    table with `from_labels`, or take a model's `network_`. Each parameter is also an attribute.
+
+    Parameters
+    ----------
+    history : numpy.ndarray
+        The L visits of each row, oldest first, as `(transition, lag)`.
+    destination : numpy.ndarray
+        The cluster that came next, for each row.
+    count : numpy.ndarray
+        How often each row occurred.
+    transition_time : numpy.ndarray
+        The mean time :math:`T` that each row's transition took.
+    start_history : numpy.ndarray
+        The first L visits of each trajectory, as `(start, lag)`.
+    start_time : numpy.ndarray
+        The times of these visits, counted from the first.
+    centroids : numpy.ndarray, optional
+        The centroids, as `(cluster, coordinate)`.
+    min_count : int, default 1
+        Walks use the longest history that was seen this often.
+
+    Notes
+    -----
+    If the history :math:`h` ends in the cluster :math:`j` and was followed :math:`n_{kh}` times by
+    the cluster :math:`k`, that transition has the probability and the time
+
+    .. math:: Q_{kh} = \frac{n_{kh}}{\sum_i n_{ih}}, \qquad
+        T_{kh} = \Bigl\langle \frac{\tau_j + \tau_k}{2} \Bigr\rangle .
+
+    The mean is over those occurrences, and :math:`\tau` is the duration of a visit.
+
+    References
+    ----------
+    D. Fernex, B. R. Noack and R. Semaan, "Cluster-based network modeling: From snapshots to complex
+    dynamical systems", Science Advances 7, eabf5006 (2021).
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> network = cnm.Network.from_labels([0, 1, 0, 2, 0, 1, 0, 1, 0])
+    >>> network.history[:, 0].tolist(), network.destination.tolist()
+    ([0, 0, 1, 2], [1, 2, 0, 0])
+    >>> network.probability
+    array([0.75, 0.25, 1.  , 1.  ])
     """
 
     history: np.ndarray
@@ -55,20 +97,37 @@ class Network:
         centroids: np.ndarray | None = None,
         min_count: int = 1,
     ) -> "Network":
-        """Count the transitions in a sequence of cluster labels, or in a list of sequences.
+        """Count the transitions in a sequence of cluster labels.
 
-        A visit is a run of equal labels. A transition takes half the residence time of the visit
-        it leaves plus half that of the visit it enters. The transition into a sequence's final
-        visit is left out, because that visit is cut short.
+        The transition into a sequence's final visit is left out, because that visit is cut short.
 
         Parameters
         ----------
-        labels : integers from 0, one per snapshot; or a list of such arrays, one per trajectory
-        order : the number L of past visits on which the next one depends
-        dt : the time between snapshots
-        times : increasing time stamps, shaped like `labels`, to use in place of `dt`
-        centroids : array (cluster, coordinate); lets a walk leave a dead end by the nearest one
-        min_count : walks use the longest history seen this often; 1 is the paper's model
+        labels : sequence of int, or a list of them
+            The cluster of each snapshot, numbered from 0, such as a model's `labels_`. A list has
+            a sequence for each trajectory.
+        order : int, default 1
+            The number L of past visits on which the next one depends.
+        dt : float, default 1.0
+            The time between snapshots.
+        times : sequence of float, or a list of them, optional
+            Increasing time stamps, shaped like `labels`, to use in place of `dt`.
+        centroids : numpy.ndarray, optional
+            The centroids, as `(cluster, coordinate)`. With them, a walk that reaches a cluster
+            without a successor goes on from the nearest one that has one.
+        min_count : int, default 1
+            Walks use the longest history that was seen this often. 1 is the paper's model.
+
+        Returns
+        -------
+        Network
+            The table of all trajectories together. No transition spans two of them.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.Network.from_labels([0, 0, 0, 1, 2, 2, 0], dt=0.5).transition_time
+        array([1.  , 0.75])
         """
         require_integer("order", order)
         require_integer("min_count", min_count)
@@ -115,22 +174,57 @@ class Network:
 
     @classmethod
     def from_dataset(cls, table: xr.Dataset, centroids: np.ndarray | None = None) -> "Network":
-        """The inverse of `to_dataset`."""
+        """Rebuild a table from its dataset.
+
+        Parameters
+        ----------
+        table : xarray.Dataset
+            The result of `to_dataset`, or the group `/network` of a run store.
+        centroids : numpy.ndarray, optional
+            The centroids, as for `from_labels`. The dataset does not hold them.
+
+        Returns
+        -------
+        Network
+            The table that the dataset was made from.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> table = cnm.Network.from_labels([0, 1, 2] * 4, order=2).to_dataset()
+        >>> cnm.Network.from_dataset(table)
+        Network(order=2, clusters=3, rows=3, transitions=9)
+        """
         stored = {name: table[name].values for name in _DIMS if name != "probability"}
         return cls(**stored, centroids=centroids, min_count=int(table.attrs["min_count"]))
 
     def to_dataset(self) -> xr.Dataset:
-        """The table as it stands in a run store's `/network` group."""
+        """Give the table as it stands in the group `/network` of a run store.
+
+        Returns
+        -------
+        xarray.Dataset
+            `history(transition, lag)`; `destination`, `count`, `probability` and `transition_time`
+            along `transition`; `start_history` and `start_time` as `(start, lag)`; and the
+            attribute `min_count`.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> dict(cnm.Network.from_labels([0, 1, 2] * 4, order=2).to_dataset().sizes)
+        {'transition': 3, 'lag': 2, 'start': 1}
+        """
         variables = {name: (dims, getattr(self, name)) for name, dims in _DIMS.items()}
         return xr.Dataset(variables, attrs={"min_count": self.min_count})
 
     @property
     def order(self) -> int:
+        """The number L of past visits on which the next one depends."""
         return self.history.shape[1]
 
     @cached_property
     def probability(self) -> np.ndarray:
-        """Of each row's destination, given its history."""
+        """The probability Q of each row's destination, given its history."""
         rank, _ = rank_rows(self.history)
         return self.count / np.bincount(rank, self.count)[rank]
 
@@ -142,11 +236,33 @@ class Network:
         member: int = 0,
         random_state: int | None = 0,
     ) -> Visits:
-        """Draw visits from time 0 until `duration` has been reached.
+        """Draw a random sequence of visits.
 
-        `start` is a cluster, or the labels of recent snapshots (oldest first); by default the
-        walk opens with the record's first L visits. Each `member` has its own random stream, and
-        members take the record's trajectories in turn for their default start.
+        Parameters
+        ----------
+        duration : float
+            Visits are drawn from time 0 until this time has been reached.
+        start : int or sequence of int, optional
+            A cluster, or the labels of recent snapshots, oldest first. By default the walk opens
+            with the record's first L visits.
+        member : int, default 0
+            Each member has its own random stream. Members take the record's trajectories in turn
+            for their default start.
+        random_state : int or None, default 0
+            The seed. None draws a fresh one.
+
+        Returns
+        -------
+        Visits
+            The arrays `cluster` and `time`, with an entry for each visit. Its `cluster_at` gives
+            the cluster at any time.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> visits = cnm.Network.from_labels([0, 1, 2] * 4, dt=0.5).walk(1.5, start=1)
+        >>> visits.cluster[:4].tolist(), visits.time[:4].tolist()
+        ([1, 2, 0, 1], [0.0, 0.5, 1.0, 1.5])
         """
         require_positive("duration", duration)
         require_integer("member", member, minimum=0)

@@ -10,13 +10,44 @@ from cnm_dask.errors import InputError
 
 @dataclass(frozen=True)
 class Visits:
-    """A path through the network: the state is at the centroid of `cluster[i]` at `time[i]`."""
+    """A path through the network, as `Network.walk` returns it.
+
+    Parameters
+    ----------
+    cluster : numpy.ndarray
+        The cluster of each visit. It is also an attribute.
+    time : numpy.ndarray
+        The time at which the state is at that cluster's centroid. It is also an attribute.
+
+    Examples
+    --------
+    >>> import cnm_dask as cnm
+    >>> cnm.Network.from_labels([0, 1, 2] * 4).walk(3.0).cluster[:4].tolist()
+    [0, 1, 2, 0]
+    """
 
     cluster: np.ndarray
     time: np.ndarray
 
     def cluster_at(self, times: np.ndarray) -> np.ndarray:
-        """The cluster of the visit that is nearest in time."""
+        """Give the cluster of the visit that is nearest in time.
+
+        Parameters
+        ----------
+        times : array of float
+            Times from the start of the walk.
+
+        Returns
+        -------
+        numpy.ndarray
+            The clusters, in the shape of `times`.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.Network.from_labels([0, 1, 2] * 4).walk(3.0).cluster_at([0.4, 0.6, 2.2]).tolist()
+        [0, 1, 2]
+        """
         return self.cluster[np.searchsorted((self.time[1:] + self.time[:-1]) / 2, times)]
 
 
