@@ -18,7 +18,7 @@ from cnm_dask.data.prepare import Excerpt, prepare, require_same_grid
 from cnm_dask.data.roles.dimensions import find_lead_dim
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import is_path, listing_digest, open_sources
-from cnm_dask.data.time_axis import FILES
+from cnm_dask.data.time_axis import FILES, choose_time_dim
 from cnm_dask.dynamics.simulation import superposed
 from cnm_dask.errors import InputError
 from cnm_dask.estimators.fitting import Fit
@@ -103,7 +103,8 @@ def _as_fitted(
 ) -> Snapshots:
     source, mean = run.source, run.mean
     time_dim, names = source["time_dim"], list(source["fields"])
-    bare_axis = source["fields"][names[0]]["dims"].index(time_dim)
+    dims, asked = source["fields"][names[0]]["dims"], choices.get("time_dim")
+    bare_axis = asked if isinstance(asked, int) else dims.index(time_dim)
     if isinstance(data, np.ndarray) and data.shape == mean[names[0]].shape:
         data = np.expand_dims(data, bare_axis)
     datasets = []
@@ -117,17 +118,16 @@ def _as_fitted(
         given = FILES
     for opened in open_sources(data, given, options, literal):
         dataset = laid_out_like(opened.dataset, mean)
+        is_named = isinstance(asked, int) or asked in dataset.dims
+        if is_named and not {"time", time_dim} & set(dataset.dims):
+            dataset = dataset.rename({choose_time_dim(dataset, asked): "time"})
         if list(dataset.data_vars) == ["data"] and len(names) > 1 and "data" not in names:
             raise InputError(
                 f"The model has the variables {', '.join(names)}, so a bare array will not do. "
                 "Pass a Dataset or a file with those names."
             )
         if len(names) == 1 and list(dataset.data_vars) == ["data"]:
-            dataset = dataset.rename(data=names[0])
-            dims = source["fields"][names[0]]["dims"]
-            own = dataset[names[0]].dims
-            if len(own) == len(dims) and all(d == "time" or str(d).startswith("dim_") for d in own):
-                dataset = dataset.rename(dict(zip(own, dims, strict=True)))
+            dataset = _with_axis_names(dataset, dims, time_dim).rename(data=names[0])
         if time_dim not in dataset.dims:
             has_time = "time" in dataset.dims and "source_time" not in mean.dims
             dataset = dataset.rename(time=time_dim) if has_time else dataset.expand_dims(time_dim)
@@ -147,6 +147,17 @@ def _as_fitted(
         require_same_grid(mean[field.name], given, "the new snapshots and the fitted ones")
     fields = tuple(replace(f, dims=tuple(map(str, mean[f.name].dims))) for f in snapshots.fields)
     return less_stored_cycle(replace(snapshots, fields=fields), run.cycle, run.clock)
+
+
+def _with_axis_names(dataset: xr.Dataset, dims: list[str], time_dim: str) -> xr.Dataset:
+    """A bare array's axes take the fitted ones' names in order, wherever its time lies."""
+    own = list(dataset["data"].dims)
+    if len(own) != len(dims) or not all(d == "time" or str(d).startswith("dim_") for d in own):
+        return dataset
+    if "time" in own:
+        own.remove("time")
+        own.insert(dims.index(time_dim), "time")
+    return dataset.rename(dict(zip(own, dims, strict=True))).transpose(*dims, ...)
 
 
 def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) -> xr.DataArray:

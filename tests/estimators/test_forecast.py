@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from fsspec.implementations.memory import MemoryFileSystem
 
 import cnm_dask as cnm
 from cnm_dask.dynamics.network.openings import Forecaster
@@ -161,3 +162,41 @@ def test_saving_a_skill_keeps_what_commands_have_added(record, tmp_path, monkeyp
     np.testing.assert_array_equal(tree["skill"].error, model.skill_.error)
     visits = model.simulate(members=2).visit_cluster  # the command takes the model's seed too
     np.testing.assert_array_equal(tree["simulations/other"].visit_cluster, visits)
+
+
+@pytest.fixture(scope="module")
+def square():
+    """A model, and recent snapshots that would also fit its grid with their axes mixed up."""
+    values = waves(80, shape=(6, 6))["u"].values
+    return cnm.CNM(6, dt=0.5).fit(values), values[:6]
+
+
+def test_recent_snapshots_may_have_time_on_another_axis(square, tmp_path):
+    model, recent = square
+    np.save(tmp_path / "last.npy", last := np.moveaxis(recent, 0, -1))
+    named = xr.DataArray(last, dims=("dim_1", "dim_2", "moment"))
+    expected = model.forecast(recent, 2, members=3)
+    for data, time_dim in [(last, -1), (tmp_path / "last.npy", 2), (named, "moment"), (named, 2)]:
+        xr.testing.assert_allclose(model.forecast(data, 2, members=3, time_dim=time_dim), expected)
+
+
+def test_forecasts_and_skill_open_a_url_with_storage_options(square, monkeypatch):
+    model, _ = square
+    held_out = waves(30, shape=(6, 6), seed=1)["u"].values
+    url, options = "memory://forecast/held-out.zarr", []
+    xr.DataArray(held_out, dims=("time", "dim_1", "dim_2"), name="data").to_zarr(url, zarr_format=2)
+    monkeypatch.setattr(MemoryFileSystem, "cachable", False)
+    monkeypatch.setattr(MemoryFileSystem, "__init__", noting(MemoryFileSystem.__init__, options))
+    for method, asked in [(model.forecast, {}), (model.skill, {"forecasts": 3})]:
+        options.clear()
+        found = method(url, 1, members=2, storage_options={"token": "dummy"}, **asked)
+        assert "dummy" in options
+        xr.testing.assert_allclose(found, method(held_out, 1, members=2, **asked))
+
+
+def noting(create, tokens):
+    def noted(self, *args, **options):
+        tokens.append(options.get("token"))
+        create(self, *args, **options)
+
+    return noted

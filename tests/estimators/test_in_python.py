@@ -1,5 +1,6 @@
 """What someone in a notebook expects of dates, labels, pandas and scikit-learn."""
 
+import os
 import shutil
 
 import numpy as np
@@ -228,3 +229,13 @@ def test_each_reader_is_told_the_name_that_they_use(tmp_path, monkeypatch):
     assert "--clusters" in said and "n_clusters" not in said
     text = "`time_dim='files'`, `overwrite=True`, `weights={'u': 'a'}`, `time_dim='t [s]'`"
     assert in_flags(text) == "--time-dim files, --overwrite, --weights u=a, --time-dim 't [s]'"
+
+
+def test_a_composite_is_staged_in_the_scratch_folder(tmp_path, small_blocks):
+    model, source = cnm.CNM(3).fit(waves()), save(waves(), tmp_path / "in.zarr", time=1)
+    small_blocks()
+    (scratch := tmp_path / "scratch").mkdir()
+    os.utime(scratch, (0, 0))
+    composite = model.composite(source, scratch=scratch)
+    assert scratch.stat().st_mtime > 0
+    xr.testing.assert_allclose(composite["u"], model.centroids_["u"])
