@@ -1,5 +1,7 @@
 """The site that `make docs` builds from these pages and the docstrings. It needs no network."""
 
+import re
+
 from docutils import nodes
 from docutils.utils.math import MathError
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -39,6 +41,8 @@ def write_mathml(translator, node):
         except MathError as error:
             getLogger(__name__).warning("%s in %r", error, formula, location=node)
         else:
+            # Docutils lets these grow to the height of the whole formula, which LaTeX does not.
+            markup = re.sub("<mo(?=[^>]*>[⟨⟩‖{}])", '<mo stretchy="false"', markup)
             translator.body.append(f'<div class="equation">{markup}</div>' if is_block else markup)
     raise nodes.SkipNode
 
