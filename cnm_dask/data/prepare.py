@@ -19,6 +19,7 @@ from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.data.formats.source import Source
 from cnm_dask.data.joining import joined
 from cnm_dask.data.notices import each_once, logger
+from cnm_dask.data.opened import read_directly
 from cnm_dask.data.roles.dimensions import find_time_dim
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.tidying import agree, tidied
@@ -228,7 +229,9 @@ def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) 
         name=renamed.get(name, name),
         source_name=name,
         dims=tuple(renamed.get(str(dim), str(dim)) for dim in first.dims),
-        parts=tuple(rename(part[name].variable) for part in parts),
+        parts=tuple(
+            rename(own) for part in parts for own in read_directly(part[name].variable, time_dim)
+        ),
         coords={renamed.get(str(k), str(k)): rename(c.variable) for k, c in first.coords.items()},
         weights=tuple(rename(factor) for factor in factors),
     )

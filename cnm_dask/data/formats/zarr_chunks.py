@@ -4,7 +4,11 @@ Zarr's own path passes each chunk through two fresh buffers, which takes as long
 it. This covers the usual codecs; any other array is left to Zarr.
 """
 
+import copy
 import os
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +16,11 @@ import numcodecs
 import numpy as np
 import zarr
 from xarray.backends import BackendArray
+from xarray.backends.zarr import ZarrArrayWrapper
 from xarray.core import indexing
 
 from cnm_dask.runtime.buffers import recycled
-from cnm_dask.runtime.grid import Grid, Index, extent, overlap, within
+from cnm_dask.runtime.grid import Index
 
 _CODECS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc}
 _UNWRITTEN = np.frombuffer(b"\xa5\x17\xc3\x7e\x09\xf1\x5b\xd2", np.uint8)
@@ -44,31 +49,28 @@ class ChunkFiles(BackendArray):
         return None
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        support = indexing.IndexingSupport.BASIC
+        support = indexing.IndexingSupport.OUTER_1VECTOR
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._select)
 
     def _select(self, key: tuple[Any, ...]) -> np.ndarray:
-        spans = [range(length)[k] for k, length in zip(key, self.shape, strict=True)]
-        if any(isinstance(span, range) and (span.step != 1 or not span) for span in spans):
-            return np.asarray(zarr.open_array(self._folder, mode="r")[key])
-        box = tuple(
-            slice(s[0], s[-1] + 1) if isinstance(s, range) else slice(s, s + 1) for s in spans
-        )
-        values, grid = recycled(extent(box), self.dtype), Grid.regular(self.shape, self._chunks)
-        for index in grid.touching(box):
-            chunk = grid.box(index)
-            share = overlap(chunk, box)
-            target = values[within(share, box)]
+        """`key` holds integers, rising slices and at most one rising array."""
+        pairs = zip(key, self.shape, strict=True)
+        wanted = [k if isinstance(k, np.ndarray) else range(length)[k] for k, length in pairs]
+        picks = [range(own, own + 1) if isinstance(own, int) else own for own in wanted]
+        values, whole = recycled(tuple(map(len, picks)), self.dtype), None
+        for shares in product(*map(_shares, picks, self._chunks)):
+            index, in_chunk, in_values = zip(*shares, strict=True)
+            target = values[in_values]
             if target.shape == self._chunks and target.flags.c_contiguous:
                 self._decode(index, target)
             else:
-                whole = recycled(self._chunks, self.dtype)
+                whole = recycled(self._chunks, self.dtype) if whole is None else whole
                 self._decode(index, whole)
-                target[...] = whole[within(share, chunk)]
-        return values.reshape([len(span) for span in spans if isinstance(span, range)])
+                target[...] = whole[in_chunk]
+        return values.reshape([len(own) for own in wanted if not isinstance(own, int)])
 
     def _decode(self, index: Index, target: np.ndarray) -> None:
-        path = self._folder / self._metadata.encode_chunk_key(index)
+        path = f"{self._folder}/{self._metadata.encode_chunk_key(index)}"
         raw = target.reshape(-1).view(np.uint8)
         try:
             size = os.path.getsize(path)
@@ -88,6 +90,38 @@ class ChunkFiles(BackendArray):
             raw[-len(_UNWRITTEN) :] = _UNWRITTEN
         if whole and self._codec:
             _CODECS[self._codec]().decode(stored, out=raw)
-            whole = not np.array_equal(raw[-len(_UNWRITTEN) :], _UNWRITTEN)
+            whole = raw[-len(_UNWRITTEN) :].tobytes() != _UNWRITTEN.tobytes()
         if not whole:
             raise OSError(f"{path} has the wrong size")
+
+
+def _shares(picks: Any, length: int) -> Iterator[tuple[int, Any, slice]]:
+    """Along one axis: each chunk's number, the picks within it, and their place among all picks."""
+    done = 0
+    while done < len(picks):
+        number = int(picks[done]) // length
+        start, stop = number * length, bisect_left(picks, (number + 1) * length, done)
+        if isinstance(own := picks[done:stop], range):
+            yield number, slice(own[0] - start, own[-1] - start + 1, own.step), slice(done, stop)
+        else:
+            yield number, own - start, slice(done, stop)
+        done = stop
+
+
+def with_chunk_files(lazy: Any) -> Any:
+    """A copy of xarray's wrappers around a local Zarr array, with `ChunkFiles` in its place.
+
+    The wrappers do the indexing and the decoding. Anything else is returned as it is.
+    """
+    if type(lazy) is ZarrArrayWrapper:
+        array = lazy.get_array()
+        if type(array.store) is not zarr.storage.LocalStore:
+            return lazy
+        files = ChunkFiles.if_supported(array.store.root.absolute() / array.path, array)
+        return lazy if files is None else files
+    if not type(lazy).__module__.startswith("xarray.") or not hasattr(lazy, "array"):
+        return lazy
+    if (inner := with_chunk_files(lazy.array)) is not lazy.array:
+        lazy = copy.copy(lazy)
+        lazy.array = inner
+    return lazy

@@ -49,10 +49,14 @@ def test_any_selection_equals_xarrays(kind, tmp_path):
         read_zarr(tmp_path, None).u,
         xr.open_zarr(tmp_path, consolidated=False, mask_and_scale=False).u.load(),
     )
-    forward = lambda n: st.integers(0, n - 1) | st.slices(n).filter(lambda s: (s.step or 1) > 0)  # noqa: E731
+
+    def picks(length):
+        place = st.integers(0, length - 1)
+        forward = st.slices(length).filter(lambda own: (own.step or 1) > 0)
+        return place | forward | st.lists(place, min_size=1, max_size=5)
 
     @settings(max_examples=30)
-    @given(st.tuples(*map(forward, array.shape)))
+    @given(st.tuples(*map(picks, array.shape)))
     def check(key):
         np.testing.assert_array_equal(ours[key].values, theirs[key].values)
 
