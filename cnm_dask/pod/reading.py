@@ -1,13 +1,14 @@
 """Graph arguments that become pieces of an xarray variable inside the task that uses them."""
 
-from collections.abc import Callable, Sequence
-from itertools import accumulate
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.task_spec import Task, TaskRef
 
+from cnm_dask.data.formats.series import parsing_once
 from cnm_dask.data.snapshots import Field
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.graph import Graph
@@ -53,13 +54,9 @@ class FieldPieces:
 
     def __init__(self, graph: Graph, field: Field, time_dim: str, grid: Grid) -> None:
         times, dims = grid.edges[0], (time_dim, *field.dims)
-        starts = accumulate((part.sizes[time_dim] for part in field.parts), initial=0)
         self._rows: list[list[tuple[Pieces, int]]] = [[] for _ in times[1:]]
         self._dtype = field.dtype
-        for part, start in zip(field.parts, starts, strict=False):
-            stop = start + part.sizes[time_dim]
-            rows = [row for (row,) in Grid((times,)).touching((slice(start, stop),))]
-            cuts = (0, *(times[row] - start for row in rows[1:]), stop - start)
+        for part, rows, cuts in _parts_along(field, time_dim, times):
             pieces = Pieces(graph, field.name, part, dims, Grid((cuts, *grid.edges[1:])))
             for own_row, row in enumerate(rows):
                 self._rows[row].append((pieces, own_row))
@@ -67,6 +64,62 @@ class FieldPieces:
     def __getitem__(self, index: Index) -> Task:
         parts = [pieces[(row, *index[1:])] for pieces, row in self._rows[index[0]]]
         return Task(None, _join, self._dtype, *parts)
+
+
+class JointPieces:
+    """Fields that come from a file for each step, cut in time alone, and read together.
+
+    A piece is a tuple with an array (time, *dims) for each field. Each file is parsed once for all.
+    """
+
+    def __init__(
+        self, graph: Graph, fields: Sequence[Field], time_dim: str, times: Sequence[int]
+    ) -> None:
+        self._rows: list[list[Any]] = [[] for _ in times[1:]]
+        for field in fields:
+            grid = Grid((tuple(times), *((0, length) for length in field.shape)))
+            own: Sequence[Any]
+            if any(part.chunks is not None for part in field.parts):
+                own = [*map(FieldPieces(graph, field, time_dim, grid).__getitem__, grid.indices())]
+            else:
+                own = [_Stretch(field, time_dim, count) for count in grid.chunks[0]]
+                for part, rows, cuts in _parts_along(field, time_dim, times):
+                    for row, span in zip(rows, pairwise(cuts), strict=True):
+                        own[row].parts.append(part[{time_dim: slice(*span)}])
+            for pieces, piece in zip(self._rows, own, strict=True):
+                pieces.append(piece)
+
+    def __getitem__(self, row: int) -> Task:
+        return Task(None, _load_jointly, *self._rows[row])
+
+
+def _parts_along(
+    field: Field, time_dim: str, times: Sequence[int]
+) -> Iterator[tuple[xr.Variable, list[int], tuple[int, ...]]]:
+    """Each part, with the stretches between `times` that it touches, and where they cut it."""
+    starts = accumulate((part.sizes[time_dim] for part in field.parts), initial=0)
+    for part, (start, stop) in zip(field.parts, pairwise(starts), strict=True):
+        rows = [row for (row,) in Grid((tuple(times),)).touching((slice(start, stop),))]
+        yield part, rows, (0, *(times[row] - start for row in rows[1:]), stop - start)
+
+
+class _Stretch:
+    """Some snapshots of a field, still to be read."""
+
+    def __init__(self, field: Field, time_dim: str, count: int) -> None:
+        self.name, self.dims, self.dtype = field.name, (time_dim, *field.dims), field.dtype
+        self.shape = (count, *field.shape)
+        self.parts: list[xr.Variable] = []
+
+    def read_into(self, values: np.ndarray) -> Iterator[None]:
+        """One snapshot for each item that is taken."""
+        time_dim, rows = self.dims[0], iter(range(len(values)))
+        for part in self.parts:
+            axes = tuple(self.dims.index(str(dim)) for dim in part.dims)
+            for step in range(part.sizes[time_dim]):
+                snapshot = _Unread(part[{time_dim: slice(step, step + 1)}])
+                values[next(rows)] = _load(self.name, snapshot, axes, len(self.dims))[0]
+                yield
 
 
 class _Unread:
@@ -93,6 +146,18 @@ def _load(name: str, piece: Any, axes: tuple[int, ...], ndim: int) -> np.ndarray
         ) from error
     missing = tuple(axis for axis in range(ndim) if axis not in axes)
     return np.expand_dims(values.transpose(np.argsort(axes)), missing)
+
+
+def _load_jointly(*pieces: Any) -> tuple[np.ndarray, ...]:
+    """A piece is a `_Stretch`, or an array that Dask has computed already."""
+    arrays = [np.empty(p.shape, p.dtype) if isinstance(p, _Stretch) else p for p in pieces]
+    pairs = zip(pieces, arrays, strict=True)
+    readers = [piece.read_into(values) for piece, values in pairs if piece is not values]
+    for _ in range(len(arrays[0])):
+        with parsing_once():
+            for reader in readers:
+                next(reader)
+    return tuple(arrays)
 
 
 def _join(dtype: np.dtype, *parts: np.ndarray) -> np.ndarray:

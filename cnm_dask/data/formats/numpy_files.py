@@ -14,11 +14,12 @@ from numpy.lib import format as npy
 from cnm_dask.data.formats.arrays import from_named_arrays, is_time_array
 from cnm_dask.data.formats.lazy import Key, LazyArray
 from cnm_dask.data.formats.source import require_loadable
-from cnm_dask.data.time_axis import TimeDim
+from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError
 
 # Smaller members are read through the archive, which checks their checksum.
 _MAPPED_BYTES = 50_000_000
+_SMALL_BYTES = 20_000
 _LOCAL_HEADER = struct.Struct("<26xHH")
 
 
@@ -38,10 +39,14 @@ def read_npz(path: Path, time_dim: TimeDim) -> xr.Dataset:
             if member.compress_type or member.file_size < _MAPPED_BYTES:
                 with archive.open(member) as content:
                     shape, _, dtype = _header(content)
-                    # Settings and the like are often saved beside the data, and are not needed.
-                    if not dtype.hasobject and prod(shape) * dtype.itemsize <= member.file_size:
-                        content.seek(0)
-                        arrays[name] = npy.read_array(content, allow_pickle=False)
+                # Settings and the like are often saved beside the data, and are not needed.
+                if dtype.hasobject or prod(shape) * dtype.itemsize > member.file_size:
+                    continue
+                # A snapshot's file is also opened for its time alone.
+                if time_dim == FILES and member.file_size > _SMALL_BYTES:
+                    arrays[name] = LazyArray(partial(_unpack, path, member.filename), shape, dtype)
+                else:
+                    arrays[name] = _member(archive, member.filename)
                 continue
             file.seek(member.header_offset)
             file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), 1)
@@ -49,6 +54,16 @@ def read_npz(path: Path, time_dim: TimeDim) -> xr.Dataset:
     if time_dim is None and {"data", "dt"} <= set(arrays) and not any(map(is_time_array, arrays)):
         time_dim = 0  # the form in which the paper's records are published
     return from_named_arrays(path, arrays, time_dim)
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as content:
+        return npy.read_array(content, allow_pickle=False)
+
+
+def _unpack(path: Path, name: str, key: Key) -> np.ndarray:
+    with zipfile.ZipFile(path) as archive:
+        return _member(archive, name)[key]
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -1,11 +1,14 @@
 """A record made of single snapshots, each in a file or a dataset of its own."""
 
+import dataclasses
 import glob
 import os
 import threading
-from collections.abc import Callable, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +29,8 @@ Reader = Callable[[Any], xr.Dataset]
 
 # NetCDF and many other C libraries crash if two threads of one process open files at once.
 _ONE_AT_A_TIME = threading.RLock()
+# Under that lock: the step and the open snapshot of each series, while `parsing_once` lasts.
+_open: dict[str, tuple[int, xr.Dataset]] | None = None
 
 
 def open_files(
@@ -74,11 +79,11 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
     """The first snapshot gives the layout. The others are checked against it as they are read."""
     with _ONE_AT_A_TIME, naming(items[0]), read(items[0]) as first:
         grid, coords = _grid_digest(first), first.coords.to_dataset().compute().coords
-    fields = {}
+    fields, steps = {}, _Steps(items, read, grid, uuid.uuid4().hex)
     for name, field in first.data_vars.items():
         if field.dtype.kind not in "fiubc":
             continue
-        series = _Series(items, read, str(name), field.dims, field.shape, grid, _units(field))
+        series = _Series(steps, str(name), field.dims, field.shape, _units(field))
         # Whole numbers in the first file do not promise whole numbers in the others.
         dtype = np.result_type(field.dtype, np.float32)
         array = _Stacked(series, (len(items), *field.shape), dtype, (1, *field.shape))
@@ -91,52 +96,100 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
     return settled(record, "each file or step is a snapshot")
 
 
+@contextmanager
+def parsing_once() -> Iterator[None]:
+    """Within the block, variables that are read from one step of a series share its parsing."""
+    global _open
+    with _ONE_AT_A_TIME:
+        outer, _open = _open, {}
+        try:
+            yield
+        finally:
+            held, _open = _open, outer
+            for _, snapshot in held.values():
+                snapshot.close()
+
+
 class _Stacked(LazyArray):
     # Picking some snapshots must not read those in between.
     support = indexing.IndexingSupport.OUTER_1VECTOR
 
 
 @dataclass(frozen=True)
+class _Steps:
+    """What the variables of a series have in common. `token` is the same in all its copies."""
+
+    items: Sequence[Any] = dataclasses.field(compare=False)
+    read: Reader = dataclasses.field(compare=False)
+    grid: int
+    token: str
+
+    @contextmanager
+    def opened(self, step: int) -> Iterator[xr.Dataset]:
+        with _ONE_AT_A_TIME, naming(self.items[step]), ExitStack() as stack:
+            if _open is None:
+                yield stack.enter_context(self._parsed(step))
+                return
+            if self.token in _open and _open[self.token][0] != step:
+                _open.pop(self.token)[1].close()
+            if self.token not in _open:
+                _open[self.token] = step, self._parsed(step)
+            yield _open[self.token][1]
+
+    def _parsed(self, step: int) -> xr.Dataset:
+        """With its points in the order of the first step's, and with the digest of its grid."""
+        with ExitStack() as stack:
+            snapshot = stack.enter_context(self.read(self.items[step]))
+            if (grid := _grid_digest(snapshot)) != self.grid and "point" in snapshot.dims:
+                grid = _grid_digest(snapshot := in_order_of(snapshot, _first_points(self)))
+            snapshot = snapshot.assign_attrs(grid=grid)
+            snapshot.set_close(stack.pop_all().close)
+        return snapshot
+
+
+@lru_cache(maxsize=1)
+def _first_points(steps: _Steps) -> xr.Dataset:
+    with steps.read(steps.items[0]) as first:
+        return first.coords.to_dataset().compute()
+
+
+@dataclass(frozen=True)
 class _Series:
-    items: Sequence[Any]
-    read: Reader
+    steps: _Steps
     name: str
     dims: tuple[Any, ...]
     shape: tuple[int, ...]
-    grid: int
     units: str
 
     def __call__(self, key: Key) -> np.ndarray:
-        steps = np.arange(len(self.items))[key[0]]
-        if not steps.ndim:
-            return self._one(self.items[int(steps)], key[1:])
+        steps = range(len(self.steps.items))[key[0]] if np.ndim(key[0]) == 0 else key[0]
+        if isinstance(steps, int):
+            return self._one(steps, key[1:])
         values = np.empty((0, *np.broadcast_to(0, self.shape)[key[1:]].shape))
         for row, step in enumerate(steps):
-            snapshot = self._one(self.items[step], key[1:])
+            snapshot = self._one(int(step), key[1:])
             dtype = np.result_type(snapshot.dtype, np.float32)
             if not row:
                 values = np.empty((len(steps), *snapshot.shape), dtype)
             values[row] = snapshot
         return values
 
-    def _one(self, item: Any, key: Key) -> np.ndarray:
-        with _ONE_AT_A_TIME, naming(item), self.read(item) as snapshot:
-            if (grid := _grid_digest(snapshot)) != self.grid and "point" in snapshot.dims:
-                with self.read(self.items[0]) as first:
-                    grid = _grid_digest(snapshot := in_order_of(snapshot, first))
+    def _one(self, step: int, key: Key) -> np.ndarray:
+        with self.steps.opened(step) as snapshot:
             field = snapshot.variables.get(self.name)
             if field is None:
                 fault = f"has no variable {self.name!r}"
             elif (field.dims, field.shape) != (self.dims, self.shape):
                 fault = f"has {self.name!r} in the shape {field.shape} and not {self.shape}"
-            elif grid != self.grid:
+            elif snapshot.attrs["grid"] != self.steps.grid:
                 fault = "has another grid or mesh"
             elif _units(field) != self.units:
                 fault = f"has {self.name!r} in other units"
             else:
                 return field[key].values
+        items = self.steps.items
         raise InputError(
-            f"{item} {fault}, unlike {self.items[0]}. If one is cut short, write it again; "
+            f"{items[step]} {fault}, unlike {items[0]}. If one is cut short, write it again; "
             "otherwise leave it out, or interpolate all snapshots onto one grid."
         )
 

@@ -1,8 +1,10 @@
 """Files of meshes that VTK reads, each of which holds one snapshot or one part of one."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -15,6 +17,9 @@ from cnm_dask.data.formats.source import Source, naming
 from cnm_dask.data.formats.vtk_parts import index_at, parts_of, series_entries
 from cnm_dask.data.roles import names
 from cnm_dask.errors import InputError
+
+_HEAD_BYTES = 2000
+_LEGACY_SCALAR = re.compile(rb"\n(\w+) 1 1 (float|double)\r?\n")
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,10 @@ def _times(paths: list[Path], indexes: list[Path]) -> np.ndarray | None:
     # That spares opening every file.
     if named is not None and np.allclose(named[[0, -1]], [first, last], 1e-6, 0):
         return named
-    times = [first, *map(_time_in, indexes[1:-1]), last]
+    heads = [_time_in_head(indexes[place]) for place in (0, -1)]
+    stated = map(_time_in_head, indexes[1:-1]) if heads == [first, last] else repeat(None)
+    inner = zip(indexes[1:-1], stated, strict=False)
+    times = [first, *(_time_in(path) if time is None else time for path, time in inner), last]
     if None in times:
         raise InputError(
             f"{paths[times.index(None)]} has no time, unlike {paths[0]}. Leave it out."
@@ -107,3 +115,16 @@ def _time_in(path: Path) -> float | None:
         fields = reader.read().field_data
         stamps = [np.ravel(fields[name]) for name in fields if names.is_clock(name)]
     return next((float(own[0]) for own in stamps if own.size == 1 and own.dtype.kind == "f"), None)
+
+
+def _time_in_head(path: Path) -> float | None:
+    """A legacy file gives its time before its mesh, but VTK would parse all of it."""
+    with naming(path), open(path, "rb") as file:
+        head = file.read(2 * _HEAD_BYTES)  # so that the value after a match is whole
+        for found in _LEGACY_SCALAR.finditer(head[:_HEAD_BYTES].partition(b"\nPOINT")[0]):
+            if names.is_clock(found[1].decode()):
+                dtype, rest = ">f4" if found[2] == b"float" else ">f8", head[found.end() :]
+                if head.splitlines()[2].strip().upper() == b"BINARY":
+                    return float(np.frombuffer(rest, dtype, 1)[0])
+                return float(np.array(float(rest.split()[0]), dtype))
+    return None
