@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
-from scipy.sparse import csr_array
 
 from cnm_dask.analysis import chain
 
@@ -36,6 +34,8 @@ class Blocked:
     def of(
         cls, states: np.ndarray, trajectory: np.ndarray, size: int, blocks: int, values: Any = 0.0
     ) -> "Blocked":
+        from scipy.sparse import csr_array
+
         states, block = states.astype(np.int64), np.arange(len(states)) * blocks // len(states)
         joined = np.flatnonzero(np.diff(trajectory) == 0)
         pairs = states[joined] * size + states[joined + 1]
@@ -63,6 +63,8 @@ class Blocked:
         Percentiles of few blocks are too narrow, so they are widened as Student's t widens the
         normal interval (Hesterberg, The American Statistician 69, 2015).
         """
+        from scipy import special
+
         blocks, size = self.snapshots.shape
         count = int(np.clip(_DRAWN_VALUES // size**2, _LEAST_DRAWS, _DRAWS))
         weights = np.random.default_rng(seed).multinomial(blocks, np.ones(blocks) / blocks, count)

@@ -1,8 +1,6 @@
 """Answers of the Markov chain that counts of steps define. Here a row is where a step starts."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 
 def shares_of_rows(counts: np.ndarray) -> np.ndarray:
@@ -18,7 +16,9 @@ def changes(counts: np.ndarray) -> np.ndarray:
 
 def recurrent(counts: np.ndarray) -> np.ndarray:
     """Of the sets of states that all lead to each other, the one with the most steps."""
-    _, component = connected_components(csr_array(counts), connection="strong")
+    from scipy.sparse import csgraph, csr_array
+
+    _, component = csgraph.connected_components(csr_array(counts), connection="strong")
     return np.flatnonzero(component == np.bincount(component, counts.sum(axis=1)).argmax())
 
 
@@ -47,10 +47,13 @@ def hitting_probability(counts: np.ndarray, steps: int) -> np.ndarray:
 
 def likeliest_routes(counts: np.ndarray) -> tuple[list[list[int]], np.ndarray]:
     """From each state, the likeliest sequence of states to the last one, and its probability."""
+    from scipy.sparse import csgraph, csr_array
+
     chances, target = np.nan_to_num(shares_of_rows(changes(counts))), len(counts) - 1
     # A certain transition still needs a length, or it would be no edge.
     lengths = np.where(chances > 0, 1e-300 - np.log(np.where(chances > 0, chances, 1)), 0)
-    distances, following = dijkstra(csr_array(lengths.T), indices=target, return_predecessors=True)
+    links = csr_array(lengths.T)
+    distances, following = csgraph.dijkstra(links, indices=target, return_predecessors=True)
     routes = []
     for state in range(target):
         route = [state] if np.isfinite(distances[state]) else []

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from dask.task_spec import Alias
-from scipy.sparse import csr_array
 
 from cnm_dask.data.partners import Partners
 from cnm_dask.pod.blocks import Blocks
@@ -91,6 +90,8 @@ def composited(group: xr.Dataset) -> list[str]:
 
 
 def _sums(targets: np.ndarray, sources: np.ndarray, shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csr_array
+
     return csr_array((np.ones(len(targets)), (targets, sources)), shape=shape)
 
 
