@@ -6,6 +6,7 @@ import dask
 import numpy as np
 
 from cnm_dask.pod.projection import as_chunked
+from cnm_dask.runtime.schedulers import active_client, local_scheduler
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
@@ -54,7 +55,8 @@ def _largest_value(run: Run) -> tuple[str, float]:
             shares = shares * as_chunked(run.weights[name].variable)
         shares = np.nan_to_num(shares)
         peaks[str(name)] = (shares.max(), shares.argmax() if shares.ndim else 0)
-    (found,) = dask.compute(peaks)
+    with local_scheduler() as here:  # left to choose, Dask would import distributed
+        (found,) = dask.compute(peaks, scheduler=active_client() or here)
     name = max(found, key=lambda own: found[own][0])
     index = ",".join(map(str, np.unravel_index(found[name][1], run.mean[name].shape or 1)))
     return f"{name}[{index}]" if run.mean[name].ndim else name, float(found[name][0])

@@ -7,12 +7,14 @@ record itself went round several times, its end gets a further exit: the closest
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cnm_dask.dynamics.network.chain import Chain
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _MOST_OF_THE_RECORD = 0.8
 _ATTRACTOR_LAPS = 3
@@ -68,6 +70,8 @@ class Matcher:
 
 def plan_exits(chain: Chain, matcher: Matcher, n_trajectories: int) -> dict[int, Exits]:
     """Exits for every dead end, and for each other end that lies in a trap."""
+    from scipy.sparse import csgraph
+
     ends = chain.ends.tolist()
     first = {
         end: end if end < chain.n_states else matcher.best(chain.histories[end]) for end in ends
@@ -80,7 +84,7 @@ def plan_exits(chain: Chain, matcher: Matcher, n_trajectories: int) -> dict[int,
                 further = matcher.best(chain.histories[end], ~inside[: chain.n_states])
                 if share < _MOST_OF_THE_RECORD and later[end]:
                     # An exit that lies downstream of the new one would only overweight the tail.
-                    reached = breadth_first_order(table, further, return_predecessors=False)
+                    reached = csgraph.breadth_first_order(table, further, return_predecessors=False)
                     later[end] = np.array(later[end])[~np.isin(later[end], reached)].tolist()
                 later[end].append(further)
     for end in ends:
@@ -90,7 +94,9 @@ def plan_exits(chain: Chain, matcher: Matcher, n_trajectories: int) -> dict[int,
     return {end: Exits(first[end], later[end]) for end in ends if later[end]}
 
 
-def _links(chain: Chain, exits: dict[int, list[int]]) -> csr_array:
+def _links(chain: Chain, exits: dict[int, list[int]]) -> "csr_array":
+    from scipy.sparse import csr_array
+
     jumps = np.array([(end, to) for end in exits for to in exits[end]], dtype=int).reshape(-1, 2)
     origins = np.concatenate([chain.origin, jumps[:, 0]]).astype(np.int32)
     targets = np.concatenate([chain.following, jumps[:, 1]]).astype(np.int32)
@@ -102,8 +108,10 @@ def _traps(
     chain: Chain, exits: dict[int, list[int]], n_trajectories: int
 ) -> list[tuple[np.ndarray, float]]:
     """Each trap as a mask over states and dead ends, with its share of the record's time."""
+    from scipy.sparse import csgraph
+
     links = _links(chain, exits)
-    _, group = connected_components(links, connection="strong")
+    _, group = csgraph.connected_components(links, connection="strong")
     origins, targets = (group[index] for index in links.nonzero())
     closed = np.setdiff1d(group[chain.ends], origins[origins != targets])
     clusters = np.count_nonzero(np.bincount(chain.destination))
