@@ -63,13 +63,20 @@ def validate(
     states, model = truth.evenly(truth.states), twins(dynamics)
     period, lags = stats.time_scales(states)
     lags = lags if settings["max_lag"] is None else truth.lag_count(settings["max_lag"])
-    plainest = replace(training, settings={**settings, "order": 1, "min_count": 1})
-    first_order, markov = twins(NetworkDynamics.learn(plainest)), MarkovDynamics.learn(training)
+    correlations = _correlations(record.step, states, lags, model, stats.compact(dynamics.points))
+    data, first_order = (correlations[f"autocorrelation_{own}"][1] for own in ("data", "model"))
+    points, markov = stats.compact(centroids), MarkovDynamics.learn(training)
+    is_first_order = settings["order"] == settings["min_count"] == 1
+    if not (is_first_order and isinstance(dynamics, NetworkDynamics)):
+        plainest = replace(training, settings={**settings, "order": 1, "min_count": 1})
+        correlation = partial(stats.autocorrelation, lags=lags)
+        (first_order,) = twins(NetworkDynamics.learn(plainest)).summed(points, correlation)
+    diffusing = markov_autocorrelation(markov.chain, points, max(map(len, states)), lags)
     resolved = stats.shares(labels, len(centroids)) @ (centroids**2).sum(1)
     signals = [[level + path[:, 0] for path in paths] for paths in model.through(at_fields)]
     variables = (
-        _correlations(record.step, states, lags, model, stats.compact(dynamics.points))
-        | _baselines(states, lags, first_order, markov.chain, stats.compact(centroids))
+        correlations
+        | _baselines(data, first_order, diffusing)
         | _populations(placed, seen, len(centroids), model, dynamics.points, seed)
         | _extremes(truth, signal, signals)
         | {
@@ -126,12 +133,7 @@ def _correlations(
     }
 
 
-def _baselines(
-    states: list[np.ndarray], lags: int, first_order: Twins, markov: MarkovModel, points: np.ndarray
-) -> dict[str, Any]:
-    correlation = partial(stats.autocorrelation, lags=lags)
-    data, (first,) = correlation(states), first_order.summed(points, correlation)
-    diffusing = markov_autocorrelation(markov, points, max(map(len, states)), lags)
+def _baselines(data: np.ndarray, first: np.ndarray, diffusing: np.ndarray) -> dict[str, Any]:
     return {
         "autocorrelation_first_order": (("member", "lag"), first),
         "autocorrelation_markov": ("lag", diffusing),

@@ -21,7 +21,7 @@ class Linear:
         design = linear_design(Trials(library))
         self._library, self.past = library, design.memory
         self._model = Fitter(library, 0)(design)
-        self._starts = Starts(self._model, np.zeros((1, library.states.shape[1])))
+        self._starts = Starts(self._model)
         rows = spread(self._model.rows, 10_000)
         pasts = library.states[rows[:, None] + np.arange(1 - self.past, 1)]
         self._residuals = library.states[rows + 1] - self._expected(pasts, 1)[:, 1]
@@ -47,12 +47,13 @@ class Analog:
     """What followed the recorded moments whose recent past is most like the present one's."""
 
     def __init__(self, library: Library, steps: int) -> None:
-        self._library, self._steps, stride = library, steps, max(1, steps // 12)
+        self._library, self._steps, self._stride = library, steps, max(1, steps // 12)
+        self._modes = min(_COMPARED_MODES, library.states.shape[1])
         early = np.arange(len(library.states)) < 0.75 * len(library.states)
         known, later = library.where(early), library.where(~early)
         errors = {(1, 20): np.inf}
         for memory in _MEMORIES:
-            self._lags = np.arange(memory)[::-1] * stride
+            self._memory = memory
             rows = spread(later.rows(self.past, steps), _TUNING_ORIGINS)
             if len(rows) and len(known.rows(self.past, steps)):
                 found, truth = (
@@ -65,17 +66,16 @@ class Analog:
                     )
                     squares = np.array([(means - truth) ** 2, truth**2]).sum(axis=(1, 3))
                     errors[memory, count] = relative_error(squares[:, 1:])
-        memory, self._count = min(errors, key=errors.__getitem__)
-        self._lags = np.arange(memory)[::-1] * stride
+        self._memory, self._count = min(errors, key=errors.__getitem__)
 
     @property
     def past(self) -> int:
-        return int(self._lags[0]) + 1
+        return (self._memory - 1) * self._stride + 1
 
     def neighbours(self, pasts: np.ndarray) -> np.ndarray:
         """For each of `pasts` (origin, step, mode), the rows of its analogs."""
-        delayed = pasts[:, -1 - self._lags, :_COMPARED_MODES].reshape(len(pasts), -1)
-        return self._ranked(self._library, delayed)[:, : self._count]
+        delayed = pasts[:, :: -self._stride][:, : self._memory, : self._modes]
+        return self._ranked(self._library, delayed.reshape(len(pasts), -1))[:, : self._count]
 
     def forecast(self, neighbours: np.ndarray) -> np.ndarray:
         return self._after(self._library, neighbours)
@@ -84,8 +84,7 @@ class Analog:
         return library.states[rows[:, None] + np.arange(self._steps + 1)]
 
     def _delayed(self, library: Library, rows: np.ndarray) -> np.ndarray:
-        states = library.states[:, :_COMPARED_MODES]
-        return states[rows[:, None] - self._lags].reshape(len(rows), -1)
+        return library.histories(rows, self._memory, self._modes, self._stride)
 
     def _ranked(self, library: Library, delayed: np.ndarray) -> np.ndarray:
         from sklearn.neighbors import NearestNeighbors

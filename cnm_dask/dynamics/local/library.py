@@ -62,9 +62,9 @@ class Library:
         """The snapshots that end `past` of them in a row, and have `future` more after them."""
         return np.flatnonzero((self.before >= past - 1) & (self.after >= future))
 
-    def histories(self, rows: np.ndarray, memory: int, rank: int) -> np.ndarray:
+    def histories(self, rows: np.ndarray, memory: int, rank: int, stride: int = 1) -> np.ndarray:
         """The leading modes at each row and the steps before it, newest first, side by side."""
-        places = rows[:, None] - np.arange(memory)
+        places = rows[:, None] - stride * np.arange(memory)
         is_whole = rank == self.states.shape[1]  # then take is several times as fast
         found = self.states.take(places, axis=0) if is_whole else self.states[places, :rank]
         return found.reshape(len(rows), memory * rank)

@@ -16,7 +16,7 @@ from cnm_dask.dynamics.local.library import MOST_SNAPSHOTS, Library
 from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods, Outline
 from cnm_dask.dynamics.local.novelty import Novelty
 from cnm_dask.dynamics.local.search import best_model
-from cnm_dask.dynamics.local.starts import Starts
+from cnm_dask.dynamics.local.starts import LabelledRecord, Starts
 from cnm_dask.dynamics.local.trials import horizon_of
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
@@ -38,7 +38,7 @@ class LocalDynamics:
         centroids = training.centroids[:, : len(model.gain)]
         step, interpolation = training.pod.attrs["time_step"], training.settings["interpolation"]
         self._runner = Runner(model, step, centroids, interpolation)
-        self._starts = Starts(model, centroids)
+        self._starts, self._labelled = Starts(model), LabelledRecord(model.library, centroids)
 
     @classmethod
     def learn(cls, training: Training) -> Self:
@@ -103,7 +103,7 @@ class LocalDynamics:
         if start is None:
             known = pieces[member % len(pieces)][:1]
         elif start.products is None:
-            known = self._starts.in_clusters(start.labels, stream.spawn(1)[0])
+            known = self._labelled.ending_in(start.labels, stream.spawn(1)[0])
         else:
             known = start.products
         return self._runner.course(self._starts.after(known, [stream])[0], duration)

@@ -24,9 +24,9 @@ class Novelty:
 
     def __init__(self, library: Library, horizon: int) -> None:
         self._library, self._modes = library, min(self.MODES, library.states.shape[1])
-        count = min(_STATES, max(1, library.usual_length // 4))
-        self._lags = np.arange(count) * max(1, min(horizon // 4, library.usual_length // 36))
-        self._span = int(self._lags[-1]) + 1
+        self._count = min(_STATES, max(1, library.usual_length // 4))
+        self._stride = max(1, min(horizon // 4, library.usual_length // 36))
+        self._span = (self._count - 1) * self._stride + 1
 
     def __call__(self, pieces: Sequence[np.ndarray]) -> float:
         simulated = Library.of([piece[:, : self._modes] for piece in pieces])
@@ -43,7 +43,7 @@ class Novelty:
         return self._distance(self._stretches(self._library, rows), rows)
 
     def _stretches(self, library: Library, rows: np.ndarray) -> np.ndarray:
-        return library.states[:, : self._modes][rows[:, None] - self._lags].reshape(len(rows), -1)
+        return library.histories(rows, self._count, self._modes, self._stride)
 
     def _distance(self, stretches: np.ndarray, own_rows: np.ndarray) -> float:
         least, sizes = np.full(len(stretches), np.inf), (stretches**2).sum(axis=1)

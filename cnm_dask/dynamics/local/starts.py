@@ -6,7 +6,7 @@ import numpy as np
 
 from cnm_dask.clustering.kmeans import nearest
 from cnm_dask.dynamics.local.fitted import Fitted, Running
-from cnm_dask.dynamics.local.library import spread
+from cnm_dask.dynamics.local.library import Library, spread
 from cnm_dask.dynamics.local.regression import Sums
 from cnm_dask.dynamics.network.visits import visit_starts
 
@@ -15,8 +15,8 @@ _ANALOGS = 16
 
 
 class Starts:
-    def __init__(self, model: Fitted, centroids: np.ndarray) -> None:
-        self._model, self._library, self._centroids = model, model.library, centroids
+    def __init__(self, model: Fitted) -> None:
+        self._model, self._library = model, model.library
 
     def after(self, known: np.ndarray, seeds: list[np.random.SeedSequence]) -> list[Running]:
         """One for each seed. `known` holds states at the model's step, oldest first.
@@ -41,7 +41,32 @@ class Starts:
             starts.append(self._model.start(past[None], np.array([key])))
         return starts
 
-    def in_clusters(self, labels: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        design = self._model.design
+        return Sums.of(self._library, self._model.rows, design.memory, design.rank).past
+
+    def _backwards(self, size: int) -> np.ndarray:
+        """The regression of a history's older values on its `size` newest."""
+        own = self._covariance[:size, :size]
+        ridge = max(self._model.design.ridge, 1e-12) * own[0, 0] * np.eye(size)
+        return np.linalg.solve(own + ridge, self._covariance[:size, size:])
+
+    def _analogs(self, known: np.ndarray) -> np.ndarray:
+        rows, states = self._model.rows, self._library.states[:, :_COMPARED_MODES]
+        gaps = np.zeros(len(rows))
+        for lag in spread(np.arange(len(known)), _COMPARED_STEPS):
+            gaps += ((states[rows - lag] - known[-1 - lag, :_COMPARED_MODES]) ** 2).sum(axis=1)
+        return rows[np.argsort(gaps, kind="stable")[: min(_ANALOGS, 1 + len(rows) // 50)]]
+
+
+class LabelledRecord:
+    """For a run that is to begin in given clusters, and not from observed states."""
+
+    def __init__(self, library: Library, centroids: np.ndarray) -> None:
+        self._library, self._centroids = library, centroids
+
+    def ending_in(self, labels: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
         """Recorded states that end with these clusters, or with as many of them as may be."""
         past, starts = labels[visit_starts(labels)], visit_starts(self._labels)
         visits = self._labels[starts]
@@ -63,21 +88,3 @@ class Starts:
     @cached_property
     def _labels(self) -> np.ndarray:
         return nearest(self._library.states, self._centroids)
-
-    @cached_property
-    def _covariance(self) -> np.ndarray:
-        design = self._model.design
-        return Sums.of(self._library, self._model.rows, design.memory, design.rank).past
-
-    def _backwards(self, size: int) -> np.ndarray:
-        """The regression of a history's older values on its `size` newest."""
-        own = self._covariance[:size, :size]
-        ridge = max(self._model.design.ridge, 1e-12) * own[0, 0] * np.eye(size)
-        return np.linalg.solve(own + ridge, self._covariance[:size, size:])
-
-    def _analogs(self, known: np.ndarray) -> np.ndarray:
-        rows, states = self._model.rows, self._library.states[:, :_COMPARED_MODES]
-        gaps = np.zeros(len(rows))
-        for lag in spread(np.arange(len(known)), _COMPARED_STEPS):
-            gaps += ((states[rows - lag] - known[-1 - lag, :_COMPARED_MODES]) ** 2).sum(axis=1)
-        return rows[np.argsort(gaps, kind="stable")[: min(_ANALOGS, 1 + len(rows) // 50)]]
