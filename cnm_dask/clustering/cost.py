@@ -5,6 +5,7 @@ from math import isqrt, log
 
 from dask.utils import format_bytes, format_time
 
+from cnm_dask.clustering.converging import distance_seconds
 from cnm_dask.clustering.kmeans import FINALISTS, RESTARTS, rough_size, sample_size
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.spooling import driver_memory
@@ -14,9 +15,7 @@ _log = logging.getLogger(__name__)
 # Every model is compared with a Markov chain, whose K x K matrix is held four times over.
 _BYTES_PER_PAIR = 32
 _LONG_SECONDS = 300
-# Measured on one core: a point against a centre, a multiply-add in a product of matrices, and a
-# value in an autocorrelation.
-_DISTANCE_SECONDS, _SECONDS_PER_MODE = 5e-9, 1e-10
+# Measured on one core: a multiply-add in a product of matrices, and a value in an autocorrelation.
 _PRODUCT_SECONDS, _LAG_SECONDS = 1.5e-10, 1e-7
 _SQUARINGS = 12
 
@@ -49,4 +48,4 @@ def core_seconds(n_clusters: int, snapshots: int, modes: int) -> float:
     # For each mode, the Markov chain is run from every cluster, by squaring its matrix.
     runs = min(snapshots, 2**_SQUARINGS) * n_clusters * _LAG_SECONDS
     chain = min(modes, n_clusters) * (_SQUARINGS * n_clusters**3 * _PRODUCT_SECONDS + runs)
-    return distances * (_DISTANCE_SECONDS + modes * _SECONDS_PER_MODE) + chain
+    return distances * distance_seconds(modes) + chain

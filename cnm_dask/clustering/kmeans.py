@@ -7,25 +7,22 @@ restarts, and its answer is checked and mended.
 
 import copy
 from dataclasses import dataclass
-from functools import partial
-from importlib.util import find_spec, module_from_spec
 from typing import Any
 
-import dask
 import numpy as np
 from dask.task_spec import TaskRef
 
+from cnm_dask.clustering.converging import converged_labels
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.blas import libraries, one_blas_thread
 from cnm_dask.runtime.graph import Graph
-from cnm_dask.runtime.schedulers import cluster_is_larger, local_scheduler
-from cnm_dask.runtime.spooling import allocate, in_chunks, row_spans
+from cnm_dask.runtime.schedulers import cluster_is_larger
+from cnm_dask.runtime.spooling import allocate, row_spans
 
 RESTARTS = 10
 FINALISTS = 2
 _SAMPLE_VALUES = 4_000_000
 _CHUNK_VALUES = 2_000_000
-_DISTANCE_BUDGET = 2_000_000_000
 # Coefficients are rounded to this share of their size, so that rounding errors, which differ
 # with the units and the chunks, cannot tip the exact ties that quantised data is full of.
 _RESOLUTION = 2.0**-22
@@ -48,7 +45,8 @@ def k_means(points: np.ndarray, n_clusters: int, seed: int | None) -> Clusters:
     best = restarts(graph, sample, n_clusters, seed)
     # Loading scikit-learn costs each worker seconds and 140 MB, which only more cores repay.
     (centres,) = graph.run("k-means", [best], local=not cluster_is_larger())
-    return describe(points, filled(unit, _converge(unit, centres), n_clusters))
+    is_settled = len(unit) <= sample_size(n_clusters, unit.shape[1])
+    return describe(points, filled(unit, converged_labels(unit, centres, is_settled), n_clusters))
 
 
 def cluster_with(points: np.ndarray, clusterer: Any, seed: int | None) -> Clusters:
@@ -182,32 +180,6 @@ def _ranked(place: int, *fits: tuple[float, np.ndarray]) -> np.ndarray:
     return sorted(fits, key=lambda fit: fit[0])[place][1]
 
 
-def _converge(unit: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    # The centres have converged on a sample. On millions of points, further steps cost seconds
-    # each and move only the last digits.
-    steps = int(np.clip(_DISTANCE_BUDGET // (len(unit) * len(centres)), 3, 100))
-    # The coefficients are already here, and a round trip to a cluster takes longer than a step.
-    with local_scheduler() as scheduler:
-        fit = _dask_ml_on(scheduler).k_means
-        labels, _, _ = fit(in_chunks(unit), len(centres), init=centres, tol=1e-6, max_iter=steps)
-        return labels.compute(scheduler=scheduler)
-
-
-def _dask_ml_on(scheduler: Any) -> Any:
-    """A private copy of dask-ml's k-means module, which computes with this scheduler.
-
-    The module takes no such argument, and changing Dask's default would divert the work of all
-    other threads too.
-    """
-    spec: Any = find_spec("dask_ml.cluster.k_means")
-    module: Any = module_from_spec(spec)
-    spec.loader.exec_module(module)
-    module.compute = partial(dask.compute, scheduler=scheduler)
-    # Its own function adds in the same order, but takes over a second to compile.
-    module._centers_dense = _sums
-    return module
-
-
 def _draw(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     if len(points) <= size:
         return points
@@ -217,13 +189,6 @@ def _draw(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray
 def _means(points: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
     sums = np.column_stack([np.bincount(labels, column, n_clusters) for column in points.T])
     return sums / np.bincount(labels, minlength=n_clusters).clip(min=1)[:, None]
-
-
-def _sums(chunk: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
-    from scipy.sparse import csc_array
-
-    members = (np.ones(len(labels)), labels, np.arange(len(labels) + 1))
-    return csc_array(members, shape=(n_clusters, len(labels))) @ chunk
 
 
 def misfits(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.ndarray:
