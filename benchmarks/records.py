@@ -15,7 +15,9 @@ SLAB_BYTES = 40_000_000
 _WAVES = 48
 
 
-def write_record(path: Path, snapshots: int, points: int, layout: str, names: str = "u") -> Path:
+def write_record(
+    path: Path, snapshots: int, points: int, layout: str, names: str = "u", mean: float = 1.0
+) -> Path:
     """`layout` is "slabs" (chunks span all times) or "snapshots" (one snapshot per chunk)."""
     shape = (snapshots, points // WIDTH, WIDTH)
     rows = max(1, SLAB_BYTES // (4 * snapshots * WIDTH))
@@ -27,12 +29,12 @@ def write_record(path: Path, snapshots: int, points: int, layout: str, names: st
         for name in names
     ]
     with ThreadPoolExecutor() as pool:
-        list(pool.map(_fill, arrays, rng.spawn(len(names))))
+        list(pool.map(_fill, arrays, rng.spawn(len(names)), [mean] * len(names)))
     os.sync()  # or writing it out would slow whatever is timed first
     return path
 
 
-def _fill(array: zarr.Array, rng: np.random.Generator) -> None:
+def _fill(array: zarr.Array, rng: np.random.Generator, mean: float) -> None:
     shape, chunks, snapshots = array.shape, array.chunks, array.shape[0]
     number = np.arange(1, _WAVES + 1)
     phases = rng.uniform(0, 2 * np.pi, (3, _WAVES))
@@ -46,4 +48,29 @@ def _fill(array: zarr.Array, rng: np.random.Generator) -> None:
         for y in range(0, shape[1], chunks[1]):
             times, band = slice(t, t + chunks[0]), slice(y, y + chunks[1])
             values = (in_time[times, None] * in_y[band]) @ in_x.T
-            array[times, band] = 1 + values + 0.02 * rng.random(values.shape, dtype="f4")
+            array[times, band] = mean + (values + 0.02 * rng.random(values.shape, dtype="f4"))
+
+
+def write_power_law(path: Path, snapshots: int, points: int, slope: float = 1.4) -> Path:
+    """Random maps whose energies fall as k^-slope, in chunks of 100 times.
+
+    Up to 2,000 modes follow that law, and white noise at the last one's level fills all others.
+    """
+    rng, rank = np.random.default_rng(0), min(2000, snapshots - 1, points)
+    energies = np.arange(1, rank + 1) ** -slope
+    left = rng.standard_normal((snapshots, rank))
+    left = (np.linalg.qr(left - left.mean(axis=0))[0] * np.sqrt(energies)).astype("f4")
+    right = rng.standard_normal((rank, points), dtype="f4")
+    noise = np.float32(np.sqrt(energies[-1] / snapshots) / 2)
+    array = zarr.open_group(path, mode="w").create_array(
+        "u",
+        shape=(snapshots, points),
+        chunks=(min(100, 7_000_000 // points), points),
+        dtype="f4",
+        dimension_names=("time", "x"),
+    )
+    for start in range(0, snapshots, step := 4 * array.chunks[0]):
+        rows = left[start : start + step] @ right
+        array[start : start + step] = 1 + rows + noise * rng.standard_normal(rows.shape, "f4")
+    os.sync()
+    return path
