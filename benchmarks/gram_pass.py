@@ -24,7 +24,7 @@ from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.gram import gram_sums
 from cnm_dask.pod.plan import plan_pod
 from cnm_dask.runtime.checkpoints import Checkpoints
-from cnm_dask.runtime.schedulers import memory_per_task
+from cnm_dask.runtime.resources import present_resources
 
 SNAPSHOTS = 420
 WORKERS = 2
@@ -64,7 +64,7 @@ def syrk_alone(client, points):
 def gram_pass(path):
     """Planning, staging and checkpoints are part of it."""
     snapshots = prepare(open_sources(path), Excerpt())
-    plan = plan_pod(snapshots, memory_per_task(), rank=None)
+    plan = plan_pod(snapshots, present_resources(), rank=None)
     (path.parent / "kept").mkdir()
     with closing(Blocks(snapshots, plan, path.parent)) as blocks:
         gram_sums(blocks, "none", Checkpoints(path.parent / "kept"))

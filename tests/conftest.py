@@ -39,9 +39,14 @@ def paper_model():
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    """Gives a function that makes tasks so small that tiny records take many blocks."""
+    """Gives a function that makes tasks so small that tiny records take many blocks.
 
-    def shrink(size=2_000):
+    Like the large records that they stand for, they then do not fit in memory, unless `held`.
+    """
+
+    def shrink(size=2_000, held=False):
+        if not held:
+            monkeypatch.setattr("cnm_dask.runtime.resources._PROCESS_BYTES", 10**15)
         monkeypatch.setattr("cnm_dask.pod.plan.BLOCK_BYTES", size)
         monkeypatch.setattr("cnm_dask.pod.plan._COLUMN_SHARE", 0)
 

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -32,17 +33,19 @@ from cnm_dask.estimators.settings import (
     recorded,
 )
 from cnm_dask.pod import decompose
+from cnm_dask.pod.bad_values import DropoutError
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.dropouts import count_dropouts, mend
-from cnm_dask.pod.kernels import DropoutError
 from cnm_dask.pod.plan import Plan, plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
+from cnm_dask.pod.timing import in_words
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.paths import Location, PathLike, locate
 from cnm_dask.runtime.preflight import require_access
-from cnm_dask.runtime.schedulers import collection_scheduler, memory_per_task
+from cnm_dask.runtime.resources import Resources, present_resources
+from cnm_dask.runtime.schedulers import collection_scheduler
 from cnm_dask.runtime.scratch import Scratch, on_one_disk, require_disk
 from cnm_dask.store.output import has_unfinished_work, require_apart, workspace
 from cnm_dask.store.resuming import resumable
@@ -56,6 +59,7 @@ log = logging.getLogger(__name__)
 _LOADED_BYTES = 200_000_000
 _UNEQUAL_RATIO = 30
 _FEWEST_FOR_LOCAL = 32
+_LONG_SECONDS, _ADVISED_RANK = 30, 50
 
 
 class Fit:
@@ -90,7 +94,7 @@ class Fit:
         self._earlier()
 
     def run(self) -> Run:
-        snapshots, memory = self.snapshots, memory_per_task()
+        snapshots = self.snapshots
         log.info("%s", snapshots.describe())
         if self.model and snapshots.size == 1 and not self._needs_modes:
             log.warning(
@@ -102,7 +106,8 @@ class Fit:
             log.info(
                 "To forecast from this store later, it will need `n_modes=%d`.", self.model.rank
             )
-        self.plan = plan = self.planned(memory)
+        plan = self.planned(present_resources())
+        self.plan = replace(plan, held_by=None)  # for later uses of the source, which are lazy
         with ExitStack() as stack:
             work, checkpoints = None, Checkpoints()
             scratch: Scratch | Location | None = self.scratch
@@ -126,9 +131,14 @@ class Fit:
         warn_of_dominance(run)
         return run
 
-    def planned(self, memory: int) -> Plan:
-        """The plan for `memory` bytes per task. Raises if that or the disk will not do."""
-        plan = plan_pod(self.snapshots, memory, self.settings.rank)
+    def planned(self, resources: Resources) -> Plan:
+        """Raises if the memory or the disk will not do."""
+        if not isinstance(resources, Resources):
+            resources = replace(present_resources(), memory_per_task=resources)
+        single = self.settings.precision == "single"
+        plan = plan_pod(self.snapshots, resources, self.settings.rank, single)
+        if self.settings.rank is None and plan.seconds > _LONG_SECONDS and not self._earlier():
+            _advise_a_rank(plan, plan_pod(self.snapshots, resources, _ADVISED_RANK, single))
         # What an interrupted run has staged is no longer free, but is not needed again.
         if self.store and not has_unfinished_work(self.store):
             require_disk(self.store, self.output_bytes)
@@ -164,7 +174,9 @@ class Fit:
         if self.source_attrs["listing"] is None or settings["weights"] == ARRAY_WEIGHTS:
             return None
         pod = pod_settings(settings)
-        return repr((__version__, self.source_attrs, pod, plan.route, plan.fields, plan.bands))
+        plans = (plan, plan.fallback[0]) if plan.fallback else (plan,)
+        layouts = [(own.route, own.fields, own.bands) for own in plans]
+        return repr((__version__, self.source_attrs, pod, layouts))
 
     def _learn(self, blocks: Blocks, checkpoints: Checkpoints) -> Run:
         settings, earlier = self.settings, self._earlier()
@@ -297,6 +309,14 @@ class Fit:
 
     def _earlier(self) -> Earlier | None:
         return Earlier.at(self.store, self.settings, self.source_attrs, self.overwrite)
+
+
+def _advise_a_rank(lossless: Plan, leading: Plan) -> None:
+    if 2 * leading.seconds < lossless.seconds:
+        log.warning(
+            "The lossless POD will take %s. With `rank=%d` the leading modes would take %s.",
+            *(in_words(lossless.seconds), _ADVISED_RANK, in_words(leading.seconds)),
+        )
 
 
 def _warn_of_unequal_sizes(variances: dict[str, float]) -> None:

@@ -1,6 +1,7 @@
 """Proper orthogonal decomposition of records that do not fit in memory."""
 
 import logging
+from dataclasses import replace
 from functools import reduce
 from operator import xor
 
@@ -8,8 +9,10 @@ from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.covariance import decompose_by_covariance
 from cnm_dask.pod.decomposition import Decomposition
+from cnm_dask.pod.eigen import SINGLE_ACCURACY
 from cnm_dask.pod.gram import decompose_by_gram
-from cnm_dask.pod.krylov import decompose_by_krylov
+from cnm_dask.pod.krylov import TooSlowError, decompose_by_krylov
+from cnm_dask.pod.timing import in_words
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.graph import Graph
 
@@ -22,14 +25,37 @@ def decompose(
     if found := Decomposition.load(checkpoints, [field.name for field in blocks.snapshots.fields]):
         log.info("POD: taken over from the interrupted run")
         return found
-    log.info("POD: %s", blocks.plan.describe())
-    if blocks.plan.route == "covariance":
-        found = decompose_by_covariance(blocks, scale, rank)
-    else:
-        route = decompose_by_gram if blocks.plan.route == "gram" else decompose_by_krylov
-        found = route(blocks, scale, rank, checkpoints)
+    log.info("POD: %s; %s", blocks.plan.describe(), in_words(blocks.plan.seconds))
+    try:
+        found = _by_route(blocks, scale, rank, checkpoints)
+    except TooSlowError:
+        assert blocks.plan.fallback
+        plan, _ = blocks.plan.fallback
+        log.info(
+            "POD: the energies fall too slowly to iterate. Going on %s; %s",
+            *(plan.describe().removeprefix("exact, "), in_words(plan.seconds)),
+        )
+        with blocks.replanned(plan) as others:
+            found = _by_route(others, scale, rank, checkpoints)
+        if plan.fields != blocks.plan.fields:  # a later fit compares the blocks that it plans
+            found = replace(found, digest=content_digest(blocks))
+    if blocks.plan.single:
+        log.info(
+            "POD: single precision gives each energy to %.0e of the largest. Weaker modes are "
+            "dropped, and %d are kept.",
+            *(SINGLE_ACCURACY, found.coefficients.shape[1]),
+        )
     found.save(checkpoints)
     return found
+
+
+def _by_route(
+    blocks: Blocks, scale: str, rank: int | None, checkpoints: Checkpoints
+) -> Decomposition:
+    if blocks.plan.route == "covariance":
+        return decompose_by_covariance(blocks, scale, rank)
+    route = decompose_by_gram if blocks.plan.route == "gram" else decompose_by_krylov
+    return route(blocks, scale, rank, checkpoints)
 
 
 def content_digest(blocks: Blocks) -> int:

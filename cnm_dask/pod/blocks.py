@@ -1,9 +1,9 @@
-"""The blocks of a record as graph arguments, read straight from the source or from staging."""
+"""The blocks of a record as graph arguments, read from the source, from staging or from memory."""
 
 import logging
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -17,16 +17,18 @@ from dask.task_spec import DataNode, Task, TaskRef
 from cnm_dask.data.anomalies import Anomalies, as_read
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.pod import cycles
+from cnm_dask.pod.bad_values import Place
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
-from cnm_dask.pod.kernels import Place
+from cnm_dask.pod.holding import Held
 from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.reading import FieldPieces, Pieces
 from cnm_dask.pod.staging import Staged
+from cnm_dask.pod.tiles import TileReader, batches_of
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.grid import Box, Grid, Index, extent
-from cnm_dask.runtime.paths import Location, files_in, make_folder, remove_tree
-from cnm_dask.runtime.rounds import Gate
-from cnm_dask.runtime.schedulers import active_client
+from cnm_dask.runtime.paths import Location, files_in, is_remote, make_folder, remove_tree
+from cnm_dask.runtime.rounds import Gate, gates_in
+from cnm_dask.runtime.schedulers import active_client, run_tasks
 from cnm_dask.runtime.scratch import Scratch, require_disk
 
 log = logging.getLogger(__name__)
@@ -46,11 +48,11 @@ class Block:
 
 
 class Blocks:
-    """Stages the record on first use, if the plan says so.
+    """Stages the record or takes it into memory on first use, if the plan says so.
 
-    The copy goes to `scratch`, where tiles left by an interrupted run are taken over, and where
-    it is made in rounds if space is short. Given a plain folder or nothing, it goes whole to a
-    temporary one that lasts until `close`.
+    A staged copy goes to `scratch`, where tiles left by an interrupted run are taken over, and
+    where it is made in rounds if space is short. Given a plain folder or nothing, it goes whole to
+    a temporary one that lasts until `close`.
 
     `of_field` hands out `snapshots`. If they are anomalies, that is in float64 and may be fewer
     than the `source` has, on which the plan's grids lie.
@@ -62,14 +64,34 @@ class Blocks:
         self.snapshots, self.source, self.plan = snapshots, as_read(snapshots), plan
         self._amplitudes: list[np.ndarray] = []
         self.mending: Callable[[int, Block], Task] | None = None  # gives a block's mended values
+        self.mend_likewise: Callable[[Blocks], None] | None = None
         self._scratch = scratch
+        self._held: Held | None = None
+        self._futures: dict[int, dict[Index, Any]] = {}
         self._temporary: Scratch | None = None
         self._rounds: list[tuple[Round, DataNode]] = []
 
     def close(self) -> None:
         if self._temporary:
             remove_tree(self._temporary.path)
-        self._temporary, self._rounds = None, []
+        self._temporary, self._rounds, self._held, self._futures = None, [], None, {}
+
+    @contextmanager
+    def replanned(self, plan: Plan) -> Iterator["Blocks"]:
+        """The same record for another route. Blocks of the same shape are not read again."""
+        own = self.plan
+        if plan.fields == own.fields:
+            self.plan = replace(plan, held_by=own.held_by)
+            try:
+                yield self
+            finally:
+                self.plan = own
+            return
+        scratch = self._scratch.path if isinstance(self._scratch, Scratch) else self._scratch
+        with closing(Blocks(self.snapshots, replace(plan, held_by=None), scratch)) as others:
+            if self.mend_likewise:
+                self.mend_likewise(others)
+            yield others
 
     def of_field(self, graph: Graph, number: int) -> Iterator[Block]:
         if isinstance(self.snapshots, Anomalies):
@@ -151,6 +173,45 @@ class Blocks:
         return self._amplitudes
 
     def _values(self, graph: Graph, number: int) -> Callable[[Index], Task]:
+        if self.plan.held_by == "driver":
+            return self._from_memory(graph, number)
+        if self.plan.held_by == "workers" and (futures := self._on_workers(number)):
+            return lambda index: Task(None, np.asarray, futures[index])
+        return self._from_disk(graph, number)
+
+    def _from_memory(self, graph: Graph, number: int) -> Callable[[Index], Task]:
+        if self._held is None:
+            held, loading = Held(self.plan, self._dtypes), Graph()
+            if windows := whole_round(self.snapshots, self.plan):
+                tiles = TileReader(loading, self.source, self.plan)
+                batches = batches_of(self.source, self.plan, windows, few=False)
+                loading.run(
+                    "Reading", [loading.add("read", held.write, b, tiles[b]) for b in batches]
+                )
+            self._held = held
+        held = self._held
+        if held.has(number):
+            return lambda index: Task(None, Held.read, held, number, index)
+        read = self._from_disk(graph, number)
+        return lambda index: Task(None, Held.keep, held, number, index, read(index))
+
+    def _on_workers(self, number: int) -> dict[Index, Any]:
+        """The futures of a field's blocks. Dask reads again those that are lost with a worker."""
+        if number not in self._futures:
+            graph, indices = Graph(), list(self.plan.fields[number].blocks.indices())
+            read = self._from_disk(graph, number)
+            keys = [graph.add("read", np.ascontiguousarray, read(index)).key for index in indices]
+            if gates_in(graph.tasks):  # staged in rounds, they could not be read again
+                return {}
+            futures = run_tasks("Reading", graph.tasks, keys, local=False, keep=True)
+            self._futures[number] = dict(zip(indices, futures, strict=True))
+        return self._futures[number]
+
+    @property
+    def _dtypes(self) -> list[np.dtype]:
+        return [field.dtype for field in self.snapshots.fields]
+
+    def _from_disk(self, graph: Graph, number: int) -> Callable[[Index], Task]:
         field, plan = self.snapshots.fields[number], self.plan.fields[number]
         if plan.tiles is None:
             return FieldPieces(graph, field, self.snapshots.time_dim, plan.blocks).__getitem__
@@ -160,7 +221,7 @@ class Blocks:
             if number in windows:
                 graph.tasks[node.key] = node
                 for index in plan.blocks.touching(windows[number]):
-                    reads[index] = Task(None, _read_staged, TaskRef(node.key), number, index)
+                    reads[index] = Task(None, Staged.read, TaskRef(node.key), number, index)
         return reads.__getitem__
 
     def _arrange_staging(self) -> list[tuple[Round, DataNode]]:
@@ -186,29 +247,26 @@ class Blocks:
         ]
 
     @contextmanager
-    def _staged_for_now(self, scratch: Scratch, windows: Round) -> Iterator[dict[int, Staged]]:
+    def _staged_for_now(self, scratch: Scratch, windows: Round) -> Iterator[Staged]:
         try:
             yield self._stage(scratch, windows)
         finally:
             remove_tree(scratch.path)
 
-    def _stage(self, scratch: Scratch, windows: Round) -> dict[int, Staged]:
+    def _stage(self, scratch: Scratch, windows: Round) -> Staged:
         make_folder(scratch.path)
-        graph, writes, needed, copies, found = Graph(), [], 0, {}, files_in(scratch.path)
-        for number, window in windows.items():
-            field, plan = self.snapshots.fields[number], self.plan.fields[number]
-            assert plan.tiles
-            copies[number] = Staged(scratch, number, plan.tiles, plan.blocks, field.dtype, window)
-            target = graph.share("staged", copies[number])
-            tiles = FieldPieces(graph, field, self.snapshots.time_dim, plan.tiles)
-            for index, name, size in copies[number].sizes():
-                if name not in found or int(found[name][0]) != size:
-                    writes.append(graph.add("stage", Staged.write, target, index, tiles[index]))
-                    needed += size
+        graph, writes, needed, found = Graph(), [], 0, files_in(scratch.path)
+        batches = batches_of(self.source, self.plan, windows, few=not is_remote(scratch.path))
+        copy = Staged(scratch, self.plan, self._dtypes, windows, batches)
+        target, tiles = graph.share("staged", copy), TileReader(graph, self.source, self.plan)
+        for batch, (name, size) in zip(batches, copy.files, strict=True):
+            if name not in found or int(found[name][0]) != size:
+                writes.append(graph.add("stage", Staged.write, target, batch, tiles[batch]))
+                needed += size
         require_disk(scratch.path, needed)
         if writes:
             graph.run("Staging", writes)
-        return copies
+        return copy
 
 
 class SpatialPieces(Pieces):
@@ -216,10 +274,6 @@ class SpatialPieces(Pieces):
 
     def __getitem__(self, index: Index) -> Task:
         return super().__getitem__((0, *index[1:]))
-
-
-def _read_staged(copies: dict[int, Staged], number: int, index: Index) -> np.ndarray:
-    return copies[number].read(index)
 
 
 def _product(shape: tuple[int, ...], *factors: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ from dask.utils import format_bytes
 
 from cnm_dask.data.anomalies import Anomalies, as_read
 from cnm_dask.data.snapshots import Snapshots
-from cnm_dask.pod.plan import KRYLOV_PASSES, Plan
+from cnm_dask.pod.plan import Plan
+from cnm_dask.pod.timing import in_words
 from cnm_dask.runtime.grid import Box, Grid, extent, grow
 from cnm_dask.runtime.paths import Location
 from cnm_dask.runtime.scratch import free_bytes, require_disk
@@ -68,7 +69,7 @@ def describe_cost(
         for grid in (own.blocks, own.tiles or own.blocks)
     )
     task = max(3 * block, plan.matrix_bytes)
-    counts = {"gram": len(plan.bands), "covariance": 3, "krylov": f"2 to {KRYLOV_PASSES + 1}"}
+    counts = {"gram": len(plan.bands), "covariance": 3, "krylov": "about 8"}
     if is_anomalies and len(plan.fields[0].blocks.edges[0]) > 2:
         counts["covariance"] = 4
     passes, scratch = str(counts[plan.route]), "none"
@@ -78,10 +79,15 @@ def describe_cost(
             passes = f"1 over the source, {passes} over the staged copy"
         else:
             passes += f", each staged in {len(rounds)} rounds because scratch space is short"
+    memory = f"about {format_bytes(_INTERPRETER_BYTES + task)} for a worker with one thread"
+    if plan.held_by:
+        memory += f", and {format_bytes(as_read(snapshots).nbytes)} in all to keep the source"
+        passes = f"1 over the source, {counts[plan.route]} in memory"
     return [
         ("Route", plan.describe()),
+        ("Time", f"{in_words(plan.seconds)} for the POD and its fields"),
         ("Passes", passes),
-        ("Memory", f"about {format_bytes(_INTERPRETER_BYTES + task)} for a worker with one thread"),
+        ("Memory", memory),
         ("Scratch", scratch),
         ("Output", f"about {format_bytes(output_bytes)}"),
     ]

@@ -8,10 +8,12 @@ import numpy as np
 from dask.task_spec import List
 
 from cnm_dask.pod import kernels
+from cnm_dask.pod.bad_values import Place, checked_weights, explain_bad_values, moving_nan_error
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
-from cnm_dask.pod.eigen import fix_signs, leading_pairs
-from cnm_dask.pod.kernels import Moments, Place, as_table
+from cnm_dask.pod.eigen import fix_signs, solve_eigenproblem
+from cnm_dask.pod.kernels import Moments, as_table
+from cnm_dask.pod.panels import reciprocal
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.spooling import allocate, driver_memory, is_spooled, row_spans
 
@@ -36,6 +38,7 @@ def decompose_by_covariance(blocks: Blocks, scale: str, rank: int | None) -> Dec
             List(*(block.place for block in stretch)),
             List(*(block.values for block in stretch)),
             List(*(block.weights for block in stretch)),
+            blocks.plan.single,
         )
         for stretch in _stretches(graph, blocks)
     ]
@@ -44,7 +47,7 @@ def decompose_by_covariance(blocks: Blocks, scale: str, rank: int | None) -> Dec
     metric, variances = _metric(summary, np.diag(covariance), scale)
     root = np.sqrt(metric)
     covariance *= np.outer(root, root)
-    _, vectors = leading_pairs(covariance, rank)
+    _, vectors = solve_eigenproblem(covariance, rank, blocks.plan.single)
 
     graph = Graph()
     mean = graph.share("mean", summary.moments.mean)
@@ -85,8 +88,8 @@ def _metric(
         summary.places, summary.masks, summary.weights, shares, strict=True
     ):
         weights = ~masked * 1.0 if weights is None else weights
-        weights = kernels.checked_weights(place, weights, masked)
-        metric = weights * kernels.reciprocal(variance) if scale == "point" else weights
+        weights = checked_weights(place, weights, masked)
+        metric = weights * reciprocal(variance) if scale == "point" else weights
         mean_variance = float(metric @ variance / weights.sum()) if weights.any() else 0.0
         variances[place.variable] = mean_variance
         metrics.append(metric / mean_variance if scale == "variable" and mean_variance else metric)
@@ -94,7 +97,7 @@ def _metric(
 
 
 def _summarise(
-    places: list[Place], values: list[np.ndarray], weights: list[np.ndarray | None]
+    places: list[Place], values: list[np.ndarray], weights: list[np.ndarray | None], single: bool
 ) -> _Summary:
     tables, masks = [], []
     for place, table in zip(places, map(as_table, values), strict=True):
@@ -102,9 +105,9 @@ def _summarise(
         tables.append(np.where(masked, 0, table))
         masks.append(masked)
         if not float(np.abs(tables[-1]).max()) < 1e150:
-            kernels.explain_bad_values(place, table)
+            explain_bad_values(place, table)
     digest = reduce(xor, map(kernels.digest, places, values, weights))
-    moments = kernels.moments_of(np.hstack(tables, dtype=np.float64), full=True)
+    moments = kernels.moments_of(np.hstack(tables, dtype=np.float64), full=True, single=single)
     return _Summary(moments, places, masks, weights, digest)
 
 
@@ -115,7 +118,7 @@ def _merge(*parts: _Summary) -> _Summary:
             if (moved := ours != theirs).any():
                 column = int(moved.argmax())
                 place = (first if ours[column] else part).places[field]
-                raise kernels.moving_nan_error(place, place.box[0].start, column)
+                raise moving_nan_error(place, place.box[0].start, column)
     moments = kernels.merge_moments(*(part.moments for part in parts))
     digest = reduce(xor, (part.digest for part in parts))
     return _Summary(moments, first.places, first.masks, first.weights, digest)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnm_dask.pod.kernels import Place, as_table, explain_bad_values, moving_nan_error, panels
+from cnm_dask.pod.bad_values import Place, explain_bad_values, moving_nan_error
+from cnm_dask.pod.kernels import as_table
+from cnm_dask.pod.panels import CACHED_VALUES, panels
 
-# Few products are formed of each value, so a panel should stay in the core's own cache.
-_PANEL_VALUES = 160_000
 # What is left of a pure cycle, over its amplitudes. `scale='point'` would blow it up.
 _ROUNDING = 1e-13
 
@@ -29,7 +29,7 @@ def share_of(place: Place, block: np.ndarray, solver: np.ndarray) -> Share:
     table = as_table(block)
     first, amplitudes = table[0].astype(np.float64), np.empty((len(solver), table.shape[1]))
     with np.errstate(invalid="ignore", over="ignore"):
-        for columns, panel in panels(table, first, _PANEL_VALUES):
+        for columns, panel in panels(table, first, values=CACHED_VALUES):
             amplitudes[:, columns] = solver @ panel
     # One bad value spoils its point's amplitudes, and the point would then pass for masked.
     if not np.isnan(table[:, ~np.isfinite(amplitudes).all(axis=0)]).all():

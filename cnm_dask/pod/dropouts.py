@@ -59,6 +59,11 @@ def mend(blocks: Blocks, missing: str) -> Tally | None:
     log.warning("%s. %s.", tally, outcome)
     make: Callable[..., Task] = _dropping if missing == "drop-points" else _interpolating
     blocks.mending = partial(make, blocks, stretches)
+
+    def likewise(others: Blocks) -> None:
+        others.mending = partial(make, others, _survey(others)[1])
+
+    blocks.mend_likewise = likewise
     return tally
 
 

@@ -6,13 +6,17 @@ from functools import reduce
 from itertools import pairwise
 from math import prod
 from operator import xor
+from typing import Any
 
 import numpy as np
+from dask.task_spec import Task
 
 from cnm_dask.pod import kernels
-from cnm_dask.pod.blocks import Blocks
+from cnm_dask.pod.bad_values import Place
+from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
-from cnm_dask.pod.eigen import fix_signs, leading_pairs
+from cnm_dask.pod.eigen import fix_signs, solve_eigenproblem
+from cnm_dask.pod.panels import Slab
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.graph import FAN_IN, Graph
 
@@ -61,8 +65,8 @@ def gram_sums(
                 resumed += 1
                 continue
             leaves = [
-                graph.add("gram", _of_slab, b.place, b.values, b.weights, scale == "point", rows)
-                for b in slabs[start : start + size]
+                graph.add("gram", _of_slab, slab_of(block, scale), blocks.plan.single, rows)
+                for block in slabs[start : start + size]
             ]
             total = graph.reduce("sum", add_sums, leaves)
             parts.append(graph.add("keep", GramSum.save, total, checkpoints, name))
@@ -82,14 +86,14 @@ def decompose_by_gram(
         gram -= gram.mean(axis=0)
         gram -= gram.mean(axis=1, keepdims=True)
     else:
-        # Only the lower triangle is filled, and only that is read.
         gram = np.zeros((count, count))
         for start, stop in pairwise(blocks.plan.bands):
             sums = gram_sums(blocks, scale, checkpoints, slice(start, stop))
             total, variances = combine_fields(blocks, sums, scale)
             gram[start:stop, :stop] = total.matrix
-    values, vectors = leading_pairs(gram, min(rank or count, count - 1))
-    coefficients = np.ascontiguousarray(vectors * np.sqrt(values))
+            gram[:start, start:stop] = total.matrix[:, :start].T
+    values, vectors = solve_eigenproblem(gram, min(rank or count, count - 1), blocks.plan.single)
+    coefficients = vectors * np.sqrt(values)
     fix_signs(coefficients)
     return Decomposition(coefficients, float(np.trace(gram)) / count, variances, total.digest)
 
@@ -116,16 +120,20 @@ def add_sums(*parts: GramSum) -> GramSum:
     return GramSum(matrix, trace, weight, reduce(xor, (part.digest for part in parts)))
 
 
-def _of_slab(
-    place: kernels.Place,
-    slab: np.ndarray,
-    weights: np.ndarray | None,
-    unit_variance: bool,
-    rows: slice | None,
-) -> GramSum:
-    slab = np.ascontiguousarray(slab)
+def slab_of(block: Block, scale: str) -> Task:
+    return Task(None, _as_slab, block.place, block.values, block.weights, scale == "point")
+
+
+def surveyed(slab: Slab, matrix: np.ndarray, trace: float) -> GramSum:
+    digest = kernels.digest(slab.place, slab.table, slab.weights)
+    return GramSum(matrix, trace, slab.total_weight, digest)
+
+
+def _as_slab(place: Place, values: np.ndarray, weights: Any, unit_variance: bool) -> Slab:
+    return Slab(place, kernels.as_table(values), weights, unit_variance)
+
+
+def _of_slab(slab: Slab, single: bool, rows: slice | None) -> GramSum:
     if rows is None:
-        gram = kernels.gram_of_slab(place, slab, weights, unit_variance)
-    else:
-        gram = kernels.gram_band(place, slab, weights, unit_variance, rows)
-    return GramSum(*gram, kernels.digest(place, slab, weights))
+        return surveyed(slab, *kernels.gram_of_slab(slab, single))
+    return surveyed(slab, *kernels.gram_band(slab, single, rows))

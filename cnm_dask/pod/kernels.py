@@ -1,43 +1,25 @@
-"""The arithmetic on one block. NumPy only, and always in float64.
+"""The arithmetic on one block, which has time on its first axis. NumPy only.
 
-A block has time on its first axis. The first snapshot is subtracted before anything is multiplied:
-that removes a large offset exactly, and makes a constant point exactly zero.
+With `single`, the products are formed in float32. They are always added up in float64.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import xxhash
 
-from cnm_dask.errors import InputError
-from cnm_dask.runtime.buffers import recycled
+from cnm_dask.pod.bad_values import Place, explain_bad_values
+from cnm_dask.pod.bad_values import infinity_error as infinity_error
+from cnm_dask.pod.panels import CACHED_VALUES, Slab, near_mean, panels, reciprocal
 
-# A panel is wide enough that adding up the products costs little beside forming them.
-_PANEL_VALUES = 2_000_000
-_LEAST_PANEL_POINTS = 1000
-# A strip is still in the core's own cache when it is shifted.
-_STRIP_VALUES = 40_000
+# Where the largest sum of products lies outside this, float32 may have lost some of them.
+_SINGLE_RANGE = (1e-20, 1e30)
+_SUMMED_ROWS = 4000  # in float32
 
-
-class DropoutError(InputError):
-    """NaN that moves."""
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where a block lies in the record, for error messages."""
-
-    variable: str
-    dims: tuple[str, ...]
-    box: tuple[slice, ...]
-
-    def point(self, column: int) -> str:
-        space = self.box[1:]
-        index = np.unravel_index(column, [s.stop - s.start for s in space]) if space else ()
-        parts = [f"{dim}={s.start + i}" for dim, s, i in zip(self.dims, space, index, strict=True)]
-        return f" (index {', '.join(parts)})" if parts else ""
+# A matrix, and the trace of the Gram matrix about the mean.
+_Products = tuple[np.ndarray, float]
 
 
 @dataclass(frozen=True)
@@ -62,88 +44,86 @@ def digest(place: Place, block: np.ndarray, weights: np.ndarray | None) -> int:
     return state.intdigest()
 
 
-def gram_of_slab(
-    place: Place, slab: np.ndarray, weights: np.ndarray | None, unit_variance: bool
-) -> tuple[np.ndarray, float, float]:
-    """The weighted Gram matrix about the first snapshot, its trace about the mean, and the
-    weight of the unmasked points.
-    """
-    table = as_table(slab)
-    gram, product = np.zeros((len(table), len(table))), np.empty((len(table), len(table)))
-    with np.errstate(invalid="ignore", over="ignore"):
-        for panel in _weighted_panels(place, table, weights, unit_variance, centred=unit_variance):
+def gram_of_slab(slab: Slab, single: bool) -> _Products:
+    """The weighted Gram matrix, about an origin that is not quite the mean."""
+    count = len(slab.table)
+
+    def formed(dtype: Any) -> _Products:
+        gram, product = np.zeros((count, count)), np.empty((count, count), dtype)
+        origin = slab.table[0] if dtype == np.float64 else near_mean(slab.table)
+        for panel in slab.panels(origin, dtype):
             gram += np.matmul(panel, panel.T, out=product)
-        trace = float(np.trace(gram) - gram.sum() / len(table))
-    return gram, trace, _total_weight(place, table, weights, trace)
+        return gram, float(np.trace(gram) - gram.sum() / count)
+
+    return _checked(formed, slab, single)
 
 
-def gram_band(
-    place: Place, slab: np.ndarray, weights: np.ndarray | None, unit_variance: bool, rows: slice
-) -> tuple[np.ndarray, float, float]:
-    """As `gram_of_slab`, but about the mean, and only `rows`, as far as the diagonal."""
-    table, trace = as_table(slab), 0.0
-    band = np.zeros((rows.stop - rows.start, rows.stop))
+def gram_band(slab: Slab, single: bool, rows: slice) -> _Products:
+    """These rows of the Gram matrix about the mean, as far as the diagonal."""
+
+    def formed(dtype: Any) -> _Products:
+        band, trace = np.zeros((rows.stop - rows.start, rows.stop)), 0.0
+        for panel in slab.panels(near_mean(slab.table), dtype, centred=True):
+            own = panel[rows]
+            band[:, : rows.start] += own @ panel[: rows.start].T
+            band[:, rows] += own @ own.T
+            trace += _sum_of_squares(panel)
+        return band, trace
+
+    return _checked(formed, slab, single)
+
+
+def gram_times(slab: Slab, single: bool, vectors: np.ndarray, with_trace: bool) -> _Products:
+    """The Gram matrix about the mean, never formed, times vectors whose own mean is zero."""
+    count = len(slab.table)
+
+    def formed(dtype: Any) -> _Products:
+        rows, trace = np.ascontiguousarray(vectors.T, dtype), 0.0
+        product = np.zeros(vectors.shape)
+        for panel in slab.panels(near_mean(slab.table), dtype):
+            mixed = rows @ panel
+            # BLAS is quickest with the operands in this order, which differs with the type.
+            product += panel @ mixed.T if dtype == np.float32 else (mixed @ panel.T).T
+            if with_trace:
+                sums = np.ones(count, dtype) @ panel
+                trace += _sum_of_squares(panel) - _sum_of_squares(sums[None]) / count
+        return product - product.mean(axis=0), trace
+
+    return _checked(formed, slab, single)
+
+
+def _checked(formed: Callable[[Any], _Products], slab: Slab, single: bool) -> _Products:
+    """Any bad value has reached the products, so looking at those spares a pass over the slab."""
     with np.errstate(invalid="ignore", over="ignore"):
-        for panel in _weighted_panels(place, table, weights, unit_variance, centred=True):
-            band += panel[rows] @ panel[: rows.stop].T
-            trace += float(np.vdot(panel, panel))
-    return band, trace, _total_weight(place, table, weights, trace)
+        for dtype in (np.float32, np.float64) if single else (np.float64,):
+            matrix, trace = formed(dtype)
+            largest = np.max([matrix.max(), -matrix.min(), trace])
+            if _SINGLE_RANGE[0] < largest < _SINGLE_RANGE[1]:
+                break
+    if not np.isfinite(largest):
+        explain_bad_values(slab.place, slab.table)
+    return matrix, trace
 
 
-def gram_times(
-    place: Place,
-    slab: np.ndarray,
-    weights: np.ndarray | None,
-    unit_variance: bool,
-    vectors: np.ndarray,
-) -> tuple[np.ndarray, float, float]:
-    """As `gram_of_slab`, but the Gram matrix about the mean times `vectors`, never the matrix."""
-    table, product, trace = as_table(slab), np.zeros_like(vectors), 0.0
-    with np.errstate(invalid="ignore", over="ignore"):
-        for panel in _weighted_panels(place, table, weights, unit_variance, centred=True):
-            product += panel @ (panel.T @ vectors)
-            trace += float(np.vdot(panel, panel))
-    return product, trace, _total_weight(place, table, weights, trace)
+def _sum_of_squares(panel: np.ndarray) -> float:
+    return float(np.vecdot(panel, panel).sum(dtype=np.float64))
 
 
-def _weighted_panels(
-    place: Place, table: np.ndarray, weights: np.ndarray | None, unit_variance: bool, centred: bool
-) -> Iterator[np.ndarray]:
-    masked = np.isnan(table[0])
-    weights = checked_weights(place, weights, masked)
-    for columns, panel in panels(table, table[0]):
-        if (hidden := masked[columns]).any():
-            if not np.isnan(table[:, columns][:, hidden]).all():
-                explain_bad_values(place, table)
-            panel[:, hidden] = 0.0
-        if centred:
-            panel -= panel.mean(axis=0)
-        factor = None if weights is None else weights[columns]
-        if unit_variance:
-            inverse = reciprocal(np.einsum("ij,ij->j", panel, panel) / len(table))
-            factor = inverse if factor is None else factor * inverse
-        if factor is not None:
-            panel *= np.sqrt(factor)
-        yield panel
-
-
-def _total_weight(
-    place: Place, table: np.ndarray, weights: np.ndarray | None, trace: float
-) -> float:
-    """Any bad value has reached the trace, so looking at that spares a pass over the slab."""
-    if not np.isfinite(trace):
-        explain_bad_values(place, table)
-    unmasked = ~np.isnan(table[0])
-    return float(unmasked.sum() if weights is None else weights[unmasked].sum())
-
-
-def moments_of(table: np.ndarray, full: bool) -> Moments:
+def moments_of(table: np.ndarray, full: bool, single: bool = False) -> Moments:
     centred = table.astype(np.float64)
     first = centred[0].copy()
     centred -= first
     shift = centred.mean(axis=0)
     centred -= shift
-    scatter = centred.T @ centred if full else np.einsum("ij,ij->j", centred, centred)
+    if full and not single:
+        return Moments(len(table), first + shift, centred.T @ centred)
+    scatter = np.einsum("ij,ij->j", centred, centred)
+    if full:
+        sizes = np.sqrt(scatter)
+        scaled = np.multiply(centred, reciprocal(sizes), out=np.empty(centred.shape, np.float32))
+        scatter = np.outer(sizes, sizes)
+        parts = (scaled[row : row + _SUMMED_ROWS] for row in range(0, len(scaled), _SUMMED_ROWS))
+        scatter *= sum((part.T @ part).astype(np.float64) for part in parts)
     return Moments(len(table), first + shift, scatter)
 
 
@@ -165,16 +145,34 @@ def variance_moments(block: np.ndarray) -> Moments:
     return Moments(len(block), np.concatenate(means), np.concatenate(scatters))
 
 
-def combine_snapshots(block: np.ndarray, *matrices: Any) -> np.ndarray:
+def combine_snapshots(block: np.ndarray, single: bool, *matrices: Any) -> np.ndarray:
     """Each matrix (dense or sparse, a column per snapshot) times the block, stacked."""
     table = as_table(block)
+    # How a matrix has travelled to this worker must not change the rounding.
+    matrices = tuple(m.copy() if isinstance(m, np.ndarray) else m for m in matrices)
     edges = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
     result = np.empty((edges[-1], table.shape[1]))
-    # Few products are formed of each value, so a panel should stay in the core's own cache.
-    for columns, panel in panels(table, values=_PANEL_VALUES // 12):
-        for matrix, start, stop in zip(matrices, edges, edges[1:], strict=False):
-            result[start:stop, columns] = matrix @ panel
+    parts = np.split(result, edges[1:-1])
+    if single and table.dtype == np.float32:
+        _combine_in_single(table, matrices, parts)
+    else:
+        for columns, panel in panels(table, values=CACHED_VALUES):
+            for matrix, part in zip(matrices, parts, strict=True):
+                part[:, columns] = matrix @ panel
     return result.reshape(-1, *block.shape[1:])
+
+
+def _combine_in_single(table: np.ndarray, matrices: tuple[Any, ...], parts: list[Any]) -> None:
+    origin, ones = near_mean(table), np.ones(len(table))
+    # A mode's row is as small as the data is large, which float32 might not hold.
+    sizes = [(abs(matrix) @ ones)[:, None] for matrix in matrices]
+    scaled = [(m * reciprocal(s)).astype(np.float32) for m, s in zip(matrices, sizes, strict=True)]
+    for columns, panel in panels(table, origin, np.float32):
+        for matrix, size, part in zip(scaled, sizes, parts, strict=True):
+            np.multiply(matrix @ panel, size, out=part[:, columns])
+    for matrix, part in zip(matrices, parts, strict=True):
+        for row, total in zip(part, matrix @ ones, strict=True):
+            row += total * origin
 
 
 def project_block(
@@ -196,76 +194,3 @@ def project_block(
     if not np.isfinite(products).all():
         explain_bad_values(place, np.where(np.isnan(mean), 0, table), fixed_mask_allowed=False)
     return products
-
-
-def reciprocal(variance: np.ndarray) -> np.ndarray:
-    """1 / variance, and 0 where nothing varies."""
-    return np.divide(1.0, variance, out=np.zeros_like(variance), where=variance > 0)
-
-
-def checked_weights(place: Place, weights: np.ndarray | None, masked: np.ndarray) -> Any:
-    """The weights with 0 at masked points, which are the only ones that may lack a weight."""
-    if weights is None:
-        return None
-    weights = np.where(masked, 0.0, weights)
-    if (missing := np.isnan(weights)).any():
-        raise InputError(
-            f"A weight of {place.variable!r} is NaN where there is data"
-            f"{place.point(int(missing.argmax()))}. Fill it, with 0 if the point should not count."
-        )
-    return weights
-
-
-def explain_bad_values(
-    place: Place, table: np.ndarray, fixed_mask_allowed: bool = True
-) -> NoReturn:
-    moving = np.isnan(table)
-    if fixed_mask_allowed:
-        moving &= ~moving.all(axis=0)
-    for bad, explain in ((np.isinf(table), infinity_error), (moving, moving_nan_error)):
-        if bad.any():
-            row, column = np.unravel_index(bad.argmax(), bad.shape)
-            raise explain(place, place.box[0].start + int(row), int(column))
-    raise InputError(
-        f"Variable {place.variable!r} holds values too large to square, up to "
-        f"{np.nanmax(np.abs(table)):.3g}. If they mark missing data, replace them by NaN."
-    )
-
-
-def infinity_error(place: Place, snapshot: int, column: int) -> InputError:
-    return InputError(
-        f"Variable {place.variable!r} is infinite in snapshot {snapshot}{place.point(column)}. "
-        "Drop that snapshot or repair the value."
-    )
-
-
-def moving_nan_error(place: Place, snapshot: int, column: int) -> InputError:
-    return DropoutError(
-        f"Variable {place.variable!r} is NaN in snapshot {snapshot}{place.point(column)}, at a "
-        "point that has values at other times. Use `missing='drop-points'` to leave such points "
-        "out, or `missing='interpolate'` to fill the gaps within each trajectory, "
-        "or cut off bad snapshots with `start=` and `stop=`."
-    )
-
-
-def panels(
-    table: np.ndarray, origin: np.ndarray | None = None, values: int = _PANEL_VALUES
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Float64 copies of some columns at a time, less `origin`, all in one buffer."""
-    width = min(
-        table.shape[1], max(values // len(table), _LEAST_PANEL_POINTS * values // _PANEL_VALUES)
-    )
-    buffer, strip = recycled((len(table) * width,)), max(1, _STRIP_VALUES // width)
-    for start in range(0, table.shape[1], width):
-        columns = slice(start, start + width)
-        source = table[:, columns]
-        panel = buffer[: source.size].reshape(source.shape)
-        if origin is None:
-            np.copyto(panel, source)
-        else:
-            shift = origin[columns].astype(np.float64)
-            for row in range(0, len(table), strip):
-                rows = panel[row : row + strip]
-                np.copyto(rows, source[row : row + strip])
-                rows -= shift
-        yield columns, panel

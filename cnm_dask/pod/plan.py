@@ -1,5 +1,6 @@
-"""How a record is cut into blocks, given its chunks and the workers' memory."""
+"""The route that is quickest and fits, and how the record is cut into blocks for it."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from math import prod, sqrt
@@ -10,7 +11,10 @@ from dask.utils import format_bytes
 from cnm_dask.data.anomalies import Anomalies, as_read
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.errors import InputError
+from cnm_dask.pod.lanczos import block_width
+from cnm_dask.pod.timing import Timing
 from cnm_dask.runtime.grid import Grid, grow
+from cnm_dask.runtime.resources import Resources, present_resources
 from cnm_dask.runtime.spooling import driver_memory
 
 # Larger blocks are no faster. The cap also makes the plan, and so each rounding error,
@@ -28,21 +32,25 @@ _GRAM_TILES_PER_TASK = 8
 _MATRICES_PER_EIGENPROBLEM = 4
 # With more blocks than this, the scheduler and the file system do better with larger ones.
 _MANY_BLOCKS = 2000
-# Beyond this the full eigenproblem takes minutes, and iterating for a few modes is quicker.
-_QUICK_SIDE = 8000
 _LEAST_TILES = 16
-KRYLOV_PASSES = 8
+# Iterating is as slow as the spectrum is flat, so it must promise to save this many seconds.
+_WORTH_ITERATING = 0.4
+# The driver holds the vectors of all passes and their products, and a copy of both as they grow.
+_COPIES_OF_VECTORS = 4
+_FEWEST_PASSES, _MOST_PASSES = 8, 20
+# Less than this is read again sooner than workers have it shared out.
+_LEAST_HELD_ON_WORKERS = 100_000_000
 
-_REASONS = {
-    "gram": "exact, by the Gram matrix (the smallest matrix that fits)",
+_ROUTES = {
+    "gram": "exact, by the Gram matrix",
     "covariance": "exact, by the covariance matrix (fewer values than snapshots)",
-    "krylov": "leading modes by block Krylov iteration (the exact matrix is too large)",
+    "krylov": "leading modes by block Krylov iteration",
 }
 
 
 @dataclass(frozen=True)
 class FieldPlan:
-    """Grids over (time, *dims). With `tiles`, the source is read in tiles and staged on disk."""
+    """Grids over (time, *dims). With `tiles`, the source is read in those and then cut anew."""
 
     blocks: Grid
     tiles: Grid | None
@@ -56,37 +64,95 @@ class Plan:
     fields: tuple[FieldPlan, ...]
     matrix_bytes: int = 0  # what a task that merges partial results holds
     bands: tuple[int, ...] = ()  # the rows at which the Gram matrix is cut into tiles
+    single: bool = False
+    held_by: str | None = None  # "driver" or "workers", if the blocks are kept in memory
+    seconds: float = 0.0
+    # Of the Krylov route: its limit in each precision, and the exact route with its cost in passes.
+    most_passes: int = 0
+    fallback: "tuple[Plan, float] | None" = None
 
     @property
     def staged(self) -> bool:
-        return any(field.tiles for field in self.fields)
+        return any(field.tiles for field in self.fields) and self.held_by != "driver"
 
     def describe(self) -> str:
         count = sum(len(field.blocks) for field in self.fields)
-        staging = "; staged on disk, to read the source only once" if self.staged else ""
-        tiling = f"; the matrix is formed in {len(self.bands) - 1} tiles" * (len(self.bands) > 2)
-        return f"{_REASONS[self.route]}, in {count} block{'s' * (count > 1)}{tiling}{staging}"
+        route = _ROUTES[self.route]
+        if self.route == "krylov":
+            route += f" (the exact route {'is slower' if self.fallback else 'does not fit'})"
+        if self.single:
+            route = f"{route.removeprefix('exact, ')}, in single precision"
+        notes = {
+            f"the matrix is formed in {len(self.bands) - 1} tiles": len(self.bands) > 2,
+            "staged on disk, to read the source only once": self.staged,
+            "kept in memory": self.held_by == "driver",
+            "kept in the workers' memory": self.held_by == "workers",
+        }
+        blocks = f"{route}, in {count} block{'s' * (count > 1)}"
+        return "; ".join([blocks, *(note for note, holds in notes.items() if holds)])
 
 
-def plan_pod(snapshots: Snapshots, memory: int, rank: int | None) -> Plan:
-    """Pick the route, or say what would fit. `memory` is per task."""
-    count, size = snapshots.count, snapshots.size
+def plan_pod(
+    snapshots: Snapshots, resources: Resources | int, rank: int | None, single: bool = False
+) -> Plan:
+    """Pick the route, or say what would fit."""
+    if not isinstance(resources, Resources):
+        resources = replace(present_resources(), memory_per_task=resources)
+    plan = min(
+        possible_plans(snapshots, resources, rank, single),
+        key=lambda plan: plan.seconds + (_WORTH_ITERATING if plan.route == "krylov" else 0),
+    )
+    if plan.held_by and as_read(snapshots).nbytes > resources.free:
+        # What else runs just now must not decide the route, and with it the rounding.
+        others = possible_plans(snapshots, replace(resources, room=0), rank, single)
+        seconds = next(other.seconds for other in others if other.route == plan.route)
+        return replace(plan, held_by=None, seconds=seconds)
+    return plan
+
+
+def possible_plans(
+    snapshots: Snapshots, resources: Resources, rank: int | None, single: bool
+) -> list[Plan]:
+    """The exact route if it fits, and the iteration if there is a rank and it fits."""
+    count, size, memory = snapshots.count, snapshots.size, resources.memory_per_task
     by_covariance = size < count and _MATRICES_PER_TASK * 8 * size**2 <= memory
     side = size if by_covariance else count
     eigenproblem = _MATRICES_PER_EIGENPROBLEM * 8 * side**2
-    exact = eigenproblem <= driver_memory()
     per_vector = _MATRICES_PER_TASK * 8 * count
-    can_iterate = rank is not None and per_vector * krylov_width(rank) <= memory
-    if rank and can_iterate and not (exact and side <= max(_QUICK_SIDE, 20 * rank)):
-        plan = make_plan(snapshots, memory, route="krylov")
-        return replace(plan, matrix_bytes=per_vector * krylov_width(rank))
-    if exact and by_covariance:
-        return replace(make_plan(snapshots, memory), matrix_bytes=_MATRICES_PER_TASK * 8 * size**2)
-    if exact:
-        tile = min(GRAM_TILE_BYTES, memory // _GRAM_TILES_PER_TASK, 8 * count**2)
-        plan = make_plan(snapshots, memory, route="gram")
-        return replace(plan, matrix_bytes=_MATRICES_PER_TASK * tile, bands=_bands(count, tile // 8))
-    most = memory // per_vector - krylov_width(0)
+    plans, fallback = [], None
+
+    def timed(route: str, beside: int) -> tuple[Plan, Timing]:
+        fields = _cut(snapshots, memory, 0, route)
+        held_by = _holder(
+            snapshots, resources, resources.room - beside * (not resources.is_cluster)
+        )
+        blocks = sum(len(field.blocks) for field in fields)
+        is_tiled = any(field.tiles for field in fields)
+        timing = Timing(snapshots, resources, blocks, is_tiled, bool(held_by), single)
+        seconds = timing.beside_the_route(rank)
+        return Plan(route, fields, single=single, held_by=held_by, seconds=seconds), timing
+
+    if eigenproblem <= driver_memory():
+        plan, timing = timed("covariance" if by_covariance else "gram", eigenproblem)
+        if by_covariance:
+            matrix, bands, seconds = 8 * size**2, (), timing.covariance(rank)
+        else:
+            matrix = min(GRAM_TILE_BYTES, memory // _GRAM_TILES_PER_TASK, 8 * count**2)
+            bands = _bands(count, matrix // 8)
+            seconds = timing.gram(len(bands) - 1, rank)
+        own = {"matrix_bytes": _MATRICES_PER_TASK * matrix, "bands": bands}
+        plans.append(replace(plan, **own, seconds=plan.seconds + seconds))
+    if rank and per_vector * (width := block_width(rank)) <= memory and (width < side or not plans):
+        per_pass = _COPIES_OF_VECTORS * 8 * count * width
+        passes = max(_FEWEST_PASSES, min(_MOST_PASSES, driver_memory() // 2 // per_pass))
+        plan, timing = timed("krylov", passes * per_pass)
+        if plans:
+            fallback = (plans[0], seconds / timing.krylov_pass(rank))
+        own = {"matrix_bytes": per_vector * width, "most_passes": passes, "fallback": fallback}
+        plans.append(replace(plan, **own, seconds=plan.seconds + timing.krylov(rank)))
+    if plans:
+        return plans
+    most = bisect_right(range(1, side), memory // per_vector, key=block_width)
     cure = f"Ask for the leading modes only, with a `rank=` of at most {most}"
     cure = cure if most > 0 else "Use fewer snapshots (`stride=`)"
     raise InputError(
@@ -94,6 +160,15 @@ def plan_pod(snapshots: Snapshots, memory: int, rank: int | None) -> Plan:
         f"{format_bytes(eigenproblem)} on this machine, which can spare "
         f"{format_bytes(driver_memory())}. {cure}, or use machines with more memory."
     )
+
+
+def _holder(snapshots: Snapshots, resources: Resources, room: int) -> str | None:
+    source = as_read(snapshots)
+    if source.nbytes > room or all(part._in_memory for f in source.fields for part in f.parts):
+        return None
+    if not resources.is_cluster:
+        return "driver"
+    return "workers" if source.nbytes >= _LEAST_HELD_ON_WORKERS else None
 
 
 def _bands(count: int, limit: int) -> tuple[int, ...]:
@@ -105,16 +180,18 @@ def _bands(count: int, limit: int) -> tuple[int, ...]:
     return tuple(cuts)
 
 
-def krylov_width(rank: int) -> int:
-    """Some vectors beyond the rank make the last of the wanted modes converge too."""
-    return rank + 16
-
-
 def make_plan(
     snapshots: Snapshots, memory: int, extra_rows: int = 0, route: str | None = None
 ) -> Plan:
-    """`memory` is per task. A task holds `extra_rows` float64 fields beside its snapshots."""
+    """For a single pass. A task has `memory`, and `extra_rows` float64 fields beside its block."""
     route = route or ("gram" if snapshots.size >= snapshots.count else "covariance")
+    plan, resources = Plan(route, _cut(snapshots, memory, extra_rows, route)), present_resources()
+    if plan.staged and not resources.is_cluster:
+        return replace(plan, held_by=_holder(snapshots, resources, resources.free))
+    return plan
+
+
+def _cut(snapshots: Snapshots, memory: int, extra_rows: int, route: str) -> tuple[FieldPlan, ...]:
     gram = route != "covariance"
     if isinstance(snapshots, Anomalies):
         extra_rows += snapshots.count + 2 * len(snapshots.cycle.terms)
@@ -145,13 +222,12 @@ def make_plan(
         else:
             direct, space = span >= unit[0], field.shape
         blocks = Grid.regular((snapshots.count, *field.shape), (span, *space))
-        limit = budget // itemsize
         if field.is_costly:
-            # A file for each snapshot is read once, and by many tasks even if it is small.
-            direct, limit = False, min(limit, snapshots.count * field.size // _LEAST_TILES)
-        tiles = None if direct else _tiles(field, snapshots.time_dim, unit, limit)
+            tiles = _whole_files(snapshots, field, budget)
+        else:
+            tiles = None if direct else _tiles(field, snapshots.time_dim, unit, budget // itemsize)
         plans.append(FieldPlan(blocks, tiles))
-    return Plan(route, tuple(plans))
+    return tuple(plans)
 
 
 def _require_chunk_fits(field: Field, chunk_bytes: int, memory: int) -> None:
@@ -174,6 +250,13 @@ def _chunk_length(variable: xr.Variable, dim: str) -> int:
     if variable._in_memory:
         return 1
     return min(variable.sizes[dim], variable.encoding.get("preferred_chunks", {}).get(dim, 1))
+
+
+def _whole_files(snapshots: Snapshots, field: Field, budget: int) -> Grid:
+    """A file for each snapshot is read once for all its fields, and by many tasks even if small."""
+    size = sum(f.size * max(4, f.dtype.itemsize) for f in snapshots.fields if f.is_costly)
+    span = max(1, min(budget // size, snapshots.count // _LEAST_TILES))
+    return Grid.regular((snapshots.count, *field.shape), (span, *field.shape))
 
 
 def _tiles(field: Field, time_dim: str, unit: tuple[int, ...], limit: int) -> Grid:

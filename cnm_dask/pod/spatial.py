@@ -1,20 +1,19 @@
 """The last pass: the mean, the modes and the centroid fields, as combinations of snapshots."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.task_spec import Alias, Task
 
-# Not within a task: a worker that unpickles such a matrix meanwhile can deadlock on the import.
-from scipy.sparse import csc_array
-
 from cnm_dask.data.anomalies import TERM, Anomalies, removed_terms
 from cnm_dask.data.snapshots import Field
 from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
+from cnm_dask.pod.panels import reciprocal
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.spooling import allocate
 
@@ -103,11 +102,6 @@ def _mean_and_modes(coefficients: np.ndarray) -> np.ndarray:
     return columns.T
 
 
-def _averaging_matrix(labels: np.ndarray, sizes: np.ndarray) -> Any:
-    entries = (1 / sizes[labels], labels, np.arange(len(labels) + 1))
-    return csc_array(entries, shape=(len(sizes), len(labels)))
-
-
 def _stack(
     blocks: Blocks,
     number: int,
@@ -125,13 +119,15 @@ def _stack(
     for block in next(iter(by_box.values())):
         matrices = [blocks.constant(dense[:, block.box[0]], dense.nbytes)]
         if labels is not None:
+            from cnm_dask.pod.averaging import averaging_matrix
+
             own = blocks.constant(labels[block.box[0]], labels.nbytes)
-            matrices.append(Task(None, _averaging_matrix, own, sizes))
+            matrices.append(Task(None, averaging_matrix, own, sizes))
         columns[block.index[0]] = [graph.hold("matrix", matrix) for matrix in matrices]
-    name = graph.key("fields")[0]
+    name, combine = graph.key("fields")[0], partial(_combine, unit_variance, blocks.plan.single)
     for index, stretches in by_box.items():
         shares = [
-            graph.add("combine", _combine, b.split or b.values, unit_variance, *columns[b.index[0]])
+            graph.add("combine", combine, b.split or b.values, *columns[b.index[0]])
             for b in stretches
         ]
         total = graph.reduce("merge", _merge, shares)
@@ -141,10 +137,10 @@ def _stack(
     return graph.as_array(name, chunks)
 
 
-def _combine(values: Any, unit_variance: bool, *matrices: Any) -> _Share:
+def _combine(unit_variance: bool, single: bool, values: Any, *matrices: Any) -> _Share:
     block, amplitudes = values if isinstance(values, tuple) else (values, None)
     moments = kernels.variance_moments(block) if unit_variance else None
-    return _Share(kernels.combine_snapshots(block, *matrices), moments, amplitudes)
+    return _Share(kernels.combine_snapshots(block, single, *matrices), moments, amplitudes)
 
 
 def _merge(*shares: _Share) -> _Share:
@@ -165,7 +161,7 @@ def _finish(
         np.isnan(mean.ravel()), np.nan, factor if weights is None else factor * weights
     )
     if total.moments:
-        metric *= kernels.reciprocal(total.moments.scatter / total.moments.count)
+        metric *= reciprocal(total.moments.scatter / total.moments.count)
     return np.concatenate([rows, metric.reshape(mean.shape), *cycle])
 
 

@@ -1,85 +1,106 @@
 """Turning tiles into blocks by way of the disk, where a rechunk in memory would not fit.
 
-Each tile becomes one raw file that holds its share of each block, one after the other.
-No two tasks write to one file, so this is safe on network file systems and can be repeated.
+Each batch of tiles becomes one raw file, in which each tile holds its share of each block, one
+after the other. No two tasks write to one file, so this is safe on network file systems and can be
+repeated.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from math import prod
+from typing import Any
 
 import numpy as np
+import xxhash
 
+from cnm_dask.pod.cost import Round
+from cnm_dask.pod.plan import Plan
+from cnm_dask.pod.tiles import Batch, Tile, each_tile
 from cnm_dask.runtime.buffers import recycled
 from cnm_dask.runtime.grid import Box, Grid, Index, extent, overlap, within
 from cnm_dask.runtime.paths import is_remote, write_whole
 from cnm_dask.runtime.scratch import Scratch, shared_folder
 
+# For each file, where to read in it and what to fill.
+_Requests = dict[str, list[tuple[int, np.ndarray]]]
 
-@dataclass(frozen=True)
+
 class Staged:
-    """The staged copy of one field, as far as it lies in `window`, a box of whole blocks."""
+    """The staged copy of some fields, as far as each lies in its window, a box of whole blocks."""
 
-    scratch: Scratch
-    number: int
-    tiles: Grid
-    blocks: Grid
-    dtype: np.dtype
-    window: Box
+    def __init__(
+        self,
+        scratch: Scratch,
+        plan: Plan,
+        dtypes: Sequence[np.dtype],
+        windows: Round,
+        batches: list[Batch],
+    ) -> None:
+        self._scratch = scratch  # a temporary one lasts while something refers to it
+        self._folder, self._dtypes, self._windows = scratch.path, dtypes, windows
+        self._blocks = [field.blocks for field in plan.fields]
+        self._tiles: dict[int, Grid] = {n: f.tiles for n, f in enumerate(plan.fields) if f.tiles}
+        self._places: dict[Tile, tuple[str, int]] = {}
+        self.files: list[tuple[str, int]] = []  # the name and the size of each batch's
+        layout = xxhash.xxh3_64_intdigest(repr(plan.fields).encode())
+        for batch in batches:
+            boxes = {tile: self._kept(tile) for tile in chain(*batch)}
+            name, size = f"tile-{xxhash.xxh3_128_hexdigest(repr(boxes).encode(), layout)}", 0
+            for tile, box in boxes.items():
+                self._places[tile] = name, size
+                size += prod(extent(box)) * dtypes[tile[0]].itemsize
+            self.files.append((name, size))
 
-    def sizes(self) -> Iterator[tuple[Index, str, int]]:
-        """Each tile with the name and the size of its file."""
-        for index in self.tiles.touching(self.window):
-            yield index, self._name(index), prod(extent(self._kept(index))) * self.dtype.itemsize
+    def write(self, batch: Batch, readings: Sequence[Any]) -> None:
+        name, _ = self._places[batch[0][0]]
+        shares = (self._shares(*tile) for tile in each_tile(batch, readings))
+        with shared_folder(self._folder):
+            write_whole(self._folder / name, chain.from_iterable(shares))
 
-    def write(self, tile_index: Index, values: np.ndarray) -> None:
-        tile, blocks = self.tiles.box(tile_index), self.blocks
-        boxes = (blocks.box(index) for index in blocks.touching(self._kept(tile_index)))
-        shares = (np.ascontiguousarray(values[within(overlap(b, tile), tile)]) for b in boxes)
-        with shared_folder(self.scratch.path):
-            write_whole(self.scratch.path / self._name(tile_index), (s.data for s in shares))
-
-    def read(self, index: Index) -> np.ndarray:
-        block = self.blocks.box(index)
-        values, requests = recycled(extent(block), self.dtype), []
-        for tile_index in self.tiles.touching(block):
-            tile = self._kept(tile_index)
-            share = overlap(block, tile)
-            offset = _values_before(share, tile) * self.dtype.itemsize
-            requests.append((self._name(tile_index), offset, values[within(share, block)]))
-        with shared_folder(self.scratch.path):
-            (self._fetch if is_remote(self.scratch.path) else self._read_files)(requests)
+    def read(self, number: int, index: Index) -> np.ndarray:
+        block, requests = self._blocks[number].box(index), _Requests()
+        values = recycled(extent(block), self._dtypes[number])
+        for tile_index in self._tiles[number].touching(block):
+            name, start = self._places[number, tile_index]
+            share = overlap(block, tile := self._kept((number, tile_index)))
+            offset = start + _values_before(share, tile) * values.itemsize
+            requests.setdefault(name, []).append((offset, values[within(share, block)]))
+        with shared_folder(self._folder):
+            (self._fetch if is_remote(self._folder) else self._read_files)(requests)
         return values
 
-    def _read_files(self, requests: list[tuple[str, int, np.ndarray]]) -> None:
-        for name, offset, target in requests:
-            buffer = target if target.flags.c_contiguous else np.empty(target.shape, self.dtype)
-            with open(f"{self.scratch.path}/{name}", "rb", buffering=0) as file:
-                file.seek(offset)
-                if file.readinto(buffer.data) != buffer.nbytes:
-                    raise OSError(f"The staged file {file.name} is cut short.")
-            if buffer is not target:
-                target[...] = buffer
+    def _shares(self, tile: Tile, values: np.ndarray) -> Iterator[Any]:
+        box, blocks = self._tiles[tile[0]].box(tile[1]), self._blocks[tile[0]]
+        for index in blocks.touching(self._kept(tile)):
+            yield np.ascontiguousarray(values[within(overlap(blocks.box(index), box), box)]).data
 
-    def _fetch(self, requests: list[tuple[str, int, np.ndarray]]) -> None:
+    def _read_files(self, requests: _Requests) -> None:
+        for name, shares in requests.items():
+            with open(f"{self._folder}/{name}", "rb", buffering=0) as file:
+                for offset, target in shares:
+                    buffer = target if target.flags.c_contiguous else np.empty_like(target)
+                    file.seek(offset)
+                    if file.readinto(buffer.data) != buffer.nbytes:
+                        raise OSError(f"The staged file {file.name} is cut short.")
+                    if buffer is not target:
+                        target[...] = buffer
+
+    def _fetch(self, requests: _Requests) -> None:
         """All requests at once, because each spends most of its time waiting."""
-        folder = self.scratch.path
-        replies = folder.fs.cat_ranges(
-            [f"{folder.path}/{name}" for name, _, _ in requests],
-            [offset for _, offset, _ in requests],
-            [offset + target.nbytes for _, offset, target in requests],
+        wanted = [(name, *share) for name, shares in requests.items() for share in shares]
+        replies = self._folder.fs.cat_ranges(
+            [f"{self._folder.path}/{name}" for name, _, _ in wanted],
+            [offset for _, offset, _ in wanted],
+            [offset + target.nbytes for _, offset, target in wanted],
         )
-        for (_, _, target), reply in zip(requests, replies, strict=True):
+        for (_, _, target), reply in zip(wanted, replies, strict=True):
             if isinstance(reply, Exception):
                 raise reply
-            target[...] = np.frombuffer(reply, self.dtype).reshape(target.shape)
+            target[...] = np.frombuffer(reply, target.dtype).reshape(target.shape)
 
-    def _kept(self, tile_index: Index) -> Box:
-        return overlap(self.tiles.box(tile_index), self.window)
-
-    def _name(self, tile_index: Index) -> str:
-        corners = (f"{span.start}_{span.stop}" for span in self._kept(tile_index))
-        return "-".join(("tile", str(self.number), *corners))
+    def _kept(self, tile: Tile) -> Box:
+        number, index = tile
+        return overlap(self._tiles[number].box(index), self._windows[number])
 
 
 def _values_before(share: Box, tile: Box) -> int:

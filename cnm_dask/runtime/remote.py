@@ -29,6 +29,7 @@ _DEFAULT_PATIENCE = "600s"
 _POLL_SECONDS, _NAP_SECONDS = 0.5, 0.02
 _STALLED_POLLS = 60
 _SECONDS_BETWEEN_NOTICES = 30
+_FAILED = {"error", "cancelled"}
 _VERSION = "cnm_dask:__version__"
 
 _greeted: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
@@ -37,7 +38,10 @@ _submitting = threading.Lock()
 patience_of: WeakKeyDictionary[Any, str | float] = WeakKeyDictionary()
 
 
-def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched: list[Any]) -> Any:
+def run(
+    client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched: list[Any], keep: bool
+) -> Any:
+    """The results, or with `keep` their futures."""
     from distributed import KilledWorker
     from distributed.scheduler import NoWorkerError
 
@@ -56,7 +60,10 @@ def run(client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched
                     "Every worker is near its memory limit, and Dask has paused them all. Raise "
                     "`memory_limit=`, or restart workers that hold memory from other work."
                 )
-        return client.gather(futures)
+        if not keep:
+            return client.gather(futures)
+        client.gather([future for future in futures if future.status in _FAILED])
+        return futures
     except KilledWorker as error:
         raise ClusterError(
             f"{stage}: one task saw {error.allowed_failures + 1} workers die, most likely for lack "
@@ -97,7 +104,7 @@ def _ends_soon(futures: list[Any]) -> bool:
         while not future.done() and time.monotonic() < deadline:
             time.sleep(_NAP_SECONDS)
     states = {future.status for future in futures}
-    return states <= {"finished"} or bool(states & {"error", "cancelled"})
+    return states <= {"finished"} or bool(states & _FAILED)
 
 
 def wait_for_workers(client: Any, count: int, say: Callable[[str], None] = log.info) -> Any:

@@ -29,14 +29,17 @@ _LEAST_MEMORY_PER_THREAD = 500_000_000
 _relied_on: list[Any] = []
 
 
-def run_tasks(stage: str, tasks: dict[Any, Any], keys: list[Any], local: bool) -> list[Any]:
+def run_tasks(
+    stage: str, tasks: dict[Any, Any], keys: list[Any], local: bool, keep: bool = False
+) -> list[Any]:
+    """With `keep`, a cluster's results stay on its workers, and their futures come back."""
     watched = list(tasks)[:: max(1, len(tasks) // _WATCHED_TASKS)]
     report_progress(stage, 0.0)
     try:
         if (client := active_client()) is None or local:
             values = _in_this_process(stage, tasks, keys, watched)
         else:
-            values = remote.run(client, stage, tasks, keys, watched)
+            values = remote.run(client, stage, tasks, keys, watched, keep)
         report_progress(stage, 1.0)
     finally:
         close_bar(stage)

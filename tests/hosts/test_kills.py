@@ -24,7 +24,7 @@ from tests.helpers import save, waves
 RUNS = 20
 DRIVER = """
 import logging, sys, time
-import cnm_dask.pod.plan as plan
+import cnm_dask.pod.plan as plan, cnm_dask.runtime.resources as resources
 from cnm_dask.cli.commands import app
 
 def note(record):
@@ -36,6 +36,7 @@ stages = open("../stages", "w", buffering=1)
 logging.getLogger("cnm_dask.progress").addFilter(note)
 sys.stdout = sys.stderr = open("../log", "w", buffering=1)
 plan.BLOCK_BYTES, plan._COLUMN_SHARE = 100_000, 0
+resources._PROCESS_BYTES = 10**15
 app({line!r}.split())
 """
 

@@ -1,6 +1,8 @@
+import re
 from math import prod
 from types import SimpleNamespace
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -10,15 +12,26 @@ import cnm_dask as cnm
 from cnm_dask.data.formats.source import Source
 from cnm_dask.data.formats.zarr_chunks import ChunkFiles
 from cnm_dask.data.prepare import Excerpt, prepare
-from cnm_dask.pod.plan import make_plan
+from cnm_dask.estimators.fitting import Fit
+from cnm_dask.estimators.settings import PodSettings
+from cnm_dask.pod.plan import plan_pod
 from cnm_dask.pod.staging import Staged
+from cnm_dask.runtime.resources import Resources, present_resources
 from tests.helpers import save, svd_energies, table, waves
+from tests.pod.routes import force_route
 
 
-def plan_for(shape, chunks, memory):
+def zeros(shape, chunks):
     dims = ("time", "y", "x")[: len(shape)]
-    dataset = xr.Dataset({"u": (dims, da.zeros(shape, chunks=chunks, dtype="float32"))})
-    return make_plan(prepare([Source(dataset)], Excerpt()), memory)
+    return xr.Dataset({"u": (dims, da.zeros(shape, chunks=chunks, dtype="float32"))})
+
+
+def snapshots_of(shape, chunks):
+    return prepare([Source(zeros(shape, chunks))], Excerpt())
+
+
+def plan_for(shape, chunks, memory, rank=None, **resources):
+    return plan_pod(snapshots_of(shape, chunks), Resources(int(memory), 2, **resources), rank)
 
 
 def test_slabs_are_read_directly_and_snapshot_chunks_are_staged():
@@ -42,9 +55,14 @@ def test_a_chunk_too_large_for_a_worker_is_refused():
         plan_for((420, 1000, 1200), (420, 1000, 1200), 600e6)
 
 
-@pytest.mark.parametrize(("chunks", "passes"), [({"time": 1}, 1), ({"x": 1}, 2)])
-def test_how_often_the_source_is_read(chunks, passes, tmp_path, small_blocks, monkeypatch):
-    small_blocks(10_000)
+@pytest.mark.parametrize(
+    ("chunks", "held", "passes"),
+    [({"time": 1}, False, 1), ({"x": 1}, False, 2), ({"time": 1}, True, 1), ({"x": 1}, True, 1)],
+)
+def test_how_often_the_source_is_read(chunks, held, passes, tmp_path, small_blocks, monkeypatch):
+    small_blocks(10_000, held)
+    if held:
+        monkeypatch.delattr(Staged, "write")
     source, reads = save(waves()[["u"]], tmp_path / "in.zarr", **chunks), []
     decode = ChunkFiles._decode
 
@@ -77,6 +95,7 @@ def test_staging_takes_rounds_when_space_is_short(
     snapshots, chunks, tmp_path, small_blocks, monkeypatch, caplog
 ):
     small_blocks(6000)
+    force_route(monkeypatch, "exact")
     dataset = waves(snapshots)
     source, scratch = save(dataset, tmp_path / "in.zarr", **chunks), tmp_path / "scratch"
     model = cnm.CNM(4, n_modes=1, rank=2, component="v[1,2]")
@@ -106,3 +125,69 @@ def test_ample_memory_does_not_make_the_record_one_block():
     small, large = (plan_for((600, 500, 500), (1, 500, 500), memory) for memory in (5e8, 6e9))
     assert small == large
     assert 4 * prod(large.fields[0].blocks.largest) <= 48_000_000
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "route"),
+    [
+        ((420, 1_200_000), 20, "gram"),
+        ((7300, 65_160), 30, "krylov"),
+        ((7300, 65_160), None, "gram"),
+        ((7300, 65_160), 2000, "gram"),
+        ((200_000, 300), 10, "covariance"),
+        ((20_000, 6000), 10, "krylov"),
+    ],
+)
+def test_the_route_with_the_fewest_operations_is_taken(shape, rank, route, monkeypatch):
+    monkeypatch.setattr("cnm_dask.pod.plan.driver_memory", lambda: 10**10)
+    assert plan_for(shape, (100, shape[1]), 5e9, rank).route == route
+
+
+def test_a_long_lossless_pod_says_what_a_rank_would_save(caplog):
+    Fit(zeros((7300, 65_160), (100, 65_160)), PodSettings()).planned(Resources(10**9, 2))
+    (advice,) = caplog.messages
+    assert re.fullmatch(r"The lossless POD will take about .*`rank=50`.* about \d+ s\.", advice)
+
+
+def test_the_source_is_held_only_within_the_room_that_is_also_free():
+    record, size = ((420, 1000, 1200), (1, 1000, 1200), 5e9), 4 * 420 * 1_200_000
+    assert plan_for(*record, room=2 * size, free=2 * size).held_by == "driver"
+    for room, free in ((size - 1, 2 * size), (2 * size, size - 1)):
+        assert plan_for(*record, room=room, free=free).staged
+
+
+@pytest.mark.parametrize(("limit", "room"), [(1e9, 0), (8e9, 3e9)])
+def test_the_room_is_half_of_what_the_jobs_limit_leaves(limit, room, monkeypatch):
+    monkeypatch.setattr("cnm_dask.runtime.resources.usable_memory", lambda: int(limit))
+    with dask.config.set(num_workers=2):
+        assert present_resources().room == room
+    with dask.config.set(scheduler="processes"):
+        assert present_resources().room == 0
+
+
+@pytest.mark.parametrize("chunks", [{"time": 7}, {"x": 2}, {"time": 9, "y": 3}], ids=str)
+@pytest.mark.parametrize("snapshots", [60, 400], ids=["gram", "covariance"])
+def test_holding_the_source_changes_no_bit(chunks, snapshots, tmp_path, small_blocks):
+    source, fits = save(waves(snapshots), tmp_path / "in.zarr", **chunks), []
+    for held in (True, False):
+        small_blocks(12_000, held)
+        fits.append(cnm.POD(n_modes=3).fit(source))
+    for name in ("coefficients_", "modes_"):
+        xr.testing.assert_identical(*(getattr(fit, name) for fit in fits))
+
+
+def test_many_tiles_share_a_few_staged_files(tmp_path, small_blocks, monkeypatch):
+    small_blocks(3000)
+    monkeypatch.setattr("cnm_dask.pod.tiles._OPENS_PER_PASS", 1)
+    monkeypatch.setattr("cnm_dask.pod.tiles._FEWEST_FILES", 2)
+    record, opened = waves(), []
+
+    def counted(path, *args, **options):
+        opened.append(path)
+        return open(path, *args, **options)
+
+    monkeypatch.setattr("cnm_dask.pod.staging.open", counted, raising=False)
+    pod = cnm.POD().fit(save(record, tmp_path / "in.zarr", time=1))
+    np.testing.assert_allclose(pod.energy_, svd_energies(table(record))[:59])
+    blocks = sum(len(field.blocks) for field in pod._fit.plan.fields)
+    assert len(set(opened)) == 2 * 2 and len(opened) == 2 * 2 * blocks

@@ -1,5 +1,6 @@
 """Runs on real worker processes."""
 
+import gc
 import sys
 
 import numpy as np
@@ -11,6 +12,7 @@ from distributed import LocalCluster
 
 import cnm_dask as cnm
 from cnm_dask.data.formats.zarr_chunks import ChunkFiles
+from cnm_dask.pod import gram
 from tests.helpers import save, svd_energies, waves
 
 
@@ -75,3 +77,22 @@ def test_weights_in_memory_bypass_the_scheduler(tmp_path, monkeypatch):
         pod = cnm.POD(weights=weights).fit(source, store=tmp_path / "run.zarr")
     assert 0 < max(sizes) < weights.nbytes / 20
     np.testing.assert_allclose(pod.energy_, svd_energies(values * np.sqrt(weights))[:3])
+
+
+def test_workers_keep_the_source_and_read_again_what_is_lost(tmp_path, small_blocks, monkeypatch):
+    small_blocks(30_000, held=True)
+    monkeypatch.setattr("cnm_dask.pod.plan._LEAST_HELD_ON_WORKERS", 0)
+    source = save(waves(80, (20, 30)), tmp_path / "in.zarr", x=3)
+    expected, solve = cnm.POD().fit(source), gram.solve_eigenproblem
+    with cnm.cluster(workers=1, memory_limit="3GB") as client:
+
+        def fit(between_the_passes):
+            monkeypatch.setattr(
+                gram, "solve_eigenproblem", lambda *a: (between_the_passes(), solve(*a))[1]
+            )
+            xr.testing.assert_identical(cnm.POD().fit(source).modes_, expected.modes_)
+
+        fit(lambda: client.restart_workers(list(client.nthreads())))
+        fit(lambda: source.rename(tmp_path / "moved.zarr"))
+        gc.collect()
+        assert not [key for key in client.futures if key[0].startswith("read")]

@@ -1,0 +1,72 @@
+"""Saying where in the record a value cannot be used."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from cnm_dask.errors import InputError
+
+
+class DropoutError(InputError):
+    """NaN that moves."""
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a block lies in the record, for error messages."""
+
+    variable: str
+    dims: tuple[str, ...]
+    box: tuple[slice, ...]
+
+    def point(self, column: int) -> str:
+        space = self.box[1:]
+        index = np.unravel_index(column, [s.stop - s.start for s in space]) if space else ()
+        parts = [f"{dim}={s.start + i}" for dim, s, i in zip(self.dims, space, index, strict=True)]
+        return f" (index {', '.join(parts)})" if parts else ""
+
+
+def checked_weights(place: Place, weights: np.ndarray | None, masked: np.ndarray) -> Any:
+    """The weights with 0 at masked points, which are the only ones that may lack a weight."""
+    if weights is None:
+        return None
+    weights = np.where(masked, 0.0, weights)
+    if (missing := np.isnan(weights)).any():
+        raise InputError(
+            f"A weight of {place.variable!r} is NaN where there is data"
+            f"{place.point(int(missing.argmax()))}. Fill it, with 0 if the point should not count."
+        )
+    return weights
+
+
+def explain_bad_values(
+    place: Place, table: np.ndarray, fixed_mask_allowed: bool = True
+) -> NoReturn:
+    moving = np.isnan(table)
+    if fixed_mask_allowed:
+        moving &= ~moving.all(axis=0)
+    for bad, explain in ((np.isinf(table), infinity_error), (moving, moving_nan_error)):
+        if bad.any():
+            row, column = np.unravel_index(bad.argmax(), bad.shape)
+            raise explain(place, place.box[0].start + int(row), int(column))
+    raise InputError(
+        f"Variable {place.variable!r} holds values too large to square, up to "
+        f"{np.nanmax(np.abs(table)):.3g}. If they mark missing data, replace them by NaN."
+    )
+
+
+def infinity_error(place: Place, snapshot: int, column: int) -> InputError:
+    return InputError(
+        f"Variable {place.variable!r} is infinite in snapshot {snapshot}{place.point(column)}. "
+        "Drop that snapshot or repair the value."
+    )
+
+
+def moving_nan_error(place: Place, snapshot: int, column: int) -> InputError:
+    return DropoutError(
+        f"Variable {place.variable!r} is NaN in snapshot {snapshot}{place.point(column)}, at a "
+        "point that has values at other times. Use `missing='drop-points'` to leave such points "
+        "out, or `missing='interpolate'` to fill the gaps within each trajectory, "
+        "or cut off bad snapshots with `start=` and `stop=`."
+    )

@@ -1,0 +1,97 @@
+"""Some columns of a block at a time, made ready to be multiplied.
+
+An origin is subtracted before anything is multiplied or rounded. That removes a large offset
+exactly, and makes a constant point exactly zero.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cnm_dask.pod.bad_values import Place, checked_weights, explain_bad_values
+from cnm_dask.runtime.buffers import recycled
+
+# A panel is wide enough that adding up the products costs little beside forming them.
+_PANEL_VALUES = 2_000_000
+_LEAST_PANEL_POINTS = 1000
+# Where few products are formed of each value, a panel should stay in the core's own cache.
+CACHED_VALUES = _PANEL_VALUES // 12
+# A strip is still in that cache when it is shifted.
+_STRIP_VALUES = 40_000
+_TYPICAL_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Slab:
+    """All times at some points, as (time, point), with what makes up their inner product."""
+
+    place: Place
+    table: np.ndarray
+    weights: np.ndarray | None
+    unit_variance: bool
+
+    def panels(self, origin: np.ndarray, dtype: Any, centred: bool = False) -> Iterator[np.ndarray]:
+        """Weighted, and zero at masked points. With unit variance they are always centred."""
+        table, masked = self.table, np.isnan(self.table[0])
+        weights = checked_weights(self.place, self.weights, masked)
+        # A point of any size counts in full once it is scaled, so it must not underflow before.
+        for columns, panel in panels(table, origin, np.float64 if self.unit_variance else dtype):
+            if (hidden := masked[columns]).any():
+                if not np.isnan(table[:, columns]).all(axis=0)[hidden].all():
+                    explain_bad_values(self.place, table)
+                np.copyto(panel, 0.0, where=hidden)
+            if centred or self.unit_variance:
+                panel -= panel.mean(axis=0, dtype=np.float64).astype(panel.dtype)
+            factor = None if weights is None else weights[columns]
+            if self.unit_variance:
+                inverse = reciprocal(np.einsum("ij,ij->j", panel, panel) / len(table))
+                factor = inverse if factor is None else factor * inverse
+            if factor is not None:
+                panel *= np.sqrt(factor).astype(panel.dtype)
+            yield panel.astype(dtype, copy=False)
+
+    @property
+    def total_weight(self) -> float:
+        unmasked = ~np.isnan(self.table[0])
+        return float(unmasked.sum() if self.weights is None else self.weights[unmasked].sum())
+
+
+def panels(
+    table: np.ndarray,
+    origin: np.ndarray | None = None,
+    dtype: Any = np.float64,
+    values: int = _PANEL_VALUES,
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Copies of some columns at a time, less `origin`, all in one buffer."""
+    least = _LEAST_PANEL_POINTS * values // _PANEL_VALUES * 8 // np.dtype(dtype).itemsize
+    width = min(table.shape[1], max(values // len(table), least))
+    buffer, strip = recycled((len(table) * width,), dtype), max(1, _STRIP_VALUES // width)
+    for start in range(0, table.shape[1], width):
+        columns = slice(start, start + width)
+        source = table[:, columns]
+        panel = buffer[: source.size].reshape(source.shape)
+        if origin is None:
+            np.copyto(panel, source)
+        elif dtype == np.float32:
+            np.subtract(source, origin[columns], out=panel)
+        else:
+            shift = origin[columns].astype(np.float64)
+            for row in range(0, len(table), strip):
+                rows = panel[row : row + strip]
+                np.copyto(rows, source[row : row + strip])
+                rows -= shift
+        yield columns, panel
+
+
+def near_mean(table: np.ndarray) -> np.ndarray:
+    """The mean of a few snapshots across the record: an origin that costs no pass."""
+    step = max(1, len(table) // _TYPICAL_ROWS)
+    sample = table[step // 2 :: step].astype(np.result_type(table, np.float32), copy=False)
+    return sample[0] + (sample - sample[0]).mean(axis=0)
+
+
+def reciprocal(variance: np.ndarray) -> np.ndarray:
+    """1 / variance, and 0 where nothing varies."""
+    return np.divide(1.0, variance, out=np.zeros_like(variance), where=variance > 0)

@@ -1,0 +1,133 @@
+"""How long each route takes: its operations, counted, at the rates of one recent core.
+
+The rates are fixed, so that one record on one machine always takes the same route. Only the time
+that is printed allows for how fast this machine is. benchmarks/routes.py checks both.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import cache
+from math import ceil
+
+import numpy as np
+
+from cnm_dask.data.anomalies import Anomalies, as_read
+from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.pod.eigen import affordable_steps
+from cnm_dask.pod.lanczos import block_width
+from cnm_dask.runtime.blas import one_blas_thread
+from cnm_dask.runtime.limits import usable_cores
+from cnm_dask.runtime.resources import Resources
+
+# Seconds for a float64 operation in a product of large matrices, and of a large with a thin one.
+_FLOP, _THIN_FLOP = 1 / 45e9, 1 / 35e9
+# Seconds for a byte.
+_DECODE, _COPY, _STAGE, _REREAD, _STORE = 1.1e-9, 0.25e-9, 1.2e-9, 0.4e-9, 2e-9
+# Seconds for a value: to centre it, to take its cycle out, to add it to a partial result.
+_CENTRE, _ANOMALY, _ADD = 1.2e-9, 5e-9, 4e-9
+_EIGENPROBLEM = 1.2e-10  # times the side cubed
+_TASK, _TASK_ON_CLUSTER, _GRAPH_ON_CLUSTER, _START = 1e-3, 6e-3, 0.1, 1.2
+_LAPACK_CORES = 8
+_USUAL_PASSES, _USUAL_STEPS, _USUAL_FIELDS = 6, 12, 17
+_PANEL_POINTS = 1000
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds for the parts of a POD, when the record is cut into `blocks`."""
+
+    snapshots: Snapshots
+    resources: Resources
+    blocks: int
+    is_tiled: bool
+    is_held: bool
+    single: bool
+
+    def gram(self, bands: int, rank: int | None) -> float:
+        count, size = self.snapshots.count, self.snapshots.size
+        sums = (
+            count**2 * _ADD * (self.blocks + size / _PANEL_POINTS / 2) * (0.6 if bands > 1 else 1)
+        )
+        products = count**2 * size * _FLOP / (1 + self.single)
+        return bands * self._pass() + self._shared(products + sums) + _eigenproblem(count, rank)
+
+    def covariance(self, rank: int | None) -> float:
+        count, size = self.snapshots.count, self.snapshots.size
+        products = count * size * _FLOP * (size / (1 + self.single) + 2 * min(size, rank or size))
+        sums = 3 * _ADD * (self.blocks * size**2 + count * size)
+        return 2 * self._pass() + self._shared(products + sums) + _eigenproblem(size, rank)
+
+    def krylov(self, rank: int) -> float:
+        if self.single:
+            return (_USUAL_PASSES - 1) * self.krylov_pass(rank)
+        return _USUAL_PASSES * self.krylov_pass(rank) + self._thin_pass(rank, 1)
+
+    def krylov_pass(self, rank: int) -> float:
+        width = block_width(rank)
+        orthogonalising = 40 * _USUAL_PASSES * self.snapshots.count * width**2 * _FLOP
+        return self._thin_pass(width, 0.5) + orthogonalising
+
+    def beside_the_route(self, rank: int | None) -> float:
+        """Starting, the first reading, and making and storing the results."""
+        source, (count, size) = as_read(self.snapshots), (self.snapshots.count, self.snapshots.size)
+        first = 0.0
+        if self.is_tiled or self.is_held:
+            first = self._decoding + source.nbytes * (_COPY if self.is_held else _STAGE)
+        fields = _USUAL_FIELDS * size * (2 * count * _THIN_FLOP + 8 * _STORE)
+        coefficients = 8 * count * min(count, size, rank or count) * _STORE
+        return _START + self._shared(first + fields) + self._pass() + coefficients
+
+    @property
+    def _decoding(self) -> float:
+        source = as_read(self.snapshots)
+        if all(part._in_memory for field in source.fields for part in field.parts):
+            return source.nbytes * _COPY
+        return source.effort * _DECODE
+
+    def _pass(self, share: float = 1) -> float:
+        """Getting the blocks and centring them. In float32 the latter takes a share as long."""
+        source = as_read(self.snapshots)
+        reading = source.nbytes * _REREAD if self.is_tiled else self._decoding
+        each = share * _CENTRE + _ANOMALY * isinstance(self.snapshots, Anomalies)
+        work = self._shared(reading * (not self.is_held) + source.count * source.size * each)
+        if self.resources.is_cluster:
+            return work + _GRAPH_ON_CLUSTER + self.blocks * _TASK_ON_CLUSTER
+        return work + self.blocks * _TASK
+
+    def _thin_pass(self, width: int, share: float) -> float:
+        count, size = self.snapshots.count, self.snapshots.size
+        work = count * width * (4 * size * _THIN_FLOP * share + 2 * self.blocks * _ADD)
+        return self._pass(share) + self._shared(work)
+
+    def _shared(self, seconds: float) -> float:
+        return seconds * ceil(self.blocks / self.resources.threads) / self.blocks
+
+
+def _eigenproblem(side: int, rank: int | None) -> float:
+    cores = min(usable_cores(), _LAPACK_CORES)
+    if rank and affordable_steps(side, rank):
+        width = block_width(rank)
+        step = side * width * (2 * side * _THIN_FLOP / cores + 40 * _USUAL_STEPS * width * _FLOP)
+        return _USUAL_STEPS * step
+    return _EIGENPROBLEM * side**3 / cores**0.7
+
+
+def in_words(seconds: float) -> str:
+    """An estimate of the rates above, on this machine."""
+    seconds *= _slowness() if seconds > 2 * _START else 1
+    for unit, length, most in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48)):
+        if seconds < most * length:
+            return f"about {max(1, round(seconds / length))} {unit}"
+    return f"about {seconds / 86400:.0f} days"
+
+
+@cache
+def _slowness() -> float:
+    """Half of a POD is arithmetic, so half of it follows a timed product."""
+    matrix, best = np.ones((400, 400)), np.inf
+    with one_blas_thread():
+        for _ in range(3):
+            started = time.perf_counter()
+            matrix @ matrix.copy()
+            best = min(best, time.perf_counter() - started)
+    return float(np.clip(best / (2 * 400**3 * _FLOP), 0.25, 8) + 1) / 2
