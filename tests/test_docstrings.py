@@ -52,6 +52,8 @@ def test_everything_public_opens_with_a_sentence():
     assert {"cnm.CNM.labels_", "cnm.CNM.skill", "cnm.plots.density"} < set(PUBLIC)
     first_lines = {name: (item.__doc__ or "").split("\n")[0] for name, item in PUBLIC.items()}
     assert [name for name, line in first_lines.items() if not line.endswith(".")] == []
+    # Sphinx takes what stands before a colon for the attribute's type.
+    assert [name for name in PUBLIC.keys() - CALLABLE if ":" in first_lines[name]] == []
 
 
 @pytest.mark.parametrize("name", CALLABLE)

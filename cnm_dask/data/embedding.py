@@ -19,7 +19,7 @@ def delay_coordinates(
     One value cannot tell a rise from a fall, so a signal :math:`s` needs further coordinates before
     it is clustered. With :math:`n` for `count` and :math:`\tau` for `lag` time steps, the state is
 
-    .. math:: \bigl(s(t), \; s(t - \tau), \; \dots, \; s(t - (n - 1) \, \tau)\bigr) .
+    .. math:: \bigl(s(t), \; s(t - \tau), \; \ldots, \; s(t - (n - 1) \, \tau)\bigr) .
 
     Parameters
     ----------
@@ -59,7 +59,7 @@ def delay_coordinates(
 def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = None) -> xr.Dataset:
     r"""Make a state from a single signal and its time derivatives.
 
-    .. math:: \bigl(s(t), \; \dot s(t), \; \ddot s(t), \; \dots\bigr)
+    .. math:: \bigl(s(t), \; \dot s(t), \; \ddot s(t), \; \ldots\bigr)
 
     The derivatives are central differences, and one-sided at the ends. They differ in their units,
     so fit them with `scale='point'`.

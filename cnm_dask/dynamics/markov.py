@@ -24,7 +24,7 @@ class MarkovModel:
 
     It has no memory, and is the baseline that a network should beat. Build one with `from_labels`.
 
-    .. math:: p(t + \Delta t) = P \, p(t), \qquad P_{kj} = n_{kj} \Big/ \sum_i n_{ij}
+    .. math:: p(t + \Delta t) = P \, p(t), \qquad P_{kj} = \frac{n_{kj}}{\sum_i n_{ij}}
 
     Here :math:`n_{kj}` counts the snapshots in cluster :math:`j` whose successor is in :math:`k`.
 

@@ -262,12 +262,12 @@ class CNM(ModelSettings, POD):
 
     @property
     def transition_probability_(self) -> xr.DataArray:
-        """The matrix Q `(to_cluster, cluster)`: where a visit leads next, over all histories."""
+        """The probability Q of a visit's successor over all histories, `(to_cluster, cluster)`."""
         return self._fitted.direct_transitions()["probability"]
 
     @property
     def transition_time_(self) -> xr.DataArray:
-        """The matrix T `(to_cluster, cluster)`: a transition's mean time, or NaN if unseen."""
+        """The mean time T of each transition as `(to_cluster, cluster)`, or NaN if unseen."""
         return self._fitted.direct_transitions()["transition_time"]
 
     @property
@@ -277,7 +277,7 @@ class CNM(ModelSettings, POD):
 
     @property
     def inertia_(self) -> float:
-        """The inner-cluster variance J: the sum of squared distances to the centroids."""
+        """The inner-cluster variance J, which sums the squared distances to the centroids."""
         return float(self._fitted.clusters["inertia"])
 
     @property

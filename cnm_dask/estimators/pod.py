@@ -446,7 +446,7 @@ class POD(PodSettings):
 
     @property
     def explained_variance_ratio_(self) -> xr.DataArray:
-        """The share of the whole fluctuation in each `mode`. With `rank` they sum to under 1."""
+        """Each `mode`'s share of the whole fluctuation, which includes what `rank` cut off."""
         return (self.energy_ / self._fitted.pod["total_energy"]).rename("explained_variance_ratio")
 
     @property
@@ -466,7 +466,7 @@ class POD(PodSettings):
 
     @property
     def selection_(self) -> xr.Dataset:
-        """The result of the last `select`, or of the one that a fit with 'auto' has made."""
+        """The result of the last `select`, which a fit with 'auto' also calls."""
         if not self._fitted.selection:
             raise NotFittedError('No sweep has been made. Call select, or fit with "auto".')
         return self._fitted.selection

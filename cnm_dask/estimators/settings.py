@@ -137,7 +137,7 @@ class DataSettings:
         more="Dimensions such as `member` and `number` are recognised. With 'none' such a "
         "dimension is part of the state.")
     dt: float | None = setting(
-        None, "Data", "X", "The time between snapshots, in place of their stamps.",
+        None, "Data", "X", "The time between snapshots, in place of their time stamps.",
         require_positive, float, decides_pod=True)
     start: Any = setting(
         None, "Data", "TIME", "The first time to use, as a number or a date.", decides_pod=True,
@@ -146,7 +146,8 @@ class DataSettings:
         kind="float, str or date",
         more="It is included, so '2001' takes all of that year.")
     stride: int = setting(
-        1, "Data", "N", "Use every so many snapshots.", require_integer, int, decides_pod=True)
+        1, "Data", "N", "Use every so many snapshots.", require_integer, int, decides_pod=True,
+        more="With 2, every other one is left out.")
     missing: str = setting(
         "refuse", "Data", "refuse|drop-points|interpolate", "What to do about gaps in the data.",
         decides_pod=True,
@@ -203,7 +204,7 @@ class ModelSettings(PodSettings):
     n_clusters: int | str = setting(
         10, "Model", "K", "The number K of centroids, or 'auto'.",
         partial(_require_auto_or, 2), number_or_word, "clusters", kind="int or 'auto'",
-        more="With 'auto' it is chosen as `select` does.")
+        more="The method `select` explains how 'auto' chooses it.")
     order: int | str = setting(
         1, "Model", "L", "The number L of past visits that decide the next, or 'auto'.",
         partial(_require_auto_or, 1), number_or_word, kind="int or 'auto'",
@@ -233,8 +234,8 @@ class ModelSettings(PodSettings):
         more="By default it is the first value if a snapshot has at most ten, and otherwise the "
         "leading coefficient.")
     threshold: float | None = setting(
-        None, "Validation", "X", "A burst crosses this upwards. Default: the mean plus three "
-        "standard deviations.", require_number, float)
+        None, "Validation", "X", "A burst is a rise of that signal above this. Default: the mean "
+        "plus three standard deviations.", require_number, float)
     dynamics: str = setting(
         "network", "Model", "network|local|markov", "What moves the state: the paper's network, "
         "local dynamics with a continuous state, or a Markov chain.",
@@ -259,10 +260,11 @@ class ControlSettings(ModelSettings):
         "map", "Control", "map|paper", "Move the cases' paths to the interpolated mean, covariance "
         "and frequency, or propagate a state as in the paper.")
     n_neighbors: int = setting(
-        1, "Control", "N", "For 'paper': the centroids of each case that steer a step.",
+        1, "Control", "N", "For 'paper': how many near centroids of each case steer a step.",
         require_integer, int, "neighbors")
     norm: float = setting(
-        2.0, "Control", "P", "For 'paper': the norm in which they are near.", _require_norm, float)
+        2.0, "Control", "P", "For 'paper': the p of the p-norm that finds the near centroids.",
+        _require_norm, float)
     correction: bool = setting(
         False, "Control", "", "For 'paper': move each state between the cases' closest snapshots.",
         parse=bool)

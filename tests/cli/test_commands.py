@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -12,10 +13,16 @@ import cnm_dask as cnm
 from tests.helpers import file_hashes, invoke, save, waves
 
 
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    path = tmp_path_factory.mktemp("source") / "in.zarr"
+    return save(waves().assign(area=waves().x + 1), path, time=1)
+
+
 @pytest.fixture(autouse=True)
-def in_a_folder_with_a_source(tmp_path, monkeypatch):
+def in_a_folder_with_a_source(source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    save(waves().assign(area=waves().x + 1), "in.zarr", time=1)
+    shutil.copytree(source, "in.zarr")
 
 
 def test_a_whole_session():
@@ -58,8 +65,8 @@ def troubles():
         "complex": waves() * 1j,
     }.items():
         save(dataset, f"{name}.zarr")
-    for name in ("run.zarr", "newer.zarr"):
-        cnm.CNM(4).fit("in.zarr", store=name)
+    cnm.CNM(4).fit("in.zarr", store="run.zarr")
+    shutil.copytree("run.zarr", "newer.zarr")
     zarr.open_group("newer.zarr", use_consolidated=False).attrs["cnm_dask_format"] = 99
 
 
