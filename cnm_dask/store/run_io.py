@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.__about__ import __version__
+from cnm_dask.data.formats.zarr_chunks import with_chunk_files
 from cnm_dask.errors import InputError
 from cnm_dask.pod.projection import as_chunked
 from cnm_dask.runtime.paths import Location, files_in, zarr_store
@@ -149,6 +150,7 @@ def _unbound(group: xr.Dataset) -> xr.Dataset:
     """Forget how it is encoded here, which would not suit wherever the user writes it."""
     for variable in group.variables.values():
         variable.encoding = {k: v for k, v in variable.encoding.items() if k == "preferred_chunks"}
+        variable._data = with_chunk_files(variable._data)
     return group
 
 

@@ -184,7 +184,8 @@ def _chunks(variable: xr.Variable) -> tuple[int, ...]:
     if variable.ndim > 1 and variable.dims[0] in ("mode", "cluster") and variable.size > 100_000:
         # Looking at one field should not read all the others.
         fewer = ceil(chunks[0] / ceil(chunks[0] / _FIELDS_PER_CHUNK))
-        while variable.chunks and len(variable.chunks[0]) > 1 and chunks[0] % fewer:
-            fewer -= 1  # no chunk may lie across two tasks
-        chunks[0] = fewer
+        even = max(count for count in range(1, fewer + 1) if chunks[0] % count == 0)
+        # No chunk may lie across two tasks, and one that is not full must be copied and padded.
+        is_split = variable.chunks is not None and len(variable.chunks[0]) > 1
+        chunks[0] = even if is_split or 2 * even > fewer else fewer
     return tuple(chunks)
