@@ -1,4 +1,7 @@
-"""Plots of a fitted model. Each takes the model and optional Matplotlib axes, and returns axes."""
+"""Plots of a fitted model.
+
+Each takes the model and optional Matplotlib axes, and returns axes. `animation` returns a GIF.
+"""
 
 from cnm_dask.plots.curves import (
     autocorrelation,
@@ -9,11 +12,13 @@ from cnm_dask.plots.curves import (
     time_series,
 )
 from cnm_dask.plots.fields import centroid_field, mean_field, mode_field
+from cnm_dask.plots.movies import animation
 from cnm_dask.plots.prediction import control_autocorrelation, skill
 from cnm_dask.plots.regimes import centroid_maps, composite_maps, regime_network
 from cnm_dask.plots.structure import network_graph, phase_portrait, selection_map, transition_matrix
 
 __all__ = [
+    "animation",
     "autocorrelation",
     "centroid_field",
     "centroid_maps",

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
-RECORD, MODEL, FIRST_ORDER, MARKOV = "black", "#d55e00", "#0072b2", "#999999"
+RECORD, MODEL, NETWORK, FIRST_ORDER, MARKOV = "black", "#d55e00", "#009e73", "#0072b2", "#999999"
 _CURES = {
     "": "Fit a CNM.",
     "composites": "Call composite first.",
@@ -64,4 +64,7 @@ def draw_members(ax: Axes, curves: xr.DataArray, colour: str, name: str) -> None
 
 
 def legend_above(ax: Axes) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
+    columns = 4 if len(ax.get_legend_handles_labels()[1]) <= 4 else 3
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
+    )

@@ -10,7 +10,27 @@ _SHOWN_SPANS = 4  # of the largest lag
 
 
 def pod_spectrum(model: Model, ax: Axes | None = None) -> Axes:
-    """The energy of each mode."""
+    """The energy of each POD mode, on a logarithmic axis.
+
+    Parameters
+    ----------
+    model : POD or CNM
+        A fitted decomposition or model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.pod_spectrum(cnm.POD().fit(wave)).get_ylabel()
+    'energy'
+    """
     ax, energy = style.axes_or_new(ax), result_of(model, "pod").pod["energy"].values
     ax.semilogy(energy, ".-", color=style.RECORD, lw=0.8, ms=6 if len(energy) < 50 else 2)
     ax.locator_params("x", integer=True)
@@ -19,7 +39,31 @@ def pod_spectrum(model: Model, ax: Axes | None = None) -> Axes:
 
 
 def time_series(model: Model, ax: Axes | None = None, *, duration: float | None = None) -> Axes:
-    """The chosen component in the record and in a simulation; by default, a stretch of each."""
+    """One signal in the record and in a simulation.
+
+    The signal is the model's `component`. The two should look alike, and need not stay in step.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    duration : float or timedelta, optional
+        The time to show. Default: four times the largest lag that was scored.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.time_series(cnm.CNM(4).fit(wave), duration=20).get_ylabel()
+    'mode[0]'
+    """
     run = result_of(model)
     v, step, steps = run.validation, run.time_step, _SHOWN_SPANS * run.validation.sizes["lag"]
     if duration is not None:
@@ -37,13 +81,36 @@ def time_series(model: Model, ax: Axes | None = None, *, duration: float | None 
 
 
 def autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
-    """R(lag) of the record, the model's members, the first-order model and the Markov model."""
+    """The autocorrelation R(lag) of the record, the model and two baselines.
+
+    The model's line is the median of its simulations, in a band that holds them all. The baselines
+    are the network of order 1 and the Markov chain. R(0) is the energy.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.autocorrelation(cnm.CNM(4).fit(wave)).get_xlabel()
+    'lag'
+    """
     ax, v = style.axes_or_new(ax), result_of(model).measures
     ax.plot(v["lag"], v["autocorrelation_data"], color=style.RECORD, lw=2, label="record")
     style.draw_members(ax, v["autocorrelation_model"], style.MODEL, "model")
     if result_of(model).table.order > 1 or result_of(model).kind != "network":
         first = v["autocorrelation_first_order"].median("member")
-        ax.plot(v["lag"], first, "--", color=style.FIRST_ORDER, lw=1, label="first order")
+        ax.plot(v["lag"], first, "--", color=style.FIRST_ORDER, lw=1, label="first-order network")
     ax.plot(
         v["lag"], v["autocorrelation_markov_chain"], color=style.MARKOV, lw=1, label="Markov chain"
     )
@@ -53,7 +120,27 @@ def autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
 
 
 def power_spectrum(model: Model, ax: Axes | None = None) -> Axes:
-    """The power spectral density, summed over the state."""
+    """The power spectral density of record and model, summed over the state.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.power_spectrum(cnm.CNM(4).fit(wave)).get_xlabel()
+    'frequency'
+    """
     ax, v = style.axes_or_new(ax), result_of(model).validation.isel(frequency=slice(1, None))
     ax.loglog(v["frequency"], v["spectrum_data"], color=style.RECORD, lw=2, label="record")
     style.draw_members(ax, v["spectrum_model"], style.MODEL, "model")
@@ -64,7 +151,31 @@ def power_spectrum(model: Model, ax: Axes | None = None) -> Axes:
 
 
 def cluster_probabilities(model: Model, ax: Axes | None = None, *, coarse: bool = True) -> Axes:
-    """The share of time in each of ten coarse clusters, or in each of the model's own."""
+    """The share of time that record and model spend in each cluster.
+
+    The model's bars are the median of its simulations, and the whiskers span them all.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    coarse : bool
+        Use up to ten coarse clusters, in place of the model's own.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.cluster_probabilities(cnm.CNM(4).fit(wave), coarse=False).get_xlabel()
+    'cluster'
+    """
     ax, prefix = style.axes_or_new(ax), "coarse_" if coarse else ""
     data, members = (
         result_of(model).validation[f"{prefix}probability_{n}"].values for n in ("data", "model")
@@ -80,7 +191,30 @@ def cluster_probabilities(model: Model, ax: Axes | None = None, *, coarse: bool 
 
 
 def density(model: Model, ax: Axes | None = None) -> Axes:
-    """The probability density of the chosen component, with the burst threshold."""
+    """The probability density of one signal in record and model.
+
+    The signal is the model's `component`. If it reaches the burst threshold, that is marked and the
+    axis is logarithmic.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.density(cnm.CNM(4).fit(wave)).get_xlabel()
+    'mode[0]'
+    """
     ax, v = style.axes_or_new(ax), result_of(model).validation
     data = v["density_data"]
     ax.plot(v["value"], data, color=style.RECORD, lw=2, label="record")

@@ -1,6 +1,7 @@
 """Stored fields: a line in 1-D, a map in 2-D, a slice in 3-D, and points on a mesh."""
 
 from collections.abc import Mapping
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ _ACROSS, _UP = (
     ("y", "cell_y", "lat", "latitude", "nav_lat"),
 )
 _MOST_POINTS = 200_000
-_MOST_PER_AXIS = 1000
 
 Slice = Mapping[str, int] | None
 
@@ -24,10 +24,34 @@ Slice = Mapping[str, int] | None
 def mean_field(
     model: Model, ax: Axes | None = None, *, variable: str | None = None, at: Slice = None
 ) -> Axes:
-    """The time mean of `variable` (default: the first).
+    """The time mean of one variable.
 
-    `at` gives the indices of a slice, as in {"z": 3}. By default a vector's first component is
-    shown, and the middle of any axis beyond two.
+    It is drawn as a line in one dimension, as a map in two, as a slice in three, and as points
+    where a mesh has `x` and `y` coordinates. A large field is thinned.
+
+    Parameters
+    ----------
+    model : POD or CNM
+        A fitted decomposition or model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    variable : str, optional
+        The variable to draw. Default: the first by name.
+    at : dict, optional
+        The indices of a slice, as in {"z": 3}. Default: a vector's first component, and the middle
+        of any axis beyond two.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.mean_field(cnm.POD().fit(wave)).get_title()
+    'mean'
     """
     return _draw(result_of(model, "mean").mean, variable, at, ax, "mean")
 
@@ -40,7 +64,33 @@ def mode_field(
     variable: str | None = None,
     at: Slice = None,
 ) -> Axes:
-    """One spatial mode; see `mean_field`."""
+    """One spatial POD mode, drawn as `mean_field` draws the mean.
+
+    Parameters
+    ----------
+    model : POD or CNM
+        A fitted decomposition or model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    mode : int
+        One of the stored modes, counted from 0.
+    variable : str, optional
+        The variable to draw. Default: the first by name.
+    at : dict, optional
+        The indices of a slice; see `mean_field`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.mode_field(cnm.POD().fit(wave), mode=1).get_title()
+    'mode 1'
+    """
     require_one_of("stored mode", mode, range(result_of(model, "mean").modes.sizes.get("mode", 0)))
     return _draw(result_of(model, "mean").modes.isel(mode=mode), variable, at, ax, f"mode {mode}")
 
@@ -52,20 +102,76 @@ def centroid_field(
     cluster: int = 0,
     variable: str | None = None,
     at: Slice = None,
+    anomaly: bool = False,
 ) -> Axes:
-    """One centroid; see `mean_field`."""
-    require_one_of("cluster", cluster, range(result_of(model).centroids.sizes["cluster"]))
-    return _draw(
-        result_of(model).centroids.isel(cluster=cluster), variable, at, ax, f"centroid {cluster}"
-    )
+    """The mean of one cluster's snapshots, drawn as `mean_field` draws the mean.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    cluster : int
+        The cluster, counted from 0.
+    variable : str, optional
+        The variable to draw. Default: the first by name.
+    at : dict, optional
+        The indices of a slice; see `mean_field`.
+    anomaly : bool
+        Subtract the time mean, which often hides what sets a cluster apart.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.centroid_field(cnm.CNM(4).fit(wave), cluster=2, anomaly=True).get_title()
+    'centroid 2 less the mean'
+    """
+    run = result_of(model)
+    require_one_of("cluster", cluster, range(run.centroids.sizes["cluster"]))
+    title = f"centroid {cluster}" + " less the mean" * anomaly
+    less = run.mean if anomaly else None
+    return _draw(run.centroids.isel(cluster=cluster), variable, at, ax, title, less)
 
 
-def _draw(fields: xr.Dataset, variable: str | None, at: Slice, ax: Axes | None, title: str) -> Axes:
+def drawable(fields: xr.Dataset) -> list[str]:
+    """The variables that are more than a number or one vector."""
+    return sorted(str(name) for name, field in fields.items() if field.size > 3)
+
+
+def shown_part(field: xr.DataArray, at: Slice, most: int) -> dict[Any, Any]:
+    """The indices of the line or plane to draw, thinned to at most so many values."""
+    plane, chosen = sliced(field, at or {})
+    steps = {}
+    # A short axis leaves the rest of its share to the longer one.
+    for left, dim in enumerate(sorted(plane.dims, key=plane.sizes.__getitem__), -plane.ndim):
+        steps[dim] = ceil(plane.sizes[dim] / int(most ** (-1 / left)))
+        most //= ceil(plane.sizes[dim] / steps[dim])
+    thinned = {dim: slice(None, None, step) for dim, step in steps.items()}
+    return dict.fromkeys(field.dims, 0) | chosen | thinned
+
+
+def _draw(
+    fields: xr.Dataset,
+    variable: str | None,
+    at: Slice,
+    ax: Axes | None,
+    title: str,
+    less: xr.Dataset | None = None,
+) -> Axes:
     variable = str(min(map(str, fields))) if variable is None else variable
     require_one_of("variable", variable, fields.data_vars)
-    ax, (field, chosen) = style.axes_or_new(ax), sliced(fields[variable], at or {})
-    most = _MOST_PER_AXIS if field.ndim == 2 else _MOST_POINTS
-    field = field.thin({dim: -(-size // most) for dim, size in field.sizes.items()}).compute()
+    ax, (_, chosen) = style.axes_or_new(ax), sliced(fields[variable], at or {})
+    part = shown_part(fields[variable], at, _MOST_POINTS)
+    field = fields[variable].isel(part).compute()
+    if less:
+        field = field.copy(data=field.values - less[variable].isel(part).values)
     where = "".join(f", {dim} index {index}" for dim, index in chosen.items())
     ax.set_title(style.label(title + where), fontsize="medium")
     if field.ndim == 0:
@@ -93,21 +199,35 @@ def map_positions(field: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | No
 
 
 def _draw_map(ax: Axes, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray) -> None:
-    low, high = float(field.min()), float(field.max())
-    colours: dict[str, Any] = {"cmap": "viridis"}
-    if low < 0 < high:
-        colours |= {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    colours = colour_scale(float(field.min()), float(field.max()))
     ax.figure.colorbar(paint(ax, x, y, field, **colours), ax=ax, label=style.label_of(field))
     ax.set(xlabel=style.label_of(x), ylabel=style.label_of(y))
+
+
+def colour_scale(low: float, high: float) -> dict[str, Any]:
+    """Values of both signs get white at zero."""
+    if low < 0 < high:
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
 def paint(ax: Axes, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray, **colours: Any) -> Any:
     colours["rasterized"] = True
     xs, ys = (c.variable.set_dims(field.sizes).transpose(*field.dims).values for c in (x, y))
+    if _is_to_scale(x, y):
+        ax.set_aspect("equal")
     if field.ndim == 2 and np.isfinite(xs).all() and np.isfinite(ys).all() and _is_ordered(xs, ys):
         return ax.pcolormesh(xs, ys, field.values, shading="nearest", **colours)
     size = float(np.clip(60_000 / field.size, 1, 60))
     return ax.scatter(xs.ravel(), ys.ravel(), c=field.values.ravel(), s=size, lw=0, **colours)
+
+
+def _is_to_scale(x: xr.DataArray, y: xr.DataArray) -> bool:
+    """Whether both are lengths in one unit, and the domain is not too slender to show so."""
+    units = {str(c.attrs.get("units", "")).partition("_")[0] for c in (x, y)}  # as in degrees_east
+    is_place = str(x.name).lower() in _ACROSS and str(y.name).lower() in _UP and len(units) == 1
+    width, height = (float(c.max() - c.min()) for c in (x, y))
+    return is_place and width / 4 < height < 2.5 * width
 
 
 def _is_ordered(*coordinates: np.ndarray) -> bool:

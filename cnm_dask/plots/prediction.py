@@ -15,7 +15,28 @@ _LINES = {
 
 
 def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
-    """R(lag) of a CNMc prediction, of its two neighbouring cases, and of any reference."""
+    """The autocorrelation of a CNMc prediction, of its two neighbours, and of any reference.
+
+    Parameters
+    ----------
+    model : CNMc
+        A fitted prediction.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> model = cnm.CNMc(4).fit({1: wave, 3: 3 * wave}, at=2)
+    >>> cnm.plots.control_autocorrelation(model).get_xlabel()
+    'lag'
+    """
     control = result_of(model, "control").control
     ax, v = style.axes_or_new(ax), result_of(model).validation
     if "prediction_error" in control:
@@ -35,10 +56,34 @@ def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
 
 
 def skill(model: Model, ax: Axes | None = None, *, event: bool = False) -> Axes:
-    """The error of the ensemble mean against lead time, or with `event` the Brier score."""
+    """The error of the model's forecasts against lead time, beside that of its rivals.
+
+    Parameters
+    ----------
+    model : CNM
+        One on which `skill` was called.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    event : bool
+        Show the event's Brier score, in place of the error of the ensemble mean.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> model = cnm.CNM(4).fit(wave[:40])
+    >>> scores = model.skill(wave[40:], horizon=3, forecasts=5)
+    >>> cnm.plots.skill(model).get_xlabel()
+    'lead time'
+    """
     ax = style.axes_or_new(ax)
     scores = result_of(model, "skill").skill["brier_score" if event else "error"]
-    for predictor in scores["predictor"].values:
+    for predictor in scores.dropna("predictor", how="all")["predictor"].values:
         line = _LINES[predictor]
         label = "Markov" if predictor == "markov" else predictor
         ax.plot(scores["lead"], scores.sel(predictor=predictor), label=label, **line)  # type: ignore[arg-type]

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from cnm_dask.clustering.composites import COUNT, ERROR, composited
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
-from cnm_dask.plots.fields import Slice, axis_of, map_positions, paint, sliced
+from cnm_dask.plots.fields import Slice, axis_of, map_positions, paint, shown_part
 from cnm_dask.store.run import Run
 
-_MOST_PICTURES = 30
+MOST_PICTURES = 30
 _SHOWN_VALUES = 1_000_000
 _DOTS_PER_AXIS = 24
 _GROUP_COLOURS = (
@@ -38,15 +37,20 @@ def centroid_maps(
     at: Slice = None,
     clusters: Sequence[int] | None = None,
 ) -> list[Axes]:
-    """Each centroid's departure from the mean, all on one colour scale, with its share of time.
+    """Each centroid's anomaly, all on one colour scale, with its share of the time.
+
+    The anomaly is the centroid less the time mean. `centroid_field` draws a whole centroid.
 
     Parameters
     ----------
     model : CNM
+        A fitted model.
     ax : matplotlib.axes.Axes, optional
-        The place that the panels take.
-    variable, at : optional
-        The variable and its slice; see `mean_field`.
+        A subplot, whose place the panels take. Default: a new figure.
+    variable : str, optional
+        The variable to draw. Default: the first by name.
+    at : dict, optional
+        The indices of a slice; see `mean_field`.
     clusters : sequence of int, optional
         Those to show. Default: all.
 
@@ -54,9 +58,16 @@ def centroid_maps(
     -------
     list of matplotlib.axes.Axes
         One for each cluster, or a single one if the variable is one number.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> len(cnm.plots.centroid_maps(cnm.CNM(4).fit(wave), clusters=[0, 2]))
+    2
     """
     run = result_of(model)
-    chosen, shares = _chosen(run, clusters), _shares(run)
+    chosen, shares = _chosen(run, clusters), shares_of(run)
     fields = _departures(run, variable, at, chosen)
     return _panels(ax, fields, [f"{k}: {shares[k]:.1%}" for k in chosen], "anomaly")
 
@@ -78,17 +89,34 @@ def composite_maps(
     Parameters
     ----------
     model : CNM
+        One on which `composite` was called.
     ax : matplotlib.axes.Axes, optional
-        The place that the panels take.
+        A subplot, whose place the panels take. Default: a new figure.
     name : str, optional
-        The composite. Default: the first.
-    variable, at, clusters : optional
-        See `centroid_maps`.
+        The composite. Default: the first by name.
+    variable : str, optional
+        The variable to draw. Default: the first by name.
+    at : dict, optional
+        The indices of a slice; see `mean_field`.
+    clusters : sequence of int, optional
+        Those to show. Default: all.
 
     Returns
     -------
     list of matplotlib.axes.Axes
+        One for each cluster, or a single one if the variable is one number.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> model = cnm.CNM(4).fit(wave)
+    >>> squares = model.composite(wave**2)
+    >>> len(cnm.plots.composite_maps(model))
+    4
     """
+    from scipy import special
+
     run = result_of(model, "composites")
     require_one_of("composite", name := name or min(run.composites), sorted(run.composites))
     group, chosen = run.composites[name], _chosen(run, clusters)
@@ -113,17 +141,29 @@ def regime_network(
     Parameters
     ----------
     model : CNM
+        A fitted model.
     ax : matplotlib.axes.Axes, optional
-    variable, at : optional
-        See `mean_field`.
+        Where to draw. Default: a new figure.
+    variable : str, optional
+        The variable to draw. Default: the first by name.
+    at : dict, optional
+        The indices of a slice; see `mean_field`.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> len(cnm.plots.regime_network(cnm.CNM(4).fit(wave)).child_axes)
+    4
     """
     run = result_of(model)
     ax, size = style.axes_or_new(ax), run.clusters.sizes["cluster"]
-    fields = _departures(run, variable, at, range(size)) if size <= _MOST_PICTURES else None
+    fields = _departures(run, variable, at, range(size)) if size <= MOST_PICTURES else None
     fields = fields if fields is not None and fields[0].size > 3 else None
     side = 0.02 if fields is None else min(0.27, 0.52 / sqrt(size))
     nodes = _spread(run.clusters["centroid"].values, side, 0 if fields is None else 1.45 * side)
@@ -132,7 +172,7 @@ def regime_network(
     colours = [style.MARKOV if g < 0 else _GROUP_COLOURS[g % len(_GROUP_COLOURS)] for g in groups]
     if fields is None:
         ax.scatter(nodes[:, 0], nodes[:, 1], c=colours, s=60 if size <= 100 else 15, zorder=3)
-    for number, node in enumerate(nodes if size <= _MOST_PICTURES else ()):
+    for number, node in enumerate(nodes if size <= MOST_PICTURES else ()):
         if fields is None:
             ax.annotate(str(number), node, (5, 5), textcoords="offset points")
         else:
@@ -151,28 +191,7 @@ def regime_network(
     return ax
 
 
-def report_panels(run: Run) -> list[tuple[Any, dict[str, Any], str]]:
-    """The plots for a report, each with its arguments and its caption."""
-    names = sorted(str(name) for name, field in run.mean.items() if field.size > 3)
-    common = np.sort(np.argsort(-_shares(run), kind="stable")[:_MOST_PICTURES]).tolist()
-    which = "" if len(common) == run.clusters.sizes["cluster"] else f" The {len(common)} commonest."
-    panels: list[tuple[Any, dict[str, Any], str]] = [
-        (centroid_maps, {"variable": name, "clusters": common}, f"Centroids less the mean.{which}")
-        for name in names[:1]
-    ]
-    if run.analysis:
-        caption = "The network. Long-lived groups of clusters share a colour."
-        panels.append((regime_network, {"variable": names[0] if names else None}, caption))
-    for name, group in sorted(run.composites.items()):
-        caption = f"Composite {name}, less its mean. Dots or intervals show the 5 % level.{which}"
-        panels += [
-            (composite_maps, {"name": name, "variable": variable, "clusters": common}, caption)
-            for variable in composited(group)[:3]
-        ]
-    return panels
-
-
-def _shares(run: Run) -> np.ndarray:
+def shares_of(run: Run) -> np.ndarray:
     labels = run.clusters["label"].values
     return np.bincount(labels) / len(labels)
 
@@ -194,10 +213,8 @@ def _departures(run: Run, variable: str | None, at: Slice, clusters: Sequence[in
 
 def _selection(stack: xr.DataArray, at: Slice) -> dict[Any, Any]:
     """The slice to show, thinned so that the fields of all clusters together stay small."""
-    field, chosen = sliced(stack.isel(cluster=0, drop=True), at or {})
-    most = int(max(1000, _SHOWN_VALUES // stack.sizes["cluster"]) ** (1 / max(1, field.ndim)))
-    thinned = {dim: slice(None, None, ceil(size / most)) for dim, size in field.sizes.items()}
-    return dict.fromkeys(stack.dims[1:], 0) | chosen | thinned
+    most = max(1000, _SHOWN_VALUES // stack.sizes["cluster"])
+    return shown_part(stack.isel(cluster=0, drop=True), at, most)
 
 
 def _shown(stack: xr.DataArray, at: Slice, clusters: Sequence[int] | None = None) -> xr.DataArray:
@@ -226,7 +243,7 @@ def _panels(
     axes = [figure.add_subplot(grid[number]) for number in range(len(titles))]
     for number, (own, title) in enumerate(zip(axes, titles, strict=True)):
         drawn = _draw_field(own, fields[number], limit, None if margin is None else margin[number])
-        own.set_title(title, fontsize="medium" if columns <= 3 else "x-small", pad=2)
+        own.set_title(title, fontsize="medium" if columns <= 4 else "x-small", pad=2)
         is_left, is_low = number % columns == 0, number + columns >= len(titles)
         own.tick_params(labelsize="x-small", labelleft=is_left, labelbottom=is_low)
         if columns > 3:

@@ -2,30 +2,29 @@
 
 import base64
 import io
-import os
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 from html import escape
 from importlib.resources import files
+from os.path import basename
 from pathlib import Path
 from string import Template
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from cnm_dask import plots
 from cnm_dask.__about__ import __version__
-from cnm_dask.errors import InputError
-from cnm_dask.plots import regimes, summary
+from cnm_dask.dynamics.interface import Training
+from cnm_dask.plots import movies, summary
+from cnm_dask.plots.contents import Panel, changing_fields, sections
+from cnm_dask.plots.saving import require_target, write_whole
 from cnm_dask.runtime.paths import Location
 from cnm_dask.store.output import require_apart
 from cnm_dask.store.run import Run
-from cnm_dask.store.run_io import exists_error
+from cnm_dask.validation.measures import Signal, validate
 
-Panel = tuple[Callable[..., Any], str]
-
-_VARIABLES_SHOWN = 3
+_FRAMES = 40
+_ALIKE = 0.9  # the correlation of successive frames, unless the record's steps are longer
 
 
 def write_report(
@@ -33,96 +32,76 @@ def write_report(
 ) -> None:
     """`spell` rewrites the names of settings for the reader."""
     require_apart(path, [store] if store else [])
-    if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
-        raise InputError(f"{path} is no name for a report. Give a file name that ends in .html.")
-    if path.exists() and not overwrite:
-        raise exists_error(path)
-    sections = "".join(
-        f"<h2>{heading}</h2>"
-        f'<div class="figures">{"".join(_figure(run, *panel) for panel in panels)}</div>'
-        for heading, panels in _sections(run)
+    require_target(path, "a report", (".html", ".htm"), overwrite)
+    network = None if run.kind == "network" or run.control else _as_network(run)
+    figures = "".join(
+        f'<h2>{heading}</h2><div class="figures">{"".join(_figure(run, p) for p in panels)}</div>'
+        for heading, panels in sections(run, network)
         if panels
     )
     is_sound = all(check.is_good for check in run.checks)
     page = Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
-        title=escape(", ".join(run.source["names"]) or "snapshots in memory"),
+        title=escape(_title(run)),
         tone="sound" if is_sound and not summary.is_unchecked(run) else "caution",
-        summary=summary.as_html(run, spell),
-        sections=sections,
+        verdict=summary.verdict_html(run, spell, network),
+        sections=_motion(run, network) + figures,
+        facts=summary.facts_html(run, spell),
         version=__version__,
     )
-    unfinished = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        unfinished.write_text(page, "utf-8", errors="replace")
-        unfinished.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path} ({error.strerror}). Write elsewhere.") from error
-    finally:
-        if unfinished.exists():
-            unfinished.unlink()
+    write_whole(path, page.encode("utf-8", errors="replace"))
 
 
-def _sections(run: Run) -> Iterator[tuple[str, list[Panel]]]:
-    if run.control:
-        yield "Prediction", [(plots.control_autocorrelation, "Beside its neighbours, used as is.")]
-    yield (
-        "Record and model",
-        [
-            (plots.autocorrelation, "Autocorrelation. The band holds all members of the ensemble."),
-            (
-                plots.time_series,
-                "The chosen component. The two need not stay in phase.",
-            ),
-            (plots.power_spectrum, "Power spectrum, summed over the state."),
-            (plots.cluster_probabilities, "Share of time in each coarse cluster."),
-            (plots.density, "Distribution of the chosen component."),
-            (plots.pod_spectrum, "Energy of the POD modes."),
-        ],
-    )
-    matrix = plots.transition_matrix
-    yield (
-        "Clusters and network",
-        [
-            (plots.phase_portrait, "Snapshots coloured by cluster, with the centroids in black."),
-            (plots.network_graph, "Transitions between centroids. Darker ones are more frequent."),
-            (matrix, "Probability of each direct transition, over all histories."),
-            (partial(matrix, kind="time"), "Mean time of each direct transition."),
-            (partial(matrix, kind="markov"), "Transition matrix of the Markov baseline."),
-        ],
-    )
-    yield (
-        "Regimes",
-        [(partial(plot, **own), text) for plot, own, text in regimes.report_panels(run)],
-    )
-    swept = run.selection
-    yield "Choice of K and L", [(plots.selection_map, "Scores of the sweep.")] if swept else []
-    if run.skill:
-        events = (
-            partial(plots.skill, event=True),
-            "Forecasts of the event. Lower is better.",
+def _title(run: Run) -> str:
+    names = [basename(name.rstrip("/")) for name in run.source["names"]]
+    names = names if len(names) <= 3 else [names[0], f"{len(names) - 1} more"]
+    return f"A model of {', '.join(names) or 'snapshots in memory'}"
+
+
+def _as_network(run: Run) -> Run:
+    """Every fit holds the paper's network too. This judges it by the same measures."""
+    settings = run.settings | {"dynamics": "network"}
+    network = replace(run, attrs=run.attrs | {"settings": settings})
+    signal = Signal("mode[0]", "", run.pod["coefficients"][:, 0].values, None)
+    training = Training(run.pod, run.clusters, settings)
+    return replace(network, validation=validate(training, network.simulator.dynamics, signal, None))
+
+
+def _motion(run: Run, network: Run | None) -> str:
+    if not (names := changing_fields(run)):
+        return ""
+    correlation = run.validation["autocorrelation_data"].values
+    length = int((run.pod["trajectory"] == 0).sum())
+    stride = np.argmax(correlation < _ALIKE * correlation[0]) - 1
+    step = max(1, min(stride, length // _FRAMES)) * run.time_step
+    panels = {}
+    for own in [run, network] if network else [run]:
+        seed = run.settings["random_state"]
+        simulation = own.simulator.simulate((_FRAMES - 1) * step, dt=step, seed=seed)
+        panels[summary.MODELS[own.kind]] = own.fields_of(simulation.isel(member=0))[names[0]]
+    caption = f"The simulated departure of {names[0]} from its time mean"
+    if run.stored_modes and length > 2:
+        times = simulation["time"].values
+        panels = movies.fitted_record(run, names[0], times) | panels
+        caption += (
+            ", beside the record's as the stored modes hold it. A good model shows the same kind "
+            "of motion, and need not stay in step"
         )
-        yield "Forecast skill", [(plots.skill, "Error on a held-out record."), events]
-    yield "Fields", list(_field_panels(run))
+    movie = movies.side_by_side(run, panels, movies.Scene(names[0], anomaly=True))
+    return f"<h2>In motion</h2>{_captioned(movie.gif, 'gif', f'{caption}.')}"
 
 
-def _field_panels(run: Run) -> Iterator[Panel]:
-    names = sorted(str(name) for name, field in run.mean.items() if field.size > 3)
-    commonest = int(np.bincount(run.clusters["label"].values).argmax())
-    for name in names[:_VARIABLES_SHOWN]:
-        yield partial(plots.mean_field, variable=name), f"Time mean of {name}."
-        for mode in range(min(2, run.stored_modes)):
-            yield partial(plots.mode_field, variable=name, mode=mode), f"Mode {mode} of {name}."
-        centroid = partial(plots.centroid_field, variable=name, cluster=commonest)
-        yield centroid, f"Centroid of {name} in the most frequent cluster."
+def _figure(run: Run, panel: Panel) -> str:
+    size = (11.0, 5.6) if panel.is_wide else (5.4, 3.6)
+    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    panel.draw(run, figure.subplots())
+    figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
+    return _captioned(image.getvalue(), "png", panel.caption, panel.is_wide)
 
 
-def _figure(run: Run, draw: Callable[..., Any], caption: str) -> str:
-    figure, image = Figure(figsize=(5.4, 3.6), layout="constrained"), io.BytesIO()
-    draw(run, figure.subplots())
-    figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
-    source, caption = base64.b64encode(image.getvalue()).decode(), escape(caption)
+def _captioned(image: bytes, kind: str, caption: str, is_wide: bool = False) -> str:
+    source, caption = base64.b64encode(image).decode(), escape(caption)
+    opening = '<figure class="wide">' if is_wide else "<figure>"
     return (
-        f'<figure><img alt="{caption}" src="data:image/png;base64,{source}">'
+        f'{opening}<img alt="{caption}" src="data:image/{kind};base64,{source}">'
         f"<figcaption>{caption}</figcaption></figure>"
     )

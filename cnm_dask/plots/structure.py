@@ -13,7 +13,29 @@ _MOST_NUMBERED = 30
 def phase_portrait(
     model: Model, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)
 ) -> Axes:
-    """The snapshots in the plane of two coefficients, coloured by cluster, with the centroids."""
+    """The snapshots in the plane of two coefficients, coloured by cluster, with the centroids.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    modes : pair of int
+        The POD modes across and up.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.phase_portrait(cnm.CNM(4).fit(wave), modes=(1, 0)).get_xlabel()
+    'mode 1'
+    """
     run = result_of(model)
     ax, stride = style.axes_or_new(ax), -(-run.clusters["label"].size // _MOST_POINTS)
     points = _plane(ax, run.pod["coefficients"].values[::stride], modes)
@@ -34,7 +56,29 @@ def phase_portrait(
 
 
 def network_graph(model: Model, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)) -> Axes:
-    """The centroids, joined by arrows that are the darker the more often they were taken."""
+    """The centroids, joined by arrows that are the darker the more often they were taken.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    modes : pair of int
+        The POD modes across and up.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.network_graph(cnm.CNM(4).fit(wave)).get_xlabel()
+    'mode 0'
+    """
     run = result_of(model)
     ax, counts = style.axes_or_new(ax), run.direct_transitions()["count"].values
     nodes = _plane(ax, run.clusters["centroid"].values, modes)
@@ -53,7 +97,32 @@ def network_graph(model: Model, ax: Axes | None = None, *, modes: tuple[int, int
 
 
 def transition_matrix(model: Model, ax: Axes | None = None, *, kind: str = "probability") -> Axes:
-    """The direct transitions' "probability" Q or "time" T, over all histories; or "markov" P."""
+    """A matrix with a column for each cluster that is left, and a row for each that is reached.
+
+    A white cell is a transition that never occurred.
+
+    Parameters
+    ----------
+    model : CNM
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+    kind : {"probability", "time", "markov"}
+        The direct transitions' probability Q or mean time T, over all histories, or the Markov
+        chain's probability P for one time step.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> cnm.plots.transition_matrix(cnm.CNM(4).fit(wave), kind="time").get_xlabel()
+    'from cluster'
+    """
     require_one_of("kind of matrix", kind, ("probability", "time", "markov"))
     ax, direct = style.axes_or_new(ax), result_of(model).direct_transitions()
     matrix, text = {
@@ -74,7 +143,31 @@ def transition_matrix(model: Model, ax: Axes | None = None, *, kind: str = "prob
 
 
 def selection_map(model: Model, ax: Axes | None = None) -> Axes:
-    """The error over K and L. Crosses mark models that replay, and the star marks the choice."""
+    """The error for each number of clusters K and order L that `select` tried.
+
+    Crosses mark models that replay their record, and the star marks the choice.
+
+    Parameters
+    ----------
+    model : POD or CNM
+        One on which `select` was called, or that was fitted with "auto".
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, cnm_dask as cnm
+    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    >>> pod = cnm.POD().fit(wave)
+    >>> scores = pod.select([3, 4], [1, 2])
+    >>> cnm.plots.selection_map(pod).get_xlabel()
+    'order L'
+    """
     ax, selection = style.axes_or_new(ax), result_of(model, "selection").selection
     counts, orders = (selection[name].values.tolist() for name in ("clusters", "order"))
     image = ax.imshow(selection["error"], origin="lower", aspect="auto", norm="log")

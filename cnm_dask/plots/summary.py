@@ -9,7 +9,16 @@ from cnm_dask.dynamics.control.cases import shown
 from cnm_dask.dynamics.local.model import described
 from cnm_dask.plots import findings
 from cnm_dask.store.run import Run
-from cnm_dask.validation.verdict import verdict
+from cnm_dask.validation.verdict import Check, verdict
+
+MODELS = {"network": "the paper's network", "local": "local dynamics", "markov": "a Markov chain"}
+_QUESTIONS = {
+    "Energy": "Does it fluctuate as strongly as the record?",
+    "Spectrum": "Does it move at the same frequencies?",
+    "Autocorrelation": "Does it remember its past as long?",
+    "Novelty": "Does it do more than replay the record?",
+    "Recurrence": "Does the record return to its states?",
+}
 
 
 def facts(run: Run) -> dict[str, Any]:
@@ -169,27 +178,42 @@ def verdict_lines(run: Run) -> list[tuple[str, str]]:
     return [("Verdict", sentence) for sentence in facts(run).get("verdict", [])]
 
 
-def as_html(run: Run, spell: Callable[[str], str] = str) -> str:
-    """For notebooks and the report: the verdict, then the facts."""
-    sentences = "".join(
-        f'<p class="verdict">{escape(spell(text))}</p>' for _, text in verdict_lines(run)
-    )
-    rows = "".join(
-        f'<tr><th style="text-align:left">{escape(heading)}</th>'
-        f'<td style="text-align:left">{escape(spell(text))}</td></tr>'
-        for heading, text in lines(run)
-    )
-    return f"<div>{sentences}{_check_table(run)}<table>{rows}</table></div>"
+def as_html(run: Run) -> str:
+    """For notebooks: the verdict, then the facts."""
+    return f"<div>{verdict_html(run) if run.network else ''}{facts_html(run)}</div>"
 
 
-def _check_table(run: Run) -> str:
-    rows = "".join(
-        f"<tr><td>{'✓ good' if check.is_good else '✗ <strong>not good</strong>'}</td>"
-        f'<th style="text-align:left">{check.name}</th>'
-        f'<td style="text-align:left">{escape(check.figure)}</td></tr>'
-        for check in (run.checks if run.network else [])
-    )
-    return rows and f"<table>{rows}</table><hr>"
+def verdict_html(run: Run, spell: Callable[[str], str] = str, rival: Run | None = None) -> str:
+    """The verdict and the table of its checks, with those of `rival` in a further column."""
+    sentences = "".join(f'<p class="verdict">{escape(spell(text))}</p>' for text in verdict_of(run))
+    runs = [run, rival] if rival else [run]
+    rows = [_row("Check", *map(_model_name, runs), tag="th")]
+    for checks in zip(*(own.checks for own in runs), strict=True):
+        name = checks[0].name
+        rows.append(_row(f"{name}<br><small>{_QUESTIONS[name]}</small>", *map(_marked, checks)))
+    return f"{sentences}<table>{''.join(rows)}</table>"
+
+
+def facts_html(run: Run, spell: Callable[[str], str] = str) -> str:
+    rows = (_row(escape(heading), escape(spell(text))) for heading, text in lines(run))
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _model_name(run: Run) -> str:
+    name = MODELS[run.kind][0].upper() + MODELS[run.kind][1:]
+    size = f"{run.clusters.sizes['cluster']} clusters, order {run.network.sizes['lag']}"
+    return f"{name} <small>({size})</small>" if run.kind == "network" else name
+
+
+def _marked(check: Check) -> str:
+    mark, colour = ("✓ good", "#2e7d4f") if check.is_good else ("✗ not good", "#c24e00")
+    return f'<strong style="color:{colour}">{mark}:</strong> {escape(check.figure)}'
+
+
+def _row(heading: str, *cells: str, tag: str = "td") -> str:
+    left = ' style="text-align:left"'  # notebooks align to the right
+    rest = "".join(f"<{tag}{left}>{cell}</{tag}>" for cell in cells)
+    return f"<tr><th{left}>{heading}</th>{rest}</tr>"
 
 
 def _validation_lines(run: Run) -> list[tuple[str, str]]:

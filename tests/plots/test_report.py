@@ -1,4 +1,5 @@
 import re
+from html import unescape
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from matplotlib.collections import PathCollection, QuadMesh
 from matplotlib.figure import Figure
 
 import cnm_dask as cnm
+from cnm_dask.plots.contents import sections
 from tests.helpers import waves
 
 
@@ -69,9 +71,41 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_escapes_text(tmp_path)
     assert "_img src=x_" in page and "&lt;script&gt;" in page
     assert not re.search("<img src=x|<b>|<script|http", re.sub('base64,[^"]*', "", page))
     assert page.index('<p class="verdict">') < page.index("<table") < page.index("<figure")
-    assert page.count("<img") == page.count('src="data:image/png') == 17
+    assert page.count("<img") == page.count("<figcaption>") == 16
+    assert page.count('src="data:image/png') == 15 and page.count('src="data:image/gif') == 1
 
 
 def test_a_single_signal_and_the_shortest_record_can_be_reported(tmp_path):
     cnm.CNM(2).fit(np.array([0.0, 1, 0])).report(tmp_path / "page.html")
-    assert (tmp_path / "page.html").read_text().count("<figure>") == 11
+    assert (tmp_path / "page.html").read_text().count("<figure>") == 8
+
+
+def test_the_checks_of_the_papers_network_stand_beside_those_of_other_dynamics(
+    model, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("cnm_dask.plots.report.sections", lambda run, network: [])
+    chain = cnm.CNM(6, 2, dynamics="markov").fit(waves())
+    chain.report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    cells = re.findall(r"[✓✗] (good|not good):</strong> (.*?)</td>", unescape(page))
+    for own, column in ((chain, cells[::2]), (model, cells[1::2])):
+        checks = own._fitted.checks
+        assert column == [("good" if c.is_good else "not good", c.figure) for c in checks]
+    assert {mark for mark, _ in cells} == {"good", "not good"}
+
+
+def test_what_would_be_empty_is_left_out():
+    record = waves(90).assign(a=0 * waves(90).u + 1, b=np.nan * waves(90).u)
+    model = cnm.CNM(4, variables=["a", "u"], threshold=1e3).fit(record.isel(time=slice(60)))
+    model.skill(record.isel(time=slice(60, None)), 2, forecasts=5)
+    model.composite(record[["b", "v"]])
+    text = " ".join(p.caption for _, panels in sections(model._fitted, None) for p in panels)
+    assert "mean of u" in text and "mean of a" not in text
+    assert "how v departs" in text and "how b departs" not in text
+    assert "error of forecasts" in text and "probability of the event" not in text
+
+
+def test_a_centroid_can_be_drawn_as_an_anomaly(model):
+    ax = drawn(cnm.plots.centroid_field, model, cluster=2, anomaly=True)
+    expected = waves().u[model.labels_.values == 2].mean("time") - waves().u.mean("time")
+    np.testing.assert_allclose(ax.collections[0].get_array(), expected, atol=1e-12)

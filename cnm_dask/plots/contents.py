@@ -1,0 +1,202 @@
+"""Which figures a report has, and what each one says. None is listed that would be empty."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask import plots
+from cnm_dask.clustering.composites import composited
+from cnm_dask.plots import _style as style
+from cnm_dask.plots.fields import drawable, shown_part
+from cnm_dask.plots.regimes import MOST_PICTURES, shares_of
+from cnm_dask.store.run import Run
+
+_VARIABLES_SHOWN = 3
+_CLUSTERS_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Panel:
+    draw: Callable[..., Any]
+    caption: str
+    is_wide: bool = False
+
+
+def sections(run: Run, network: Run | None) -> Iterator[tuple[str, list[Panel]]]:
+    """`network` is the paper's model of the same record, to draw beside the run's own."""
+    yield "Prediction", list(_prediction(run))
+    yield "Record and model", list(_statistics(run, network))
+    yield "Forecast skill", list(_skill(run))
+    yield "What the clusters look like", list(_regimes(run))
+    yield "Clusters and network", list(_structure(run))
+    yield "Mean and modes", list(_decomposition(run))
+
+
+def changing_fields(run: Run) -> list[str]:
+    """The first few variables that can be drawn, and whose shown part is not constant in time."""
+    found: list[str] = []
+    for name in drawable(run.mean):
+        part = shown_part(run.mean[name], None, 10_000)
+        some = run.centroids[name].isel(part).isel(cluster=slice(4)).compute()
+        if (some.max("cluster") - some.min("cluster") > 1e-12 * abs(some).max()).any():
+            found.append(name)
+        if len(found) == _VARIABLES_SHOWN:
+            break
+    return found
+
+
+def _prediction(run: Run) -> Iterator[Panel]:
+    if run.control:
+        yield Panel(
+            plots.control_autocorrelation,
+            "The prediction's autocorrelation. Beside its neighbours, it should lie closest to a "
+            "reference, if one was given.",
+        )
+
+
+def _statistics(run: Run, network: Run | None) -> Iterator[Panel]:
+    v, signal = run.validation, run.validation["value"].attrs["long_name"]
+    yield Panel(
+        partial(_beside, plots.autocorrelation, network, "autocorrelation_model"),
+        "How long the state remembers itself. The model should follow the record, from the energy "
+        f"at lag 0 on. Its line is the median of {v.sizes['member']} simulations, and the band "
+        "holds them all.",
+    )
+    if (v["spectrum_data"][1:] > 0).sum() > 1:
+        yield Panel(
+            partial(_beside, plots.power_spectrum, network, "spectrum_model"),
+            "How the energy is spread over frequencies. Where the model lies below the record, it "
+            "lacks motion at that pace.",
+        )
+    if np.ptp(v["series_data"].values) > 0:
+        yield Panel(
+            plots.time_series,
+            f"A stretch of {signal} in the record and in one simulation. They should look alike, "
+            "and need not stay in step.",
+        )
+        yield Panel(
+            plots.density,
+            f"How often {signal} takes each value. The tails show whether the model has the "
+            "record's extremes.",
+        )
+    yield Panel(
+        plots.cluster_probabilities,
+        "The share of time spent in each of a few coarse regions of the state space. The bars "
+        "should be equally high, within the whiskers that span the simulations.",
+    )
+
+
+def _beside(plot: Callable[..., Any], network: Run | None, name: str, run: Run, ax: Any) -> None:
+    plot(run, ax)
+    if network:
+        curves = network.validation[name].median("member")
+        curves = curves[1:] if "frequency" in curves.dims else curves
+        label = "paper's network"
+        ax.plot(curves[curves.dims[0]], curves, color=style.NETWORK, lw=1.3, label=label)
+        style.legend_above(ax)
+
+
+def _skill(run: Run) -> Iterator[Panel]:
+    if not run.skill:
+        return
+    yield Panel(
+        plots.skill,
+        "The error of forecasts of a record that the model has not seen. They are useful as long "
+        "as they stay below climatology, and the other lines are simple rivals.",
+    )
+    if 0 < run.skill["event_share"] < 1:
+        yield Panel(
+            partial(plots.skill, event=True),
+            "The mean squared error of the forecast probability of the event. Lower is better.",
+        )
+
+
+def _regimes(run: Run) -> Iterator[Panel]:
+    names, size = changing_fields(run), run.clusters.sizes["cluster"]
+    common = np.sort(np.argsort(-shares_of(run), kind="stable")[:_CLUSTERS_SHOWN]).tolist()
+    which = f" These are the {len(common)} commonest of {size}." * (size > len(common))
+    for name in names[:1]:
+        yield Panel(
+            partial(plots.centroid_maps, variable=name, clusters=common),
+            f"How {name} departs from its time mean in each cluster, under the cluster's number "
+            f"and its share of the time.{which}",
+            is_wide=True,
+        )
+    for name, group in sorted(run.composites.items()):
+        for variable in composited(group)[:_VARIABLES_SHOWN]:
+            if _has_values(group[variable]):
+                yield Panel(
+                    partial(plots.composite_maps, name=name, variable=variable, clusters=common),
+                    f"The composite {name}: how {variable} departs from its mean over the n "
+                    "snapshots of each cluster. Dots mark what is significant at the 5 % level, "
+                    f"and bands or whiskers are 95 % intervals.{which}",
+                    is_wide=group[variable].ndim > 1,
+                )
+    if run.analysis:
+        yield Panel(
+            partial(plots.regime_network, variable=names[0] if names else None),
+            "Which cluster leads to which. Thicker arrows were taken more often, and long-lived "
+            "groups of clusters share a colour.",
+            is_wide=bool(names) and 6 < size <= MOST_PICTURES,
+        )
+
+
+def _has_values(stack: xr.DataArray) -> bool:
+    part = shown_part(stack.isel(cluster=0, drop=True), None, 1000)
+    return bool(stack.isel(part).notnull().any())
+
+
+def _structure(run: Run) -> Iterator[Panel]:
+    yield Panel(
+        plots.phase_portrait,
+        "The snapshots in the leading POD modes, coloured by cluster, with the centroids in "
+        "black. Clusters that overlap here differ in further modes.",
+    )
+    if not run.analysis:
+        yield Panel(
+            plots.network_graph,
+            "The transitions between those centroids. The record took darker arrows more often.",
+        )
+    yield Panel(
+        plots.transition_matrix,
+        "Where the record goes when it leaves a cluster. Each column sums to 1, and a white cell "
+        "is a transition that never occurred.",
+    )
+    yield Panel(
+        partial(plots.transition_matrix, kind="time"),
+        "How long each of those transitions takes on average, from the middle of one visit to the "
+        "middle of the next.",
+    )
+    if run.kind == "markov":
+        yield Panel(
+            partial(plots.transition_matrix, kind="markov"),
+            "Where the Markov chain is one time step later. The diagonal is the chance to stay.",
+        )
+    if run.selection:
+        yield Panel(
+            plots.selection_map,
+            "The error of the network for each number of clusters and each order that was tried. "
+            "The star is the choice, and a cross is a model that replays its record.",
+        )
+
+
+def _decomposition(run: Run) -> Iterator[Panel]:
+    if run.pod.sizes["mode"] > 1:
+        yield Panel(
+            plots.pod_spectrum,
+            "The energy of each POD mode. The faster it falls, the fewer modes the record needs.",
+        )
+    for name in changing_fields(run):
+        if not run.cycle:  # anomalies have no mean to speak of
+            yield Panel(partial(plots.mean_field, variable=name), f"The time mean of {name}.")
+        for mode, place in enumerate(["largest", "second largest"][: run.stored_modes]):
+            share = float(run.pod["energy"][mode] / run.pod["total_energy"])
+            yield Panel(
+                partial(plots.mode_field, variable=name, mode=mode),
+                f"The pattern of {name} in mode {mode}, which holds the {place} share of the "
+                f"fluctuation, {share:.0%}. Its sign is arbitrary.",
+            )
