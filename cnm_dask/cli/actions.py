@@ -7,20 +7,18 @@ from typing import Any
 
 import numpy as np
 
+import cnm_dask as cnm
 from cnm_dask.cli import tables
 from cnm_dask.cli.flags import in_flags
 from cnm_dask.cli.options import Where
 from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.estimators.cnm import CNM
 from cnm_dask.estimators.fitting import Fit
-from cnm_dask.estimators.pod import POD
 from cnm_dask.estimators.settings import ModelSettings
-from cnm_dask.estimators.transforms import new_snapshots
 from cnm_dask.plots import summary
 from cnm_dask.pod.cost import describe_cost
 from cnm_dask.runtime.paths import Location, locate, locate_locally
-from cnm_dask.store import cycles, exporting, run_io
+from cnm_dask.store import run_io
 from cnm_dask.store.output import require_apart
 
 
@@ -47,7 +45,7 @@ def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
 
 
 def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> None:
-    model = CNM.load(store)
+    model = cnm.CNM.load(store)
     run_io.require_free_name(run := model._fitted, "simulation", name, overwrite)
     result = model.simulate(**options)
     run_io.add_group(store, run, f"simulations/{name}", result)
@@ -67,6 +65,8 @@ def export(
     overwrite: bool,
     add_cycle: bool,
 ) -> None:
+    from cnm_dask.store import cycles, exporting
+
     run = run_io.read_run(store)
     fields = exporting.stored_fields(run, which, name)
     if add_cycle and which == "forecast-spread":
@@ -87,7 +87,7 @@ def export(
 
 
 def select(store: Location, where: Where, overwrite: bool, *grid: Any, **scoring: Any) -> None:
-    pod = POD.load(store)
+    pod = cnm.POD.load(store)
     if hasattr(pod, "selection_") and not overwrite:
         raise InputError(f"{store} already holds a choice of K and L. Replace it with --overwrite.")
     with where.for_data_of(pod.coefficients_.nbytes):
@@ -105,7 +105,9 @@ def forecast(
     overwrite: bool,
     **outlook: Any,
 ) -> None:
-    model = CNM.load(store)
+    from cnm_dask.estimators.transforms import new_snapshots
+
+    model = cnm.CNM.load(store)
     run_io.require_free_name(run := model._fitted, "forecast", name, overwrite)
     recent = new_snapshots(run, sources, **reading)
     with where.for_data_of(recent.effort):
@@ -122,7 +124,9 @@ def skill(
     overwrite: bool,
     **outlook: Any,
 ) -> None:
-    model = CNM.load(store)
+    from cnm_dask.estimators.transforms import new_snapshots
+
+    model = cnm.CNM.load(store)
     if hasattr(model, "skill_") and not overwrite:
         raise InputError(f"{store} already holds a forecast skill. Replace it with --overwrite.")
     held_out = new_snapshots(model._fitted, sources, **reading)
@@ -136,7 +140,7 @@ def report(store: Location, output: str, overwrite: bool) -> None:
     from cnm_dask.plots.report import write_report
 
     path = locate_locally(output, "A report")
-    write_report(CNM.load(store)._fitted, store, path, overwrite, in_flags)
+    write_report(cnm.CNM.load(store)._fitted, store, path, overwrite, in_flags)
     print_table([("Report", str(path))])
 
 
@@ -159,7 +163,9 @@ def demo(folder: Path, where: Where, overwrite: bool) -> None:
         raise run_io.exists_error(output)
     if (page := folder / "report.html").exists() and not overwrite:
         raise run_io.exists_error(page)
-    run_io.export_fields(source, kolmogorov_flow().chunk(time=50), "demo", overwrite)
-    settings = ModelSettings(n_clusters=20, order=2, weights="grid")
+    # The largest eddies last some 40 time units, and the record holds a hundred of them.
+    record = kolmogorov_flow(4000, dt=1.0, points=32)
+    run_io.export_fields(source, record.chunk(time=500), "demo", overwrite)
+    settings = ModelSettings(50, 2, dynamics="local", rank=100, n_modes=100, weights="grid")
     fit(Fit(source, settings, output, overwrite), str(output), where)
     report(output, str(page), overwrite)

@@ -49,6 +49,12 @@ def changing_fields(run: Run) -> list[str]:
     return found
 
 
+def pace(run: Run) -> int:
+    """The number of time steps over which the state changes visibly."""
+    correlation = run.validation["autocorrelation_data"].values
+    return max(1, int(np.argmin(np.append(correlation, 0) > 0.9 * correlation[0])) - 1)
+
+
 def _prediction(run: Run) -> Iterator[Panel]:
     if run.control:
         yield Panel(
@@ -61,7 +67,7 @@ def _prediction(run: Run) -> Iterator[Panel]:
 def _statistics(run: Run, network: Run | None) -> Iterator[Panel]:
     v, signal = run.validation, run.validation["value"].attrs["long_name"]
     yield Panel(
-        partial(_beside, plots.autocorrelation, network, "autocorrelation_model"),
+        partial(_beside, _remembered_lags, network, "autocorrelation_model"),
         "How long the state remembers itself. The model should follow the record, from the energy "
         f"at lag 0 on. Its line is the median of {v.sizes['member']} simulations, and the band "
         "holds them all.",
@@ -73,8 +79,9 @@ def _statistics(run: Run, network: Run | None) -> Iterator[Panel]:
             "lacks motion at that pace.",
         )
     if np.ptp(v["series_data"].values) > 0:
+        steps = min(4 * v.sizes["lag"], 500 * pace(run))
         yield Panel(
-            plots.time_series,
+            partial(plots.time_series, duration=steps * run.time_step),
             f"A stretch of {signal} in the record and in one simulation. They should look alike, "
             "and need not stay in step.",
         )
@@ -88,6 +95,15 @@ def _statistics(run: Run, network: Run | None) -> Iterator[Panel]:
         "The share of time spent in each of a few coarse regions of the state space. The bars "
         "should be equally high, within the whiskers that span the simulations.",
     )
+
+
+def _remembered_lags(run: Run, ax: Any) -> None:
+    """A long tail of noise would squeeze the decay into a corner."""
+    correlation = run.validation["autocorrelation_data"].values
+    end = 5 * (np.flatnonzero(abs(correlation) >= 0.2 * correlation[0])[-1] + 1)
+    plots.autocorrelation(run, ax)
+    if end < len(correlation):
+        ax.set_xlim(-0.03 * end * run.time_step, end * run.time_step)
 
 
 def _beside(plot: Callable[..., Any], network: Run | None, name: str, run: Run, ax: Any) -> None:

@@ -10,13 +10,12 @@ from os.path import basename
 from pathlib import Path
 from string import Template
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from cnm_dask.__about__ import __version__
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.plots import movies, summary
-from cnm_dask.plots.contents import Panel, changing_fields, sections
+from cnm_dask.plots.contents import Panel, changing_fields, pace, sections
 from cnm_dask.plots.saving import require_target, write_whole
 from cnm_dask.runtime.paths import Location
 from cnm_dask.store.output import require_apart
@@ -24,7 +23,6 @@ from cnm_dask.store.run import Run
 from cnm_dask.validation.measures import Signal, validate
 
 _FRAMES = 40
-_ALIKE = 0.9  # the correlation of successive frames, unless the record's steps are longer
 
 
 def write_report(
@@ -69,10 +67,8 @@ def _as_network(run: Run) -> Run:
 def _motion(run: Run, network: Run | None) -> str:
     if not (names := changing_fields(run)):
         return ""
-    correlation = run.validation["autocorrelation_data"].values
     length = int((run.pod["trajectory"] == 0).sum())
-    stride = np.argmax(correlation < _ALIKE * correlation[0]) - 1
-    step = max(1, min(stride, length // _FRAMES)) * run.time_step
+    step = max(1, min(pace(run), length // _FRAMES)) * run.time_step
     panels = {}
     for own in [run, network] if network else [run]:
         seed = run.settings["random_state"]
