@@ -14,8 +14,9 @@ import xarray as xr
 from dask.task_spec import Alias
 
 from cnm_dask.data.partners import Partners
+from cnm_dask.pod.bad_values import Place, infinity_error
 from cnm_dask.pod.blocks import Blocks
-from cnm_dask.pod.kernels import Place, as_table, infinity_error
+from cnm_dask.pod.kernels import as_table
 from cnm_dask.pod.spatial import labelled
 from cnm_dask.runtime.graph import Graph
 

@@ -18,6 +18,7 @@ import dask
 import cnm_dask as cnm, cnm_dask.pod.plan as plan
 
 plan.BLOCK_BYTES, plan._COLUMN_SHARE = {block_bytes}, 0
+pkgutil.resolve_name("cnm_dask.runtime.resources")._PROCESS_BYTES = 10**15  # so it stages
 dask.config.set(scheduler="synchronous")
 owner, name = pkgutil.resolve_name("{owner}"), "{name}"
 original, calls = getattr(owner, name), itertools.count(1)
