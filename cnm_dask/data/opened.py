@@ -160,6 +160,8 @@ class _Tracer:
         whole = xr.Variable([str(axis) for axis in range(lazy.ndim)], lazy.array, fastpath=True)
         part = _with_data(like, whole[tuple(map(_as_key, view.picks))]._data)
         part.encoding["preferred_chunks"] = stored
+        if len(self._reads) > 1:
+            part.encoding.pop("source", None)  # it names the first file, whichever this is
         return part
 
 
