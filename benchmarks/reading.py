@@ -1,9 +1,9 @@
 """Work that reading must not repeat. Whole processes, in turns, and the median of each.
 
-python benchmarks/reading.py [opened] [steps] [TURNS]
+python benchmarks/reading.py [zarr] [netcdf] [csv] [vtp] [TURNS]
 
-opened: a fit of a dataset that xarray has opened, against a fit of its path.
-steps: a fit and a conversion of four variables from a file for each step, against one variable.
+zarr, netcdf: a fit of a dataset that xarray has opened, against a fit of its path.
+csv, vtp: a fit and a conversion of four variables from a file for each step, against one variable.
 """
 
 import sys
@@ -48,7 +48,7 @@ def compare(title, base, others):
     print(f"{title} {unit:.1f} s; {', '.join(ratios)}", flush=True)
 
 
-def opened(folder):
+def zarr(folder):
     for number, (title, (shape, chunks)) in enumerate(STORES.items()):
         path = folder / f"{number}.zarr"
         record(shape).to_zarr(path, zarr_format=2, encoding={"u": {"chunks": chunks}})
@@ -56,6 +56,9 @@ def opened(folder):
         sliced = f"{whole}[['u']].isel(time=slice(3, None), y=slice(2, None))"
         others = {"open_zarr": fit(whole), "sliced": fit(sliced)}
         compare(f"Zarr, {title}: the path", fit(f"'{path}'"), others)
+
+
+def netcdf(folder):
     whole = record((6000, 20, 25))
     for start in range(0, 6000, 1000):
         part, chunks = whole.isel(time=slice(start, start + 1000)), {"chunksizes": (1, 20, 25)}
@@ -65,25 +68,33 @@ def opened(folder):
     compare("6 NetCDF files, 6,000 chunks of 2 kB: the paths", fit(files), others)
 
 
-def steps(folder):
-    import pyvista
-
+def csv(folder):
     points = rng.random((POINTS, 3))
     for step in range(FILES):
-        mesh = pyvista.PolyData(points)
-        mesh.point_data.update(dict(zip("puvw", values := rng.random((4, POINTS)), strict=True)))
-        mesh.save(folder / f"step{step}.vtp")
-        table = np.column_stack([points, values.T])
+        table = np.column_stack([points, rng.random((POINTS, 4))])
         np.savetxt(folder / f"step{step}.csv", table, "%.6f", ",", header="x,y,z,p,u,v,w")
-    for suffix in ("csv", "vtp"):
-        files = f"'{folder}/*.{suffix}'"
-        title = f"{FILES} .{suffix} files of {POINTS} points"
-        compare(f"{title}: a fit of one", fit(files, "variables='u'"), {"of four": fit(files)})
-        convert = f"cnm.convert({files}, '{folder}/a.zarr', overwrite=True"
-        compare(f"{title}: converting one", f"{convert}, variables='u')", {"four": f"{convert})"})
+    four_against_one(folder, "csv")
 
 
+def vtp(folder):
+    import pyvista
+
+    mesh = pyvista.PolyData(rng.random((POINTS, 3)))
+    for step in range(FILES):
+        mesh.point_data.update({name: rng.random(POINTS) for name in "puvw"})
+        mesh.save(folder / f"step{step}.vtp")
+    four_against_one(folder, "vtp")
+
+
+def four_against_one(folder, suffix):
+    files, title = f"'{folder}/*.{suffix}'", f"{FILES} .{suffix} files of {POINTS} points"
+    compare(f"{title}: a fit of one", fit(files, "variables='u'"), {"of four": fit(files)})
+    convert = f"cnm.convert({files}, '{folder}/a.zarr', overwrite=True"
+    compare(f"{title}: converting one", f"{convert}, variables='u')", {"four": f"{convert})"})
+
+
+parts = (zarr, netcdf, csv, vtp)
 turns = next((int(word) for word in sys.argv[1:] if word.isdigit()), 3)
-for part in [own for own in (opened, steps) if own.__name__ in sys.argv] or (opened, steps):
+for part in [own for own in parts if own.__name__ in sys.argv] or parts:
     with tempfile.TemporaryDirectory() as name:
         part(Path(name))
