@@ -3,6 +3,7 @@
 import logging
 import shutil
 import signal
+from functools import cache
 
 import pytest
 import xarray as xr
@@ -41,6 +42,18 @@ def source(tmp_path, monkeypatch, small_blocks, caplog):
     return save(waves(20, (40, 200))[["u"]], tmp_path / "in.zarr", time=1)
 
 
+def contents(store):
+    tree = xr.open_datatree(store, engine="zarr").load()
+    del tree.attrs["source"]["listing"]  # each test has its own copy of the source
+    return tree
+
+
+@cache
+def unbroken():
+    cnm.CNM(5, 2).fit("in.zarr", store="unbroken.zarr")
+    return contents("unbroken.zarr")
+
+
 def counting(monkeypatch, owner, name):
     calls, original = [], getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *args: calls.append(name) or original(*args))
@@ -75,9 +88,7 @@ def test_a_killed_fit_goes_on_to_the_same_result(
     assert ("Clusters: taken over" in caplog.text) == clustered
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "run.zarr"]
 
-    cnm.CNM(5, 2).fit("in.zarr", store="unbroken.zarr")
-    trees = (xr.open_datatree(name, engine="zarr") for name in ("run.zarr", "unbroken.zarr"))
-    xr.testing.assert_identical(*trees)
+    xr.testing.assert_identical(contents("run.zarr"), unbroken())
 
 
 @pytest.mark.parametrize("change", ["source", "setting"])
