@@ -91,12 +91,15 @@ def test_the_examples_of_a_page_run_in_order(page, sources, tmp_path, monkeypatc
                 run_command(line)
 
 
-def test_the_demo_gives_no_warning_and_names_the_missing_energy(demo):
+def test_the_demo_keeps_the_energy_that_the_papers_network_loses(demo):
     folder, output = demo
     assert "warning" not in output.lower()
-    share = float(cnm.CNM.load(folder / "run.zarr").validation_.energy_share)
-    assert share < 0.8 and f"holds {share:.0%} of the energy; --dynamics local" in output
-    assert "<img" in (folder / "report.html").read_text("utf-8")
+    model = cnm.CNM.load(folder / "run.zarr")
+    assert float(model.validation_.energy_share) == pytest.approx(1, abs=0.1)
+    assert [check.name for check in model._fitted.checks if not check.is_good] == []
+    page = (folder / "report.html").read_text("utf-8")
+    assert int(re.search(r"not good:</strong> holds (\d+)% of the energy", page)[1]) < 90
+    assert "image/gif" in page
 
 
 def test_the_notebook_draws_its_figures_without_warnings(demo):
