@@ -1,0 +1,27 @@
+"""What the command leaves out in order to start quickly."""
+
+import subprocess
+import sys
+
+from tests.helpers import save, waves
+
+HEAVY = {"deeptime", "distributed", "matplotlib", "numba", "scipy", "sklearn", "sparse"}
+
+
+def output_of(code, *arguments):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_the_pod_alone_imports_no_heavy_package(tmp_path):
+    listing = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); "
+    source = save(waves(), tmp_path / "in.zarr", x=4)
+    main = listing + "from cnm_dask.cli import main; main()"
+    modules = output_of(main, "pod", source, "-o", tmp_path / "run.zarr").splitlines()[-1].split()
+    assert "xarray" in modules
+    assert not HEAVY & set(modules)
+
+
+def test_the_list_of_commands_is_the_same_without_their_options():
+    whole = "from cnm_dask.cli.commands import app; app(prog_name='cnm-dask')"
+    assert output_of("from cnm_dask.cli import main; main()", "-h") == output_of(whole, "-h")
