@@ -82,7 +82,7 @@ def _on_cluster(client: Any, unit: np.ndarray, centres: np.ndarray, steps: int) 
 
     def scheduler(graph: Any, keys: Any, **_: Any) -> Any:
         wanted = list(flatten(keys))
-        values = remote.run(client, _STAGE, dict(graph.__dask_graph__()), wanted, [])
+        values = remote.run(client, _STAGE, dict(graph.__dask_graph__()), wanted, [], keep=False)
         return nested_get(keys, dict(zip(wanted, values, strict=True)))
 
     report_progress(_STAGE, 0.0)

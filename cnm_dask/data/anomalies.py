@@ -87,7 +87,7 @@ def as_read(snapshots: Snapshots) -> Snapshots:
         return snapshots
     plain = {own.name: getattr(snapshots, own.name) for own in fields(Snapshots)}
     record = np.zeros(len(snapshots.kept), snapshots.record.dtype)
-    return Snapshots(**plain | {"timeline": snapshots.whole, "record": record})
+    return replace(Snapshots(**plain), timeline=snapshots.whole, record=record)
 
 
 def removed_terms(snapshots: Snapshots) -> list[str]:
@@ -116,7 +116,7 @@ def anomalies_of(snapshots: Snapshots, settings: Any) -> Snapshots:
             f"Fitting {len(cycle.terms)} terms to {len(times)} snapshots would leave no anomaly. "
             "Use a longer record, or fewer `harmonics=`."
         )
-    picked = vars(snapshots) | {"timeline": timeline, "record": snapshots.record[kept]}
+    picked = vars(replace(snapshots, timeline=timeline, record=snapshots.record[kept]))
     return Anomalies(**picked, whole=whole, kept=kept, cycle=cycle, times=times)
 
 

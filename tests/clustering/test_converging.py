@@ -43,8 +43,8 @@ def test_workers_give_the_drivers_labels(monkeypatch, caplog):
 
         run, lost = converging.remote.run, list(client.nthreads())[:1]
 
-        def losing_a_worker(*args):
-            values = run(*args)
+        def losing_a_worker(*args, **options):
+            values = run(*args, **options)
             if lost:
                 client.restart_workers([lost.pop()])
             return values
