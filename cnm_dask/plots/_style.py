@@ -64,7 +64,8 @@ def draw_members(ax: Axes, curves: xr.DataArray, colour: str, name: str) -> None
 
 
 def legend_above(ax: Axes) -> None:
-    columns = 4 if len(ax.get_legend_handles_labels()[1]) <= 4 else 3
-    ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
-    )
+    names = ax.get_legend_handles_labels()[1]
+    columns = 4 if len(names) <= 4 and len("".join(names)) < 36 else 3
+    look: Any = {"frameon": False, "fontsize": "small", "columnspacing": 1.2}
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **look)
+    ax.yaxis.get_offset_text().set_horizontalalignment("right")  # out of the legend's way

@@ -109,6 +109,9 @@ def _remembered_lags(run: Run, ax: Any) -> None:
 def _beside(plot: Callable[..., Any], network: Run | None, name: str, run: Run, ax: Any) -> None:
     plot(run, ax)
     if network:
+        for line in ax.lines:
+            if line.get_label() == "first-order network":  # one network is enough
+                line.remove()
         curves = network.validation[name].median("member")
         curves = curves[1:] if "frequency" in curves.dims else curves
         label = "paper's network"

@@ -141,9 +141,15 @@ def power_spectrum(model: Model, ax: Axes | None = None) -> Axes:
     >>> cnm.plots.power_spectrum(cnm.CNM(4).fit(wave)).get_xlabel()
     'frequency'
     """
+    from matplotlib import ticker
+
     ax, v = style.axes_or_new(ax), result_of(model).validation.isel(frequency=slice(1, None))
     ax.loglog(v["frequency"], v["spectrum_data"], color=style.RECORD, lw=2, label="record")
     style.draw_members(ax, v["spectrum_model"], style.MODEL, "model")
+    if v["frequency"].size <= 100:  # under two decades, where the default labels collide
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     unit = result_of(model).clock.unit
     ax.set(xlabel=style.label("frequency", unit and f"1/{unit}"), ylabel="power density")
     style.legend_above(ax)

@@ -57,7 +57,7 @@ def render(
     )
     # Pillow rounds colours as it looks them up, which would turn the background grey.
     colours = np.reshape(palette.getpalette() or [], (-1, 3))
-    colours[first.getpixel((0, 0))] = 255
+    colours[np.asarray(first)[0, 0]] = 255
     for own in (first, *rest):
         own.putpalette(colours.ravel().tolist())
     playing = {"duration": _MILLISECONDS, "loop": 0}
@@ -72,7 +72,7 @@ def _frames(
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(1.2 + 3.4 * len(panels), 3.5), dpi=100, layout="compressed")
+    figure = Figure(figsize=(min(11.2, 1.2 + 4.6 * len(panels)), 3.8), dpi=100, layout="compressed")
     canvas, stacks = FigureCanvasAgg(figure), list(panels.values())
     axes = list(figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0])
     is_line = map_positions(stacks[0][0]) is None

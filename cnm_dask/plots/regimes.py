@@ -176,7 +176,8 @@ def regime_network(
         if fields is None:
             ax.annotate(str(number), node, (5, 5), textcoords="offset points")
         else:
-            picture = ax.inset_axes((*(node - side / 2), side, side), xticks=[], yticks=[])
+            left, bottom = node - side / 2
+            picture = ax.inset_axes((left, bottom, side, side), xticks=[], yticks=[])
             _draw_field(picture, fields[number], _limit(fields))
             picture.spines[:].set(color=colours[number], linewidth=2.5)
             tag = {"boxstyle": "circle,pad=0.15", "color": "white", "ec": colours[number]}

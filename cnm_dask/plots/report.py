@@ -88,7 +88,7 @@ def _motion(run: Run, network: Run | None) -> str:
 
 def _figure(run: Run, panel: Panel) -> str:
     size = (11.0, 5.6) if panel.is_wide else (5.4, 3.6)
-    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    figure, image = Figure(figsize=size, layout="compressed"), io.BytesIO()
     panel.draw(run, figure.subplots())
     figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
     return _captioned(image.getvalue(), "png", panel.caption, panel.is_wide)

@@ -39,7 +39,9 @@ def phase_portrait(
     run = result_of(model)
     ax, stride = style.axes_or_new(ax), -(-run.clusters["label"].size // _MOST_POINTS)
     points = _plane(ax, run.pod["coefficients"].values[::stride], modes)
-    colours = run.clusters["label"].values[::stride] % 20
+    # The palette pairs a dark and a light shade of each hue. The dark ones come first.
+    labels = run.clusters["label"].values[::stride] % 20
+    colours = 2 * (labels % 10) + labels // 10
     ax.scatter(
         points[:, 0],
         points[:, 1],

@@ -1,5 +1,6 @@
 """The facts about a run that the commands print."""
 
+import re
 from collections.abc import Callable
 from html import escape
 from math import isfinite, prod
@@ -185,7 +186,9 @@ def as_html(run: Run) -> str:
 
 def verdict_html(run: Run, spell: Callable[[str], str] = str, rival: Run | None = None) -> str:
     """The verdict and the table of its checks, with those of `rival` in a further column."""
-    sentences = "".join(f'<p class="verdict">{escape(spell(text))}</p>' for text in verdict_of(run))
+    sentences = "".join(
+        f'<p class="verdict">{_with_code(spell(text))}</p>' for text in verdict_of(run)
+    )
     runs = [run, rival] if rival else [run]
     rows = [_row("Check", *map(_model_name, runs), tag="th")]
     for checks in zip(*(own.checks for own in runs), strict=True):
@@ -195,8 +198,12 @@ def verdict_html(run: Run, spell: Callable[[str], str] = str, rival: Run | None 
 
 
 def facts_html(run: Run, spell: Callable[[str], str] = str) -> str:
-    rows = (_row(escape(heading), escape(spell(text))) for heading, text in lines(run))
+    rows = (_row(escape(heading), _with_code(spell(text))) for heading, text in lines(run))
     return f"<table>{''.join(rows)}</table>"
+
+
+def _with_code(text: str) -> str:
+    return re.sub("`([^`]+)`", r"<code>\1</code>", escape(text))
 
 
 def _model_name(run: Run) -> str:

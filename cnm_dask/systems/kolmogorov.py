@@ -26,13 +26,13 @@ class KolmogorovSolver:
         self._to_velocity = np.stack([1j * ky * inverse, -1j * kx * inverse])
         # Steps work on the waves that the 2/3 rule keeps. They are so few that products with small
         # matrices transform them faster than FFTs would.
-        self._waves = np.ix_(kept.any(axis=1), kept.any(axis=0))
-        self._moving = self._to_velocity[:, *self._waves].copy()
+        rows, columns = self._waves = np.ix_(kept.any(axis=1), kept.any(axis=0))
+        self._moving = self._to_velocity[:, rows, columns].copy()
         # The advection term needs only the products u v and v^2 - u^2.
-        self._of_products = np.stack([kx**2 - ky**2, kx * ky])[:, *self._waves].astype(complex)
+        self._of_products = np.stack([kx**2 - ky**2, kx * ky])[:, rows, columns].astype(complex)
         self._forcing = (-1j * ky * rfft2(self.force))[self._waves]
-        along_y = np.exp(-1j * ky[self._waves[0].ravel()] * self.axis)
-        along_x = np.exp(-1j * self.axis[:, None] * kx[:, self._waves[1].ravel()])
+        along_y = np.exp(-1j * ky[rows.ravel()] * self.axis)
+        along_x = np.exp(-1j * self.axis[:, None] * kx[:, columns.ravel()])
         along_x = np.ascontiguousarray(along_x).view(float)  # real and imaginary parts in turn
         counted = np.where(np.arange(along_x.shape[1]) < 2, 1, 2)  # each wave stands for -kx too
         self._forward = along_y, along_x
