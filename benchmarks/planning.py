@@ -2,7 +2,8 @@
 
     python benchmarks/planning.py
 
-Each of a run's three graphs is built and handed to a scheduler that has no workers.
+Each of a run's three graphs is built and handed to a scheduler that has no workers. The opens of
+staged files are counted by reading each block from a stand-in for the files.
 """
 
 import logging
@@ -20,11 +21,16 @@ from distributed import Client, LocalCluster
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
 from cnm_dask.pod.blocks import Blocks
+from cnm_dask.pod.cost import whole_round
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.gram import gram_sums
 from cnm_dask.pod.plan import plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
+from cnm_dask.pod.staging import Staged
+from cnm_dask.pod.tiles import batches_of
 from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.resources import Resources
+from cnm_dask.runtime.scratch import Scratch
 from cnm_dask.store.writing import write_groups
 
 MEMORY_PER_THREAD = 4_000_000_000
@@ -41,7 +47,9 @@ def planned(folder, count, points, names="u"):
         )
     logging.disable(logging.WARNING)
     snapshots = prepare(open_sources(folder / "empty.zarr"), Excerpt())
-    return snapshots, plan_pod(snapshots, MEMORY_PER_THREAD, rank=None)
+    return snapshots, plan_pod(
+        snapshots, Resources(MEMORY_PER_THREAD, 100, is_cluster=True), rank=None
+    )
 
 
 def build_graphs(folder, snapshots, plan, run_tasks):
@@ -56,6 +64,18 @@ def build_graphs(folder, snapshots, plan, run_tasks):
     ):
         gram_sums(blocks, "none", Checkpoints(folder))
         write_groups(folder / "run.zarr", spatial_fields(blocks, found, "none", recipe), "Fields")
+
+
+def staged_opens(folder, snapshots, plan):
+    """Each file is written once, and each block is read in two passes."""
+    windows, dtypes = whole_round(snapshots, plan), [field.dtype for field in snapshots.fields]
+    batches = batches_of(snapshots, plan, windows, few=True)
+    copy, opens = Staged(Scratch(folder), plan, dtypes, windows, batches), []
+    with patch.object(Staged, "_read_files", lambda _, requests: opens.append(len(requests))):
+        for number, field in enumerate(plan.fields):
+            for index in field.blocks.indices():
+                copy.read(number, index)
+    return len(copy.files) + 2 * sum(opens)
 
 
 def main(folder, client):
@@ -73,7 +93,7 @@ def main(folder, client):
 
     snapshots, plan = planned(folder, 1808, 114_000_000)
     build_graphs(folder, snapshots, plan, submit)
-    print(plan.describe())
+    print(f"{plan.describe()}; {staged_opens(folder, snapshots, plan)} opens of staged files")
     for row in (*rows, ("All", *np.sum([row[1:] for row in rows], axis=0))):
         print(
             "{:12} {:7.0f} tasks {:6.1f} MB, built in {:.1f} s, taken in in {:.1f} s".format(*row)

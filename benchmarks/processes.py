@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ class Measured:
     read_bytes: int = 0
     children: int = 0
     failure: str = ""
+    log: str = ""
 
     def __str__(self):
         # A parent's count takes in that of its ended children, so with workers it is too high.
@@ -33,8 +35,18 @@ class Measured:
 
 
 def measure(command, limit=3600):
+    with tempfile.TemporaryFile("w+") as log:
+        found = _watch(command, limit, log)
+        log.seek(0)
+        found.log = log.read()
+    if found.failure:
+        print(found.log, file=sys.stderr)
+    return found
+
+
+def _watch(command, limit, log):
     found, reads, start = Measured(), {}, time.perf_counter()
-    driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=log)
     while driver.poll() is None:
         with suppress(psutil.Error):
             family = [driver, *driver.children(recursive=True)]
@@ -47,7 +59,8 @@ def measure(command, limit=3600):
                 found.failure = f"stopped at the limit of {limit} s"
                 for process in family:
                     process.kill()
-        time.sleep(0.1)
+        with suppress(psutil.TimeoutExpired):
+            driver.wait(0.1)
     found.seconds = time.perf_counter() - start
     found.read_bytes, found.children = sum(reads.values()), len(reads) - 1
     if driver.returncode and not found.failure:

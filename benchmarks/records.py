@@ -52,7 +52,7 @@ def _fill(array: zarr.Array, rng: np.random.Generator, mean: float) -> None:
 
 
 def write_power_law(path: Path, snapshots: int, points: int, slope: float = 1.4) -> Path:
-    """Random maps whose energies fall as k^-slope, in chunks of 100 times.
+    """Random maps whose energies fall as k^-slope, in chunks of 100 times (4 to 28 MB).
 
     Up to 2,000 modes follow that law, and white noise at the last one's level fills all others.
     """
@@ -65,7 +65,7 @@ def write_power_law(path: Path, snapshots: int, points: int, slope: float = 1.4)
     array = zarr.open_group(path, mode="w").create_array(
         "u",
         shape=(snapshots, points),
-        chunks=(min(100, 7_000_000 // points), points),
+        chunks=(min(max(100, 1_000_000 // points), 7_000_000 // points), points),
         dtype="f4",
         dimension_names=("time", "x"),
     )

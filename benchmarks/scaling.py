@@ -10,13 +10,15 @@ from math import ceil, log
 from pathlib import Path
 
 import numpy as np
-from planning import CLUSTERS, MODES, build_graphs, planned
+from planning import CLUSTERS, MODES, build_graphs, planned, staged_opens
 from records import write_record
 from threadpoolctl import threadpool_limits
 
 import cnm_dask as cnm
 from cnm_dask.data.sources import open_sources
 from cnm_dask.pod import kernels
+from cnm_dask.pod.bad_values import Place
+from cnm_dask.pod.panels import Slab
 from cnm_dask.runtime.graph import FAN_IN, Graph
 from cnm_dask.runtime.paths import write_whole
 
@@ -35,14 +37,15 @@ def rates(folder, count):
     source = write_record(folder / "sample.zarr", 10, 1_000_000, "snapshots")
     field = open_sources(source)[0].dataset["u"].variable
     slab = np.random.default_rng(0).random((count, 10_000), dtype="f4")
-    place, matrix = kernels.Place("u", ("x",), np.s_[:count, :10_000]), np.cov(slab)
+    whole = Slab(Place("u", ("x",), np.s_[:count, :10_000]), slab, None, False)
+    matrix = np.cov(slab)
     return {
         "decode": seconds(lambda: field[...].values) / field.nbytes,
         "write": seconds(lambda: write_whole(folder / "tile", [slab.data])) / slab.nbytes,
         "read": seconds(lambda: np.fromfile(folder / "tile")) / slab.nbytes,
         "open": seconds(lambda: [open(folder / "tile").close() for _ in range(1000)]) / 1000,
-        "syrk": seconds(lambda: kernels.gram_of_slab(place, slab, None, False)) / slab.size,
-        "combine": seconds(lambda: kernels.combine_snapshots(slab, matrix[: MODES + 2]))
+        "syrk": seconds(lambda: kernels.gram_of_slab(whole, False)) / slab.size,
+        "combine": seconds(lambda: kernels.combine_snapshots(slab, False, matrix[: MODES + 2]))
         / slab.size,
         "add": seconds(lambda: matrix + matrix),
         "eigenproblem": seconds(lambda: np.linalg.eigh(matrix)),
@@ -78,7 +81,10 @@ def project(folder, per_task, count, points, names):
     blocks, tiles = (
         sum(len(getattr(f, grid)) for f in plan.fields) for grid in ("blocks", "tiles")
     )
-    output, opened = 8 * (1 + MODES + CLUSTERS) * snapshots.size, 2 * blocks * tiles // len(names)
+    output, opened = (
+        8 * (1 + MODES + CLUSTERS) * snapshots.size,
+        staged_opens(folder, snapshots, plan),
+    )
     print(f"{blocks} blocks, {tiles} tiles, {opened:.1e} file opens, {sum(sizes)} tasks")
     print("  " + ", ".join(f"{name} {value:.2g}" for name, value in rate.items()))
     merge = rate["add"] + 8 * count**2 / NETWORK

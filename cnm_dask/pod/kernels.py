@@ -17,6 +17,7 @@ from cnm_dask.pod.panels import CACHED_VALUES, Slab, near_mean, panels, reciproc
 # Where the largest sum of products lies outside this, float32 may have lost some of them.
 _SINGLE_RANGE = (1e-20, 1e30)
 _SUMMED_ROWS = 4000  # in float32
+_STRETCH_ROWS = 512
 
 # A matrix, and the trace of the Gram matrix about the mean.
 _Products = tuple[np.ndarray, float]
@@ -151,14 +152,18 @@ def combine_snapshots(block: np.ndarray, single: bool, *matrices: Any) -> np.nda
     # How a matrix has travelled to this worker must not change the rounding.
     matrices = tuple(m.copy() if isinstance(m, np.ndarray) else m for m in matrices)
     edges = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
-    result = np.empty((edges[-1], table.shape[1]))
+    result = np.zeros((edges[-1], table.shape[1]))
     parts = np.split(result, edges[1:-1])
     if single and table.dtype == np.float32:
         _combine_in_single(table, matrices, parts)
     else:
-        for columns, panel in panels(table, values=CACHED_VALUES):
-            for matrix, part in zip(matrices, parts, strict=True):
-                part[:, columns] = matrix @ panel
+        # Panels of a tall block would be too narrow to copy quickly, so it goes in stretches.
+        height = max(_STRETCH_ROWS, CACHED_VALUES // table.shape[1])
+        for rows in (slice(start, start + height) for start in range(0, len(table), height)):
+            own = [matrix[:, rows] for matrix in matrices]
+            for columns, panel in panels(table[rows], values=CACHED_VALUES):
+                for matrix, part in zip(own, parts, strict=True):
+                    part[:, columns] += matrix @ panel
     return result.reshape(-1, *block.shape[1:])
 
 

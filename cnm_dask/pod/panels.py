@@ -16,6 +16,7 @@ from cnm_dask.runtime.buffers import recycled
 # A panel is wide enough that adding up the products costs little beside forming them.
 _PANEL_VALUES = 2_000_000
 _LEAST_PANEL_POINTS = 1000
+_WIDER_IN_SINGLE = 6
 # Where few products are formed of each value, a panel should stay in the core's own cache.
 CACHED_VALUES = _PANEL_VALUES // 12
 # A strip is still in that cache when it is shifted.
@@ -65,8 +66,9 @@ def panels(
     values: int = _PANEL_VALUES,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Copies of some columns at a time, less `origin`, all in one buffer."""
-    least = _LEAST_PANEL_POINTS * values // _PANEL_VALUES * 8 // np.dtype(dtype).itemsize
-    width = min(table.shape[1], max(values // len(table), least))
+    least = _LEAST_PANEL_POINTS * values // _PANEL_VALUES
+    wider = _WIDER_IN_SINGLE if dtype == np.float32 else 1
+    width = min(table.shape[1], wider * max(values // len(table), least))
     buffer, strip = recycled((len(table) * width,), dtype), max(1, _STRIP_VALUES // width)
     for start in range(0, table.shape[1], width):
         columns = slice(start, start + width)
