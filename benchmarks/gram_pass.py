@@ -22,7 +22,7 @@ from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.gram import gram_sums
-from cnm_dask.pod.plan import plan_pod
+from cnm_dask.pod.routes import plan_pod
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.resources import present_resources
 

@@ -6,6 +6,7 @@ python benchmarks/peer.py NAME RECORD.zarr ENERGIES.txt
 import sys
 
 import numpy as np
+import scripts
 
 MODES = 20
 
@@ -60,6 +61,21 @@ def flowtorch(path):
     return svd.s.numpy() ** 2 / len(rows)
 
 
+def pylom(path):
+    import pyLOM
+    import zarr
+
+    values = zarr.open_group(path, mode="r")["u"][...]
+    columns = np.ascontiguousarray(values.reshape(len(values), -1).T)
+    _, singular, _ = pyLOM.POD.run(columns, remove_mean=True, randomized=True, r=MODES, seed=0)
+    return singular**2 / len(values)
+
+
+def script(path, method):
+    rows = scripts.centred_rows(path)
+    return method(rows, MODES)[0] / len(rows)
+
+
 def exact(path):
     """The reference: plain NumPy in float64."""
     import zarr
@@ -74,6 +90,9 @@ def exact(path):
 
 
 PEERS = {
+    "NumPy script": lambda path: script(path, scripts.by_gram),
+    "scikit-learn script": lambda path: script(path, scripts.by_randomized_svd),
+    "pyLOM randomized": pylom,
     "xeofs on Dask": xeofs,
     "xeofs in memory": lambda path: xeofs(path, load=True),
     "dask svd": dask_svd,

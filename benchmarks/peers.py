@@ -17,7 +17,7 @@ import cnm_dask as cnm
 
 LIMIT_SECONDS = 170
 ROUNDS = 3
-REPEATED_BELOW_SECONDS = 60
+REPEATED_BELOW_SECONDS = 25
 OURS = "cnm-dask"
 
 

@@ -24,7 +24,7 @@ from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.cost import whole_round
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.gram import gram_sums
-from cnm_dask.pod.plan import plan_pod
+from cnm_dask.pod.routes import plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
 from cnm_dask.pod.staging import Staged
 from cnm_dask.pod.tiles import batches_of

@@ -28,8 +28,8 @@ GRID = [
 ]
 # The planner adds this to the iteration's seconds, so a huge one decides the route.
 FORCED = """
-import sys, cnm_dask.cli, cnm_dask.pod.plan as plan
-plan._WORTH_ITERATING = float(sys.argv.pop(1))
+import sys, cnm_dask.cli, cnm_dask.pod.routes as routes
+routes._WORTH_ITERATING = float(sys.argv.pop(1))
 cnm_dask.cli.main()
 """
 BIASES = {"exact": "inf", "Krylov": "-inf"}
@@ -62,7 +62,7 @@ def compare(record, rank):
     route += ", then exact" * ("too slowly" in chosen[0].log)
     return (
         f"{route} in {seconds:.1f} s, the other route {other:.1f} s; over the fastest "
-        f"{seconds / min(seconds, other):.2f}; estimate {estimate} s, {estimate / seconds:.2f} times"
+        f"{seconds / min(seconds, other):.2f}; estimate {estimate} s, or {estimate / seconds:.2f}"
     )
 
 

@@ -38,7 +38,8 @@ from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.dropouts import count_dropouts, mend
-from cnm_dask.pod.plan import Plan, plan_pod
+from cnm_dask.pod.plan import Plan
+from cnm_dask.pod.routes import plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
 from cnm_dask.pod.timing import in_words
 from cnm_dask.runtime.checkpoints import Checkpoints
@@ -133,8 +134,6 @@ class Fit:
 
     def planned(self, resources: Resources) -> Plan:
         """Raises if the memory or the disk will not do."""
-        if not isinstance(resources, Resources):
-            resources = replace(present_resources(), memory_per_task=resources)
         single = self.settings.precision == "single"
         plan = plan_pod(self.snapshots, resources, self.settings.rank, single)
         if self.settings.rank is None and plan.seconds > _LONG_SECONDS and not self._earlier():
@@ -174,7 +173,7 @@ class Fit:
         if self.source_attrs["listing"] is None or settings["weights"] == ARRAY_WEIGHTS:
             return None
         pod = pod_settings(settings)
-        plans = (plan, plan.fallback[0]) if plan.fallback else (plan,)
+        plans = (plan, plan.fallback) if plan.fallback else (plan,)
         layouts = [(own.route, own.fields, own.bands) for own in plans]
         return repr((__version__, self.source_attrs, pod, layouts))
 

@@ -29,8 +29,8 @@ def decompose(
     try:
         found = _by_route(blocks, scale, rank, checkpoints)
     except TooSlowError:
-        assert blocks.plan.fallback
-        plan, _ = blocks.plan.fallback
+        plan = blocks.plan.fallback
+        assert plan
         log.info(
             "POD: the energies fall too slowly to iterate. Going on %s; %s",
             *(plan.describe().removeprefix("exact, "), in_words(plan.seconds)),

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import chain
 
 import numpy as np
@@ -81,9 +81,13 @@ def _survey(blocks: Blocks) -> tuple[Tally, dict[int, list[_Stretch]]]:
     results = iter(graph.run("Dropouts", [*counts, *chain(*pending.values())]))
     totals = [next(results) for _ in counts]
     stretches = {number: [next(results) for _ in own] for number, own in pending.items()}
-    totals += [_count(sum(s.gaps for s in own), snapshots.count) for own in stretches.values()]
+    totals += [_count(_all_gaps(own), snapshots.count) for own in stretches.values()]
     values, points, unmasked = np.sum(totals, axis=0).tolist()
     return Tally(values, points, max(1, unmasked) * snapshots.count, max(1, unmasked)), stretches
+
+
+def _all_gaps(stretches: list[_Stretch]) -> np.ndarray:
+    return reduce(np.add, (stretch.gaps for stretch in stretches))
 
 
 def _clock(blocks: Blocks, block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +115,7 @@ def _describe(block: np.ndarray, times: np.ndarray, trajectory: np.ndarray) -> _
 
 
 def _dropping(_: Blocks, stretches: dict[int, list[_Stretch]], number: int, block: Block) -> Task:
-    dropped = sum(s.gaps for s in stretches[number]) > 0 if number in stretches else None
+    dropped = _all_gaps(stretches[number]) > 0 if number in stretches else None
     return Task(None, _drop, block.values, dropped)
 
 

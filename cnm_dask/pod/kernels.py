@@ -11,7 +11,6 @@ import numpy as np
 import xxhash
 
 from cnm_dask.pod.bad_values import Place, explain_bad_values
-from cnm_dask.pod.bad_values import infinity_error as infinity_error
 from cnm_dask.pod.panels import CACHED_VALUES, Slab, near_mean, panels, reciprocal
 
 # Where the largest sum of products lies outside this, float32 may have lost some of them.

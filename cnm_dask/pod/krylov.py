@@ -84,7 +84,8 @@ class _Passes:
             self.converged, is_spent = excesses[-1] <= 1, len(excesses) >= most
             if self.converged or (is_spent and not plan.fallback):
                 break
-            if plan.fallback and (is_spent or steps_left(excesses) > plan.fallback[1]):
+            left = steps_left(excesses) * plan.step_seconds
+            if plan.fallback and (is_spent or left > plan.fallback.step_seconds):
                 raise TooSlowError
         return ritz
 

@@ -1,9 +1,8 @@
-"""The route that is quickest and fits, and how the record is cut into blocks for it."""
+"""How a record is cut into blocks, given its chunks and the workers' memory."""
 
-from bisect import bisect_right
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from math import prod, sqrt
+from math import prod
 
 import xarray as xr
 from dask.utils import format_bytes
@@ -11,11 +10,8 @@ from dask.utils import format_bytes
 from cnm_dask.data.anomalies import Anomalies, as_read
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.errors import InputError
-from cnm_dask.pod.lanczos import block_width
-from cnm_dask.pod.timing import Timing
 from cnm_dask.runtime.grid import Grid, grow
-from cnm_dask.runtime.resources import Resources, present_resources
-from cnm_dask.runtime.spooling import driver_memory
+from cnm_dask.runtime.resources import present_resources
 
 # Larger blocks are no faster. The cap also makes the plan, and so each rounding error,
 # the same on all clusters with half a gigabyte per thread or more, for records up to 100 GB.
@@ -23,21 +19,9 @@ BLOCK_BYTES = 48_000_000
 # A task holds its block, the compressed and decoded chunks it came from, and its result.
 _BLOCKS_PER_TASK = 10
 _COLUMN_SHARE = 0.25
-# A merge holds four partial matrices and their sum.
-_MATRICES_PER_TASK = 6
-# Partial sums also wait between merges, so a larger Gram matrix is formed in tiles.
-GRAM_TILE_BYTES = 60_000_000
-_GRAM_TILES_PER_TASK = 8
-# LAPACK needs the matrix, a copy, and twice its size to work in.
-_MATRICES_PER_EIGENPROBLEM = 4
 # With more blocks than this, the scheduler and the file system do better with larger ones.
 _MANY_BLOCKS = 2000
 _LEAST_TILES = 16
-# Iterating is as slow as the spectrum is flat, so it must promise to save this many seconds.
-_WORTH_ITERATING = 0.4
-# The driver holds the vectors of all passes and their products, and a copy of both as they grow.
-_COPIES_OF_VECTORS = 4
-_FEWEST_PASSES, _MOST_PASSES = 8, 20
 # Less than this is read again sooner than workers have it shared out.
 _LEAST_HELD_ON_WORKERS = 100_000_000
 
@@ -62,22 +46,29 @@ class Plan:
 
     route: str
     fields: tuple[FieldPlan, ...]
+    held_by: str | None = None  # "driver" or "workers", if the blocks are kept in memory
+    single: bool = False
     matrix_bytes: int = 0  # what a task that merges partial results holds
     bands: tuple[int, ...] = ()  # the rows at which the Gram matrix is cut into tiles
-    single: bool = False
-    held_by: str | None = None  # "driver" or "workers", if the blocks are kept in memory
     seconds: float = 0.0
-    # Of the Krylov route: its limit in each precision, and the exact route with its cost in passes.
-    most_passes: int = 0
-    fallback: "tuple[Plan, float] | None" = None
+    step_seconds: float = 0.0  # of those: for one Krylov pass, or for an exact route's own work
+    most_passes: int = 0  # of the Krylov route, in each precision
+    fallback: "Plan | None" = None  # the exact route, if that fits too
+
+    @property
+    def block_count(self) -> int:
+        return sum(len(field.blocks) for field in self.fields)
+
+    @property
+    def is_tiled(self) -> bool:
+        return any(field.tiles for field in self.fields)
 
     @property
     def staged(self) -> bool:
-        return any(field.tiles for field in self.fields) and self.held_by != "driver"
+        return self.is_tiled and self.held_by != "driver"
 
     def describe(self) -> str:
-        count = sum(len(field.blocks) for field in self.fields)
-        route = _ROUTES[self.route]
+        count, route = self.block_count, _ROUTES[self.route]
         if self.route == "krylov":
             route += f" (the exact route {'is slower' if self.fallback else 'does not fit'})"
         if self.single:
@@ -92,92 +83,13 @@ class Plan:
         return "; ".join([blocks, *(note for note, holds in notes.items() if holds)])
 
 
-def plan_pod(
-    snapshots: Snapshots, resources: Resources | int, rank: int | None, single: bool = False
-) -> Plan:
-    """Pick the route, or say what would fit."""
-    if not isinstance(resources, Resources):
-        resources = replace(present_resources(), memory_per_task=resources)
-    plan = min(
-        possible_plans(snapshots, resources, rank, single),
-        key=lambda plan: plan.seconds + (_WORTH_ITERATING if plan.route == "krylov" else 0),
-    )
-    if plan.held_by and as_read(snapshots).nbytes > resources.free:
-        # What else runs just now must not decide the route, and with it the rounding.
-        others = possible_plans(snapshots, replace(resources, room=0), rank, single)
-        seconds = next(other.seconds for other in others if other.route == plan.route)
-        return replace(plan, held_by=None, seconds=seconds)
-    return plan
-
-
-def possible_plans(
-    snapshots: Snapshots, resources: Resources, rank: int | None, single: bool
-) -> list[Plan]:
-    """The exact route if it fits, and the iteration if there is a rank and it fits."""
-    count, size, memory = snapshots.count, snapshots.size, resources.memory_per_task
-    by_covariance = size < count and _MATRICES_PER_TASK * 8 * size**2 <= memory
-    side = size if by_covariance else count
-    eigenproblem = _MATRICES_PER_EIGENPROBLEM * 8 * side**2
-    per_vector = _MATRICES_PER_TASK * 8 * count
-    plans, fallback = [], None
-
-    def timed(route: str, beside: int) -> tuple[Plan, Timing]:
-        fields = _cut(snapshots, memory, 0, route)
-        held_by = _holder(
-            snapshots, resources, resources.room - beside * (not resources.is_cluster)
-        )
-        blocks = sum(len(field.blocks) for field in fields)
-        is_tiled = any(field.tiles for field in fields)
-        timing = Timing(snapshots, resources, blocks, is_tiled, bool(held_by), single)
-        seconds = timing.beside_the_route(rank)
-        return Plan(route, fields, single=single, held_by=held_by, seconds=seconds), timing
-
-    if eigenproblem <= driver_memory():
-        plan, timing = timed("covariance" if by_covariance else "gram", eigenproblem)
-        if by_covariance:
-            matrix, bands, seconds = 8 * size**2, (), timing.covariance(rank)
-        else:
-            matrix = min(GRAM_TILE_BYTES, memory // _GRAM_TILES_PER_TASK, 8 * count**2)
-            bands = _bands(count, matrix // 8)
-            seconds = timing.gram(len(bands) - 1, rank)
-        own = {"matrix_bytes": _MATRICES_PER_TASK * matrix, "bands": bands}
-        plans.append(replace(plan, **own, seconds=plan.seconds + seconds))
-    if rank and per_vector * (width := block_width(rank)) <= memory and (width < side or not plans):
-        per_pass = _COPIES_OF_VECTORS * 8 * count * width
-        passes = max(_FEWEST_PASSES, min(_MOST_PASSES, driver_memory() // 2 // per_pass))
-        plan, timing = timed("krylov", passes * per_pass)
-        if plans:
-            fallback = (plans[0], seconds / timing.krylov_pass(rank))
-        own = {"matrix_bytes": per_vector * width, "most_passes": passes, "fallback": fallback}
-        plans.append(replace(plan, **own, seconds=plan.seconds + timing.krylov(rank)))
-    if plans:
-        return plans
-    most = bisect_right(range(1, side), memory // per_vector, key=block_width)
-    cure = f"Ask for the leading modes only, with a `rank=` of at most {most}"
-    cure = cure if most > 0 else "Use fewer snapshots (`stride=`)"
-    raise InputError(
-        f"The exact POD of {count} snapshots of {size} values needs a {side} x {side} matrix and "
-        f"{format_bytes(eigenproblem)} on this machine, which can spare "
-        f"{format_bytes(driver_memory())}. {cure}, or use machines with more memory."
-    )
-
-
-def _holder(snapshots: Snapshots, resources: Resources, room: int) -> str | None:
+def holder_of(snapshots: Snapshots, room: int, is_cluster: bool) -> str | None:
     source = as_read(snapshots)
     if source.nbytes > room or all(part._in_memory for f in source.fields for part in f.parts):
         return None
-    if not resources.is_cluster:
+    if not is_cluster:
         return "driver"
     return "workers" if source.nbytes >= _LEAST_HELD_ON_WORKERS else None
-
-
-def _bands(count: int, limit: int) -> tuple[int, ...]:
-    """Cuts such that each band of rows, up to the diagonal, has at most `limit` entries."""
-    cuts = [0]
-    while (start := cuts[-1]) < count:
-        stop = int((start + sqrt(start**2 + 4 * limit)) / 2)
-        cuts.append(min(count, max(start + 1, stop)))
-    return tuple(cuts)
 
 
 def make_plan(
@@ -185,13 +97,13 @@ def make_plan(
 ) -> Plan:
     """For a single pass. A task has `memory`, and `extra_rows` float64 fields beside its block."""
     route = route or ("gram" if snapshots.size >= snapshots.count else "covariance")
-    plan, resources = Plan(route, _cut(snapshots, memory, extra_rows, route)), present_resources()
+    plan, resources = Plan(route, cut_fields(snapshots, memory, route, extra_rows)), present_resources()
     if plan.staged and not resources.is_cluster:
-        return replace(plan, held_by=_holder(snapshots, resources, resources.free))
+        return replace(plan, held_by=holder_of(snapshots, resources.free, False))
     return plan
 
 
-def _cut(snapshots: Snapshots, memory: int, extra_rows: int, route: str) -> tuple[FieldPlan, ...]:
+def cut_fields(snapshots: Snapshots, memory: int, route: str, extra_rows: int = 0) -> tuple[FieldPlan, ...]:
     gram = route != "covariance"
     if isinstance(snapshots, Anomalies):
         extra_rows += snapshots.count + 2 * len(snapshots.cycle.terms)
@@ -222,10 +134,11 @@ def _cut(snapshots: Snapshots, memory: int, extra_rows: int, route: str) -> tupl
         else:
             direct, space = span >= unit[0], field.shape
         blocks = Grid.regular((snapshots.count, *field.shape), (span, *space))
+        tiles = None
         if field.is_costly:
             tiles = _whole_files(snapshots, field, budget)
-        else:
-            tiles = None if direct else _tiles(field, snapshots.time_dim, unit, budget // itemsize)
+        elif not direct:
+            tiles = _tiles(field, snapshots.time_dim, unit, budget // itemsize)
         plans.append(FieldPlan(blocks, tiles))
     return tuple(plans)
 

@@ -15,6 +15,7 @@ from cnm_dask.data.anomalies import Anomalies, as_read
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.pod.eigen import affordable_steps
 from cnm_dask.pod.lanczos import block_width
+from cnm_dask.pod.plan import Plan
 from cnm_dask.runtime.blas import one_blas_thread
 from cnm_dask.runtime.limits import usable_cores
 from cnm_dask.runtime.resources import Resources
@@ -34,31 +35,28 @@ _PANEL_POINTS = 1000
 
 @dataclass(frozen=True)
 class Timing:
-    """Seconds for the parts of a POD, when the record is cut into `blocks`."""
+    """Seconds for the parts of a POD, when the record is cut and kept as in `plan`."""
 
     snapshots: Snapshots
     resources: Resources
-    blocks: int
-    is_tiled: bool
-    is_held: bool
-    single: bool
+    plan: Plan
 
     def gram(self, bands: int, rank: int | None) -> float:
         count, size = self.snapshots.count, self.snapshots.size
         sums = (
-            count**2 * _ADD * (self.blocks + size / _PANEL_POINTS / 2) * (0.6 if bands > 1 else 1)
+            count**2 * _ADD * (self.plan.block_count + size / _PANEL_POINTS / 2) * (0.6 if bands > 1 else 1)
         )
-        products = count**2 * size * _FLOP / (1 + self.single)
+        products = count**2 * size * _FLOP / (1 + self.plan.single)
         return bands * self._pass() + self._shared(products + sums) + _eigenproblem(count, rank)
 
     def covariance(self, rank: int | None) -> float:
         count, size = self.snapshots.count, self.snapshots.size
-        products = count * size * _FLOP * (size / (1 + self.single) + 2 * min(size, rank or size))
-        sums = 3 * _ADD * (self.blocks * size**2 + count * size)
+        products = count * size * _FLOP * (size / (1 + self.plan.single) + 2 * min(size, rank or size))
+        sums = 3 * _ADD * (self.plan.block_count * size**2 + count * size)
         return 2 * self._pass() + self._shared(products + sums) + _eigenproblem(size, rank)
 
     def krylov(self, rank: int) -> float:
-        if self.single:
+        if self.plan.single:
             return (_USUAL_PASSES - 1) * self.krylov_pass(rank)
         return _USUAL_PASSES * self.krylov_pass(rank) + self._thin_pass(rank, 1)
 
@@ -71,8 +69,8 @@ class Timing:
         """Starting, the first reading, and making and storing the results."""
         source, (count, size) = as_read(self.snapshots), (self.snapshots.count, self.snapshots.size)
         first = 0.0
-        if self.is_tiled or self.is_held:
-            first = self._decoding + source.nbytes * (_COPY if self.is_held else _STAGE)
+        if self.plan.is_tiled or self.plan.held_by:
+            first = self._decoding + source.nbytes * (_STAGE if self.plan.staged else _COPY)
         fields = _USUAL_FIELDS * size * (2 * count * _THIN_FLOP + 8 * _STORE)
         coefficients = 8 * count * min(count, size, rank or count) * _STORE
         return _START + self._shared(first + fields) + self._pass() + coefficients
@@ -87,20 +85,20 @@ class Timing:
     def _pass(self, share: float = 1) -> float:
         """Getting the blocks and centring them. In float32 the latter takes a share as long."""
         source = as_read(self.snapshots)
-        reading = source.nbytes * _REREAD if self.is_tiled else self._decoding
+        reading = source.nbytes * _REREAD if self.plan.is_tiled else self._decoding
         each = share * _CENTRE + _ANOMALY * isinstance(self.snapshots, Anomalies)
-        work = self._shared(reading * (not self.is_held) + source.count * source.size * each)
+        work = self._shared(reading * (not self.plan.held_by) + source.count * source.size * each)
         if self.resources.is_cluster:
-            return work + _GRAPH_ON_CLUSTER + self.blocks * _TASK_ON_CLUSTER
-        return work + self.blocks * _TASK
+            return work + _GRAPH_ON_CLUSTER + self.plan.block_count * _TASK_ON_CLUSTER
+        return work + self.plan.block_count * _TASK
 
     def _thin_pass(self, width: int, share: float) -> float:
         count, size = self.snapshots.count, self.snapshots.size
-        work = count * width * (4 * size * _THIN_FLOP * share + 2 * self.blocks * _ADD)
+        work = count * width * (4 * size * _THIN_FLOP * share + 2 * self.plan.block_count * _ADD)
         return self._pass(share) + self._shared(work)
 
     def _shared(self, seconds: float) -> float:
-        return seconds * ceil(self.blocks / self.resources.threads) / self.blocks
+        return seconds * ceil(self.plan.block_count / self.resources.threads) / self.plan.block_count
 
 
 def _eigenproblem(side: int, rank: int | None) -> float:

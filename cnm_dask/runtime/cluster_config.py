@@ -32,6 +32,13 @@ class ClusterConfig:
     dask: dict[str, Any]
 
     @property
+    def cores(self) -> int:
+        """Of all the jobs that a batch system is asked for, or of one if that is not said."""
+        asked = self.sizing.get("scale") or self.sizing.get("adapt") or {}
+        jobs = asked.get("jobs") or asked.get("maximum_jobs") or 1
+        return asked.get("cores") or asked.get("maximum_cores") or jobs * self.options["cores"]
+
+    @property
     def memory_per_core(self) -> int | None:
         """What the jobs ask of a batch system."""
         if self.kind in QUEUES and {"memory", "cores"} <= set(self.options):

@@ -10,6 +10,8 @@ from cnm_dask.runtime.schedulers import active_client, local_threads, memory_per
 
 # Left to the interpreter and the tasks before any of the source is kept.
 _PROCESS_BYTES, _THREAD_BYTES = 1_000_000_000, 500_000_000
+# Dask spills at 60 % of a worker's limit, and does not share the blocks out quite evenly.
+_SHARES_ON_WORKERS = 3
 _IN_THIS_PROCESS = (None, "threads", "threading", "sync", "synchronous", "single-threaded")
 
 
@@ -32,12 +34,17 @@ def present_resources() -> Resources:
         spare = (_spare(size, threads) // 2 for size in (usable_memory(), _unused_memory()))
         return Resources(memory_per_task(), threads, False, *spare)
     workers = remote.wait_for_workers(client, 1).values()
-    # Dask spills at 60 % of a worker's limit, and does not share the blocks out quite evenly.
     room, free = (
-        len(workers) * min(_spare(size(worker), worker["nthreads"]) for worker in workers) // 3
+        len(workers) * min(_spare(size(worker), worker["nthreads"]) for worker in workers) // _SHARES_ON_WORKERS
         for size in (_limit, lambda worker: _limit(worker) - worker["metrics"]["memory"])
     )
     return Resources(memory_per_task(), sum(w["nthreads"] for w in workers), True, room, free)
+
+
+def resources_of_jobs(cores: int, memory_per_core: int) -> Resources:
+    """Of workers that have not started yet."""
+    room = cores * _spare(memory_per_core, 1) // _SHARES_ON_WORKERS
+    return Resources(memory_per_core, cores, True, room, room)
 
 
 def _spare(memory: int, threads: int) -> int:

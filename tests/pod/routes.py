@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cnm_dask.pod import plan
+from cnm_dask.pod import routes
 
 
 def power_law(snapshots, size, slope):
@@ -16,9 +16,9 @@ def power_law(snapshots, size, slope):
 def force_route(monkeypatch, route):
     """The shape alone decides between "gram" and "covariance"."""
     if route == "bands":
-        monkeypatch.setattr(plan, "GRAM_TILE_BYTES", 80_000)
+        monkeypatch.setattr(routes, "GRAM_TILE_BYTES", 80_000)
     if route == "krylov":
-        monkeypatch.setattr(plan, "driver_memory", lambda: 1000)
+        monkeypatch.setattr(routes, "driver_memory", lambda: 1000)
     else:
         bias = -np.inf if route == "krylov, then exact" else np.inf
-        monkeypatch.setattr(plan, "_WORTH_ITERATING", bias)
+        monkeypatch.setattr(routes, "_WORTH_ITERATING", bias)

@@ -64,7 +64,7 @@ def test_float32_passes_cost_no_accuracy(slope, offset, monkeypatch, caplog):
 
 def test_the_residual_is_true_and_a_poor_one_is_a_warning(little_memory, monkeypatch, caplog):
     little_memory()
-    monkeypatch.setattr("cnm_dask.pod.plan._FEWEST_PASSES", 2)
+    monkeypatch.setattr("cnm_dask.pod.routes._FEWEST_PASSES", 2)
     noise = np.random.default_rng(0).standard_normal((600, 700))
     pod = cnm.POD(rank=5).fit(noise)
     centred, energies = noise - noise.mean(axis=0), pod.energy_.values

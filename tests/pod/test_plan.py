@@ -14,7 +14,7 @@ from cnm_dask.data.formats.zarr_chunks import ChunkFiles
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.estimators.fitting import Fit
 from cnm_dask.estimators.settings import PodSettings
-from cnm_dask.pod.plan import plan_pod
+from cnm_dask.pod.routes import plan_pod
 from cnm_dask.pod.staging import Staged
 from cnm_dask.runtime.resources import Resources, present_resources
 from tests.helpers import save, svd_energies, table, waves
@@ -80,7 +80,7 @@ def test_a_gram_matrix_too_large_for_a_task_is_formed_in_tiles(monkeypatch, smal
     options = {"weights": "grid", "scale": "variable"}
     expected = cnm.POD(**options).fit(dataset)
     small_blocks(12_000)
-    monkeypatch.setattr("cnm_dask.pod.plan.GRAM_TILE_BYTES", 4000)
+    monkeypatch.setattr("cnm_dask.pod.routes.GRAM_TILE_BYTES", 4000)
     caplog.set_level("INFO")
     tiled = cnm.POD(**options).fit(dataset)
     assert "formed in 5 tiles" in caplog.text
@@ -139,7 +139,7 @@ def test_ample_memory_does_not_make_the_record_one_block():
     ],
 )
 def test_the_route_with_the_fewest_operations_is_taken(shape, rank, route, monkeypatch):
-    monkeypatch.setattr("cnm_dask.pod.plan.driver_memory", lambda: 10**10)
+    monkeypatch.setattr("cnm_dask.pod.routes.driver_memory", lambda: 10**10)
     assert plan_for(shape, (100, shape[1]), 5e9, rank).route == route
 
 
