@@ -25,7 +25,7 @@ from cnm_dask.store.output import require_apart
 def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
     started = time.monotonic()
     if dry_run:
-        plan = job.planned(where.memory_per_task())
+        plan = job.planned(where.resources(job.snapshots.effort))
         print_table(
             [
                 ("Record", job.snapshots.describe()),

@@ -4,7 +4,7 @@ import json
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -19,6 +19,9 @@ from cnm_dask.estimators.settings import (
     number_or_word,
 )
 from cnm_dask.runtime.cluster import cluster
+
+if TYPE_CHECKING:
+    from cnm_dask.runtime.resources import Resources
 
 # Threads do the arithmetic as fast as processes, and below this size their start-up shows.
 _SMALL_BYTES = 8_000_000_000
@@ -105,15 +108,15 @@ class Where:
             return nullcontext()
         return self._cluster()
 
-    def memory_per_task(self) -> int:
-        """Without submitting a job."""
+    def resources(self, nbytes: int) -> "Resources":
+        """What a run on so much data would have, found without submitting a job."""
         from cnm_dask.runtime.cluster_config import read_config
-        from cnm_dask.runtime.schedulers import memory_per_task
+        from cnm_dask.runtime.resources import present_resources, resources_of_jobs
 
-        if self.cluster_config and (asked := read_config(self.cluster_config).memory_per_core):
-            return asked
-        with self.for_data_of(0):
-            return memory_per_task()
+        if self.cluster_config and (config := read_config(self.cluster_config)).memory_per_core:
+            return resources_of_jobs(config.cores, config.memory_per_core)
+        with self.for_data_of(nbytes):
+            return present_resources()
 
     def _cluster(self) -> AbstractContextManager[Any]:
         local: dict[str, Any] = {"workers": self.workers, "memory_limit": self.memory_limit}

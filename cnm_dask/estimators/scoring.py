@@ -22,9 +22,9 @@ from cnm_dask.estimators.transforms import Placement, coefficients_of
 from cnm_dask.pod import decompose
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
-from cnm_dask.pod.plan import plan_pod
+from cnm_dask.pod.routes import plan_pod
 from cnm_dask.runtime.checkpoints import Checkpoints
-from cnm_dask.runtime.schedulers import memory_per_task
+from cnm_dask.runtime.resources import present_resources
 from cnm_dask.store.run import Run
 from cnm_dask.validation.skill import HeldOut, forecast_skill
 
@@ -81,6 +81,6 @@ def _own_pod(
         metric = run.weights[field.name].variable if run.weights else 1.0
         fields.append(replace(field, weights=((mean.notnull() * metric).fillna(0),)))
     snapshots, settings = replace(snapshots, fields=tuple(fields)), run.settings
-    with closing(Blocks(snapshots, plan_pod(snapshots, memory_per_task(), None))) as blocks:
+    with closing(Blocks(snapshots, plan_pod(snapshots, present_resources(), None))) as blocks:
         mend(blocks, settings["missing"])
         return decompose(blocks, "none", None, Checkpoints()).coefficients, read(blocks)

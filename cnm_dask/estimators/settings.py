@@ -181,7 +181,8 @@ class PodSettings(DataSettings):
         more="Use it if units differ. Fields are still returned in physical units.")
     precision: str = setting(
         "double", "POD", "double|single", "The precision of the POD's products. Single is quicker, "
-        "and drops the modes that are too weak for it.", decides_pod=True)
+        "and drops the modes that are too weak for it.", decides_pod=True,
+        more="It gives each energy to a millionth of the largest, whatever the field's mean.")
     remove_cycle: str | float | None = setting(
         None, "Anomalies", "PERIOD", "Remove this cycle at each point: 'year', 'day', or a period "
         "in the record's time unit.", _require_cycle, _period, decides_pod=True,

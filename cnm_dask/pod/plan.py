@@ -97,13 +97,18 @@ def make_plan(
 ) -> Plan:
     """For a single pass. A task has `memory`, and `extra_rows` float64 fields beside its block."""
     route = route or ("gram" if snapshots.size >= snapshots.count else "covariance")
-    plan, resources = Plan(route, cut_fields(snapshots, memory, route, extra_rows)), present_resources()
+    plan, resources = (
+        Plan(route, cut_fields(snapshots, memory, route, extra_rows)),
+        present_resources(),
+    )
     if plan.staged and not resources.is_cluster:
         return replace(plan, held_by=holder_of(snapshots, resources.free, False))
     return plan
 
 
-def cut_fields(snapshots: Snapshots, memory: int, route: str, extra_rows: int = 0) -> tuple[FieldPlan, ...]:
+def cut_fields(
+    snapshots: Snapshots, memory: int, route: str, extra_rows: int = 0
+) -> tuple[FieldPlan, ...]:
     gram = route != "covariance"
     if isinstance(snapshots, Anomalies):
         extra_rows += snapshots.count + 2 * len(snapshots.cycle.terms)

@@ -44,14 +44,19 @@ class Timing:
     def gram(self, bands: int, rank: int | None) -> float:
         count, size = self.snapshots.count, self.snapshots.size
         sums = (
-            count**2 * _ADD * (self.plan.block_count + size / _PANEL_POINTS / 2) * (0.6 if bands > 1 else 1)
+            count**2
+            * _ADD
+            * (self.plan.block_count + size / _PANEL_POINTS / 2)
+            * (0.6 if bands > 1 else 1)
         )
         products = count**2 * size * _FLOP / (1 + self.plan.single)
         return bands * self._pass() + self._shared(products + sums) + _eigenproblem(count, rank)
 
     def covariance(self, rank: int | None) -> float:
         count, size = self.snapshots.count, self.snapshots.size
-        products = count * size * _FLOP * (size / (1 + self.plan.single) + 2 * min(size, rank or size))
+        products = (
+            count * size * _FLOP * (size / (1 + self.plan.single) + 2 * min(size, rank or size))
+        )
         sums = 3 * _ADD * (self.plan.block_count * size**2 + count * size)
         return 2 * self._pass() + self._shared(products + sums) + _eigenproblem(size, rank)
 
@@ -98,7 +103,9 @@ class Timing:
         return self._pass(share) + self._shared(work)
 
     def _shared(self, seconds: float) -> float:
-        return seconds * ceil(self.plan.block_count / self.resources.threads) / self.plan.block_count
+        return (
+            seconds * ceil(self.plan.block_count / self.resources.threads) / self.plan.block_count
+        )
 
 
 def _eigenproblem(side: int, rank: int | None) -> float:

@@ -39,7 +39,12 @@ patience_of: WeakKeyDictionary[Any, str | float] = WeakKeyDictionary()
 
 
 def run(
-    client: Any, stage: str, tasks: dict[Any, Any], keys: list[Any], watched: list[Any], keep: bool
+    client: Any,
+    stage: str,
+    tasks: dict[Any, Any],
+    keys: list[Any],
+    watched: list[Any],
+    keep: bool = False,
 ) -> Any:
     """The results, or with `keep` their futures."""
     from distributed import KilledWorker

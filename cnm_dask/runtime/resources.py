@@ -35,7 +35,9 @@ def present_resources() -> Resources:
         return Resources(memory_per_task(), threads, False, *spare)
     workers = remote.wait_for_workers(client, 1).values()
     room, free = (
-        len(workers) * min(_spare(size(worker), worker["nthreads"]) for worker in workers) // _SHARES_ON_WORKERS
+        len(workers)
+        * min(_spare(size(worker), worker["nthreads"]) for worker in workers)
+        // _SHARES_ON_WORKERS
         for size in (_limit, lambda worker: _limit(worker) - worker["metrics"]["memory"])
     )
     return Resources(memory_per_task(), sum(w["nthreads"] for w in workers), True, room, free)

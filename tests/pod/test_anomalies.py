@@ -46,7 +46,9 @@ def winters(record):
 def test_anomalies_equal_numpy_on_every_route(route, chunks, small_blocks, monkeypatch, caplog):
     record = climate(points=6 if route == "covariance" else 40)
     small_blocks(3_000 if route == "covariance" else 30_000)
-    monkeypatch.setattr("cnm_dask.pod.routes.GRAM_TILE_BYTES", 12_000 if route == "bands" else 10**7)
+    monkeypatch.setattr(
+        "cnm_dask.pod.routes.GRAM_TILE_BYTES", 12_000 if route == "bands" else 10**7
+    )
     if route == "krylov":
         monkeypatch.setattr("cnm_dask.pod.routes.driver_memory", lambda: 1000)
     scale = "point" if "y" in chunks else "none"
