@@ -20,8 +20,8 @@ from cnm_dask.runtime.blas import one_blas_thread
 from cnm_dask.runtime.limits import usable_cores
 from cnm_dask.runtime.resources import Resources
 
-# Seconds for a float64 operation in a product of large matrices, and of a large with a thin one.
-_FLOP, _THIN_FLOP = 1 / 45e9, 1 / 35e9
+# Seconds for a float64 operation in a product of large matrices.
+_FLOP = 1 / 45e9
 # Seconds for a byte.
 _DECODE, _COPY, _STAGE, _REREAD, _STORE = 1.1e-9, 0.25e-9, 1.2e-9, 0.4e-9, 2e-9
 # Seconds for a value: to centre it, to take its cycle out, to add it to a partial result.
@@ -67,8 +67,7 @@ class Timing:
 
     def krylov_pass(self, rank: int) -> float:
         width = block_width(rank)
-        orthogonalising = 40 * _USUAL_PASSES * self.snapshots.count * width**2 * _FLOP
-        return self._thin_pass(width, 0.5) + orthogonalising
+        return self._thin_pass(width, 0.5) + _step(self.snapshots.count, width, _USUAL_PASSES)
 
     def beside_the_route(self, rank: int | None) -> float:
         """Starting, the first reading, and making and storing the results."""
@@ -76,7 +75,7 @@ class Timing:
         first = 0.0
         if self.plan.is_tiled or self.plan.held_by:
             first = self._decoding + source.nbytes * (_STAGE if self.plan.staged else _COPY)
-        fields = _USUAL_FIELDS * size * (2 * count * _THIN_FLOP + 8 * _STORE)
+        fields = _USUAL_FIELDS * size * (2 * count * _thin_flop(_USUAL_FIELDS) + 8 * _STORE)
         coefficients = 8 * count * min(count, size, rank or count) * _STORE
         return _START + self._shared(first + fields) + self._pass() + coefficients
 
@@ -99,7 +98,11 @@ class Timing:
 
     def _thin_pass(self, width: int, share: float) -> float:
         count, size = self.snapshots.count, self.snapshots.size
-        work = count * width * (4 * size * _THIN_FLOP * share + 2 * self.plan.block_count * _ADD)
+        work = (
+            count
+            * width
+            * (4 * size * _thin_flop(width) * share + 2 * self.plan.block_count * _ADD)
+        )
         return self._pass(share) + self._shared(work)
 
     def _shared(self, seconds: float) -> float:
@@ -109,12 +112,26 @@ class Timing:
 
 
 def _eigenproblem(side: int, rank: int | None) -> float:
-    cores = min(usable_cores(), _LAPACK_CORES)
-    if rank and affordable_steps(side, rank):
-        width = block_width(rank)
-        step = side * width * (2 * side * _THIN_FLOP / cores + 40 * _USUAL_STEPS * width * _FLOP)
-        return _USUAL_STEPS * step
-    return _EIGENPROBLEM * side**3 / cores**0.7
+    if not (rank and affordable_steps(side, rank)):
+        return _on_driver(_EIGENPROBLEM * side**3)
+    width = block_width(rank)
+    product = _on_driver(2 * side**2 * width * _thin_flop(width))
+    return _USUAL_STEPS * (product + _step(side, width, _USUAL_STEPS))
+
+
+def _step(side: int, width: int, steps: int) -> float:
+    """The driver's own work in an average step of an iteration."""
+    products = (10 * steps + 40) * side * width**2 * _thin_flop(width)
+    return _on_driver(products + _EIGENPROBLEM * (steps * width) ** 3 / 3)
+
+
+def _on_driver(seconds: float) -> float:
+    return seconds / min(usable_cores(), _LAPACK_CORES) ** 0.7
+
+
+def _thin_flop(width: int) -> float:
+    """A product with few vectors waits for memory."""
+    return _FLOP * (1 + 14 / width)
 
 
 def in_words(seconds: float) -> str:
