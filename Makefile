@@ -13,6 +13,7 @@ $(INSTALLED)-docs: EXTRAS = [docs]
 $(INSTALLED) $(INSTALLED)-docs $(INSTALLED)-demo: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
+	$(BIN)/python -m compileall -q cnm_dask
 	touch $@
 
 demo: $(INSTALLED)-demo
@@ -46,6 +47,7 @@ test-kills: $(INSTALLED)
 	$(BIN)/python -m pytest -rP --show-capture=stdout tests/hosts/test_kills.py
 
 benchmark: $(INSTALLED) .venv-peers/.installed
+	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/peers.py .venv-peers/bin/python
 
 .venv-peers/.installed:

@@ -1,5 +1,6 @@
 import tarfile
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 import cnm_dask as cnm
 from cnm_dask.systems import roessler
+from tests import forking
 from tests.helpers import public_data
 
 settings.register_profile(
@@ -51,6 +53,14 @@ def small_blocks(monkeypatch):
         monkeypatch.setattr("cnm_dask.pod.plan._COLUMN_SHARE", 0)
 
     return shrink
+
+
+@pytest.fixture
+def forked_workers():
+    """Workers are still processes of their own, but need not import everything anew."""
+    forking.start("").join()
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield
 
 
 @pytest.fixture(scope="session")

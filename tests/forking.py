@@ -2,7 +2,13 @@
 
 import multiprocessing
 
-_IMPORTED = ["cnm_dask.estimators.cnm", "dask_ml.cluster", "distributed", "scipy.cluster.vq"]
+_IMPORTED = [
+    "cnm_dask.estimators.cnm",
+    "cnm_dask.pod.averaging",
+    "dask_ml.cluster",
+    "distributed",
+    "scipy.cluster.vq",
+]
 
 
 def start(script, folder="."):

@@ -6,17 +6,24 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 git clone --quiet "$repository" clone
-for origin in wheel git; do
-    "${PYTHON:-python3}" -m venv "$origin"
-    if [[ $origin == wheel ]]; then
-        wheel/bin/pip wheel --quiet --no-deps ./clone
-        rm -rf clone
-        wheel/bin/pip install --quiet ./*.whl
-    else
-        git/bin/pip install --quiet "git+file://$repository"
-    fi
-    "$origin/bin/cnm-dask" demo -o "$origin-demo"
-    "$origin/bin/cnm-dask" cluster-config laptop.yaml >laptop.yaml
-    "$origin/bin/cnm-dask" run "$origin-demo/kolmogorov.zarr" -o "$origin.zarr" --cluster-config laptop.yaml
-done
+"${PYTHON:-python3}" -m venv venv
+PATH=$work/venv/bin:$PATH
+
+pip wheel --quiet --no-deps ./clone
+rm -rf clone
+pip install --quiet ./*.whl
+cnm-dask demo 2>&1 | tee demo.log
+python - <<'END'
+import cnm_dask as cnm
+
+model = cnm.CNM.load("cnm-demo/run.zarr")
+assert abs(model.validation_.energy_share - 1) < 0.1, "the demo has lost the record's energy"
+assert all(check.is_good for check in model._fitted.checks), model.verdict_
+assert "warning" not in open("demo.log", encoding="utf-8").read().lower()
+END
+
+pip uninstall --quiet --yes cnm-dask
+pip install --quiet "git+file://$repository"
+cnm-dask cluster-config laptop.yaml >laptop.yaml
+cnm-dask run cnm-demo/kolmogorov.zarr -o run.zarr --rank 30 --cluster-config laptop.yaml
 echo "Both installations work."

@@ -3,9 +3,8 @@
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import nbformat
 import numpy as np
@@ -30,11 +29,12 @@ def examples(page):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    command = [sys.executable, "-m", "cnm_dask", "demo"]
-    done = subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
-    assert done.returncode == 0, done.stderr
-    return folder / "cnm-demo", done.stdout + done.stderr
+    """On an eighth of its record. tests/install.sh runs it whole, and checks its verdict."""
+    folder = tmp_path_factory.mktemp("demo") / "cnm-demo"
+    with patch("cnm_dask.cli.actions._DEMO_SNAPSHOTS", 500):
+        result = invoke(f"demo -o {folder}")
+    assert result.exit_code == 0, result.output
+    return folder
 
 
 @pytest.fixture(scope="module")
@@ -91,19 +91,17 @@ def test_the_examples_of_a_page_run_in_order(page, sources, tmp_path, monkeypatc
                 run_command(line)
 
 
-def test_the_demo_keeps_the_energy_that_the_papers_network_loses(demo):
-    folder, output = demo
-    assert "warning" not in output.lower()
-    model = cnm.CNM.load(folder / "run.zarr")
-    assert float(model.validation_.energy_share) == pytest.approx(1, abs=0.1)
-    assert [check.name for check in model._fitted.checks if not check.is_good] == []
-    page = (folder / "report.html").read_text("utf-8")
-    assert int(re.search(r"not good:</strong> holds (\d+)% of the energy", page)[1]) < 90
+def test_the_demo_shows_the_papers_network_beside_local_dynamics(demo):
+    share = float(cnm.CNM.load(demo / "run.zarr").validation_.energy_share)
+    page = (demo / "report.html").read_text("utf-8")
+    shares = re.findall(r"good:</strong> holds (\d+)% of the energy", page)
+    assert [int(own) for own in shares[:1]] == [round(100 * share)]
+    assert int(shares[1]) < 90 and int(shares[1]) < 100 * share
     assert "image/gif" in page
 
 
 def test_the_notebook_draws_its_figures_without_warnings(demo):
-    (folder := demo[0].with_name("docs")).mkdir()
+    (folder := demo.with_name("docs")).mkdir()
     notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

@@ -21,6 +21,9 @@ from cnm_dask.runtime.paths import Location, locate, locate_locally
 from cnm_dask.store import run_io
 from cnm_dask.store.output import require_apart
 
+# The largest eddies last some 40 time units, and the record holds a hundred of them.
+_DEMO_SNAPSHOTS = 4000
+
 
 def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
     started = time.monotonic()
@@ -163,8 +166,7 @@ def demo(folder: Path, where: Where, overwrite: bool) -> None:
         raise run_io.exists_error(output)
     if (page := folder / "report.html").exists() and not overwrite:
         raise run_io.exists_error(page)
-    # The largest eddies last some 40 time units, and the record holds a hundred of them.
-    record = kolmogorov_flow(4000, dt=1.0, points=32)
+    record = kolmogorov_flow(_DEMO_SNAPSHOTS, dt=1.0, points=32)
     run_io.export_fields(source, record.chunk(time=500), "demo", overwrite)
     settings = ModelSettings(50, 2, dynamics="local", rank=100, n_modes=100, weights="grid")
     fit(Fit(source, settings, output, overwrite), str(output), where)

@@ -9,6 +9,7 @@ from typing import Any
 from cnm_dask.dynamics.control.cases import shown
 from cnm_dask.dynamics.local.model import described
 from cnm_dask.plots import findings
+from cnm_dask.pod.eigen import SINGLE_ACCURACY
 from cnm_dask.store.run import Run
 from cnm_dask.validation.verdict import Check, verdict
 
@@ -120,6 +121,8 @@ def lines(run: Run) -> list[tuple[str, str]]:
     step = f"{f['time_step']:.6g} {f['time_unit']}".strip()
     leading = ", ".join(f"{energy:.6g}" for energy in f["leading_energies"][:4])
     residual = f"; iterative, residual {f['residual']:.1e}" if f["residual"] else ""
+    if run.settings.get("precision") == "single":
+        residual += f"; single precision, to {SINGLE_ACCURACY:.0e} of the largest energy"
     rows = [
         (
             "Predicted" if "control" in f else "Record",

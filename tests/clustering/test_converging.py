@@ -22,6 +22,7 @@ def test_only_much_work_repays_the_cluster(shape, n_clusters, threads, repays):
     assert converging.cluster_repays(unit, n_clusters, 3, 4, threads) == repays
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_workers_give_the_drivers_labels(monkeypatch, caplog):
     monkeypatch.setattr("cnm_dask.runtime.spooling._SPAN_VALUES", 3000)
     monkeypatch.setattr("cnm_dask.clustering.kmeans._SAMPLE_VALUES", 1500)

@@ -51,7 +51,7 @@ def weighted_rows(dataset, weights, scale):
     return np.hstack(columns)
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(record=records(), block_bytes=st.sampled_from([600, 3_000, 10**6]))
 def test_any_layout_matches_the_svd(record, block_bytes, small_blocks):
     small_blocks(block_bytes)

@@ -67,7 +67,8 @@ def test_how_often_the_source_is_read(chunks, held, passes, tmp_path, small_bloc
     decode = ChunkFiles._decode
 
     def counted(files, index, target):
-        reads.append(str(index))
+        if files._folder.is_relative_to(source):
+            reads.append(str(index))
         decode(files, index, target)
 
     monkeypatch.setattr(ChunkFiles, "_decode", counted)

@@ -21,7 +21,7 @@ def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch
         "dynamics.lazy._CHUNK",
     ):
         monkeypatch.setattr(f"cnm_dask.{name}_VALUES", 100_000)
-    monkeypatch.setattr("cnm_dask.clustering.kmeans._DISTANCE_BUDGET", 1)
+    monkeypatch.setattr("cnm_dask.clustering.converging._DISTANCE_BUDGET", 1)
     monkeypatch.setattr("cnm_dask.validation.measures.MEMBERS", 2)
     monkeypatch.setattr("cnm_dask.dynamics.statistics._BATCH_VALUES", 100_000)
     monkeypatch.setattr("cnm_dask.validation.twins._HELD_VALUES", 100_000)

@@ -16,6 +16,7 @@ from cnm_dask.pod import gram
 from tests.helpers import save, svd_energies, waves
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_the_number_of_workers_changes_nothing(tmp_path, small_blocks):
     small_blocks(30_000)
     source = save(waves(80, (20, 30)), tmp_path / "in.zarr", time=1)
@@ -43,9 +44,14 @@ def test_the_number_of_workers_changes_nothing(tmp_path, small_blocks):
 
 def test_the_driver_reads_no_snapshot(tmp_path, monkeypatch):
     source = save(waves(), tmp_path / "in.zarr", x=2)
-    lazy = xr.open_zarr(source, chunks=None)
+    lazy, decode = xr.open_zarr(source, chunks=None), ChunkFiles._decode
+
+    def only_results(files, *chunk):
+        assert not files._folder.is_relative_to(source)
+        decode(files, *chunk)
+
     with cnm.cluster(workers=1) as client:
-        monkeypatch.delattr(ChunkFiles, "_select")
+        monkeypatch.setattr(ChunkFiles, "_decode", only_results)
         for number, data in enumerate((source, lazy)):
             cnm.POD().fit(data, store=tmp_path / f"{number}.zarr")
         assert not lazy.u.variable._in_memory
@@ -62,6 +68,7 @@ def test_a_joined_cluster_is_left_running():
             assert client.submit(abs, -1).result() == 1
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_weights_in_memory_bypass_the_scheduler(tmp_path, monkeypatch):
     values = np.random.default_rng(0).random((4, 300_000))
     source = save(xr.Dataset({"u": (("time", "x"), values)}), tmp_path / "in.zarr", x=50_000)
@@ -70,7 +77,7 @@ def test_weights_in_memory_bypass_the_scheduler(tmp_path, monkeypatch):
         get = client.get
         monkeypatch.setattr(
             "cnm_dask.runtime.remote.run",
-            lambda _, stage, tasks, keys, watched: (
+            lambda _, stage, tasks, keys, *others: (
                 sizes.append(len(dumps(tasks))) or get(tasks, keys)
             ),
         )
@@ -79,6 +86,7 @@ def test_weights_in_memory_bypass_the_scheduler(tmp_path, monkeypatch):
     np.testing.assert_allclose(pod.energy_, svd_energies(values * np.sqrt(weights))[:3])
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_workers_keep_the_source_and_read_again_what_is_lost(tmp_path, small_blocks, monkeypatch):
     small_blocks(30_000, held=True)
     monkeypatch.setattr("cnm_dask.pod.plan._LEAST_HELD_ON_WORKERS", 0)

@@ -71,6 +71,7 @@ def test_in_a_fit_on_threads(tmp_path, monkeypatch, suffix):
         np.testing.assert_allclose(pod.coefficients_["time"], 0.1 + 0.3 * np.arange(STEPS))
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_in_a_fit_and_a_conversion_on_workers(tmp_path):
     log = tmp_path / "log"
     record = cnm.open_files(write_steps(tmp_path, "npz"), partial(noting, log))[["p", "u", "v"]]

@@ -23,6 +23,7 @@ def unpack(tmp_path, monkeypatch):
     return into_here
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_the_measured_jet_on_worker_processes(unpack, piv_jet):
     unpack("piv_jet.tar.gz")
     result = invoke(

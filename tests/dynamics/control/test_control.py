@@ -29,6 +29,7 @@ def amplitude_frequency_and_mean(fields):
     return 2 * np.abs(signal).mean(), frequency, float(fields.u.mean())
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_the_withheld_wave_is_predicted_from_zarr_on_workers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for b in (1, 2, 3):
