@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -45,13 +46,14 @@ def measure(command, limit=3600):
 
 
 def _watch(command, limit, log):
-    found, reads, start = Measured(), {}, time.perf_counter()
+    found, reads, seen, start = Measured(), {}, Counter(), time.perf_counter()
     driver = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=log)
     while driver.poll() is None:
         with suppress(psutil.Error):
             family = [driver, *driver.children(recursive=True)]
             sizes = [process.memory_info().rss for process in family]
             reads |= {process.pid: process.io_counters().read_chars for process in family}
+            seen.update(process.pid for process in family[1:])
             found.total_bytes = max(found.total_bytes, sum(sizes))
             found.driver_bytes = max(found.driver_bytes, sizes[0])
             found.child_bytes = max([found.child_bytes, *sizes[1:]])
@@ -62,7 +64,9 @@ def _watch(command, limit, log):
         with suppress(psutil.TimeoutExpired):
             driver.wait(0.1)
     found.seconds = time.perf_counter() - start
-    found.read_bytes, found.children = sum(reads.values()), len(reads) - 1
+    found.read_bytes = sum(reads.values())
+    # Some imports run a short command, which is no worker.
+    found.children = sum(samples > 3 for samples in seen.values())
     if driver.returncode and not found.failure:
         found.failure = f"failed with exit code {driver.returncode}"
     return found

@@ -4,7 +4,7 @@ Like a solver's float32 output, it compresses by only about a tenth.
 """
 
 import os
-from concurrent.futures import ThreadPoolExecutor
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -22,14 +22,13 @@ def write_record(
     shape = (snapshots, points // WIDTH, WIDTH)
     rows = max(1, SLAB_BYTES // (4 * snapshots * WIDTH))
     chunks = (snapshots, rows, WIDTH) if layout == "slabs" else (1, *shape[1:])
-    group, rng = zarr.open_group(path, mode="w"), np.random.default_rng(0)
-    dims = ("time", "y", "x")
-    arrays = [
-        group.create_array(name, shape=shape, chunks=chunks, dtype="f4", dimension_names=dims)
-        for name in names
-    ]
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(_fill, arrays, rng.spawn(len(names)), [mean] * len(names)))
+    group, dims = zarr.open_group(path, mode="w"), ("time", "y", "x")
+    first = group.create_array(
+        names[0], shape=shape, chunks=chunks, dtype="f4", dimension_names=dims
+    )
+    _fill(first, np.random.default_rng(0), mean)
+    for name in names[1:]:  # a copy takes as long to read, and is much quicker to make
+        shutil.copytree(path / names[0], path / name)
     os.sync()  # or writing it out would slow whatever is timed first
     return path
 
