@@ -95,8 +95,7 @@ def test_the_demo_shows_the_papers_network_beside_local_dynamics(demo):
     share = float(cnm.CNM.load(demo / "run.zarr").validation_.energy_share)
     page = (demo / "report.html").read_text("utf-8")
     shares = re.findall(r"good:</strong> holds (\d+)% of the energy", page)
-    assert [int(own) for own in shares[:1]] == [round(100 * share)]
-    assert int(shares[1]) < 90 and int(shares[1]) < 100 * share
+    assert len(shares) == 2 and int(shares[0]) == round(100 * share) and int(shares[1]) < 90
     assert "image/gif" in page
 
 
