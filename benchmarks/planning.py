@@ -3,7 +3,7 @@
     python benchmarks/planning.py
 
 Each of a run's three graphs is built and handed to a scheduler that has no workers. The opens of
-staged files are counted by reading each block from a stand-in for the files.
+staged files are counted by reading a block from a stand-in for the files.
 """
 
 import logging
@@ -61,21 +61,22 @@ def build_graphs(folder, snapshots, plan, run_tasks):
     with (
         patch("cnm_dask.runtime.graph.run_tasks", run_tasks),
         patch("cnm_dask.pod.blocks.require_disk"),
+        patch("cnm_dask.runtime.scratch.require_access"),
     ):
         gram_sums(blocks, "none", Checkpoints(folder))
         write_groups(folder / "run.zarr", spatial_fields(blocks, found, "none", recipe), "Fields")
 
 
 def staged_opens(folder, snapshots, plan):
-    """Each file is written once, and each block is read in two passes."""
+    """Each file is written once, and each block, which spans all times, is read in two passes."""
     windows, dtypes = whole_round(snapshots, plan), [field.dtype for field in snapshots.fields]
     batches = batches_of(snapshots, plan, windows, few=True)
     copy, opens = Staged(Scratch(folder), plan, dtypes, windows, batches), []
     with patch.object(Staged, "_read_files", lambda _, requests: opens.append(len(requests))):
         for number, field in enumerate(plan.fields):
-            for index in field.blocks.indices():
-                copy.read(number, index)
-    return len(copy.files) + 2 * sum(opens)
+            copy.read(number, next(field.blocks.indices()))
+    blocks = [len(field.blocks) for field in plan.fields]
+    return len(copy.files) + 2 * int(np.dot(blocks, opens))
 
 
 def main(folder, client):

@@ -51,7 +51,7 @@ def _fill(array: zarr.Array, rng: np.random.Generator, mean: float) -> None:
 
 
 def write_power_law(path: Path, snapshots: int, points: int, slope: float = 1.4) -> Path:
-    """Random maps whose energies fall as k^-slope, in chunks of 100 times (4 to 28 MB).
+    """Random maps whose energies fall as k^-slope, in chunks of about 100 times (4 to 28 MB).
 
     Up to 2,000 modes follow that law, and white noise at the last one's level fills all others.
     """

@@ -15,11 +15,11 @@ from records import write_power_law
 
 ROUNDS = 3
 # A route that takes this many times as long as the other is run only once.
-HOPELESS = 2
+HOPELESS = 1.4
 # Snapshots, points, the slope of the spectrum, and the ranks to ask for.
 GRID = [
-    (400, 400_000, 1.4, (10, None)),
-    (1200, 150_000, 1.4, (5, 100)),
+    (400, 400_000, 1.4, (10,)),
+    (1200, 150_000, 1.4, (5, None)),
     (2500, 60_000, 1.0, (20, 200)),
     (5000, 20_000, 2.0, (30, 300)),
     (30_000, 3000, 1.4, (10,)),

@@ -80,7 +80,9 @@ class Blocks:
     def replanned(self, plan: Plan) -> Iterator["Blocks"]:
         """The same record for another route. Blocks of the same shape are not read again."""
         own = self.plan
-        if plan.fields == own.fields:
+        if own.held_by == "driver" and not plan.held_by:
+            self._held = None  # that route needs the room for its matrix
+        elif plan.fields == own.fields:
             self.plan = replace(plan, held_by=own.held_by)
             try:
                 yield self

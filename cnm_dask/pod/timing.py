@@ -17,13 +17,14 @@ from cnm_dask.pod.eigen import affordable_steps
 from cnm_dask.pod.lanczos import block_width
 from cnm_dask.pod.plan import Plan
 from cnm_dask.runtime.blas import one_blas_thread
-from cnm_dask.runtime.limits import usable_cores
+from cnm_dask.runtime.limits import usable_cores, usable_memory
 from cnm_dask.runtime.resources import Resources
 
 # Seconds for a float64 operation in a product of large matrices.
 _FLOP = 1 / 45e9
 # Seconds for a byte.
-_DECODE, _COPY, _STAGE, _REREAD, _STORE = 1.1e-9, 0.25e-9, 1.2e-9, 0.4e-9, 2e-9
+_DECODE, _COPY, _STORE = 1.1e-9, 0.25e-9, 2e-9
+_STAGE, _REREAD, _DISK = 1.2e-9, 0.4e-9, 2e-9
 # Seconds for a value: to centre it, to take its cycle out, to add it to a partial result.
 _CENTRE, _ANOMALY, _ADD = 1.2e-9, 5e-9, 4e-9
 _EIGENPROBLEM = 1.2e-10  # times the side cubed
@@ -90,6 +91,8 @@ class Timing:
         """Getting the blocks and centring them. In float32 the latter takes a share as long."""
         source = as_read(self.snapshots)
         reading = source.nbytes * _REREAD if self.plan.is_tiled else self._decoding
+        if source.nbytes > usable_memory() // 2:  # too much for the system's cache of files
+            reading += source.nbytes * _DISK
         each = share * _CENTRE + _ANOMALY * isinstance(self.snapshots, Anomalies)
         work = self._shared(reading * (not self.plan.held_by) + source.count * source.size * each)
         if self.resources.is_cluster:

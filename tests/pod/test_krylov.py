@@ -1,11 +1,16 @@
+import gc
 import logging
+import weakref
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import cnm_dask as cnm
+from cnm_dask.pod import gram
 from cnm_dask.pod.eigen import solve_eigenproblem
+from cnm_dask.pod.holding import Held
+from cnm_dask.runtime.resources import Resources
 from tests.helpers import save, svd_energies
 from tests.pod.routes import force_route, power_law
 
@@ -101,3 +106,23 @@ def test_a_few_pairs_of_a_large_matrix_equal_lapacks(slope, monkeypatch):
     expected, columns = eigh(matrix)
     np.testing.assert_allclose(values, expected[:-6:-1], rtol=1e-13)
     np.testing.assert_allclose(np.abs(vectors), np.abs(columns[:, :-6:-1]), atol=1e-12)
+
+
+def test_a_fallback_that_needs_the_room_lets_the_held_source_go(tmp_path, monkeypatch):
+    force_route(monkeypatch, "krylov, then exact")
+    noise = np.random.default_rng(0).standard_normal((600, 700))
+    source = save(xr.Dataset({"u": (("time", "x"), noise)}), tmp_path / "in.zarr", x=100)
+    room = noise.nbytes + 4 * 8 * 600**2 - 1  # a byte short of the eigenproblem's need
+    resources = Resources(10**9, 2, False, room, room)
+    monkeypatch.setattr("cnm_dask.estimators.fitting.present_resources", lambda: resources)
+    held, start, solve = [], Held.__init__, gram.solve_eigenproblem
+
+    def solving(*problem):
+        gc.collect()
+        assert [own() for own in held] == [None]
+        return solve(*problem)
+
+    monkeypatch.setattr(Held, "__init__", lambda *a: held.append(weakref.ref(a[0])) or start(*a))
+    monkeypatch.setattr(gram, "solve_eigenproblem", solving)
+    np.testing.assert_allclose(cnm.POD(rank=5).fit(source).energy_, svd_energies(noise)[:5])
+    assert len(held) == 2
