@@ -132,6 +132,8 @@ def test_everything_returned_writes_to_zarr_and_netcdf(tmp_path):
         result.to_zarr(tmp_path / f"{number}.zarr", consolidated=False)
         result.to_netcdf(tmp_path / f"{number}.nc")
         expected = result if isinstance(result, xr.Dataset) else result.to_dataset()
+        if "time" in expected.coords and expected["time"].dtype.kind == "M":
+            expected["time"] = expected["time"].astype("M8[ns]")  # as xarray reads dates
         xr.testing.assert_equal(xr.load_dataset(tmp_path / f"{number}.nc"), expected)
 
 
