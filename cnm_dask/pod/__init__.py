@@ -1,6 +1,7 @@
 """Proper orthogonal decomposition of records that do not fit in memory."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from operator import xor
@@ -26,19 +27,9 @@ def decompose(
         log.info("POD: taken over from the interrupted run")
         return found
     log.info("POD: %s; %s", blocks.plan.describe(), in_words(blocks.plan.seconds))
-    try:
+    with suppress(TooSlowError):
         found = _by_route(blocks, scale, rank, checkpoints)
-    except TooSlowError:
-        plan = blocks.plan.fallback
-        assert plan
-        log.info(
-            "POD: the energies fall too slowly to iterate. Going on %s; %s",
-            *(plan.describe().removeprefix("exact, "), in_words(plan.seconds)),
-        )
-        with blocks.replanned(plan) as others:
-            found = _by_route(others, scale, rank, checkpoints)
-        if plan.fields != blocks.plan.fields:  # a later fit compares the blocks that it plans
-            found = replace(found, digest=content_digest(blocks))
+    found = found or _by_fallback(blocks, scale, rank, checkpoints)
     if blocks.plan.single:
         log.info(
             "POD: single precision gives each energy to %.0e of the largest. Weaker modes are "
@@ -56,6 +47,22 @@ def _by_route(
         return decompose_by_covariance(blocks, scale, rank)
     route = decompose_by_gram if blocks.plan.route == "gram" else decompose_by_krylov
     return route(blocks, scale, rank, checkpoints)
+
+
+def _by_fallback(
+    blocks: Blocks, scale: str, rank: int | None, checkpoints: Checkpoints
+) -> Decomposition:
+    plan = blocks.plan.fallback
+    assert plan
+    log.info(
+        "POD: the energies fall too slowly to iterate. Going on %s; %s",
+        *(plan.describe().removeprefix("exact, "), in_words(plan.seconds)),
+    )
+    with blocks.replanned(plan) as others:
+        found = _by_route(others, scale, rank, checkpoints)
+    if plan.fields == blocks.plan.fields:
+        return found
+    return replace(found, digest=content_digest(blocks))  # a later fit compares these blocks
 
 
 def content_digest(blocks: Blocks) -> int:

@@ -23,7 +23,7 @@ from cnm_dask.runtime.graph import Graph
 log = logging.getLogger(__name__)
 
 # Misfits, over a mode's own energy. The energy's relative error is about their square.
-_CONVERGED, _CONVERGED_IN_SINGLE, _DOUBTFUL = 4e-5, 1e-3, 1e-2
+_CONVERGED, _CONVERGED_IN_SINGLE = 4e-5, 1e-3
 # The products of the last pass in float32 are this much better than its vectors, or more.
 _LAST_GAIN = 4
 _SINGLE_ROUNDING = 1e-8
@@ -48,8 +48,7 @@ def decompose_by_krylov(
     misfits, total = ritz.misfits[: len(values)], passes.total
     log.info("POD: %d passes captured %.2f %% of the energy", passes.count, 100 * values.sum())
     if not passes.converged:
-        log.log(
-            logging.WARNING if (misfits > _DOUBTFUL * values).any() else logging.INFO,
+        log.warning(
             "The energies fall too slowly for the iteration to converge, and the exact POD does "
             "not fit this machine. Each is within %.1e of an exact one, relative to itself. A "
             "lower `rank=` may converge, and `stride=` makes the exact POD smaller.",

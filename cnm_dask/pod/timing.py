@@ -44,12 +44,8 @@ class Timing:
 
     def gram(self, bands: int, rank: int | None) -> float:
         count, size = self.snapshots.count, self.snapshots.size
-        sums = (
-            count**2
-            * _ADD
-            * (self.plan.block_count + size / _PANEL_POINTS / 2)
-            * (0.6 if bands > 1 else 1)
-        )
+        entries = count**2 * (0.6 if bands > 1 else 1)  # bands end at the diagonal
+        sums = entries * _ADD * (self.plan.block_count + size / _PANEL_POINTS / 2)
         products = count**2 * size * _FLOP / (1 + self.plan.single)
         return bands * self._pass() + self._shared(products + sums) + _eigenproblem(count, rank)
 
@@ -101,17 +97,12 @@ class Timing:
 
     def _thin_pass(self, width: int, share: float) -> float:
         count, size = self.snapshots.count, self.snapshots.size
-        work = (
-            count
-            * width
-            * (4 * size * _thin_flop(width) * share + 2 * self.plan.block_count * _ADD)
-        )
-        return self._pass(share) + self._shared(work)
+        products, sums = 4 * size * _thin_flop(width) * share, 2 * self.plan.block_count * _ADD
+        return self._pass(share) + self._shared(count * width * (products + sums))
 
     def _shared(self, seconds: float) -> float:
-        return (
-            seconds * ceil(self.plan.block_count / self.resources.threads) / self.plan.block_count
-        )
+        blocks = self.plan.block_count
+        return seconds * ceil(blocks / self.resources.threads) / blocks
 
 
 def _eigenproblem(side: int, rank: int | None) -> float:
