@@ -77,6 +77,10 @@ class Snapshots:
         return self.count * sum(field.size * field.dtype.itemsize for field in self.fields)
 
     @property
+    def is_in_memory(self) -> bool:
+        return all(part._in_memory for field in self.fields for part in field.parts)
+
+    @property
     def effort(self) -> int:
         """The bytes of Zarr that would take as long to read."""
         return self.nbytes * (_COSTLY if any(field.is_costly for field in self.fields) else 1)

@@ -50,7 +50,7 @@ def modes_from_source(run: Run, fit: Fit) -> xr.Dataset:
     blocks = Blocks(snapshots, fit.plan, fit.scratch)
     mend(blocks, fit.settings.missing)
     changed = listing_digest(fit.sources) != fit.source_attrs["listing"]
-    if all(part._in_memory for field in snapshots.fields for part in field.parts):
+    if snapshots.is_in_memory:
         changed = content_digest(blocks) != decomposition.digest
     if changed:
         raise _changed_error()

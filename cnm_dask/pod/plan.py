@@ -85,7 +85,7 @@ class Plan:
 
 def holder_of(snapshots: Snapshots, room: int, is_cluster: bool) -> str | None:
     source = as_read(snapshots)
-    if source.nbytes > room or all(part._in_memory for f in source.fields for part in f.parts):
+    if source.nbytes > room or source.is_in_memory:
         return None
     if not is_cluster:
         return "driver"
@@ -97,11 +97,8 @@ def make_plan(
 ) -> Plan:
     """For a single pass. A task has `memory`, and `extra_rows` float64 fields beside its block."""
     route = route or ("gram" if snapshots.size >= snapshots.count else "covariance")
-    plan, resources = (
-        Plan(route, cut_fields(snapshots, memory, route, extra_rows)),
-        present_resources(),
-    )
-    if plan.staged and not resources.is_cluster:
+    plan = Plan(route, cut_fields(snapshots, memory, route, extra_rows))
+    if plan.staged and not (resources := present_resources()).is_cluster:
         return replace(plan, held_by=holder_of(snapshots, resources.free, False))
     return plan
 

@@ -79,7 +79,7 @@ class Timing:
     @property
     def _decoding(self) -> float:
         source = as_read(self.snapshots)
-        if all(part._in_memory for field in source.fields for part in field.parts):
+        if source.is_in_memory:
             return source.nbytes * _COPY
         return source.effort * _DECODE
 
