@@ -1,0 +1,181 @@
+"""Every split of a record into halves, folds and blocks. They cut time, and not rows.
+
+Rows differ from time where members of an ensemble show the same days, where only some seasons are
+kept, and where steps are uneven. So each snapshot gets a place on an axis that runs through the
+recorded time once, with the gaps closed, and a duration on it. A split cuts that axis into equal
+parts, so snapshots of the same moment always fall into the same part.
+
+Members that really differ, such as runs from independent initial states, are further evidence.
+For folds and blocks they follow each other on the axis.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+# Fewer blocks than this give no usable error bar, however long the record remembers.
+LEAST_BLOCKS = 10
+# Blocks of ten memories lose about a tenth of the variance of a mean to their cut edges.
+_MEMORIES_PER_BLOCK = 10
+# Stamps within a quarter step of an even grid count as even, as calendar months do.
+_EVEN_SLACK = 0.25
+# Keeps a snapshot that lies exactly on a cut on its later side, in any unit of time.
+_ROUNDING = 1e-6
+# Members count as alike if their sum varies this many times as much as that of independent ones.
+# Below it, an error bar that takes them for independent is at most 12 % too narrow.
+_ALIKE_INFLATION = 1.25
+# The leading modes hold most of the energy, and so decide whether members are alike.
+_COMPARED_MODES = 16
+# A member is a copy if it agrees with another to the rounding of a single-precision POD.
+_COPY_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Chronology:
+    """When each snapshot was taken, as splits need it. All three arrays count in mean steps."""
+
+    duration: np.ndarray  # the time for which each snapshot stands; 1 if steps are even
+    moment: np.ndarray  # the recorded time before it, with all members side by side
+    position: np.ndarray  # the same, but with independent members one after the other
+
+    @classmethod
+    def of(
+        cls,
+        elapsed: np.ndarray,
+        trajectory: np.ndarray,
+        step: float,
+        coefficients: np.ndarray | None = None,
+    ) -> Self:
+        """Only `coefficients`, as (snapshot, mode), can show that members are independent."""
+        pieces = np.split(np.arange(len(elapsed)), np.flatnonzero(np.diff(trajectory)) + 1)
+        times = (elapsed - elapsed.min()) / step
+        intervals = [_intervals(times[rows]) for rows in pieces]
+        starts = np.concatenate([start for start, _ in intervals])
+        duration = np.concatenate([length for _, length in intervals])
+        moment = _without_gaps(starts, duration, pieces)
+        has_members = duration.sum() > (moment + duration).max() + 1
+        if coefficients is None or not has_members:
+            return cls(duration, moment, moment)
+        leading = np.asarray(coefficients[:, :_COMPARED_MODES])
+        originals = _originals(leading, moment, pieces)
+        distinct = [pieces[number] for number in np.unique(originals)]
+        if _variance_inflation(leading, moment, distinct) > _ALIKE_INFLATION:
+            return cls(duration, moment, moment)
+        return cls(duration, moment, _one_after_another(duration, pieces, originals))
+
+    @property
+    def span(self) -> float:
+        """The length of the record as evidence: what alike members share counts once."""
+        return float((self.position + self.duration).max())
+
+    def first_half(self) -> np.ndarray:
+        """A mask of the earlier half of the recorded time, in all members."""
+        length = (self.moment + self.duration).max()
+        return self.moment + _ROUNDING < length / 2
+
+    def parts(self, count: int) -> np.ndarray:
+        """The number of each snapshot's part, of `count` parts of equal duration."""
+        numbers = (self.position + _ROUNDING) * count / self.span
+        return numbers.astype(np.int64).clip(max=count - 1)
+
+    def folds(self, count: int) -> np.ndarray:
+        """The number of each snapshot's fold, for cross-validation.
+
+        A fold is two blocks that lie half the record apart, so that a slow change of the record
+        does not decide its score.
+        """
+        return self.parts(2 * count) % count
+
+    def blocks(self, memory: float) -> np.ndarray:
+        """The number of each snapshot's block. Blocks count as independent in an error bar.
+
+        `memory` is the number of steps over which snapshots stay alike. A block is as long as the
+        root of the record's length or as ten memories, whichever is more, as long as that leaves
+        ten blocks. Blocks are numbered from 0 in order of time, and none is empty.
+        """
+        length = max(self.span**0.5, _MEMORIES_PER_BLOCK * memory)
+        count = max(LEAST_BLOCKS, int(self.span / length + _ROUNDING))
+        return np.unique(self.parts(count), return_inverse=True)[1]
+
+
+def is_uneven(times: np.ndarray) -> bool:
+    """Of one trajectory's times, given in mean steps."""
+    return bool(np.abs(times - times[0] - np.arange(len(times))).max() > _EVEN_SLACK)
+
+
+def _intervals(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the length of the time that is nearer to each snapshot than to the others."""
+    if not is_uneven(times):
+        return times[0] + np.arange(len(times)) - 0.5, np.ones(len(times))
+    steps = np.diff(times)
+    before = np.append(steps[0], steps) / 2
+    after = np.append(steps, steps[-1]) / 2
+    return times - before, before + after
+
+
+def _without_gaps(starts: np.ndarray, duration: np.ndarray, pieces: list[np.ndarray]) -> np.ndarray:
+    """Shift each trajectory back by the time before it that no trajectory covers."""
+    moment = np.empty(len(starts))
+    skipped = 0.0
+    covered_until = 0.0
+    starts = starts - starts.min()
+    for rows in sorted(pieces, key=lambda rows: starts[rows[0]]):
+        skipped += max(0.0, starts[rows[0]] - covered_until)
+        moment[rows] = starts[rows] - skipped
+        covered_until = max(covered_until, starts[rows[-1]] + duration[rows[-1]])
+    return moment
+
+
+def _originals(
+    coefficients: np.ndarray, moment: np.ndarray, pieces: list[np.ndarray]
+) -> np.ndarray:
+    """For each trajectory, the number of the first one of which it is a copy, or else its own."""
+    tolerance = _COPY_TOLERANCE * coefficients.std()
+    first_states = coefficients[[rows[0] for rows in pieces]]
+    originals = np.arange(len(pieces))
+    for number, rows in enumerate(pieces):
+        first_gaps = np.abs(first_states[:number] - first_states[number]).max(axis=1)
+        for other in np.flatnonzero(first_gaps <= tolerance):
+            other_rows = pieces[other]
+            if len(other_rows) != len(rows) or abs(moment[other_rows[0]] - moment[rows[0]]) > 0.5:
+                continue
+            if np.abs(coefficients[other_rows] - coefficients[rows]).max() <= tolerance:
+                originals[number] = originals[other]
+                break
+    return originals
+
+
+def _variance_inflation(
+    coefficients: np.ndarray, moment: np.ndarray, pieces: list[np.ndarray]
+) -> float:
+    """The variance of the members' sum at each moment, over the sum of their variances.
+
+    It is 1 + (n - 1) r for n members with the correlation r: about 1 if they are independent.
+    """
+    mean = coefficients.mean(axis=0)
+    ticks = np.round(moment).astype(np.int64)
+    sums = np.zeros((ticks.max() + 1, coefficients.shape[1]))
+    squares = 0.0
+    for rows in pieces:
+        # Where steps are short, several snapshots share a tick, and one stands for them.
+        member_ticks, first = np.unique(ticks[rows], return_index=True)
+        fluctuation = coefficients[rows[first]] - mean
+        sums[member_ticks] += fluctuation
+        squares += np.vdot(fluctuation, fluctuation)
+    return float(np.vdot(sums, sums) / squares) if squares else np.inf
+
+
+def _one_after_another(
+    duration: np.ndarray, pieces: list[np.ndarray], originals: np.ndarray
+) -> np.ndarray:
+    """Positions with the trajectories end to end. A copy lies where its original does."""
+    position = np.empty(len(duration))
+    end = 0.0
+    for number, rows in enumerate(pieces):
+        if originals[number] != number:
+            position[rows] = position[pieces[originals[number]]]
+            continue
+        position[rows] = end + np.cumsum(duration[rows]) - duration[rows]
+        end += duration[rows].sum()
+    return position
