@@ -77,7 +77,7 @@ def with_workers(client, count, path):
         time.sleep(0.1)
     client.run(syrk_seconds, 10_000)
     # A new worker's imports are no part of the pass.
-    client.run(exec, "import cnm_dask.estimators.fitting")
+    client.run(exec, "import cnm_dask.fitting.fit")
     return timed(lambda: gram_pass(path))
 
 

@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from cnm_dask.dynamics.network.table import Network
     from cnm_dask.estimators.cnm import CNM
     from cnm_dask.estimators.cnmc import CNMc
-    from cnm_dask.estimators.conversion import convert
-    from cnm_dask.estimators.inspection import inspect
     from cnm_dask.estimators.pod import POD
+    from cnm_dask.preparation.conversion import convert
+    from cnm_dask.preparation.inspection import inspect
     from cnm_dask.runtime.cluster import cluster
     from cnm_dask.runtime.progress import show_progress
 
@@ -56,8 +56,8 @@ _HOMES = {
     "Network": "dynamics.network.table",
     "cluster": "runtime.cluster",
     "show_progress": "runtime.progress",
-    "convert": "estimators.conversion",
-    "inspect": "estimators.inspection",
+    "convert": "preparation.conversion",
+    "inspect": "preparation.inspection",
     "open_files": "data.formats.series",
     "delay_coordinates": "data.embedding",
     "derivative_coordinates": "data.embedding",

@@ -12,7 +12,7 @@ import cnm_dask as cnm
 from cnm_dask.cli.commands import app
 from cnm_dask.cli.flags import flag_of
 from cnm_dask.dynamics.network.visits import Visits
-from cnm_dask.estimators.settings import described
+from cnm_dask.settings import described
 from cnm_dask.store.backend import RunBackend
 
 COMMANDS = typer.main.get_command(app).commands

@@ -13,13 +13,13 @@ from cnm_dask.cli.flags import in_flags
 from cnm_dask.cli.options import Where
 from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.estimators.fitting import Fit
-from cnm_dask.estimators.settings import ModelSettings
-from cnm_dask.plots import summary
+from cnm_dask.fitting.fit import Fit
 from cnm_dask.pod.cost import describe_cost
 from cnm_dask.runtime.paths import Location, locate, locate_locally
+from cnm_dask.settings import ModelSettings
 from cnm_dask.store import run_io
 from cnm_dask.store.output import require_apart
+from cnm_dask.summary import text as summary
 
 # The largest eddies last some 40 time units, and the record holds a hundred of them.
 _DEMO_SNAPSHOTS = 4000
@@ -108,7 +108,7 @@ def forecast(
     overwrite: bool,
     **outlook: Any,
 ) -> None:
-    from cnm_dask.estimators.transforms import new_snapshots
+    from cnm_dask.inference.transforms import new_snapshots
 
     model = cnm.CNM.load(store)
     run_io.require_free_name(run := model._fitted, "forecast", name, overwrite)
@@ -127,7 +127,7 @@ def skill(
     overwrite: bool,
     **outlook: Any,
 ) -> None:
-    from cnm_dask.estimators.transforms import new_snapshots
+    from cnm_dask.inference.transforms import new_snapshots
 
     model = cnm.CNM.load(store)
     if hasattr(model, "skill_") and not overwrite:

@@ -34,14 +34,14 @@ def analyze(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Say how long the clusters last, what leads to a target, and whether they are real."""
-    from cnm_dask.estimators import analysing
-    from cnm_dask.plots.findings import analysis_lines
+    from cnm_dask.inference import regimes
     from cnm_dask.store.run_io import add_group, read_run
+    from cnm_dask.summary.findings import analysis_lines
 
     run = read_run(path := locate(store, storage.options))
     if run.analysis and not overwrite:
         raise InputError(f"{path} already holds an analysis. Replace it with `overwrite=True`.")
-    analysis = analysing.analyze(run, opt.numbers(target), component, threshold, lead, groups, seed)
+    analysis = regimes.analyze(run, opt.numbers(target), component, threshold, lead, groups, seed)
     add_group(path, run, "analysis", analysis)
     print_table([*analysis_lines(analysis), ("Wrote", f"/analysis in {path}; its report draws it")])
 
@@ -60,9 +60,9 @@ def composite(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Add the mean of other variables over each cluster to a run store."""
-    from cnm_dask.estimators.compositing import Compositing
-    from cnm_dask.plots.findings import composite_lines
+    from cnm_dask.inference.composite import Compositing
     from cnm_dask.store.run_io import add_group, read_run, require_free_name
+    from cnm_dask.summary.findings import composite_lines
 
     run = read_run(path := locate(store, storage.options))
     require_free_name(run, "composite", name, overwrite)

@@ -14,8 +14,8 @@ from cnm_dask.cli.groups import flattened
 from cnm_dask.cli.options import option, output
 from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import require_one_of
-from cnm_dask.estimators.settings import ControlSettings, DataSettings, ModelSettings, PodSettings
 from cnm_dask.runtime.paths import locate
+from cnm_dask.settings import ControlSettings, DataSettings, ModelSettings, PodSettings
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -59,7 +59,7 @@ def run(
 ) -> None:
     """Fit a network model to snapshots and simulate and validate it. Reuses a stored POD."""
     from cnm_dask.cli import actions
-    from cnm_dask.estimators.fitting import Fit
+    from cnm_dask.fitting.fit import Fit
 
     job = Fit(sources, ModelSettings(**settings), output, overwrite, scratch, storage.options)
     actions.fit(job, output, where, dry_run)
@@ -78,7 +78,7 @@ def pod(
 ) -> None:
     """Compute the POD alone. A later run with the same source and output reuses it."""
     from cnm_dask.cli import actions
-    from cnm_dask.estimators.fitting import Fit
+    from cnm_dask.fitting.fit import Fit
 
     job = Fit(sources, PodSettings(**settings), output, overwrite, scratch, storage.options)
     actions.fit(job, output, where, dry_run)
@@ -193,7 +193,7 @@ def convert(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Rewrite any source as Zarr, in the layout that is fastest to fit."""
-    from cnm_dask.estimators.conversion import Conversion
+    from cnm_dask.preparation.conversion import Conversion
 
     job = Conversion(sources, DataSettings(**settings), output, overwrite, scratch, storage.options)
     with where.for_data_of(job.snapshots.effort):
@@ -218,7 +218,7 @@ def control(
 ) -> None:
     """Predict a network model for an operating condition between recorded ones (CNMc)."""
     from cnm_dask.cli import actions
-    from cnm_dask.estimators.control_fit import ControlFit
+    from cnm_dask.fitting.control_fit import ControlFit
 
     places = (output, overwrite, scratch, storage.options)
     job = ControlFit(

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from cnm_dask.estimators.settings import described
+from cnm_dask.settings import described
 
 _SETTINGS = described()
 _OTHER_FLAGS = {"storage_options": "storage-option", "config": "cluster-config", "store": "output"}

@@ -13,6 +13,6 @@ def inspect(
     sources: opt.Sources, settings: Annotated[dict, _CHOICES], storage: opt.Storage
 ) -> None:
     """Show how a source is read: each variable's role, the grid, the time axis and the size."""
-    from cnm_dask.estimators import inspection
+    from cnm_dask.preparation import inspection
 
     print_table(inspection.inspect(sources, **settings, storage_options=storage.options).rows())

@@ -10,7 +10,8 @@ from typer import Argument, Option
 
 from cnm_dask.cli.flags import Flags
 from cnm_dask.errors import InputError
-from cnm_dask.estimators.settings import (
+from cnm_dask.runtime.cluster import cluster
+from cnm_dask.settings import (
     ControlSettings,
     DataSettings,
     ModelSettings,
@@ -18,7 +19,6 @@ from cnm_dask.estimators.settings import (
     described,
     number_or_word,
 )
-from cnm_dask.runtime.cluster import cluster
 
 if TYPE_CHECKING:
     from cnm_dask.runtime.resources import Resources

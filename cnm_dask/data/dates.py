@@ -138,7 +138,7 @@ def _in_calendar(year: Any, month: Any, day: Any, seconds: Any, name: str) -> np
         return None if np.isnat(dates).any() else dates
     try:
         parts = np.column_stack([year, month, day]).astype(int).tolist()
-        days = np.array([cftime.datetime(*own, calendar=name) for own in parts])
+        days = np.array([cftime.datetime(y, m, d, calendar=name) for y, m, d in parts])
         units = "days since 2000-01-01"
         # This gives the calendar's own class of dates, which xarray needs.
         days = cftime.num2date(cftime.date2num(days, units, name), units, name)

@@ -51,12 +51,15 @@ class Flight:
 class CentroidDynamics:
     """A simulation keeps its visits, and its fields are rebuilt from those."""
 
-    basis: ClassVar[str] = "centroids"
+    is_continuous: ClassVar[bool] = False
     training: Training
 
     @property
     def points(self) -> np.ndarray:
         return self.training.centroids
+
+    def describe(self) -> str:
+        return ""
 
     def held_bytes(self, duration: float) -> float:
         record = self.training.labelled

@@ -32,6 +32,11 @@ class Training:
     def centroids(self) -> np.ndarray:
         return self.clusters["centroid"].values
 
+    @property
+    def cycle_period(self) -> float:
+        """Of the cycle that was removed, or 0. At the time t its phase is t / period, modulo 1."""
+        return self.pod.attrs.get("cycle_period", 0.0)
+
 
 @dataclass(frozen=True)
 class Observed:
@@ -40,6 +45,7 @@ class Observed:
     labels: np.ndarray
     elapsed: np.ndarray | None = None
     products: np.ndarray | None = None  # of each fluctuation with each stored field
+    time: float | None = None  # of the last one on the record's clock, if that is known
 
 
 class Path(Protocol):
@@ -65,7 +71,11 @@ class Continuation:
 
 
 class Dynamics(Protocol):
-    basis: ClassVar[str]  # the stored fields of which a path is made: "centroids" or "modes"
+    title: ClassVar[str]  # as it reads within a sentence
+    # Whether the state is any sum of the stored modes. Otherwise paths are made of the centroids.
+    is_continuous: ClassVar[bool]
+    # Whether paths follow the table of transitions, so that its order shapes them.
+    walks_the_table: ClassVar[bool]
 
     @property
     def points(self) -> Any:
@@ -80,14 +90,26 @@ class Dynamics(Protocol):
     def to_dataset(self) -> xr.Dataset: ...
 
     def sample(
-        self, duration: float, member: int, seed: int | None, start: Observed | None = None
+        self,
+        duration: float,
+        member: int,
+        seed: int | None,
+        start: Observed | None = None,
+        time: float | None = None,
     ) -> Path:
-        """A free run. Each member has a random stream of its own."""
+        """A free run. Each member has a random stream of its own.
+
+        `time` is when it begins on the record's clock, which matters to dynamics with seasons. By
+        default that is when the record began.
+        """
 
     def go_on(
         self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
     ) -> Continuation:
         """A forecast, with the last snapshot at time 0."""
+
+    def describe(self) -> str:
+        """What the fit chose for it beyond the clusters and the order, in words, if anything."""
 
     def warm_up(self, labels: np.ndarray) -> int:
         """The first snapshot of a trajectory that has all the past that a forecast can use."""

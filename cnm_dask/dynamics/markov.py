@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, isqrt
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -120,6 +120,8 @@ class MarkovModel:
 class MarkovDynamics(CentroidDynamics):
     """The chain as a kind of dynamics: at each step the state jumps to a centroid, or stays."""
 
+    title: ClassVar[str] = "a Markov chain"
+    walks_the_table: ClassVar[bool] = False
     chain: MarkovModel
 
     @classmethod
@@ -136,7 +138,12 @@ class MarkovDynamics(CentroidDynamics):
         return xr.Dataset({"matrix": matrix, "asymptotic": ("cluster", self.chain.asymptotic)})
 
     def sample(
-        self, duration: float, member: int, seed: int | None, start: Observed | None = None
+        self,
+        duration: float,
+        member: int,
+        seed: int | None,
+        start: Observed | None = None,
+        time: float | None = None,
     ) -> Flight:
         first = self.training.labelled.states[0] if start is None else start.labels[-1]
         return self._path(first, duration, np.random.SeedSequence(seed, spawn_key=(member,)))

@@ -12,9 +12,9 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from cnm_dask.data.clock import Clock
-from cnm_dask.data.months import months_after, months_per_step
 from cnm_dask.dynamics.interface import Dynamics, Observed, Path
 from cnm_dask.dynamics.lazy import lazily
+from cnm_dask.dynamics.monthly_stamps import months_after, months_per_step
 from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
 from cnm_dask.pod.projection import as_chunked, superpose
 from cnm_dask.runtime.spooling import driver_memory

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.splits import Chronology
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.errors import InputError, require_positive
 from cnm_dask.runtime.spooling import gathered
@@ -68,6 +69,12 @@ class Trajectories:
         return Trajectories(self.states[mask], self.elapsed[mask], self.trajectory[mask], self.step)
 
     @cached_property
+    def chronology(self) -> Chronology:
+        """For splits by time. Only coefficients, and not labels, can show that members differ."""
+        coefficients = self.states if self.states.ndim == 2 else None
+        return Chronology.of(self.elapsed, self.trajectory, self.step, coefficients)
+
+    @cached_property
     def lengths(self) -> list[int]:
         """The number of even steps in each trajectory."""
         return [len(piece) for piece in self.evenly(self.elapsed)]
@@ -90,6 +97,15 @@ class Trajectories:
         return Network.from_labels(
             self.split(labels), order, times=times, centroids=centroids, min_count=min_count
         )
+
+
+def latest_states(states: np.ndarray, elapsed: np.ndarray, step: float, count: int) -> np.ndarray:
+    """Up to `count` states, `step` apart, that end with the last one."""
+    places = (elapsed - elapsed[-1]) / step
+    if np.abs(places[-count:] - np.arange(-len(places), 0)[-count:] - 1).max() <= 0.25:
+        return states[-count:]
+    wanted = np.arange(max(1 - count, np.ceil(places[0] - 1e-6)), 1)
+    return np.column_stack([np.interp(wanted, places, column) for column in states.T])
 
 
 def _is_uneven(position: np.ndarray) -> bool:

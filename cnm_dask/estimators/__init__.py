@@ -1,4 +1,1 @@
-"""Settings and a source go in. A fitted `POD`, `CNM` or `CNMc` comes out.
-
-This is where the stages are joined: into a fit, a projection, a forecast or a conversion.
-"""
+"""The estimators `POD`, `CNM` and `CNMc`. They hold settings, and hand the work to the stages."""

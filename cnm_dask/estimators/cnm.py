@@ -1,25 +1,30 @@
 """The CNM estimator."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import xarray as xr
 
-from cnm_dask.dynamics.interface import Observed
+from cnm_dask.data.anomalies import for_months
+from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.network.table import Network
-from cnm_dask.dynamics.network.visits import known_labels
-from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.estimators import predicting, regimes, transforms
-from cnm_dask.estimators.documentation import documented
-from cnm_dask.estimators.forecasting import last_trajectory
+from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.estimators.pod import POD, NotFittedError
-from cnm_dask.estimators.settings import ModelSettings, check_setting
-from cnm_dask.plots import summary
-from cnm_dask.runtime.paths import PathLike, locate_locally
+from cnm_dask.fitting.fit import held_in_memory
+from cnm_dask.inference import regimes, transforms
+from cnm_dask.inference.composite import Compositing
+from cnm_dask.inference.forecast import Outlook, forecast_ensemble
+from cnm_dask.inference.hindcasts import score_forecasts
+from cnm_dask.inference.starts import observed_start
+from cnm_dask.runtime.paths import PathLike, locate, locate_locally
+from cnm_dask.settings import ModelSettings, check_setting
 from cnm_dask.store.run import Run
+from cnm_dask.store.run_io import require_free_name
 from cnm_dask.store.writing import portable
+from cnm_dask.summary import text as summary
 
 log = logging.getLogger(__name__)
 
@@ -178,7 +183,7 @@ class CNM(ModelSettings, POD):
             settings = run.settings | {"interpolation": interpolation}
             run = replace(run, attrs=run.attrs | {"settings": settings})
         seed = run.settings["random_state"] if random_state is None else random_state
-        opening = None if start is None else self._observed(start)
+        opening = None if start is None else observed_start(run, start, self._placed)
         return run.simulator.simulate(duration, members, dt, opening, seed)
 
     def reconstruct(self, simulation: xr.Dataset) -> xr.Dataset:
@@ -238,12 +243,282 @@ class CNM(ModelSettings, POD):
         times = placement.snapshots.timeline.coords()
         return xr.DataArray(placement.labels, times, "time", name="label")
 
-    forecast = predicting.forecast
-    skill = predicting.skill
-    analyze = regimes.analyze
-    composite = regimes.composite
-    analysis_ = property(regimes.last_analysis)
-    composites_ = property(regimes.composites)
+    @documented
+    def forecast(
+        self,
+        recent: Any,
+        horizon: float,
+        *,
+        members: int = 100,
+        dt: float | None = None,
+        component: str | None = None,
+        threshold: float | None = None,
+        random_state: int | None = None,
+        start: Any = None,
+        stop: Any = None,
+        stride: int = 1,
+        time_dim: str | int | None = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """Forecast an ensemble of paths that go on from recent snapshots.
+
+        A network goes on from the clusters of these snapshots, and local dynamics from the observed
+        state itself. A warning is logged if the snapshots are unlike any in the record.
+
+        Parameters
+        ----------
+        recent : source
+            One trajectory on the fitted grid, in any form that `fit` takes. Its last snapshot is
+            the present. Sample it as the record was sampled, and give as much of the past as the
+            model looks back, which for a network is `order` visits.
+        horizon : float or timedelta
+            How far to look ahead, in the record's time unit.
+        members : int, default 100
+            The number of paths.
+        {forecast.dt, forecast.component, forecast.threshold, forecast.random_state}
+        {start, stop, stride, time_dim, storage_options}
+
+        Returns
+        -------
+        xarray.Dataset
+            It is laid out like a simulation, with `coefficients(member, time, mode)`, so
+            `reconstruct` gives its fields. The coordinate `lead(time)` counts from the present. It
+            also holds `ensemble_mean(time, mode)`, `ensemble_spread(time)` and
+            `cluster_probability(time, cluster)`. `exceedance(time)` is the probability of the event
+            at each time, and `exceedance_so_far(time)` that it has occurred by then. `remoteness`
+            is the snapshots' distance from their centroids over the largest one in the record.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> record = cnm.systems.lorenz(2000)
+        >>> model = cnm.CNM(10, stop=25).fit(record)
+        >>> ahead = model.forecast(record, 0.3, start=25, members=20, component="z", threshold=30)
+        >>> ahead["coefficients"].shape, ahead["exceedance"].dims
+        ((20, 21, 3), ('time',))
+        """
+        run = self._fitted
+        outlook = _outlook(run, horizon, members, component, threshold, random_state)
+        times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
+        placement = self._placed(recent, storage_options=storage_options, **times)
+        return forecast_ensemble(run, placement, outlook)
+
+    @documented
+    def skill(
+        self,
+        held_out: Any,
+        horizon: float,
+        *,
+        members: int = 20,
+        forecasts: int = 300,
+        dt: float | None = None,
+        component: str | None = None,
+        threshold: float | None = None,
+        random_state: int | None = None,
+        start: Any = None,
+        stop: Any = None,
+        stride: int = 1,
+        time_dim: str | int | None = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> xr.Dataset:
+        r"""Score forecasts on a record that the model has not seen, beside five simpler predictors.
+
+        Those are persistence, climatology, the Markov chain, a linear autoregression and analogs.
+        The last two see only the stored modes, so fit with enough `n_modes` for a fair comparison.
+
+        Parameters
+        ----------
+        held_out : source
+            A record on the fitted grid, in any form that `fit` takes.
+        horizon : float or timedelta
+            How far each forecast looks ahead, in the record's time unit.
+        members : int, default 20
+            The number of paths in each forecast.
+        forecasts : int, default 300
+            The most forecasts to score. They start at evenly spread times.
+        {forecast.dt, forecast.component, forecast.threshold, forecast.random_state}
+        {start, stop, stride, time_dim, storage_options}
+
+        Returns
+        -------
+        xarray.Dataset
+            Four scores with the dimensions `(predictor, lead)`. `error` is that of the ensemble
+            mean. `spread_over_error` is near 1 if a forecast knows how unsure it is. `crps` is the
+            continuous ranked probability score of the component, and `brier_score` that of the
+            event; lower is better. `event_share` says how common the event is. The result becomes
+            `skill_`.
+
+        Notes
+        -----
+        Let :math:`\bar u` be the ensemble mean, :math:`u` the true field and :math:`E` the energy
+        of the fitted record's fluctuation. Let :math:`p` be the forecast probability of the event,
+        and :math:`o` be 1 if it occurred and otherwise 0. With averages over the forecasts, at each
+        lead
+
+        .. math:: \mathrm{error} = \sqrt{\langle \lVert \bar u - u \rVert^2 \rangle / E}, \qquad
+            \mathrm{Brier\ score} = \langle (p - o)^2 \rangle .
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> record = cnm.systems.lorenz(3000)
+        >>> model = cnm.CNM(20, stop=30).fit(record)
+        >>> error = model.skill(record, 0.15, start=30.1, forecasts=20)["error"].isel(lead=-1)
+        >>> bool(error.sel(predictor="model") < error.sel(predictor="persistence"))
+        True
+        """
+        run = self._fitted
+        outlook = _outlook(run, horizon, members, component, threshold, random_state)
+        times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
+        placement = self._placed(held_out, in_season=True, storage_options=storage_options, **times)
+        run.skill = score_forecasts(run, placement, self._modes, outlook, forecasts)
+        return run.skill
+
+    def analyze(
+        self,
+        target: int | Sequence[int] | None = None,
+        *,
+        component: str | None = None,
+        threshold: float | None = None,
+        lead: float | None = None,
+        groups: int | None = None,
+        random_state: int | None = None,
+    ) -> xr.Dataset:
+        r"""Find how long the clusters last, what leads to a target, and whether they are real.
+
+        Times and probabilities are those of the Markov chain that the record's labels define from
+        one snapshot to the next, whatever the model's `order` and `dynamics`. The clusters count as
+        real if they explain more variance than those of each of 99 records of red noise.
+
+        Parameters
+        ----------
+        target : int or sequence of int, optional
+            The clusters to reach.
+        component : str, optional
+            In place of `target`, a signal such as "z", "u[3,5]" or "mode[0]". Default: the model's.
+        threshold : float, optional
+            The target is then `component` above this. Default: the model's, for its component.
+        lead : float or timedelta, optional
+            The time within which to reach the target. Default: the mean residence time, but at most
+            half a trajectory.
+        groups : int, optional
+            The number of long-lived groups of clusters that PCCA+ forms. By default it follows from
+            a gap in the chain's time scales.
+        random_state : int, optional
+            The seed of the bootstrap and of the noise. Default: the model's.
+
+        Returns
+        -------
+        xarray.Dataset
+            `share`, `residence_time` and `radius` lie along `cluster`. `transition_probability`,
+            `step_probability` and `passage_time` have the dimensions `(to_cluster, cluster)`. Each
+            has a 90 % interval from a block bootstrap, as `NAME_interval(..., bound)`.
+            `group_label(cluster)` gives the groups. A target adds `hitting_probability(cluster)`
+            and the likeliest `route(cluster, leg)`. `explained_variance`, `p_value` and
+            `is_clustered` are the test against noise, and `reproducibility` says how well the
+            clusters of the record's two halves agree. The result becomes `analysis_`.
+
+        Notes
+        -----
+        With the probability :math:`P_{kj}` of a step from cluster :math:`j` to :math:`k`, the
+        residence time :math:`\tau_j` and the passage times :math:`m_{kj}` for :math:`j \ne k` obey
+
+        .. math:: \tau_j = \frac{\Delta t}{1 - P_{jj}}, \qquad
+            m_{kj} = \Delta t + \sum_{i \ne k} m_{ki} \, P_{ij} .
+
+        References
+        ----------
+        S. Roeblitz and M. Weber, "Fuzzy spectral clustering by PCCA+: application to Markov state
+        models and data classification", Advances in Data Analysis and Classification 7, 147 (2013).
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> corners = np.tile(np.repeat([[0.0, 0], [1, 0], [1, 1]], 4, axis=0), (30, 1))
+        >>> analysis = cnm.CNM(3).fit(corners).analyze(target=2)
+        >>> analysis["route"].sel(cluster=0).values
+        array([0, 1])
+        """
+        run = self._fitted
+        asked = (target, component, threshold, lead, groups, random_state)
+        run.analysis = regimes.analyze(run, *asked)
+        return run.analysis
+
+    @documented
+    def composite(
+        self,
+        data: Any,
+        *,
+        name: str = "default",
+        lag: float = 0,
+        variables: str | Sequence[str] | None = None,
+        time_dim: str | int | None = None,
+        ensemble_dim: str | None = None,
+        dt: float | None = None,
+        storage_options: dict[str, Any] | None = None,
+        scratch: PathLike | None = None,
+    ) -> xr.Dataset:
+        r"""Average other variables over each cluster's snapshots, in one pass over them.
+
+        Snapshots are matched by time. If either record is daily or monthly, they are matched by
+        calendar day or month, and a snapshot's partner is the mean of the source's values in it.
+        Missing values are skipped point by point.
+
+        Parameters
+        ----------
+        data : source
+            The other record, on any grid and in any form that `fit` takes. One without times needs
+            a value for each of the model's snapshots.
+        name : str, default 'default'
+            Its key in `composites_`, and its group in a store after the next `save`.
+        lag : float or timedelta, default 0
+            Take `data` this long after each snapshot, or before it if this is negative.
+        {variables, time_dim, ensemble_dim, dt, storage_options}
+        scratch : path or URL, optional
+            A folder that all workers share, to which `data` is copied unless its chunks span all
+            times. Default: that of the fit, or else Dask's temporary directory.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each variable, its mean `NAME(cluster, ...)` with `NAME_count` and
+            `NAME_standard_error`. The attribute `unmatched` counts the snapshots without a partner.
+
+        Notes
+        -----
+        Neighbouring snapshots are alike, so the standard error :math:`\sigma` takes blocks of time
+        as independent. For a cluster with the mean :math:`m` and :math:`n` values, of which the
+        block :math:`b` holds :math:`n_b` with the sum :math:`s_b`,
+
+        .. math:: \sigma^2 = \frac{\sum_b (s_b - n_b \, m)^2}{n^2 - \sum_b n_b^2} .
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> corners = np.tile(np.repeat([[0.0, 0], [1, 0], [1, 1]], 4, axis=0), (30, 1))
+        >>> cnm.CNM(3).fit(corners).composite(corners.sum(axis=1))["data"].values
+        array([0., 1., 2.])
+        """
+        run = self._fitted
+        require_free_name(run, "composite", name, overwrite=True)
+        reading = {"time_dim": time_dim, "ensemble_dim": ensemble_dim, "dt": dt}
+        job = Compositing(run, data, lag, storage_options, variables, **reading)
+        folder = self._scratch if scratch is None else locate(scratch, storage_options)
+        with job.lazily(folder) as composite:
+            run.composites |= held_in_memory({name: composite})
+        return portable(run.composites[name])
+
+    @property
+    def analysis_(self) -> xr.Dataset:
+        """The result of the last `analyze`."""
+        if not self._fitted.analysis:
+            raise NotFittedError("The model has not been analysed. Call analyze first.")
+        return self._fitted.analysis
+
+    @property
+    def composites_(self) -> dict[str, xr.Dataset]:
+        """The results of `composite`, by name."""
+        return {name: portable(group) for name, group in self._fitted.composites.items()}
 
     @property
     def labels_(self) -> xr.DataArray:
@@ -327,29 +602,19 @@ class CNM(ModelSettings, POD):
             if check.voids_the_rest and not check.is_good:
                 log.warning("%s", check.complaint)
 
-    def _observed(self, start: Any) -> Observed:
-        if _is_labels(start, self._fitted.source["fields"]):
-            return Observed(known_labels(start, self.n_clusters_))
-        placement = predicting.placed(self, start)
-        timeline = placement.snapshots.timeline
-        record = Trajectories(
-            placement.labels, timeline.elapsed, timeline.trajectory, timeline.step
-        )
-        return replace(last_trajectory(record, placement), elapsed=None)
+    def _placed(self, data: Any, in_season: bool = False, **reading: Any) -> transforms.Placement:
+        """New snapshots among the fields that the model's paths are made of."""
+        run = self._fitted
+        if not isinstance(data, Snapshots):
+            data = transforms.new_snapshots(run, data, **reading)
+        data = for_months(data, run.settings.get("months"), drop=in_season)
+        if run.dynamics_type.is_continuous:
+            return transforms.place_in_modes(run, data, self._scratch)
+        return transforms.place(run, self._modes, data, self._scratch)
 
 
-def _is_labels(start: Any, fields: dict[str, Any]) -> bool:
-    """Whole numbers in a row are clusters, unless the record's own snapshots look like that."""
-    if isinstance(start, list | tuple | range):
-        return all(np.ndim(entry) == 0 and _is_labels(entry, {}) for entry in start)
-    if getattr(start, "name", None) in ("label", "visit_cluster"):
-        return True
-    if not hasattr(start, "dtype"):
-        return isinstance(start, int)
-    if start.dtype.kind not in "iu" or start.ndim > 1:
-        return False
-    whole = [own["shape"] for own in fields.values() if np.dtype(own["dtype"]).kind in "iu"]
-    if start.ndim and (list(start.shape) in whole or [] in whole):
-        log.warning("`start=` is taken for snapshots. To start from clusters, pass a list.")
-        return False
-    return True
+def _outlook(
+    run: Run, horizon: Any, members: int, component: Any, threshold: Any, seed: int | None
+) -> Outlook:
+    seed = drawn(run.settings["random_state"] if seed is None else seed)
+    return Outlook(run.clock.span(horizon), members, component, threshold, seed)

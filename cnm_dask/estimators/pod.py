@@ -11,14 +11,13 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.sources import is_path
+from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_one_of
-from cnm_dask.estimators import transforms
-from cnm_dask.estimators.documentation import documented
-from cnm_dask.estimators.fitting import Fit
-from cnm_dask.estimators.settings import PodSettings, recorded
-from cnm_dask.plots import summary
+from cnm_dask.fitting.fit import Fit
+from cnm_dask.inference import transforms
 from cnm_dask.runtime.paths import Location, PathLike, locate
+from cnm_dask.settings import PodSettings, recorded
 from cnm_dask.store.cycles import with_cycle
 from cnm_dask.store.exporting import export
 from cnm_dask.store.output import require_apart, workspace
@@ -32,6 +31,7 @@ from cnm_dask.store.run_io import (
     require_unchanged,
 )
 from cnm_dask.store.writing import portable
+from cnm_dask.summary import text as summary
 from cnm_dask.validation.selection import Sweep, sweep
 
 log = logging.getLogger(__name__)

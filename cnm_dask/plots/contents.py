@@ -190,7 +190,7 @@ def _structure(run: Run) -> Iterator[Panel]:
         "How long each of those transitions takes on average, from the middle of one visit to the "
         "middle of the next.",
     )
-    if run.kind == "markov":
+    if run.markov:
         yield Panel(
             partial(plots.transition_matrix, kind="markov"),
             "Where the Markov chain is one time step later. The diagonal is the chance to stay.",

@@ -108,7 +108,7 @@ def autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     ax, v = style.axes_or_new(ax), result_of(model).measures
     ax.plot(v["lag"], v["autocorrelation_data"], color=style.RECORD, lw=2, label="record")
     style.draw_members(ax, v["autocorrelation_model"], style.MODEL, "model")
-    if result_of(model).table.order > 1 or result_of(model).kind != "network":
+    if result_of(model).table.order > 1 or not result_of(model).dynamics_type.walks_the_table:
         first = v["autocorrelation_first_order"].median("member")
         ax.plot(v["lag"], first, "--", color=style.FIRST_ORDER, lw=1, label="first-order network")
     ax.plot(

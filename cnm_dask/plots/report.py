@@ -14,12 +14,13 @@ from matplotlib.figure import Figure
 
 from cnm_dask.__about__ import __version__
 from cnm_dask.dynamics.interface import Training
-from cnm_dask.plots import movies, summary
+from cnm_dask.plots import movies
 from cnm_dask.plots.contents import Panel, changing_fields, pace, sections
 from cnm_dask.plots.saving import require_target, write_whole
 from cnm_dask.runtime.paths import Location
 from cnm_dask.store.output import require_apart
 from cnm_dask.store.run import Run
+from cnm_dask.summary import text as summary
 from cnm_dask.validation.measures import Signal, validate
 
 _FRAMES = 40
@@ -31,7 +32,7 @@ def write_report(
     """`spell` rewrites the names of settings for the reader."""
     require_apart(path, [store] if store else [])
     require_target(path, "a report", (".html", ".htm"), overwrite)
-    network = None if run.kind == "network" or run.control else _as_network(run)
+    network = None if run.dynamics_type.walks_the_table or run.control else _as_network(run)
     figures = "".join(
         f'<h2>{heading}</h2><div class="figures">{"".join(_figure(run, p) for p in panels)}</div>'
         for heading, panels in sections(run, network)
@@ -73,7 +74,7 @@ def _motion(run: Run, network: Run | None) -> str:
     for own in [run, network] if network else [run]:
         seed = run.settings["random_state"]
         simulation = own.simulator.simulate((_FRAMES - 1) * step, dt=step, seed=seed)
-        panels[summary.MODELS[own.kind]] = own.fields_of(simulation.isel(member=0))[names[0]]
+        panels[own.dynamics_type.title] = own.fields_of(simulation.isel(member=0))[names[0]]
     caption = f"The simulated departure of {names[0]} from its time mean"
     if run.stored_modes and length > 2:
         times = simulation["time"].values

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.clock import Clock
-from cnm_dask.dynamics.interface import Training
+from cnm_dask.dynamics.interface import Dynamics, Training
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.simulation import Simulator
@@ -79,7 +79,8 @@ class Run:
 
     @property
     def store_format(self) -> int:
-        return max((about["format"] for n, about in _SINGLE.items() if getattr(self, n)), default=1)
+        present = [about["format"] for name, about in _SINGLE.items() if getattr(self, name)]
+        return max(present, default=1)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -98,9 +99,14 @@ class Run:
         return self.pod.attrs["time_step"]
 
     @property
-    def kind(self) -> str:
-        """Of dynamics."""
+    def dynamics_name(self) -> str:
+        """Also the name of the group in which they are stored."""
         return self.settings.get("dynamics", "network")
+
+    @property
+    def dynamics_type(self) -> type[Dynamics]:
+        """It tells what the dynamics can do, without loading them."""
+        return KINDS[self.dynamics_name]
 
     @cached_property
     def clock(self) -> Clock:
@@ -115,7 +121,7 @@ class Run:
     def simulator(self) -> Simulator:
         self.require_model()
         training = Training(self.pod, self.clusters, self.settings)
-        dynamics = KINDS[self.kind].from_dataset(getattr(self, self.kind), training)
+        dynamics = self.dynamics_type.from_dataset(getattr(self, self.dynamics_name), training)
         return Simulator(dynamics, self.pod, self.clock, self.attrs["model_id"])
 
     @cached_property
@@ -127,13 +133,16 @@ class Run:
     def checks(self) -> list[Check]:
         energy, total = self.pod["energy"].values, float(self.pod["total_energy"])
         shares = energy.sum() / total, energy[: self.stored_modes].sum() / total
-        return checks(self.measures, self.kind, self.network.sizes["lag"], *shares)
+        return checks(
+            self.measures, self.dynamics_type.is_continuous, self.network.sizes["lag"], *shares
+        )
 
     @property
     def basis(self) -> tuple[xr.Dataset, xr.Dataset | None]:
         """The fields of which a path is made, and the mean if they do not include it."""
-        is_modes = self.simulator.dynamics.basis == "modes"
-        return (self.modes, self.mean) if is_modes else (self.centroids, None)
+        if self.dynamics_type.is_continuous:
+            return self.modes, self.mean
+        return self.centroids, None
 
     def fields_of(self, simulation: xr.Dataset) -> xr.Dataset:
         return self.simulator.fields(simulation, *self.basis)

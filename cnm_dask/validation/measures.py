@@ -18,7 +18,7 @@ from cnm_dask.dynamics.markov import (
 )
 from cnm_dask.dynamics.network.model import NetworkDynamics
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.validation.twins import Twins
+from cnm_dask.validation.ensemble import MatchedEnsemble
 
 MEMBERS = 8
 _COARSE_CLUSTERS = 10
@@ -57,8 +57,8 @@ def validate(
         truth, placed = reference.record, replace(reference.record, states=reference.projected)
         signal, seen = replace(signal, values=reference.signal), nearest(placed.states, centroids)
 
-    def twins(model: Dynamics) -> Twins:
-        return Twins.of(truth, partial(model.sample, seed=seed), MEMBERS)
+    def twins(model: Dynamics) -> MatchedEnsemble:
+        return MatchedEnsemble.of(truth, partial(model.sample, seed=seed), MEMBERS)
 
     states, model = truth.evenly(truth.states), twins(dynamics)
     period, lags = stats.time_scales(states)
@@ -67,7 +67,7 @@ def validate(
     data, first_order = (correlations[f"autocorrelation_{own}"][1] for own in ("data", "model"))
     points, markov = stats.compact(centroids), MarkovDynamics.learn(training)
     is_first_order = settings["order"] == settings["min_count"] == 1
-    if not (is_first_order and isinstance(dynamics, NetworkDynamics)):
+    if not (is_first_order and dynamics.walks_the_table):
         plainest = replace(training, settings={**settings, "order": 1, "min_count": 1})
         correlation = partial(stats.autocorrelation, lags=lags)
         (first_order,) = twins(NetworkDynamics.learn(plainest)).summed(points, correlation)
@@ -111,7 +111,7 @@ def completed(validation: xr.Dataset, pod: xr.Dataset, clusters: xr.Dataset) -> 
 
 
 def _correlations(
-    step: float, states: list[np.ndarray], lags: int, model: Twins, points: Any
+    step: float, states: list[np.ndarray], lags: int, model: MatchedEnsemble, points: Any
 ) -> dict[str, Any]:
     segment = min(max(map(len, states)), 2 * lags)
     correlation = partial(stats.autocorrelation, lags=lags)
@@ -152,7 +152,12 @@ def markov_autocorrelation(
 
 
 def _populations(
-    record: Trajectories, labels: np.ndarray, size: int, model: Twins, points: Any, seed: int | None
+    record: Trajectories,
+    labels: np.ndarray,
+    size: int,
+    model: MatchedEnsemble,
+    points: Any,
+    seed: int | None,
 ) -> dict[str, Any]:
     centres = quick_centres(record.states, min(size, _COARSE_CLUSTERS), seed)
     coarse = nearest(record.states, centres)

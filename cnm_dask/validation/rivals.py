@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cnm_dask.dynamics.catalog import Catalog, spread
 from cnm_dask.dynamics.local.fitted import Fitter
-from cnm_dask.dynamics.local.library import Library, spread
 from cnm_dask.dynamics.local.regression import expected_path
 from cnm_dask.dynamics.local.search import linear_design
 from cnm_dask.dynamics.local.starts import Starts
@@ -17,7 +17,7 @@ _TUNING_ORIGINS = 200
 class Linear:
     """An autoregression of the leading modes, with its own residuals as noise."""
 
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: Catalog) -> None:
         design = linear_design(Trials(library))
         self._library, self.past = library, design.memory
         self._model = Fitter(library, 0)(design)
@@ -46,7 +46,7 @@ class Linear:
 class Analog:
     """What followed the recorded moments whose recent past is most like the present one's."""
 
-    def __init__(self, library: Library, steps: int) -> None:
+    def __init__(self, library: Catalog, steps: int) -> None:
         self._library, self._steps, self._stride = library, steps, max(1, steps // 12)
         self._modes = min(_COMPARED_MODES, library.states.shape[1])
         early = np.arange(len(library.states)) < 0.75 * len(library.states)
@@ -80,13 +80,13 @@ class Analog:
     def forecast(self, neighbours: np.ndarray) -> np.ndarray:
         return self._after(self._library, neighbours)
 
-    def _after(self, library: Library, rows: np.ndarray) -> np.ndarray:
+    def _after(self, library: Catalog, rows: np.ndarray) -> np.ndarray:
         return library.states[rows[:, None] + np.arange(self._steps + 1)]
 
-    def _delayed(self, library: Library, rows: np.ndarray) -> np.ndarray:
+    def _delayed(self, library: Catalog, rows: np.ndarray) -> np.ndarray:
         return library.histories(rows, self._memory, self._modes, self._stride)
 
-    def _ranked(self, library: Library, delayed: np.ndarray) -> np.ndarray:
+    def _ranked(self, library: Catalog, delayed: np.ndarray) -> np.ndarray:
         from sklearn.neighbors import NearestNeighbors
 
         rows = library.rows(self.past, self._steps)

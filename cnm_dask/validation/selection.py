@@ -16,7 +16,7 @@ from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_integer, require_one_of, require_seed
 from cnm_dask.runtime.graph import Graph
-from cnm_dask.validation.twins import Twins
+from cnm_dask.validation.ensemble import MatchedEnsemble
 
 SCORES = ("held-out", "in-sample")
 
@@ -152,7 +152,7 @@ def _score(
             )
         except InputError:
             return np.full(2 + plan.members, np.nan)
-        twins = Twins.of(part, partial(_flight, network, plan), plan.members)
+        twins = MatchedEnsemble.of(part, partial(_flight, network, plan), plan.members)
         for member, paths in enumerate(twins.through(points)):
             curve = stats.autocorrelation(paths, len(target))
             squares[member] += stats.autocorrelation_error(target, curve) ** 2

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.interface import Dynamics, Observed, Training
-from cnm_dask.dynamics.local.library import Library
-from cnm_dask.dynamics.local.model import latest
 from cnm_dask.dynamics.markov import MarkovDynamics
-from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.dynamics.trajectories import Trajectories, latest_states
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.progress import report_progress
 from cnm_dask.validation.rivals import Analog, Linear
@@ -32,9 +31,9 @@ class Event:
     at_modes: np.ndarray
     at_centroids: np.ndarray
 
-    def in_fields(self, basis: str) -> tuple[float, np.ndarray]:
+    def in_fields(self, dynamics: Dynamics) -> tuple[float, np.ndarray]:
         """The component is the first of these, plus a path through the second."""
-        return (self.mean, self.at_modes) if basis == "modes" else (0.0, self.at_centroids)
+        return (self.mean, self.at_modes) if dynamics.is_continuous else (0.0, self.at_centroids)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -111,9 +110,9 @@ def forecast_skill(
     origins = _origins(record, dynamics, len(offsets) - 1, forecasts)
     leads, scores = offsets * record.step, _Scores(held, event, len(offsets))
     steps = np.round(leads / training.labelled.step).astype(int)
-    level, at_fields = event.in_fields(dynamics.basis)
+    level, at_fields = event.in_fields(dynamics)
     points, seeds = dynamics.points, np.random.SeedSequence(seed).spawn(len(origins))
-    is_modes = dynamics.basis == "modes"
+    is_modes = dynamics.is_continuous
     # Modes are orthonormal, so their weights are their own products with the state.
     gram, fields = points @ points.T, points if is_modes else np.eye(len(points))
     for number, ((first, now), own_seed) in enumerate(zip(origins, seeds, strict=True)):
@@ -229,7 +228,7 @@ def _score_rivals(
     seed: int,
 ) -> None:
     modes, last = min(_RIVAL_MODES, held.coefficients.shape[1]), max(1, int(steps[-1]))
-    library = Library.of_record(training.record, modes) if modes else None
+    library = Catalog.of_record(training.record, modes) if modes else None
     if library is None or len(library.rows(1, last)) < 16:
         log.warning(
             "The linear and the analog rival are left out: they need stored modes (`n_modes=`), "
@@ -242,7 +241,7 @@ def _score_rivals(
     past, rng, pasts = max(linear.past, analog.past), np.random.default_rng(seed), []
     for first, now in origins:
         seen = held.coefficients[first : now + 1, :modes], held.labelled.elapsed[first : now + 1]
-        pasts.append(latest(*seen, training.record.step, past))
+        pasts.append(latest_states(*seen, training.record.step, past))
     padded = np.array([np.pad(own, ((past - len(own), 0), (0, 0)), "edge") for own in pasts])
     for ahead, own, rows in zip(aheads, pasts, analog.neighbours(padded), strict=True):
         mean, ensemble = linear.forecast(own, last, members, rng)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from cnm_dask.dynamics.local.model import LEAST_NOVELTY
+from cnm_dask.dynamics.novelty import LEAST_NOVELTY
 
 _ENERGY, _DECIBELS, _CLOSE_ENOUGH = 0.1, 2.0, 0.05
 _MOST_NOVELTY = 2.0
@@ -26,18 +26,16 @@ class Check:
 
 
 def checks(
-    validation: xr.Dataset, kind: str, order: int, kept: float, stored: float
+    validation: xr.Dataset, is_continuous: bool, order: int, kept: float, stored: float
 ) -> list[Check]:
     """`kept` is the share of the energy within the POD's rank, and `stored` in its stored modes."""
     overlap, gap = float(validation["halves_overlap"]), float(validation["spectrum_gap"])
     error, halves = float(validation["autocorrelation_error"]), float(validation["halves_error"])
     errors = f"autocorrelation error {error:.2g}, against {halves:.2g} between the record's halves"
-    cure = "a longer record may help" if kind == "local" else "try `dynamics='local'`"
-    other = (
-        "" if kind == "local" else ", or let `POD.select` find better `n_clusters=` and `order=`"
-    )
+    cure = "a longer record may help" if is_continuous else "try `dynamics='local'`"
+    other = "" if is_continuous else ", or let `POD.select` find better `n_clusters=` and `order=`"
     return [
-        _energy(float(validation["energy_share"]), kind, kept, stored),
+        _energy(float(validation["energy_share"]), is_continuous, kept, stored),
         Check(
             "Spectrum",
             f"{gap:.1f} dB from the record's",
@@ -79,11 +77,11 @@ def verdict(found: list[Check], validation: xr.Dataset) -> list[str]:
     return [f"The model matches the record as well as the record matches itself ({figures})."]
 
 
-def _energy(share: float, kind: str, kept: float, stored: float) -> Check:
+def _energy(share: float, is_continuous: bool, kept: float, stored: float) -> Check:
     cures = []
     if kept < 1 - _ENERGY / 2:
         cures.append(f"the POD keeps {kept:.0%} of it, so raise `rank=`")
-    if kind != "local":
+    if not is_continuous:
         cures.append(_TRY_LOCAL if share < 1 else "try `dynamics='local'`")
     elif stored < kept - _ENERGY / 2:
         cures.append(f"the stored modes hold {stored:.0%} of it, so ask for `resolve=0.99`")

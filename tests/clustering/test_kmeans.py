@@ -6,7 +6,7 @@ from sklearn.mixture import GaussianMixture
 
 import cnm_dask as cnm
 from cnm_dask.clustering.kmeans import filled
-from cnm_dask.estimators.fitting import Fit
+from cnm_dask.fitting.fit import Fit
 from tests.helpers import table, waves
 
 

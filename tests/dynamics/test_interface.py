@@ -6,7 +6,7 @@ import xarray as xr
 
 import cnm_dask as cnm
 from cnm_dask.dynamics.kinds import KINDS
-from cnm_dask.estimators.settings import described
+from cnm_dask.settings import described
 from tests.helpers import table, waves
 
 

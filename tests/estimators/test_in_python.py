@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import cnm_dask as cnm
 from cnm_dask.cli.flags import in_flags
-from cnm_dask.data.months import months_after, months_per_step
+from cnm_dask.dynamics.monthly_stamps import months_after, months_per_step
 from tests.helpers import invoke, save, svd_energies, table, waves
 
 DAYS = pd.date_range("2000", periods=120)

@@ -114,7 +114,7 @@ def test_a_fallback_that_needs_the_room_lets_the_held_source_go(tmp_path, monkey
     source = save(xr.Dataset({"u": (("time", "x"), noise)}), tmp_path / "in.zarr", x=100)
     room = noise.nbytes + 4 * 8 * 600**2 - 1  # a byte short of the eigenproblem's need
     resources = Resources(10**9, 2, False, room, room)
-    monkeypatch.setattr("cnm_dask.estimators.fitting.present_resources", lambda: resources)
+    monkeypatch.setattr("cnm_dask.fitting.fit.present_resources", lambda: resources)
     held, start, solve = [], Held.__init__, gram.solve_eigenproblem
 
     def solving(*problem):

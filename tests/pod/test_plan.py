@@ -12,11 +12,11 @@ import cnm_dask as cnm
 from cnm_dask.data.formats.source import Source
 from cnm_dask.data.formats.zarr_chunks import ChunkFiles
 from cnm_dask.data.prepare import Excerpt, prepare
-from cnm_dask.estimators.fitting import Fit
-from cnm_dask.estimators.settings import PodSettings
+from cnm_dask.fitting.fit import Fit
 from cnm_dask.pod.routes import plan_pod
 from cnm_dask.pod.staging import Staged
 from cnm_dask.runtime.resources import Resources, present_resources
+from cnm_dask.settings import PodSettings
 from tests.helpers import save, svd_energies, table, waves
 from tests.pod.routes import force_route
 
@@ -111,7 +111,7 @@ def test_staging_takes_rounds_when_space_is_short(
 
     scratch.mkdir()
     monkeypatch.setattr("shutil.disk_usage", usage)
-    monkeypatch.setattr("cnm_dask.estimators.fitting.on_one_disk", lambda *folders: False)
+    monkeypatch.setattr("cnm_dask.fitting.fit.on_one_disk", lambda *folders: False)
     monkeypatch.setattr(Staged, "write", lambda *args: write(*args) or peaks.append(used()))
     caplog.set_level("INFO")
     model.fit(source, store=tmp_path / "tight.zarr", scratch=scratch)

@@ -24,7 +24,7 @@ def test_coefficients_that_outgrow_the_driver_stay_on_disk(tmp_path, monkeypatch
     monkeypatch.setattr("cnm_dask.clustering.converging._DISTANCE_BUDGET", 1)
     monkeypatch.setattr("cnm_dask.validation.measures.MEMBERS", 2)
     monkeypatch.setattr("cnm_dask.dynamics.statistics._BATCH_VALUES", 100_000)
-    monkeypatch.setattr("cnm_dask.validation.twins._HELD_VALUES", 100_000)
+    monkeypatch.setattr("cnm_dask.validation.ensemble._HELD_VALUES", 100_000)
     monkeypatch.setattr("cnm_dask.dynamics.simulation._LOADED_BYTES", 0)
     model = cnm.CNM(5, n_modes=2, time_dim=0)
     expected = model.fit(source, store=tmp_path / "a.zarr").coefficients_.values

@@ -65,8 +65,8 @@ def counting(monkeypatch, owner, name):
     [
         ("cnm_dask.pod.staging:Staged.write", 11, 10, range(14, 15), False),
         ("cnm_dask.pod.kernels.gram_of_slab", 11, 0, range(4, 14), False),
-        ("cnm_dask.estimators.learning.k_means", 1, 0, [0], False),
-        ("cnm_dask.estimators.learning.validate", 1, 0, [0], True),
+        ("cnm_dask.fitting.model_stages.k_means", 1, 0, [0], False),
+        ("cnm_dask.fitting.model_stages.validate", 1, 0, [0], True),
         ("cnm_dask.store.writing._write", 5, 0, [0], True),
         ("cnm_dask.store.output:Workspace.publish", 1, 0, [0], True),
     ],
@@ -97,7 +97,7 @@ def test_a_change_after_an_interruption_is_noticed(change, source, tmp_path, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("cnm_dask.estimators.learning.k_means", interrupt)
+        patch.setattr("cnm_dask.fitting.model_stages.k_means", interrupt)
         cnm.CNM(5).fit(source, store="run.zarr", scratch="scratch")
     assert any((tmp_path / "scratch").iterdir())
     if change == "source":

@@ -92,7 +92,7 @@ def test_a_pod_is_reused_while_the_values_match(opened, source, store, caplog, m
     expected = cnm.CNM(5, n_modes=20).fit(waves())
     cnm.POD(n_modes=20).fit(source, store=store)
     with monkeypatch.context() as patch:
-        patch.delattr("cnm_dask.estimators.fitting.decompose")
+        patch.delattr("cnm_dask.fitting.fit.decompose")
         model = cnm.CNM(5).fit(opened(source), store=store)
         xr.testing.assert_allclose(model.modes_, expected.modes_)
         xr.testing.assert_equal(model.labels_, expected.labels_)

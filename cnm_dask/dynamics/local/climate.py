@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from cnm_dask.dynamics import statistics as stats
+from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.local.fitted import Fitted
-from cnm_dask.dynamics.local.library import Library
-from cnm_dask.dynamics.local.novelty import Novelty
+from cnm_dask.dynamics.novelty import Novelty
 
 _CHUNK_VALUES = 1_000_000
 _GAINS = (0.5, 2.5)
@@ -70,7 +70,7 @@ def _variances(chunks: Iterable[np.ndarray]) -> np.ndarray:
 class Climate:
     """The record's statistics, by which runs are judged."""
 
-    def __init__(self, library: Library, horizon: int) -> None:
+    def __init__(self, library: Catalog, horizon: int) -> None:
         library = library.leading(_JUDGED_MODES)
         self.length, self._novelty = len(library.states), Novelty(library, horizon)
         self._pieces, self._lags = library.pieces, stats.time_scales(library.pieces)[1]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cnm_dask.dynamics.local.library import Library, spread
+from cnm_dask.dynamics.catalog import Catalog, spread
 from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods, Outline, context_of
 from cnm_dask.dynamics.local.regression import Sums, corrections, through
 
@@ -50,7 +50,7 @@ class Running:
 
 @dataclass(frozen=True)
 class Fitted:
-    library: Library
+    library: Catalog
     design: Design
     linear: np.ndarray  # (history, mode)
     directions: np.ndarray  # (history, direction)
@@ -151,7 +151,7 @@ class Fitted:
 
 
 def misfits(
-    library: Library, rows: np.ndarray, linear: np.ndarray, directions: np.ndarray
+    library: Catalog, rows: np.ndarray, linear: np.ndarray, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the map leaves of each next step, and each history's place along the directions."""
     rank = linear.shape[1]
@@ -164,7 +164,7 @@ def misfits(
 class Fitter:
     """Fits designs to one library, and keeps the parts that the next design may share."""
 
-    def __init__(self, library: Library, seed: int) -> None:
+    def __init__(self, library: Catalog, seed: int) -> None:
         self.library, self.seed = library, seed
         for name in ("_sums", "_linear", "_outline", "_neighbourhoods"):
             setattr(self, name, lru_cache(3)(getattr(self, name)))

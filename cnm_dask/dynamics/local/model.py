@@ -9,29 +9,29 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from cnm_dask.dynamics.catalog import MOST_SNAPSHOTS, Catalog
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.local.course import Course, Runner
 from cnm_dask.dynamics.local.fitted import Design, Fitted
-from cnm_dask.dynamics.local.library import MOST_SNAPSHOTS, Library
 from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods, Outline
-from cnm_dask.dynamics.local.novelty import Novelty
 from cnm_dask.dynamics.local.search import best_model
 from cnm_dask.dynamics.local.starts import LabelledRecord, Starts
 from cnm_dask.dynamics.local.trials import horizon_of
-from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.dynamics.novelty import LEAST_NOVELTY, Novelty
+from cnm_dask.dynamics.trajectories import Trajectories, latest_states
 from cnm_dask.errors import InputError
 from cnm_dask.pod.projection import as_chunked
 from cnm_dask.runtime.progress import report_progress
 
 log = logging.getLogger(__name__)
 
-LEAST_NOVELTY = 0.6
-
 
 class LocalDynamics:
     """Its paths are the coefficients of the stored modes, and its fields are rebuilt from those."""
 
-    basis: ClassVar[str] = "modes"
+    title: ClassVar[str] = "local dynamics"
+    is_continuous: ClassVar[bool] = True
+    walks_the_table: ClassVar[bool] = False
 
     def __init__(self, training: Training, model: Fitted) -> None:
         self.training, self.model = training, model
@@ -49,7 +49,7 @@ class LocalDynamics:
                 "at its mean step, %.4g.",
                 record.step,
             )
-        library = Library.of_record(record, training.settings["n_modes"])
+        library = Catalog.of_record(record, training.settings["n_modes"])
         seed = int(np.random.SeedSequence(training.settings["random_state"]).generate_state(1)[0])
         progress = partial(report_progress, "Local dynamics")
         progress(0.0)
@@ -61,7 +61,7 @@ class LocalDynamics:
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self:
         record = Trajectories.of_pod(training.pod.isel(mode=slice(stored.sizes["mode"])))
-        library = Library.of_record(record, stored.sizes["mode"], stored.attrs["most_snapshots"])
+        library = Catalog.of_record(record, stored.sizes["mode"], stored.attrs["most_snapshots"])
         design = Design(**{own.name: stored[own.name].item() for own in fields(Design)})
         outline = Outline(stored.attrs["block"], stored["outline"].values)
         found = Neighbourhoods(stored["centre"].values, stored["nearest"].values)
@@ -94,7 +94,12 @@ class LocalDynamics:
         return eye_array(len(self.model.gain), format="csc")
 
     def sample(
-        self, duration: float, member: int, seed: int | None, start: Observed | None = None
+        self,
+        duration: float,
+        member: int,
+        seed: int | None,
+        start: Observed | None = None,
+        time: float | None = None,
     ) -> Course:
         stream, pieces = (
             np.random.SeedSequence(seed, spawn_key=(member,)),
@@ -113,10 +118,13 @@ class LocalDynamics:
     ) -> Continuation:
         assert recent.products is not None and recent.elapsed is not None
         step, past = self._runner.step, self.model.design.past
-        known = latest(recent.products, recent.elapsed, step, past)
+        known = latest_states(recent.products, recent.elapsed, step, past)
         starts = self._starts.after(known, seed.spawn(members))
         paths = [self._runner.course(start, horizon) for start in starts]
         return Continuation(paths, len(known), min(len(known), len(recent.labels)))
+
+    def describe(self) -> str:
+        return described(asdict(self.model.design))
 
     def warm_up(self, labels: np.ndarray) -> int:
         return self.model.design.past - 1
@@ -152,15 +160,6 @@ class LocalDynamics:
         pieces = [path.through(leading, own * step) for path, own in zip(paths, steps, strict=True)]
         novelty = Novelty(library, horizon_of(library))(pieces)
         return {"novelty": novelty, "replays": novelty < LEAST_NOVELTY}
-
-
-def latest(states: np.ndarray, elapsed: np.ndarray, step: float, count: int) -> np.ndarray:
-    """Up to `count` states, `step` apart, that end with the last one."""
-    places = (elapsed - elapsed[-1]) / step
-    if np.abs(places[-count:] - np.arange(-len(places), 0)[-count:] - 1).max() <= 0.25:
-        return states[-count:]
-    wanted = np.arange(max(1 - count, np.ceil(places[0] - 1e-6)), 1)
-    return np.column_stack([np.interp(wanted, places, column) for column in states.T])
 
 
 def described(design: Mapping[str, Any]) -> str:

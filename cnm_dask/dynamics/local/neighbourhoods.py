@@ -5,8 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from cnm_dask.dynamics.local.library import Library, spread
-from cnm_dask.dynamics.local.regression import batches
+from cnm_dask.dynamics.catalog import Catalog, batches, spread
 from cnm_dask.runtime.schedulers import side_by_side
 
 _MOST_BLOCKS, _MOST_MODES, _MOST_VALUES = 16, 24, 192
@@ -27,7 +26,7 @@ class Outline:
     projection: np.ndarray  # (present state and then each block, mode, feature)
 
     @classmethod
-    def of(cls, library: Library, window: int, rank: int, whitening: float) -> "Outline":
+    def of(cls, library: Catalog, window: int, rank: int, whitening: float) -> "Outline":
         modes = min(rank, _MOST_MODES)
         block = max(1, ceil((window - 1) / min(_MOST_BLOCKS, _MOST_VALUES // modes)))
         blocks = (window - 1) // block
@@ -44,14 +43,14 @@ class Outline:
     def window(self) -> int:
         return 1 + (len(self.projection) - 1) * self.block
 
-    def of_all(self, library: Library) -> np.ndarray:
+    def of_all(self, library: Catalog) -> np.ndarray:
         """The features of each snapshot, or zeros if it has too short a past."""
         features = np.zeros((len(library.states), self.projection.shape[2]))
         rows = library.rows(self.window)
         features[rows] = self.features(library, rows)
         return features
 
-    def features(self, library: Library, rows: np.ndarray) -> np.ndarray:
+    def features(self, library: Catalog, rows: np.ndarray) -> np.ndarray:
         parts, modes, size = self.projection.shape
         states = library.states[:, :modes]
         running, found = np.cumsum(np.vstack([np.zeros(modes), states]), axis=0), []
@@ -87,7 +86,7 @@ class Neighbourhoods:
         return np.split(order // labels.shape[1], cuts)[1:]
 
 
-def context_of(library: Library, steps: int) -> tuple[np.ndarray, np.ndarray]:
+def context_of(library: Catalog, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Smoothed leading modes, and the shifts within `steps` at which two moments are compared.
 
     Changing only between moments with like surroundings keeps a slow modulation, such as that of

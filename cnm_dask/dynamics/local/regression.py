@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnm_dask.dynamics.local.library import Library, spread
+from cnm_dask.dynamics.catalog import Catalog, batches, spread
 
-_BATCH_VALUES = 2_000_000
 _DIRECTIONS = 16
 _CORRECTION_ROWS = 2_000
 
@@ -19,7 +18,7 @@ class Sums:
     ahead: np.ndarray  # history times the part of the next state that persistence leaves
 
     @classmethod
-    def of(cls, library: Library, rows: np.ndarray, memory: int, rank: int) -> "Sums":
+    def of(cls, library: Catalog, rows: np.ndarray, memory: int, rank: int) -> "Sums":
         past, ahead = np.zeros((memory * rank,) * 2), np.zeros((memory * rank, rank))
         for batch in batches(rows, memory * rank):
             history = library.histories(batch, memory, rank)
@@ -50,11 +49,7 @@ class Sums:
         return vectors[:, kept] / np.sqrt(values[kept])
 
 
-def batches(rows: np.ndarray, width: int) -> list[np.ndarray]:
-    return np.array_split(rows, 1 + len(rows) * width // _BATCH_VALUES)
-
-
-def through(library: Library, rows: np.ndarray, matrix: np.ndarray, rank: int) -> np.ndarray:
+def through(library: Catalog, rows: np.ndarray, matrix: np.ndarray, rank: int) -> np.ndarray:
     """The histories at `rows` times a matrix, with zeros at all other snapshots."""
     result = np.zeros((len(library.states), matrix.shape[1]))
     for batch in batches(rows, len(matrix)):

@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.local.climate import Climate, calibrated, roughly_calibrated
 from cnm_dask.dynamics.local.fitted import Design, Fitted, Fitter
-from cnm_dask.dynamics.local.library import Library
 from cnm_dask.dynamics.local.trials import FOLDS, Trials, relative_error
 from cnm_dask.runtime.schedulers import side_by_side
 
@@ -63,7 +63,7 @@ def linear_design(trials: Trials) -> Design:
     return best_ridge(_descend(start, {"rank": ranks, "memory": memories}, cost, 0.999)[0])
 
 
-def best_model(library: Library, seed: int, progress: Callable[[float], None]) -> Fitted:
+def best_model(library: Catalog, seed: int, progress: Callable[[float], None]) -> Fitted:
     """The designs that did best on held-out parts are fitted to the whole record. Longer runs of
     those then decide.
     """

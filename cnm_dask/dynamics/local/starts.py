@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from cnm_dask.clustering.kmeans import nearest
+from cnm_dask.dynamics.catalog import Catalog, spread
 from cnm_dask.dynamics.local.fitted import Fitted, Running
-from cnm_dask.dynamics.local.library import Library, spread
 from cnm_dask.dynamics.local.regression import Sums
 from cnm_dask.dynamics.network.visits import visit_starts
 
@@ -63,7 +63,7 @@ class Starts:
 class LabelledRecord:
     """For a run that is to begin in given clusters, and not from observed states."""
 
-    def __init__(self, library: Library, centroids: np.ndarray) -> None:
+    def __init__(self, library: Catalog, centroids: np.ndarray) -> None:
         self._library, self._centroids = library, centroids
 
     def ending_in(self, labels: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:

@@ -6,8 +6,8 @@ from operator import add
 import numpy as np
 
 from cnm_dask.dynamics import statistics as stats
+from cnm_dask.dynamics.catalog import Catalog, spread
 from cnm_dask.dynamics.local.fitted import Design, Fitted
-from cnm_dask.dynamics.local.library import Library, spread
 from cnm_dask.dynamics.local.regression import Sums, expected_path
 from cnm_dask.runtime.schedulers import side_by_side
 
@@ -16,7 +16,7 @@ _LONGEST_HORIZON = 256
 _LINEAR_ORIGINS, _LINEAR_RANK = 150, 128  # origins in each fold
 
 
-def horizon_of(library: Library) -> int:
+def horizon_of(library: Catalog) -> int:
     """Two periods, or without a period half again the time in which the record forgets."""
     period, lags = stats.time_scales(library.leading(_LINEAR_RANK).pieces)
     wanted = np.clip(2 * period if np.isfinite(period) else 1.5 * lags / 40, 6, _LONGEST_HORIZON)
@@ -26,7 +26,7 @@ def horizon_of(library: Library) -> int:
 class Trials:
     """The record is cut into eight blocks. Each fold holds out two that lie far apart."""
 
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: Catalog) -> None:
         self.library, self.horizon = library.leading(_LINEAR_RANK), horizon_of(library)
         total = len(library.states)
         self.fold = np.arange(total) * 2 * FOLDS // total % FOLDS

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,8 @@ from cnm_dask.dynamics.network.visits import visit_starts
 
 @dataclass(frozen=True)
 class NetworkDynamics(CentroidDynamics):
+    title: ClassVar[str] = "the paper's network"
+    walks_the_table: ClassVar[bool] = True
     table: Network
 
     @classmethod
@@ -34,7 +36,12 @@ class NetworkDynamics(CentroidDynamics):
         return self.table.to_dataset()
 
     def sample(
-        self, duration: float, member: int, seed: int | None, start: Observed | None = None
+        self,
+        duration: float,
+        member: int,
+        seed: int | None,
+        start: Observed | None = None,
+        time: float | None = None,
     ) -> Flight:
         labels = None if start is None else start.labels.tolist()
         walk = self.table.walk(duration, start=labels, member=member, random_state=seed)

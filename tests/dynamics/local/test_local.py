@@ -12,9 +12,9 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import cnm_dask as cnm
+from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.local.climate import free_run
 from cnm_dask.dynamics.local.fitted import Design, Fitter
-from cnm_dask.dynamics.local.library import Library
 from cnm_dask.dynamics.local.search import best_model
 from cnm_dask.dynamics.trajectories import Trajectories
 from tests.helpers import invoke, save, svd_energies, table, waves, write_vtk_series
@@ -123,7 +123,7 @@ def random_record(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_hundred_record_lengths_keep_the_energy_and_do_not_collapse(seed):
     record = random_record(seed)
-    fitted = best_model(Library.of([record]), seed, lambda share: None)
+    fitted = best_model(Catalog.of([record]), seed, lambda share: None)
     path = np.concatenate(list(free_run(fitted, 100 * len(record), 7)))
     assert np.abs(path).max() <= 1.5 * np.abs(record).max()
     for part in np.array_split(path, 4):
@@ -134,7 +134,7 @@ def test_a_hundred_record_lengths_keep_the_energy_and_do_not_collapse(seed):
 
 def test_even_an_explosive_map_stays_within_its_bounds():
     record = spiral(500) - 5
-    fitted = Fitter(Library.of([record]), 0)(Design(2, 3, 1e-6))
+    fitted = Fitter(Catalog.of([record]), 0)(Design(2, 3, 1e-6))
     fitted.linear[:] *= 1000
     path = np.concatenate(list(free_run(fitted, 5000, 0)))
     margin = 0.25 * np.ptp(record, axis=0)
@@ -145,7 +145,7 @@ def test_even_an_explosive_map_stays_within_its_bounds():
 
 def test_a_very_long_record_lends_stretches_from_all_over_it():
     record = Trajectories.of_paths([np.arange(n, n + 5000.0)[:, None] for n in (0, 5000)], 1.0)
-    pieces = Library.of_record(record, 1, most=1600).pieces
+    pieces = Catalog.of_record(record, 1, most=1600).pieces
     assert [piece[0, 0] for piece in pieces] == list(range(0, 10_000, 625))
     assert all((np.diff(piece[:, 0]) == 1).all() and len(piece) == 100 for piece in pieces)
 

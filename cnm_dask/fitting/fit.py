@@ -12,26 +12,18 @@ import xxhash
 
 from cnm_dask.__about__ import __version__
 from cnm_dask.clustering.cost import require_affordable
-from cnm_dask.data.anomalies import anomalies_of, cycle_shares, removed_terms
+from cnm_dask.data.anomalies import Anomalies, anomalies_of, cycle_shares, removed_terms
 from cnm_dask.data.prepare import Excerpt, prepare_records
 from cnm_dask.data.sources import READING, listing_digest, open_sources
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
-from cnm_dask.estimators.component import LEADING_MODE, parse_component
-from cnm_dask.estimators.dominance import warn_of_dominance
-from cnm_dask.estimators.learning import learn
-from cnm_dask.estimators.resolving import modes_to_resolve
-from cnm_dask.estimators.reuse import Earlier
-from cnm_dask.estimators.settings import (
-    ARRAY_WEIGHTS,
-    AUTO,
-    ModelSettings,
-    PodSettings,
-    pod_settings,
-    recorded,
-)
+from cnm_dask.fitting.component import LEADING_MODE, parse_component
+from cnm_dask.fitting.dominance import warn_of_dominance
+from cnm_dask.fitting.mode_count import modes_to_resolve
+from cnm_dask.fitting.model_stages import learn
+from cnm_dask.fitting.reuse import Earlier
 from cnm_dask.pod import decompose
 from cnm_dask.pod.bad_values import DropoutError
 from cnm_dask.pod.blocks import Blocks
@@ -48,6 +40,14 @@ from cnm_dask.runtime.preflight import require_access
 from cnm_dask.runtime.resources import Resources, present_resources
 from cnm_dask.runtime.schedulers import collection_scheduler
 from cnm_dask.runtime.scratch import Scratch, on_one_disk, require_disk
+from cnm_dask.settings import (
+    ARRAY_WEIGHTS,
+    AUTO,
+    ModelSettings,
+    PodSettings,
+    pod_settings,
+    recorded,
+)
 from cnm_dask.store.output import has_unfinished_work, require_apart, workspace
 from cnm_dask.store.resuming import resumable
 from cnm_dask.store.run import Run, holds_fields
@@ -78,6 +78,8 @@ class Fit:
         settings._check()
         self.settings, self.overwrite = settings, overwrite
         self.model = settings if isinstance(settings, ModelSettings) else None
+        if self.model and self.model.resolve is not None and not self._needs_modes:
+            raise InputError("`resolve=` belongs to `dynamics='local'`. Add that, or leave it.")
         self.store = None if store is None else locate(store, storage_options)
         self.scratch = None if scratch is None else locate(scratch, storage_options)
         records = [open_sources(d, settings.time_dim, storage_options) for d in self._records(data)]
@@ -222,6 +224,8 @@ class Fit:
         run.pod = pod_group(decomposition, self.snapshots.timeline)
         record = (coefficients, decomposition.total_energy, self.snapshots.timeline)
         run.pod.attrs["cycle_shares"] = cycle_shares(*record)
+        if isinstance(self.snapshots, Anomalies) and self.snapshots.cycle.period:
+            run.pod.attrs["cycle_period"] = self.snapshots.cycle.period
         if earlier:
             run.selection = earlier.selection_for(self.model)
         self._settle_modes(run, earlier)
@@ -243,7 +247,7 @@ class Fit:
 
     @property
     def _needs_modes(self) -> bool:
-        return self.model is not None and KINDS[self.model.dynamics].basis == "modes"
+        return self.model is not None and KINDS[self.model.dynamics].is_continuous
 
     def _read_component(self, blocks: Blocks) -> np.ndarray | None:
         series = self.component.read(blocks)

@@ -10,8 +10,7 @@ from dask.task_spec import Alias
 
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
-from cnm_dask.estimators.documentation import documented
-from cnm_dask.estimators.settings import DataSettings
+from cnm_dask.docstrings import documented
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.plan import make_plan
@@ -21,6 +20,7 @@ from cnm_dask.runtime.paths import PathLike, locate
 from cnm_dask.runtime.preflight import require_access
 from cnm_dask.runtime.schedulers import memory_per_task
 from cnm_dask.runtime.scratch import Scratch, on_one_disk, require_disk
+from cnm_dask.settings import DataSettings
 from cnm_dask.store.output import require_apart, workspace
 from cnm_dask.store.resuming import resumable
 from cnm_dask.store.run_io import publish_fields, require_export_target

@@ -20,7 +20,7 @@ from cnm_dask.errors import (
     require_one_of,
     require_positive,
 )
-from cnm_dask.estimators.component import component_among
+from cnm_dask.fitting.component import component_among
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)

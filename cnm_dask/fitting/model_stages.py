@@ -9,9 +9,9 @@ from cnm_dask.clustering.kmeans import Clusters, cluster_with, describe, k_means
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.estimators.settings import AUTO, ModelSettings, recorded
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.progress import report_progress
+from cnm_dask.settings import AUTO, ModelSettings, recorded
 from cnm_dask.store.run import Run
 from cnm_dask.validation.measures import Reference, Signal, validate
 from cnm_dask.validation.selection import Sweep, sweep

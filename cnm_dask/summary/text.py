@@ -7,13 +7,11 @@ from math import isfinite, prod
 from typing import Any
 
 from cnm_dask.dynamics.control.cases import shown
-from cnm_dask.dynamics.local.model import described
-from cnm_dask.plots import findings
 from cnm_dask.pod.eigen import SINGLE_ACCURACY
 from cnm_dask.store.run import Run
+from cnm_dask.summary import findings
 from cnm_dask.validation.verdict import Check, verdict
 
-MODELS = {"network": "the paper's network", "local": "local dynamics", "markov": "a Markov chain"}
 _QUESTIONS = {
     "Energy": "Does it fluctuate as strongly as the record?",
     "Spectrum": "Does it move at the same frequencies?",
@@ -154,7 +152,7 @@ def lines(run: Run) -> list[tuple[str, str]]:
                 f"order {f['order']}; {f['table_rows']} table rows from "
                 f"{f['transitions']} transitions",
             ),
-            *([("Dynamics", _dynamics_line(run))] if run.kind != "network" else []),
+            *([("Dynamics", _dynamics_line(run))] if not run.dynamics_type.walks_the_table else []),
             ("Simulations", simulations),
             *_validation_lines(run),
         ]
@@ -171,11 +169,11 @@ def lines(run: Run) -> list[tuple[str, str]]:
 
 
 def _dynamics_line(run: Run) -> str:
-    if not run.local:
-        return run.kind
+    if not run.dynamics_type.is_continuous:
+        return run.dynamics_name
     share = float(run.pod["energy"][: run.stored_modes].sum() / run.pod["total_energy"])
-    design = {str(name): own.item() for name, own in run.local.items() if not own.ndim}
-    return f"local, in {run.stored_modes} modes with {share:.1%} of the energy: {described(design)}"
+    modes = f"{run.stored_modes} modes with {share:.1%} of the energy"
+    return f"{run.dynamics_name}, in {modes}: {run.simulator.dynamics.describe()}"
 
 
 def verdict_lines(run: Run) -> list[tuple[str, str]]:
@@ -210,9 +208,10 @@ def _with_code(text: str) -> str:
 
 
 def _model_name(run: Run) -> str:
-    name = MODELS[run.kind][0].upper() + MODELS[run.kind][1:]
+    title = run.dynamics_type.title
+    name = title[0].upper() + title[1:]
     size = f"{run.clusters.sizes['cluster']} clusters, order {run.network.sizes['lag']}"
-    return f"{name} <small>({size})</small>" if run.kind == "network" else name
+    return f"{name} <small>({size})</small>" if run.dynamics_type.walks_the_table else name
 
 
 def _marked(check: Check) -> str:

@@ -12,13 +12,13 @@ from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.simulation import lead_attrs
 from cnm_dask.errors import require_integer
-from cnm_dask.estimators.forecasting import Outlook
-from cnm_dask.estimators.observation import (
+from cnm_dask.inference.forecast import Outlook
+from cnm_dask.inference.observation import (
     event_of,
     observed_record,
     remoteness,
 )
-from cnm_dask.estimators.transforms import Placement, coefficients_of
+from cnm_dask.inference.transforms import Placement, coefficients_of
 from cnm_dask.pod import decompose
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
@@ -45,8 +45,8 @@ def score_forecasts(
     training = Training(run.pod, run.clusters, run.settings)
     _warn_if_fitted(training.record.states, placement)
     states, series = _own_pod(run, snapshots, component.read)
-    coefficients = placement.products if dynamics.basis == "modes" else states[:, :0]
-    if run.modes and dynamics.basis != "modes":
+    coefficients = placement.products if dynamics.is_continuous else states[:, :0]
+    if run.modes and not dynamics.is_continuous:
         coefficients = coefficients_of(run, snapshots, run.modes)
     if series is None and (mode := component.index[0]) < run.stored_modes:
         series = coefficients[:, mode]

@@ -17,15 +17,15 @@ from cnm_dask.dynamics.control.propagation import Guide, Steering, propagated_re
 from cnm_dask.dynamics.control.tuning import held_out_case, tune
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
-from cnm_dask.estimators.fitting import Fit, pod_group
-from cnm_dask.estimators.learning import clusters_of, learn
-from cnm_dask.estimators.reuse import Earlier
-from cnm_dask.estimators.settings import ControlSettings
+from cnm_dask.fitting.fit import Fit, pod_group
+from cnm_dask.fitting.model_stages import clusters_of, learn
+from cnm_dask.fitting.reuse import Earlier
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import leading_pairs, signs_of
 from cnm_dask.pod.spatial import Recipe
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.progress import report_progress
+from cnm_dask.settings import ControlSettings
 from cnm_dask.store.run import Run
 from cnm_dask.validation.measures import Reference, Signal
 

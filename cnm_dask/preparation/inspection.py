@@ -11,8 +11,8 @@ from dask.utils import format_bytes
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.sources import open_sources
-from cnm_dask.estimators.documentation import documented
-from cnm_dask.estimators.settings import DataSettings
+from cnm_dask.docstrings import documented
+from cnm_dask.settings import DataSettings
 
 _MOST_LISTED = 8  # trajectories
 

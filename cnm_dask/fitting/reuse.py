@@ -8,7 +8,11 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.errors import InputError
-from cnm_dask.estimators.settings import (
+from cnm_dask.pod import content_digest
+from cnm_dask.pod.blocks import Blocks
+from cnm_dask.pod.decomposition import Decomposition
+from cnm_dask.runtime.spooling import gathered
+from cnm_dask.settings import (
     ARRAY_WEIGHTS,
     AUTO,
     ControlSettings,
@@ -17,10 +21,6 @@ from cnm_dask.estimators.settings import (
     pod_settings,
     recorded,
 )
-from cnm_dask.pod import content_digest
-from cnm_dask.pod.blocks import Blocks
-from cnm_dask.pod.decomposition import Decomposition
-from cnm_dask.runtime.spooling import gathered
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import existing_run, exists_error
 from cnm_dask.store.writing import plain

@@ -251,8 +251,6 @@ class ModelSettings(PodSettings):
         super()._check()
         if self.clusterer is not None and AUTO in (self.n_clusters, self.order):
             raise InputError('"auto" works with k-means only. Give the order as a number.')
-        if self.resolve is not None and self.dynamics != "local":
-            raise InputError("`resolve=` belongs to `dynamics='local'`. Add that, or leave it.")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

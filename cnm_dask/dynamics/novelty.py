@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cnm_dask.dynamics.local.library import Library, spread
-from cnm_dask.dynamics.local.regression import batches
+from cnm_dask.dynamics.catalog import Catalog, batches, spread
 
+LEAST_NOVELTY = 0.6
 _STATES, _SAMPLE = 9, 128
 # Of a stretch's size. A noise-free cycle repeats itself, and so may a model of it.
 _SAME = 1e-3
@@ -22,14 +22,14 @@ class Novelty:
 
     MODES = 25
 
-    def __init__(self, library: Library, horizon: int) -> None:
+    def __init__(self, library: Catalog, horizon: int) -> None:
         self._library, self._modes = library, min(self.MODES, library.states.shape[1])
         self._count = min(_STATES, max(1, library.usual_length // 4))
         self._stride = max(1, min(horizon // 4, library.usual_length // 36))
         self._span = (self._count - 1) * self._stride + 1
 
     def __call__(self, pieces: Sequence[np.ndarray]) -> float:
-        simulated = Library.of([piece[:, : self._modes] for piece in pieces])
+        simulated = Catalog.of([piece[:, : self._modes] for piece in pieces])
         if not len(rows := spread(simulated.rows(self._span, 0), _SAMPLE)):
             return np.nan
         return (
@@ -42,7 +42,7 @@ class Novelty:
         rows = spread(self._library.rows(self._span, 0), _SAMPLE)
         return self._distance(self._stretches(self._library, rows), rows)
 
-    def _stretches(self, library: Library, rows: np.ndarray) -> np.ndarray:
+    def _stretches(self, library: Catalog, rows: np.ndarray) -> np.ndarray:
         return library.histories(rows, self._count, self._modes, self._stride)
 
     def _distance(self, stretches: np.ndarray, own_rows: np.ndarray) -> float:

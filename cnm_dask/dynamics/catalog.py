@@ -10,10 +10,11 @@ from cnm_dask.dynamics.trajectories import Trajectories
 
 MOST_SNAPSHOTS = 200_000
 _STRETCHES = 16
+_BATCH_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
-class Library:
+class Catalog:
     """Pieces of trajectories, one after the other."""
 
     states: np.ndarray  # (snapshot, mode)
@@ -21,13 +22,13 @@ class Library:
     after: np.ndarray  # and how many follow it
 
     @classmethod
-    def of(cls, pieces: Sequence[np.ndarray]) -> "Library":
+    def of(cls, pieces: Sequence[np.ndarray]) -> "Catalog":
         places = [np.arange(len(piece)) for piece in pieces]
         states = np.ascontiguousarray(np.concatenate(pieces))
         return cls(states, np.concatenate(places), np.concatenate([own[::-1] for own in places]))
 
     @classmethod
-    def of_record(cls, record: Trajectories, modes: int, most: int = MOST_SNAPSHOTS) -> "Library":
+    def of_record(cls, record: Trajectories, modes: int, most: int = MOST_SNAPSHOTS) -> "Catalog":
         """Of a record with more than `most` snapshots, stretches from all over it."""
         pieces, done = record.evenly(record.states[:, :modes]), 0
         if (total := sum(map(len, pieces))) <= most:
@@ -69,13 +70,17 @@ class Library:
         found = self.states.take(places, axis=0) if is_whole else self.states[places, :rank]
         return found.reshape(len(rows), memory * rank)
 
-    def leading(self, rank: int) -> "Library":
-        return Library(np.ascontiguousarray(self.states[:, :rank]), self.before, self.after)
+    def leading(self, rank: int) -> "Catalog":
+        return Catalog(np.ascontiguousarray(self.states[:, :rank]), self.before, self.after)
 
-    def where(self, mask: np.ndarray) -> "Library":
+    def where(self, mask: np.ndarray) -> "Catalog":
         cuts = np.flatnonzero((self.before[1:] == 0) | (mask[1:] != mask[:-1])) + 1
         parts = zip(np.split(self.states, cuts), mask[np.append(0, cuts)], strict=True)
-        return Library.of([piece for piece, is_kept in parts if is_kept])
+        return Catalog.of([piece for piece, is_kept in parts if is_kept])
+
+
+def batches(rows: np.ndarray, width: int) -> list[np.ndarray]:
+    return np.array_split(rows, 1 + len(rows) * width // _BATCH_VALUES)
 
 
 def spread(rows: np.ndarray, most: int) -> np.ndarray:

@@ -13,12 +13,14 @@ _HELD_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
-class Twins:
+class MatchedEnsemble:
     members: list[list[Path]]
     times: list[np.ndarray]
 
     @classmethod
-    def of(cls, record: Trajectories, sample: Callable[[float, int], Path], count: int) -> "Twins":
+    def of(
+        cls, record: Trajectories, sample: Callable[[float, int], Path], count: int
+    ) -> "MatchedEnsemble":
         """`sample` takes a duration and the number of a random stream."""
         lengths, step = record.lengths, record.step
         members = [

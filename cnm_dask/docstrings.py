@@ -5,7 +5,7 @@ import re
 import textwrap
 from typing import TypeVar
 
-from cnm_dask.estimators.settings import described
+from cnm_dask.settings import described
 
 _Documented = TypeVar("_Documented")
 

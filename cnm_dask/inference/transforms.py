@@ -21,15 +21,15 @@ from cnm_dask.data.sources import is_path, listing_digest, open_sources
 from cnm_dask.data.time_axis import FILES, choose_time_dim
 from cnm_dask.dynamics.simulation import superposed
 from cnm_dask.errors import InputError
-from cnm_dask.estimators.fitting import Fit
-from cnm_dask.estimators.reuse import stored_decomposition
-from cnm_dask.estimators.settings import check_setting
+from cnm_dask.fitting.fit import Fit
+from cnm_dask.fitting.reuse import stored_decomposition
 from cnm_dask.pod import content_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.projection import as_chunked, inner_products
 from cnm_dask.pod.spatial import Recipe, spatial_fields
 from cnm_dask.runtime.paths import Location
+from cnm_dask.settings import check_setting
 from cnm_dask.store.run import Run
 
 

@@ -10,8 +10,8 @@ from cnm_dask.dynamics.interface import Observed
 from cnm_dask.dynamics.simulation import lead_attrs
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_integer, require_positive
-from cnm_dask.estimators.observation import event_of, observed_record, remoteness
-from cnm_dask.estimators.transforms import Placement
+from cnm_dask.inference.observation import event_of, observed_record, remoteness
+from cnm_dask.inference.transforms import Placement
 from cnm_dask.store.run import Run
 
 
@@ -30,7 +30,7 @@ class Outlook:
         require_integer("members", self.members)
 
 
-def forecast(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
+def forecast_ensemble(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
     if outlook.horizon < run.time_step * (1 - 1e-12):
         step = f"{run.time_step:.4g} {run.clock.unit}".rstrip()
         raise InputError(
@@ -53,7 +53,7 @@ def forecast(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
     result = simulator.as_dataset(ahead.paths, leads, outlook.seed)
     coefficients, size = result["coefficients"], len(event.at_centroids)
     visited = result["label"].values.copy()
-    level, values = event.in_fields(simulator.dynamics.basis)
+    level, values = event.in_fields(simulator.dynamics)
     signals = [path.through(values[:, None], leads)[:, 0] for path in ahead.paths]
     above = level + np.array(signals) > event.threshold
     visited[:, 0] = recent.labels[-1]

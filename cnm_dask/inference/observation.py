@@ -10,8 +10,8 @@ from cnm_dask.data.clock import Clock
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_number
-from cnm_dask.estimators.component import Component, parse_component
-from cnm_dask.estimators.transforms import Placement
+from cnm_dask.fitting.component import Component, parse_component
+from cnm_dask.inference.transforms import Placement
 from cnm_dask.store.run import Run
 from cnm_dask.validation.skill import Event
 
@@ -86,7 +86,7 @@ def event_of(
     matters = threshold is not None or bool(run.validation["bursts_data"])
     threshold = float(validated if threshold is None else threshold)
     event = Event(component.name, threshold, float(mean), at_modes, at_centroids)
-    if run.simulator.dynamics.basis == "centroids":
+    if not run.dynamics_type.is_continuous:
         where, most, cure = "centroid", at_centroids.max(), "More clusters resolve rarer states."
     elif at_modes.any() or component.field is not None:
         recorded = run.pod["coefficients"][:, : len(at_modes)].values @ at_modes

@@ -1,0 +1,44 @@
+"""Where a simulation starts: in given clusters, or after given snapshots."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cnm_dask.dynamics.interface import Observed
+from cnm_dask.dynamics.network.visits import known_labels
+from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.inference.forecast import last_trajectory
+from cnm_dask.inference.transforms import Placement
+from cnm_dask.store.run import Run
+
+log = logging.getLogger(__name__)
+
+
+def observed_start(run: Run, start: Any, place: Callable[[Any], Placement]) -> Observed:
+    """`place` finds where snapshots lie among the model's fields."""
+    if _is_labels(start, run.source["fields"]):
+        return Observed(known_labels(start, run.clusters.sizes["cluster"]))
+    placement = place(start)
+    timeline = placement.snapshots.timeline
+    record = Trajectories(placement.labels, timeline.elapsed, timeline.trajectory, timeline.step)
+    return replace(last_trajectory(record, placement), elapsed=None)
+
+
+def _is_labels(start: Any, fields: dict[str, Any]) -> bool:
+    """Whole numbers in a row are clusters, unless the record's own snapshots look like that."""
+    if isinstance(start, list | tuple | range):
+        return all(np.ndim(entry) == 0 and _is_labels(entry, {}) for entry in start)
+    if getattr(start, "name", None) in ("label", "visit_cluster"):
+        return True
+    if not hasattr(start, "dtype"):
+        return isinstance(start, int)
+    if start.dtype.kind not in "iu" or start.ndim > 1:
+        return False
+    whole = [own["shape"] for own in fields.values() if np.dtype(own["dtype"]).kind in "iu"]
+    if start.ndim and (list(start.shape) in whole or [] in whole):
+        log.warning("`start=` is taken for snapshots. To start from clusters, pass a list.")
+        return False
+    return True

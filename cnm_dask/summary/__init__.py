@@ -1,0 +1,1 @@
+"""A `Run` in words, for the terminal, for notebooks and for the report."""
