@@ -10,7 +10,6 @@ import pyvista as pv
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.store.run import NEWEST_FORMAT
 from cnm_dask.store.run_io import read_run
 from tests.helpers import invoke, save, table
 from tests.store.formats.write import record
@@ -31,8 +30,8 @@ GROUPS = {
 
 @pytest.fixture(autouse=True)
 def beside_the_stores(tmp_path, monkeypatch):
-    for number in range(1, NEWEST_FORMAT + 1):
-        with zipfile.ZipFile(Path(__file__).parent / f"formats/format_{number}.zip") as archive:
+    for path in sorted(Path(__file__).parent.glob("formats/format_*.zip")):
+        with zipfile.ZipFile(path) as archive:
             archive.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
 
