@@ -9,6 +9,9 @@ _BATCH_VALUES = 2_000_000
 _PEAK_PROMINENCE = 0.2  # of R(0)
 _PERIODS_SCORED = 10
 _BANDS = 12
+# Halves are compared at a lag unless one has under this share of the other's pairs per snapshot.
+# It then ends in a few long trajectories, whose noise would excuse any error of a model.
+_LEAST_PAIR_RATIO = 0.1
 
 
 def autocorrelation(pieces: Sequence[np.ndarray], lags: int) -> np.ndarray:
@@ -73,6 +76,22 @@ def halves_error(pieces: Sequence[np.ndarray], lags: int) -> float:
     return float(np.sqrt(np.mean(gap**2)) / autocorrelation(pieces, 1)[0])
 
 
+def halves_gap(early: Sequence[np.ndarray], late: Sequence[np.ndarray], lags: int) -> float:
+    """The autocorrelation error between a record's halves, or NaN if one is empty.
+
+    Only lags that both halves can show are compared.
+    """
+    if not (sum(map(len, early)) and sum(map(len, late))):
+        return np.nan
+    lags = min(lags, max(map(len, early)), max(map(len, late)))
+    pairs = np.array([_pair_counts(half, lags) for half in (early, late)])
+    pairs_per_snapshot = pairs / pairs[:, :1]
+    is_shown = pairs_per_snapshot.min(axis=0) >= _LEAST_PAIR_RATIO * pairs_per_snapshot.max(axis=0)
+    gap = (autocorrelation(early, lags) - autocorrelation(late, lags))[is_shown]
+    energy = autocorrelation([*early, *late], 1)[0]
+    return float(np.sqrt(np.mean(gap**2)) / energy)
+
+
 def time_scales(pieces: Sequence[np.ndarray]) -> tuple[float, int]:
     """The period T_0 in steps (NaN if there is none), and a number of lags worth scoring.
 
@@ -115,6 +134,14 @@ def compact(centroids: np.ndarray) -> np.ndarray:
     if centroids.shape[1] <= centroids.shape[0]:
         return centroids
     return np.transpose(np.linalg.qr(centroids.T, mode="r"))
+
+
+def _pair_counts(pieces: Sequence[np.ndarray], lags: int) -> np.ndarray:
+    """How many pairs of snapshots lie each lag apart."""
+    counts = np.zeros(lags)
+    for piece in pieces:
+        counts += (len(piece) - np.arange(lags)).clip(min=0)
+    return counts
 
 
 def _mean(pieces: Sequence[np.ndarray]) -> np.ndarray:

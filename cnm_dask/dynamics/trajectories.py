@@ -39,6 +39,8 @@ class Trajectories:
         return replace(self, step=float(steps.mean())) if len(steps) else self
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
+        if not len(self.trajectory):
+            return []
         return np.split(values, np.flatnonzero(np.diff(self.trajectory)) + 1)
 
     def evenly(self, values: np.ndarray) -> list[np.ndarray]:
@@ -55,6 +57,30 @@ class Trajectories:
                 piece = (1 - share) * piece[below] + share * piece[below + 1]
             pieces.append(piece)
         return pieces
+
+    def resampled(self) -> "Trajectories":
+        """The same record at even steps. Its states must be coefficients, and not labels."""
+        if not self.is_uneven:
+            return self
+        numbers = [piece[0] for piece in self.split(self.trajectory)]
+        elapsed = [
+            times[0] + np.arange(length) * self.step
+            for times, length in zip(self.split(self.elapsed), self.lengths, strict=True)
+        ]
+        return Trajectories(
+            np.concatenate(self.evenly(self.states)),
+            np.concatenate(elapsed),
+            np.repeat(numbers, self.lengths),
+            self.step,
+        )
+
+    def halves(self) -> tuple["Trajectories", "Trajectories"]:
+        """The earlier and the later half of the recorded time, each with all members.
+
+        The later one is empty if all snapshots show the same moment.
+        """
+        is_early = self.chronology.first_half()
+        return self.where(is_early), self.where(~is_early)
 
     @property
     def is_uneven(self) -> bool:
