@@ -108,7 +108,7 @@ def forecast(
     overwrite: bool,
     **outlook: Any,
 ) -> None:
-    from cnm_dask.inference.transforms import new_snapshots
+    from cnm_dask.inference.new_snapshots import new_snapshots
 
     model = cnm.CNM.load(store)
     run_io.require_free_name(run := model._fitted, "forecast", name, overwrite)
@@ -127,7 +127,7 @@ def skill(
     overwrite: bool,
     **outlook: Any,
 ) -> None:
-    from cnm_dask.inference.transforms import new_snapshots
+    from cnm_dask.inference.new_snapshots import new_snapshots
 
     model = cnm.CNM.load(store)
     if hasattr(model, "skill_") and not overwrite:

@@ -14,10 +14,11 @@ from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.estimators.pod import POD, NotFittedError
 from cnm_dask.fitting.fit import held_in_memory
-from cnm_dask.inference import regimes, transforms
+from cnm_dask.inference import projecting, regimes
 from cnm_dask.inference.composite import Compositing
-from cnm_dask.inference.forecast import Outlook, forecast_ensemble
+from cnm_dask.inference.forecast import ForecastRequest, forecast_ensemble
 from cnm_dask.inference.hindcasts import score_forecasts
+from cnm_dask.inference.new_snapshots import new_snapshots
 from cnm_dask.inference.starts import observed_start
 from cnm_dask.runtime.paths import PathLike, locate, locate_locally
 from cnm_dask.settings import ModelSettings, check_setting
@@ -183,7 +184,7 @@ class CNM(ModelSettings, POD):
             settings = run.settings | {"interpolation": interpolation}
             run = replace(run, attrs=run.attrs | {"settings": settings})
         seed = run.settings["random_state"] if random_state is None else random_state
-        opening = None if start is None else observed_start(run, start, self._placed)
+        opening = None if start is None else observed_start(run, start, self._projected)
         return run.simulator.simulate(duration, members, dt, opening, seed)
 
     def reconstruct(self, simulation: xr.Dataset) -> xr.Dataset:
@@ -238,10 +239,10 @@ class CNM(ModelSettings, POD):
         >>> cnm.CNM(3).fit(corners).predict(np.array([[0.9, 0.8], [0.1, 0.0]])).values.tolist()
         [2, 0]
         """
-        snapshots = transforms.new_snapshots(self._fitted, data)
-        placement = transforms.place(self._fitted, self._modes, snapshots, self._scratch)
-        times = placement.snapshots.timeline.coords()
-        return xr.DataArray(placement.labels, times, "time", name="label")
+        snapshots = new_snapshots(self._fitted, data)
+        projection = projecting.project(self._fitted, self._modes, snapshots, self._scratch)
+        times = projection.snapshots.timeline.coords()
+        return xr.DataArray(projection.labels, times, "time", name="label")
 
     @documented
     def forecast(
@@ -298,10 +299,10 @@ class CNM(ModelSettings, POD):
         ((20, 21, 3), ('time',))
         """
         run = self._fitted
-        outlook = _outlook(run, horizon, members, component, threshold, random_state)
+        request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
-        placement = self._placed(recent, storage_options=storage_options, **times)
-        return forecast_ensemble(run, placement, outlook)
+        projection = self._projected(recent, storage_options=storage_options, **times)
+        return forecast_ensemble(run, projection, request)
 
     @documented
     def skill(
@@ -368,10 +369,12 @@ class CNM(ModelSettings, POD):
         True
         """
         run = self._fitted
-        outlook = _outlook(run, horizon, members, component, threshold, random_state)
+        request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
-        placement = self._placed(held_out, in_season=True, storage_options=storage_options, **times)
-        run.skill = score_forecasts(run, placement, self._modes, outlook, forecasts)
+        projection = self._projected(
+            held_out, in_season=True, storage_options=storage_options, **times
+        )
+        run.skill = score_forecasts(run, projection, self._modes, request, forecasts)
         return run.skill
 
     def analyze(
@@ -602,19 +605,21 @@ class CNM(ModelSettings, POD):
             if check.voids_the_rest and not check.is_good:
                 log.warning("%s", check.complaint)
 
-    def _placed(self, data: Any, in_season: bool = False, **reading: Any) -> transforms.Placement:
+    def _projected(
+        self, data: Any, in_season: bool = False, **reading: Any
+    ) -> projecting.Projection:
         """New snapshots among the fields that the model's paths are made of."""
         run = self._fitted
         if not isinstance(data, Snapshots):
-            data = transforms.new_snapshots(run, data, **reading)
+            data = new_snapshots(run, data, **reading)
         data = for_months(data, run.settings.get("months"), drop=in_season)
         if run.dynamics_type.is_continuous:
-            return transforms.place_in_modes(run, data, self._scratch)
-        return transforms.place(run, self._modes, data, self._scratch)
+            return projecting.project_on_stored_modes(run, data, self._scratch)
+        return projecting.project(run, self._modes, data, self._scratch)
 
 
-def _outlook(
+def _forecast_request(
     run: Run, horizon: Any, members: int, component: Any, threshold: Any, seed: int | None
-) -> Outlook:
+) -> ForecastRequest:
     seed = drawn(run.settings["random_state"] if seed is None else seed)
-    return Outlook(run.clock.span(horizon), members, component, threshold, seed)
+    return ForecastRequest(run.clock.span(horizon), members, component, threshold, seed)

@@ -15,7 +15,7 @@ from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.fitting.fit import Fit
-from cnm_dask.inference import transforms
+from cnm_dask.inference import basis, projecting, reconstruction
 from cnm_dask.runtime.paths import Location, PathLike, locate
 from cnm_dask.settings import PodSettings, recorded
 from cnm_dask.store.cycles import with_cycle
@@ -257,7 +257,7 @@ class POD(PodSettings):
                 *(run.stored_modes, count),
             )
             count = run.stored_modes
-        return transforms.transform(run, self._modes(count), data, self._scratch)
+        return projecting.transform(run, self._modes(count), data, self._scratch)
 
     def inverse_transform(self, coefficients: Any) -> xr.Dataset:
         r"""Turn coefficients into fields.
@@ -284,8 +284,8 @@ class POD(PodSettings):
         True
         """
         run = self._fitted
-        coefficients = transforms.as_coefficients(run, coefficients)
-        return portable(transforms.inverse_transform(run, self._modes, coefficients))
+        coefficients = reconstruction.as_coefficients(run, coefficients)
+        return portable(reconstruction.inverse_transform(run, self._modes, coefficients))
 
     def add_cycle(self, fields: xr.Dataset) -> xr.Dataset:
         """Put back the cycle and trend that the fit removed.
@@ -518,7 +518,7 @@ class POD(PodSettings):
                 f"`n_modes={count}`. A simulation's fields need none: use "
                 "reconstruct."
             )
-        return transforms.modes_from_source(self._fitted, self._fit)
+        return basis.modes_from_source(self._fitted, self._fit)
 
 
 def _has_params(clusterer: Any) -> bool:

@@ -6,17 +6,17 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.clock import Clock
-from cnm_dask.dynamics.interface import Observed
 from cnm_dask.dynamics.simulation import lead_attrs
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_integer, require_positive
-from cnm_dask.inference.observation import event_of, observed_record, remoteness
-from cnm_dask.inference.transforms import Placement
+from cnm_dask.inference.events import event_of
+from cnm_dask.inference.new_times import last_trajectory, observed_record
+from cnm_dask.inference.projecting import Projection, remoteness
 from cnm_dask.store.run import Run
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ForecastRequest:
     """What is asked of a forecast. `horizon` is in the record's time unit."""
 
     horizon: float
@@ -30,27 +30,27 @@ class Outlook:
         require_integer("members", self.members)
 
 
-def forecast_ensemble(run: Run, placement: Placement, outlook: Outlook) -> xr.Dataset:
-    if outlook.horizon < run.time_step * (1 - 1e-12):
+def forecast_ensemble(run: Run, projection: Projection, request: ForecastRequest) -> xr.Dataset:
+    if request.horizon < run.time_step * (1 - 1e-12):
         step = f"{run.time_step:.4g} {run.clock.unit}".rstrip()
         raise InputError(
-            f"The horizon {outlook.horizon:g} is less than one step, {step}. Raise it."
+            f"The horizon {request.horizon:g} is less than one step, {step}. Raise it."
         )
-    snapshots, simulator = placement.snapshots, run.simulator
+    snapshots, simulator = projection.snapshots, run.simulator
     leads, record = (
-        simulator.times(outlook.horizon, None, outlook.members),
-        observed_record(run, snapshots, placement.labels),
+        simulator.times(request.horizon, None, request.members),
+        observed_record(run, snapshots, projection.labels),
     )
-    event, _ = event_of(run, snapshots, outlook.component, outlook.threshold)
-    recent = last_trajectory(record, placement)
+    event, _ = event_of(run, snapshots, request.component, request.threshold)
+    recent = last_trajectory(record, projection)
     elapsed = record.elapsed[-len(recent.labels) :]
     if (record.elapsed[: -len(elapsed)] >= elapsed[0]).any():
         raise InputError(
             "The recent snapshots are several trajectories, such as an ensemble. Select one."
         )
-    seed = np.random.SeedSequence(outlook.seed)
-    ahead = simulator.dynamics.go_on(recent, leads[-1], outlook.members, seed)
-    result = simulator.as_dataset(ahead.paths, leads, outlook.seed)
+    seed = np.random.SeedSequence(request.seed)
+    ahead = simulator.dynamics.go_on(recent, leads[-1], request.members, seed)
+    result = simulator.as_dataset(ahead.paths, leads, request.seed)
     coefficients, size = result["coefficients"], len(event.at_centroids)
     visited = result["label"].values.copy()
     level, values = event.in_fields(simulator.dynamics)
@@ -72,7 +72,7 @@ def forecast_ensemble(run: Run, placement: Placement, outlook: Outlook) -> xr.Da
             event.attrs,
         ),
         matched_history=ahead.matched,
-        remoteness=remoteness(run, fitted, placement, slice(-ahead.used, None)),
+        remoteness=remoteness(run, fitted, projection, slice(-ahead.used, None)),
     )
     times = {"time": ("time", elapsed[-1] + leads, Clock(run.clock.unit).attrs)}
     if (date := snapshots.timeline.last_date) is not None and run.clock.origin is not None:
@@ -82,8 +82,3 @@ def forecast_ensemble(run: Run, placement: Placement, outlook: Outlook) -> xr.Da
         label=(("member", "time"), visited),
         cluster=np.arange(size),
     )
-
-
-def last_trajectory(record: Trajectories, placement: Placement) -> Observed:
-    own = record.trajectory == record.trajectory[-1]
-    return Observed(placement.labels[own], record.elapsed[own], placement.products[own])

@@ -12,13 +12,10 @@ from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.simulation import lead_attrs
 from cnm_dask.errors import require_integer
-from cnm_dask.inference.forecast import Outlook
-from cnm_dask.inference.observation import (
-    event_of,
-    observed_record,
-    remoteness,
-)
-from cnm_dask.inference.transforms import Placement, coefficients_of
+from cnm_dask.inference.events import event_of
+from cnm_dask.inference.forecast import ForecastRequest
+from cnm_dask.inference.new_times import observed_record
+from cnm_dask.inference.projecting import Projection, coefficients_of, remoteness
 from cnm_dask.pod import decompose
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
@@ -33,36 +30,36 @@ log = logging.getLogger(__name__)
 
 def score_forecasts(
     run: Run,
-    placement: Placement,
+    projection: Projection,
     modes: Callable[[int], xr.Dataset],
-    outlook: Outlook,
+    request: ForecastRequest,
     forecasts: int,
 ) -> xr.Dataset:
     require_integer("forecasts", forecasts)
-    snapshots, dynamics = placement.snapshots, run.simulator.dynamics
-    event, component = event_of(run, snapshots, outlook.component, outlook.threshold)
-    record = observed_record(run, snapshots, placement.labels)
+    snapshots, dynamics = projection.snapshots, run.simulator.dynamics
+    event, component = event_of(run, snapshots, request.component, request.threshold)
+    record = observed_record(run, snapshots, projection.labels)
     training = Training(run.pod, run.clusters, run.settings)
-    _warn_if_fitted(training.record.states, placement)
+    _warn_if_fitted(training.record.states, projection)
     states, series = _own_pod(run, snapshots, component.read)
-    coefficients = placement.products if dynamics.is_continuous else states[:, :0]
+    coefficients = projection.products if dynamics.is_continuous else states[:, :0]
     if run.modes and not dynamics.is_continuous:
         coefficients = coefficients_of(run, snapshots, run.modes)
     if series is None and (mode := component.index[0]) < run.stored_modes:
         series = coefficients[:, mode]
     elif series is None:
         series = coefficients_of(run, snapshots, modes(mode + 1).isel(mode=[mode]))[:, 0]
-    held = HeldOut(record, placement.products, coefficients, placement.sizes, states, series)
-    asked = (outlook.horizon, outlook.members, forecasts, outlook.seed)
+    held = HeldOut(record, projection.products, coefficients, projection.sizes, states, series)
+    asked = (request.horizon, request.members, forecasts, request.seed)
     skill = forecast_skill(training, dynamics, held, event, *asked)
     skill["lead"].attrs = lead_attrs(run.clock)
-    return skill.assign(remoteness=remoteness(run, training.record.states, placement, slice(None)))
+    return skill.assign(remoteness=remoteness(run, training.record.states, projection, slice(None)))
 
 
-def _warn_if_fitted(fitted: np.ndarray, placement: Placement) -> None:
+def _warn_if_fitted(fitted: np.ndarray, projection: Projection) -> None:
     """A snapshot of the record has that snapshot's exact norm, unless the POD was cut."""
     known = np.sort(np.einsum("ij,ij->i", fitted, fitted))
-    low, high = (known.searchsorted(placement.sizes * (1 + side)) for side in (-1e-10, 1e-10))
+    low, high = (known.searchsorted(projection.sizes * (1 + side)) for side in (-1e-10, 1e-10))
     if (share := np.mean(high > low)) > 0.1:
         log.warning(
             "%.0f %% of these snapshots are in the record that the model was fitted to, so the "

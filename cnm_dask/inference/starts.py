@@ -10,14 +10,14 @@ import numpy as np
 from cnm_dask.dynamics.interface import Observed
 from cnm_dask.dynamics.network.visits import known_labels
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.inference.forecast import last_trajectory
-from cnm_dask.inference.transforms import Placement
+from cnm_dask.inference.new_times import last_trajectory
+from cnm_dask.inference.projecting import Projection
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
 
 
-def observed_start(run: Run, start: Any, place: Callable[[Any], Placement]) -> Observed:
+def observed_start(run: Run, start: Any, place: Callable[[Any], Projection]) -> Observed:
     """`place` finds where snapshots lie among the model's fields."""
     if _is_labels(start, run.source["fields"]):
         return Observed(known_labels(start, run.clusters.sizes["cluster"]))
