@@ -114,6 +114,27 @@ def quick_centres(points: np.ndarray, most: int, seed: int | None) -> np.ndarray
     return describe(points, nearest(unit, centres)).centroids
 
 
+def best_of_restarts(
+    points: np.ndarray, n_clusters: int, restarts: int, seed: int | None
+) -> tuple[float, np.ndarray]:
+    """The inertia and centres of the best of several fits to a small sample, on one thread.
+
+    With fewer distinct points than clusters, there is one centre for each distinct point.
+    """
+    points = np.asarray(points, dtype=np.float64)
+    if np.ptp(points, axis=0).any():
+        unit = normalised(points - points.mean(axis=0))
+        n_clusters = count_distinct(unit, n_clusters)
+        seeds = np.random.SeedSequence(seed).generate_state(restarts).tolist()
+        with one_blas_thread():
+            fits = [_seeded_fit(unit, n_clusters, restart_seed) for restart_seed in seeds]
+        labels = nearest(unit, _ranked(0, *fits))
+    else:
+        labels = np.zeros(len(points), dtype=int)
+    clusters = describe(points, labels)
+    return clusters.inertia, clusters.centroids
+
+
 def sample_of(unit: np.ndarray, n_clusters: int, seed: int | None) -> np.ndarray:
     return _draw(unit, sample_size(n_clusters, unit.shape[1]), np.random.default_rng(seed))
 
@@ -155,12 +176,16 @@ def nearest(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
 
 
 def _rough_fit(sample: np.ndarray, n_clusters: int, seed: int) -> tuple[float, np.ndarray]:
+    part = _draw(sample, rough_size(n_clusters), np.random.default_rng(seed))
+    _, centres = _seeded_fit(part, n_clusters, seed)
+    return _lloyd(sample, centres, 1e-4, iterations=10)
+
+
+def _seeded_fit(points: np.ndarray, n_clusters: int, seed: int) -> tuple[float, np.ndarray]:
     from sklearn.cluster import kmeans_plusplus
 
-    part = _draw(sample, rough_size(n_clusters), np.random.default_rng(seed))
-    centres, _ = kmeans_plusplus(part, n_clusters, random_state=seed)
-    _, centres = _lloyd(part, centres, 1e-4)
-    return _lloyd(sample, centres, 1e-4, iterations=10)
+    centres, _ = kmeans_plusplus(points, n_clusters, random_state=seed)
+    return _lloyd(points, centres, 1e-4)
 
 
 def _lloyd(

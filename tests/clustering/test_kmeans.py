@@ -5,7 +5,8 @@ from sklearn.cluster import DBSCAN, AgglomerativeClustering
 from sklearn.mixture import GaussianMixture
 
 import cnm_dask as cnm
-from cnm_dask.clustering.kmeans import filled
+from cnm_dask.clustering.fine import fine_centres
+from cnm_dask.clustering.kmeans import best_of_restarts, filled
 from cnm_dask.fitting.fit import Fit
 from tests.helpers import table, waves
 
@@ -71,3 +72,40 @@ def test_the_cost_of_many_clusters_is_told_before_the_work(monkeypatch, caplog):
 def test_noise_labels_are_refused():
     with pytest.raises(cnm.InputError, match="60 snapshots as noise"):
         cnm.CNM(clusterer=DBSCAN(eps=1e-3)).fit(waves())
+
+
+def test_restarts_find_separate_blobs_in_any_units():
+    blobs = 10 * np.eye(4)[:, None] + np.random.default_rng(0).standard_normal((4, 50, 4))
+    means = blobs.mean(axis=1)
+    for factor, offset in [(1, 0), (1e-9, 0), (1, 1e7)]:
+        inertia, centres = best_of_restarts(factor * blobs.reshape(-1, 4) + offset, 4, 3, 0)
+        np.testing.assert_allclose((centres - offset) / factor, means, atol=1e-6)
+        assert inertia / factor**2 == pytest.approx(((blobs - means[:, None]) ** 2).sum())
+
+
+def test_more_restarts_find_a_lower_inertia():
+    points = np.random.default_rng(0).random((300, 4))
+    gains = [
+        best_of_restarts(points, 12, 1, seed)[0] - best_of_restarts(points, 12, 8, seed)[0]
+        for seed in range(4)
+    ]
+    assert min(gains) >= 0 and max(gains) > 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("distinct", "repeats"), [(1, 1), (1, 20), (3, 1), (3, 20)])
+def test_few_distinct_points_each_get_a_centre(distinct, repeats):
+    values = np.random.default_rng(0).random((distinct, 2))
+    points = np.tile(values, (repeats, 1))
+    inertia, centres = best_of_restarts(points, 5, 2, 0)
+    assert inertia == pytest.approx(0)
+    np.testing.assert_allclose(centres, values)
+    np.testing.assert_allclose(np.sort(fine_centres(points, 5, 0), 0), np.sort(values, 0))
+
+
+def test_a_rare_state_gets_a_fine_cluster_of_its_own():
+    points = np.random.default_rng(0).standard_normal((1000, 3))
+    points[500] = 50
+    centres = fine_centres(points, 64, 0)
+    assert 60 <= len(centres) <= 64
+    assert cdist(points[[500]], centres).min() == 0
