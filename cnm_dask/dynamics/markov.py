@@ -16,6 +16,43 @@ from cnm_dask.dynamics.network.visits import Visits, label_sequences
 from cnm_dask.errors import InputError, require_integer
 
 _DECAYED = 1e-6
+# Overlaps shorter than this share of a step come from rounding, and are no transitions.
+_SLIVER = 1e-6
+
+
+def count_steps(
+    labels: np.ndarray, trajectory: np.ndarray, n_states: int, duration: np.ndarray | None = None
+) -> np.ndarray:
+    """How often one state is followed by another a step later, as floats in (from, to).
+
+    No step spans two trajectories. `duration` is the time for which each snapshot stands, in mean
+    steps, as in `Chronology`. Where it varies, the count of (j, k) is the amount of time t with
+    the record in j at t and in k one mean step later. At even steps that is the number of pairs.
+    """
+    origin, target, weight = step_pairs(trajectory, duration)
+    pairs = labels[origin].astype(np.int64) * n_states + labels[target]
+    counts = np.bincount(pairs, weight, minlength=n_states**2)
+    return counts.astype(np.float64, copy=False).reshape(n_states, n_states)
+
+
+def step_pairs(
+    trajectory: np.ndarray, duration: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The snapshots before and after each step that `count_steps` counts, and the step's weight."""
+    if duration is None or (duration == 1).all():
+        origin = np.flatnonzero(trajectory[1:] == trajectory[:-1])
+        return origin, origin + 1, np.ones(len(origin))
+    # Between two cuts, neither the snapshot at t nor that at t + 1 changes.
+    edges = np.append(0, np.cumsum(duration))
+    cuts = np.union1d(edges, edges - 1)
+    cuts = cuts[(cuts >= 0) & (cuts <= edges[-1] - 1)]
+    weight = np.diff(cuts)
+    middles = (cuts[:-1] + weight / 2)[weight > _SLIVER]
+    weight = weight[weight > _SLIVER]
+    origin = np.searchsorted(edges, middles) - 1
+    target = np.searchsorted(edges, middles + 1) - 1
+    within = trajectory[origin] == trajectory[target]
+    return origin[within], target[within], weight[within]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +70,8 @@ class MarkovModel:
     matrix : numpy.ndarray
         :math:`P`, as `(to_cluster, cluster)`. It is also an attribute.
     asymptotic : numpy.ndarray
-        The probability of each cluster that :math:`P` leaves as it is. It is also an attribute.
+        The probability of each cluster in the long run, which :math:`P` leaves as it is. If that
+        depends on the start, it is the mean over all snapshots as starts. It is also an attribute.
 
     References
     ----------
@@ -43,7 +81,7 @@ class MarkovModel:
     Examples
     --------
     >>> import cnm_dask as cnm
-    >>> cnm.MarkovModel.from_labels([0, 0, 0, 1]).asymptotic
+    >>> cnm.MarkovModel.from_labels([0, 0, 0, 1, 0]).asymptotic
     array([0.75, 0.25])
     """
 
@@ -54,8 +92,8 @@ class MarkovModel:
     def from_labels(cls, labels: Any) -> "MarkovModel":
         """Count the steps in a sequence of cluster labels.
 
-        A sequence's last snapshot counts as followed by its first. Otherwise a cluster seen only
-        at the end would absorb all probability; this way the fixed point is the record's own.
+        Only steps within a sequence count. The chain stays in a cluster that the record never
+        leaves, so such a cluster gathers the probability of all that lead to it.
 
         Parameters
         ----------
@@ -71,17 +109,13 @@ class MarkovModel:
         Examples
         --------
         >>> import cnm_dask as cnm
-        >>> cnm.MarkovModel.from_labels([0, 0, 1]).matrix
+        >>> cnm.MarkovModel.from_labels([0, 0, 1, 0]).matrix
         array([[0.5, 1. ],
                [0.5, 0. ]])
         """
         sequences = label_sequences(labels)
-        size = max(int(sequence.max()) for sequence in sequences) + 1
-        counts = np.zeros((size, size))
-        for sequence in sequences:
-            np.add.at(counts, (np.roll(sequence, -1), sequence), 1)
-        totals = counts.sum(axis=0)
-        return cls((counts + np.diag(totals == 0)) / totals.clip(min=1), totals / totals.sum())
+        trajectory = np.repeat(np.arange(len(sequences)), list(map(len, sequences)))
+        return _estimate_chain(np.concatenate(sequences, dtype=np.int64), trajectory)
 
     def propagate(self, start: int | np.ndarray, steps: int) -> np.ndarray:
         """Follow the probabilities of the clusters through time.
@@ -101,7 +135,7 @@ class MarkovModel:
         Examples
         --------
         >>> import cnm_dask as cnm
-        >>> cnm.MarkovModel.from_labels([0, 0, 1]).propagate(0, steps=2)
+        >>> cnm.MarkovModel.from_labels([0, 0, 1, 0]).propagate(0, steps=2)
         array([[1.  , 0.  ],
                [0.5 , 0.5 ],
                [0.75, 0.25]])
@@ -127,7 +161,8 @@ class MarkovDynamics(CentroidDynamics):
     @classmethod
     def learn(cls, training: Training) -> Self:
         record = training.labelled
-        return cls(training, MarkovModel.from_labels(record.split(record.states)))
+        chain = _estimate_chain(record.states, record.trajectory, record.chronology.duration)
+        return cls(training, chain)
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self:
@@ -173,6 +208,47 @@ class MarkovDynamics(CentroidDynamics):
         for draw in np.random.default_rng(seed).random(ceil(duration / step)).tolist():
             labels.append(bisect_right(self._thresholds[labels[-1]], draw))
         return Flight(Visits(np.array(labels, np.int32), np.arange(len(labels)) * step), "nearest")
+
+
+def _estimate_chain(
+    labels: np.ndarray, trajectory: np.ndarray, duration: np.ndarray | None = None
+) -> MarkovModel:
+    """The maximum-likelihood chain. A cluster from which no step was recorded keeps its state."""
+    n_states = int(labels.max()) + 1
+    counts = count_steps(labels, trajectory, n_states, duration).T
+    never_left = np.flatnonzero(counts.sum(axis=0) == 0)
+    counts[never_left, never_left] = 1
+    matrix = np.divide(counts, counts.sum(axis=0), order="C")
+    occupancy = np.bincount(labels, duration)
+    return MarkovModel(matrix, _long_run(matrix, occupancy / occupancy.sum()))
+
+
+def _long_run(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The time mean of the probabilities in an endless run from the probabilities `start`.
+
+    All probability ends in the closed classes: sets of states that lead to each other and nowhere
+    else. Each spreads what it receives by its own stationary distribution.
+    """
+    from scipy.sparse import csgraph, csr_array
+
+    links = csr_array(matrix)
+    _, class_of = csgraph.connected_components(links, connection="strong")
+    targets, origins = links.nonzero()
+    leaks = class_of[origins] != class_of[targets]
+    transient = np.isin(class_of, class_of[origins[leaks]])
+    among_transient = matrix[np.ix_(transient, transient)]
+    steps_spent = np.linalg.solve(np.eye(transient.sum()) - among_transient, start[transient])
+    received = start + matrix[:, transient] @ steps_spent
+
+    probability = np.zeros(len(matrix))
+    for closed_class in np.unique(class_of[~transient]):
+        states = np.flatnonzero(class_of == closed_class)
+        # (I - P + 1) p = 1 says both that P p = p and that p sums to 1.
+        system = 1 - matrix[np.ix_(states, states)]
+        system[np.diag_indices_from(system)] += 1
+        stationary = np.linalg.solve(system, np.ones(len(states)))
+        probability[states] = received[states].sum() * stationary.clip(min=0)
+    return probability / probability.sum()
 
 
 def own_autocorrelation(markov: MarkovModel, points: np.ndarray, lags: int) -> np.ndarray:

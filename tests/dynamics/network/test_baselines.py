@@ -9,7 +9,7 @@ import cnm_dask as cnm
 
 
 def test_the_markov_matrix_its_steps_and_its_fixed_point():
-    markov = cnm.MarkovModel.from_labels([0, 0, 0, 1, 1, 2])
+    markov = cnm.MarkovModel.from_labels([0, 0, 0, 1, 1, 2, 0])
     expected = np.array([[2 / 3, 0, 1], [1 / 3, 1 / 2, 0], [0, 1 / 2, 0]])
     np.testing.assert_allclose(markov.matrix, expected)
     steps = [np.linalg.matrix_power(expected, n)[:, 1] for n in range(12)]
