@@ -225,6 +225,8 @@ class Network:
     @cached_property
     def probability(self) -> np.ndarray:
         """The probability Q of each row's destination, given its history."""
+        if not len(self.count):
+            return np.zeros(0)
         rank, _ = rank_rows(self.history)
         return self.count / np.bincount(rank, self.count)[rank]
 
@@ -267,6 +269,11 @@ class Network:
         require_positive("duration", duration)
         require_integer("member", member, minimum=0)
         require_seed(random_state)
+        if not len(self.count):
+            raise InputError(
+                "This table has no transitions to walk, because no trajectory of its record has "
+                "three cluster visits. More clusters or a longer record give more visits."
+            )
         rng = np.random.default_rng(np.random.SeedSequence(random_state, spawn_key=(member,)))
         if start is None:
             which = member % len(self.start_history)
@@ -307,6 +314,27 @@ _DIMS = {
     "start_history": ("start", "lag"),
     "start_time": ("start", "lag"),
 }
+
+
+def highest_order(sequences: list[np.ndarray]) -> int:
+    """The highest order for which these labels give a transition, or 0 if they give none.
+
+    A transition takes its history, its destination, and a further visit that ends the stay there.
+    """
+    return max(0, max(len(visit_starts(sequence)) for sequence in sequences) - 2)
+
+
+def empty_network(centroids: np.ndarray) -> Network:
+    """The table of a record that has no complete transition."""
+    return Network(
+        history=np.zeros((0, 1), np.int32),
+        destination=np.zeros(0, np.int32),
+        count=np.zeros(0, np.int64),
+        transition_time=np.zeros(0),
+        start_history=np.zeros((0, 1), np.int32),
+        start_time=np.zeros((0, 1)),
+        centroids=centroids,
+    )
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:
