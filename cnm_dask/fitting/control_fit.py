@@ -21,7 +21,7 @@ from cnm_dask.fitting.fit import Fit, pod_group
 from cnm_dask.fitting.model_stages import clusters_of, learn
 from cnm_dask.fitting.reuse import Earlier
 from cnm_dask.pod.decomposition import Decomposition
-from cnm_dask.pod.eigen import leading_pairs, signs_of
+from cnm_dask.pod.eigen import signs_of, solve_eigenproblem
 from cnm_dask.pod.spatial import Recipe
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.progress import report_progress
@@ -42,7 +42,7 @@ class _Basis:
     @classmethod
     def of(cls, states: np.ndarray) -> "_Basis":
         centred = states - (mean := states.mean(axis=0))
-        _, axes = leading_pairs(centred.T @ centred, None)
+        _, axes = solve_eigenproblem(centred.T @ centred, None, single=False)
         return cls(mean, axes * signs_of(centred @ axes))
 
     def into(self, record: Trajectories) -> Trajectories:
