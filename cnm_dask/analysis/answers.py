@@ -50,10 +50,10 @@ def cluster_statistics(record: Labels) -> dict[str, Any]:
     statistics: dict[str, tuple[tuple[str, ...], Callable[[Tally], np.ndarray]]] = {
         "share": (("cluster",), lambda t: t.snapshots / t.snapshots.sum()),
         "residence_time": (("cluster",), lambda t: step * _steps_per_exit(t.counts)),
-        "step_probability": (_PAIRS, lambda t: chain.shares_of_rows(t.counts).T),
+        "step_probability": (_PAIRS, lambda t: chain.normalise_rows(t.counts).T),
         "transition_probability": (
             _PAIRS,
-            lambda t: chain.shares_of_rows(chain.changes(t.counts)).T,
+            lambda t: chain.normalise_rows(chain.changes(t.counts)).T,
         ),
         "passage_time": (_PAIRS, lambda t: step * chain.passage_steps(t.counts).T),
     }

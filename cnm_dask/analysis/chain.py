@@ -1,10 +1,16 @@
-"""Answers of the Markov chain that counts of steps define. Here a row is where a step starts."""
+"""Answers of the Markov chain that counts of steps define. Here a row is where a step starts.
+
+The probability of a step from i to j is P_ij = C_ij / sum over k of C_ik, with the counts C.
+"""
 
 import numpy as np
 
+# Stands in for zero where a logarithm or a sparse graph cannot take it.
+_TINY = 1e-300
 
-def shares_of_rows(counts: np.ndarray) -> np.ndarray:
-    """NaN in a row without counts."""
+
+def normalise_rows(counts: np.ndarray) -> np.ndarray:
+    """Each row over its sum, or NaN in a row without counts."""
     totals = counts.sum(axis=1, keepdims=True)
     return counts / np.where(totals, totals, np.nan)
 
@@ -14,12 +20,13 @@ def changes(counts: np.ndarray) -> np.ndarray:
     return counts - np.diag(np.diag(counts))
 
 
-def recurrent(counts: np.ndarray) -> np.ndarray:
+def recurrent_states(counts: np.ndarray) -> np.ndarray:
     """Of the sets of states that all lead to each other, the one with the most steps."""
     from scipy.sparse import csgraph, csr_array
 
     _, component = csgraph.connected_components(csr_array(counts), connection="strong")
-    return np.flatnonzero(component == np.bincount(component, counts.sum(axis=1)).argmax())
+    steps_in_component = np.bincount(component, counts.sum(axis=1))
+    return np.flatnonzero(component == steps_in_component.argmax())
 
 
 def passage_steps(counts: np.ndarray) -> np.ndarray:
@@ -28,46 +35,62 @@ def passage_steps(counts: np.ndarray) -> np.ndarray:
     m_ij = (Z_jj - Z_ij) / pi_j with the fundamental matrix Z (Kemeny and Snell, 1960). That gives
     all pairs from one inverse, which a bootstrap needs.
     """
-    steps, kept = np.full(counts.shape, np.nan), recurrent(counts)
-    if len(kept) > 1:
-        matrix = shares_of_rows(counts[np.ix_(kept, kept)])
-        inverse = np.linalg.inv(np.eye(len(kept)) - matrix + 1 / len(kept))
-        steps[np.ix_(kept, kept)] = (np.diag(inverse) - inverse) / inverse.mean(axis=0)
+    steps = np.full(counts.shape, np.nan)
+    states = recurrent_states(counts)
+    if len(states) > 1:
+        pairs = np.ix_(states, states)
+        matrix = normalise_rows(counts[pairs])
+        fundamental = np.linalg.inv(np.eye(len(states)) - matrix + 1 / len(states))
+        stationary = fundamental.mean(axis=0)
+        steps[pairs] = (np.diag(fundamental) - fundamental) / stationary
     np.fill_diagonal(steps, 0.0)
     return steps
 
 
 def hitting_probability(counts: np.ndarray, steps: int) -> np.ndarray:
     """Of reaching the last state within so many steps, from each of the others."""
-    matrix = shares_of_rows(counts)
-    unknown, matrix = np.isnan(matrix[:-1, 0]), np.nan_to_num(matrix)
-    matrix[-1] = np.arange(len(matrix)) == len(matrix) - 1
-    return np.where(unknown, np.nan, np.linalg.matrix_power(matrix, steps)[:-1, -1].clip(0, 1))
+    matrix = normalise_rows(counts)
+    is_unseen = np.isnan(matrix[:-1, 0])
+    matrix = np.nan_to_num(matrix)
+    # A chain that never leaves the target is there at the end if it has ever been there.
+    matrix[-1] = 0.0
+    matrix[-1, -1] = 1.0
+    reached = np.linalg.matrix_power(matrix, steps)[:-1, -1]
+    return np.where(is_unseen, np.nan, reached.clip(0, 1))
 
 
 def likeliest_routes(counts: np.ndarray) -> tuple[list[list[int]], np.ndarray]:
-    """From each state, the likeliest sequence of states to the last one, and its probability."""
+    """From each state, the likeliest sequence of states to the last one, and its probability.
+
+    That is the shortest path where a transition has the length -ln(probability).
+    """
     from scipy.sparse import csgraph, csr_array
 
-    chances, target = np.nan_to_num(shares_of_rows(changes(counts))), len(counts) - 1
+    target = len(counts) - 1
+    probability = np.nan_to_num(normalise_rows(changes(counts)))
+    is_possible = probability > 0
+    lengths = np.zeros(counts.shape)
     # A certain transition still needs a length, or it would be no edge.
-    lengths = np.where(chances > 0, 1e-300 - np.log(np.where(chances > 0, chances, 1)), 0)
-    links = csr_array(lengths.T)
-    distances, following = csgraph.dijkstra(links, indices=target, return_predecessors=True)
+    lengths[is_possible] = _TINY - np.log(probability[is_possible])
+    backwards = csr_array(lengths.T)
+    distances, successor = csgraph.dijkstra(backwards, indices=target, return_predecessors=True)
     routes = []
     for state in range(target):
         route = [state] if np.isfinite(distances[state]) else []
-        while route and following[route[-1]] != target:
-            route.append(int(following[route[-1]]))
+        while route and successor[route[-1]] != target:
+            route.append(int(successor[route[-1]]))
         routes.append(route)
     return routes, np.exp(-distances[:-1])
 
 
 def time_scales(counts: np.ndarray) -> np.ndarray:
     """1 / |ln eigenvalue| in steps, slowest first. A mode that turns is as quick as its turn."""
-    kept = recurrent(counts)
-    if len(kept) < 2:
+    states = recurrent_states(counts)
+    if len(states) < 2:
         return np.array([])
-    values = np.linalg.eigvals(shares_of_rows(counts[np.ix_(kept, kept)])).astype(complex)
-    values = np.delete(values, np.abs(values - 1).argmin())
-    return np.sort(1 / np.abs(np.log(np.where(values == 0, 1e-300, values))))[::-1]
+    matrix = normalise_rows(counts[np.ix_(states, states)])
+    eigenvalues = np.linalg.eigvals(matrix).astype(complex)
+    stationary = np.abs(eigenvalues - 1).argmin()
+    eigenvalues = np.delete(eigenvalues, stationary)
+    rates = np.abs(np.log(np.where(eigenvalues == 0, _TINY, eigenvalues)))
+    return np.sort(1 / rates)[::-1]

@@ -40,8 +40,8 @@ class Averaging:
 
     @classmethod
     def of(cls, labels: np.ndarray, partners: Partners) -> "Averaging":
-        size, matched = int(labels.max()) + 1, partners.ours >= 0
-        labels, slots = labels[matched].astype(np.int64), partners.ours[matched]
+        size, matched = int(labels.max()) + 1, partners.record_slots >= 0
+        labels, slots = labels[matched].astype(np.int64), partners.record_slots[matched]
         count, visits = len(labels), 1 + np.count_nonzero(np.diff(labels))
         # A monthly value is shared by many daily snapshots, which makes them alike too.
         memory = count / min(visits, 1 + np.count_nonzero(np.diff(slots)))
@@ -49,9 +49,9 @@ class Averaging:
             1, int(min(max(count**0.5, _VISITS_PER_BLOCK * memory), count / _LEAST_BLOCKS))
         )
         cells, cell_of = np.unique(np.arange(count) // length * size + labels, return_inverse=True)
-        rows, width = np.flatnonzero(partners.theirs >= 0), int(slots.max()) + 1
+        rows, width = np.flatnonzero(partners.source_slots >= 0), int(slots.max()) + 1
         return cls(
-            _sums(partners.theirs[rows], rows, (width, len(partners.theirs))),
+            _sums(partners.source_slots[rows], rows, (width, len(partners.source_slots))),
             _sums(cell_of, slots, (len(cells), width)),
             _sums(cells % size, np.arange(len(cells)), (size, len(cells))),
             length,

@@ -56,17 +56,17 @@ class Compositing:
             snapshots = self._counted(snapshots, replace(excerpt, dt=run.settings["dt"]))
         _require_free_names([field.name for field in snapshots.fields])
         partners = find_partners(_timeline_of(run), snapshots.timeline, float(lag))
-        first, last = np.flatnonzero(partners.theirs >= 0)[[0, -1]]
+        first, last = np.flatnonzero(partners.source_slots >= 0)[[0, -1]]
         rows = np.arange(snapshots.count)
         self.snapshots = only(snapshots, (first <= rows) & (rows <= last))
-        partners = replace(partners, theirs=partners.theirs[first : last + 1])
+        partners = replace(partners, source_slots=partners.source_slots[first : last + 1])
         self.averaging = Averaging.of(run.clusters["label"].values, partners)
-        unmatched = int((partners.ours < 0).sum())
+        unmatched = int((partners.record_slots < 0).sum())
         self.attrs = {
             "lag": float(lag),
             "time_unit": run.clock.unit,
             "matched_by": partners.matched_by,
-            "matched": len(partners.ours) - unmatched,
+            "matched": len(partners.record_slots) - unmatched,
             "unmatched": unmatched,
             "block_length": self.averaging.block_length,
             "blocks": self.averaging.blocks,
@@ -74,7 +74,7 @@ class Compositing:
         if unmatched:
             log.warning(
                 "%d of the model's %d snapshots found no partner in the source, and are left out.",
-                *(unmatched, len(partners.ours)),
+                *(unmatched, len(partners.record_slots)),
             )
 
     @contextmanager

@@ -25,7 +25,12 @@ from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
 
+# The variables that are times, and so get the record's unit.
 _TIMES = ("residence_time", "passage_time", "group_lifetime", "block_length", "lead")
+# Modes with this share of the energy lack nothing but rounding errors.
+_ALL_ENERGY = 1 - 1e-9
+# Steps that agree this closely leave a series at even steps as good as the recorded one.
+_STEP_TOLERANCE = 1e-3
 
 
 def analyze(
@@ -37,49 +42,73 @@ def analyze(
     groups: int | None,
     seed: int | None,
 ) -> xr.Dataset:
+    """The group `/analysis`. `CNM.analyze` describes the arguments."""
     run.require_model()
     seed = drawn(run.settings["random_state"] if seed is None else seed)
-    if (lead := run.clock.span(lead)) is not None:
-        require_positive("lead", lead)
-    if groups is not None:
-        require_integer("groups", groups)
-    states, labels = Trajectories.of_pod(run.pod).states, run.clusters["label"].values
+    lead = run.clock.span(lead)
+    has_event = component is not None or threshold is not None
+    _check_question(target is not None, has_event, lead, groups)
+
+    states = Trajectories.of_pod(run.pod).states
+    labels = run.clusters["label"].values
     record = answers.Labels(labels, run.pod["trajectory"].values, run.time_step, seed)
-    found, attrs = answers.long_lived_groups(record, groups), dict[str, Any]()
-    if target is not None or component is not None or threshold is not None:
-        inside, attrs["target"] = _target(run, states, target, component, threshold)
-        found |= answers.precursors(record, inside, lead)
-    elif lead is not None:
-        raise InputError("A lead needs a target. Give `target=`, or `component=` and `threshold=`.")
-    found |= answers.cluster_statistics(record)
-    found |= answers.cluster_sizes(record, misfits(states, run.clusters["centroid"].values, labels))
-    found |= reality_checks(states, labels, record.trajectory, seed)
+    attrs: dict[str, Any] = {}
+    variables = answers.long_lived_groups(record, groups)
+    if target is not None:
+        in_target, attrs["target"] = _cluster_target(run, target)
+        variables |= answers.precursors(record, in_target, lead)
+    elif has_event:
+        in_target, attrs["target"] = _event_target(run, states, component, threshold)
+        variables |= answers.precursors(record, in_target, lead)
+    variables |= answers.cluster_statistics(record)
+    squared_distances = misfits(states, run.clusters["centroid"].values, labels)
+    variables |= answers.cluster_sizes(record, squared_distances)
+    variables |= reality_checks(states, labels, record.trajectory, seed)
+
     numbers = np.arange(record.size)
     coords = {"cluster": numbers, "to_cluster": numbers, "bound": ["lower", "upper"]}
-    analysis = xr.Dataset(found, coords, attrs | {"level": LEVEL, "random_state": seed})
+    analysis = xr.Dataset(variables, coords, attrs | {"level": LEVEL, "random_state": seed})
     for name, variable in analysis.variables.items():
         if str(name).removesuffix("_interval") in _TIMES:
             variable.attrs["time_unit"] = run.clock.unit
     return analysis
 
 
-def _target(
-    run: Run, states: np.ndarray, clusters: Any, component: str | None, threshold: float | None
+def _check_question(
+    has_clusters: bool, has_event: bool, lead: float | None, groups: int | None
+) -> None:
+    if lead is not None:
+        require_positive("lead", lead)
+    if groups is not None:
+        require_integer("groups", groups)
+    if has_clusters and has_event:
+        raise InputError("Give either `target=` or `component=` and `threshold=`, not both.")
+    if lead is not None and not (has_clusters or has_event):
+        raise InputError("A lead needs a target. Give `target=`, or `component=` and `threshold=`.")
+
+
+def _cluster_target(run: Run, clusters: int | Sequence[int]) -> tuple[np.ndarray, str]:
+    """A mask of the snapshots in these clusters, and its description."""
+    chosen = list(clusters) if isinstance(clusters, range) else np.ravel(clusters).tolist()
+    # An empty choice is refused like an unknown cluster.
+    for cluster in chosen or [None]:
+        require_one_of("cluster", cluster, range(run.clusters.sizes["cluster"]))
+    noun = "clusters" if len(chosen) > 1 else "cluster"
+    description = f"{noun} {', '.join(map(str, chosen))}"
+    return np.isin(run.clusters["label"].values, chosen), description
+
+
+def _event_target(
+    run: Run, states: np.ndarray, component: str | None, threshold: float | None
 ) -> tuple[np.ndarray, str]:
-    """A mask of the snapshots in the target, and its description."""
-    if clusters is not None:
-        if component is not None or threshold is not None:
-            raise InputError("Give either `target=` or `component=` and `threshold=`, not both.")
-        chosen = list(clusters) if isinstance(clusters, range) else np.ravel(clusters).tolist()
-        for cluster in chosen or [None]:
-            require_one_of("cluster", cluster, range(run.clusters.sizes["cluster"]))
-        name = f"cluster{'s' * (len(chosen) > 1)} {', '.join(map(str, chosen))}"
-        return np.isin(run.clusters["label"].values, chosen), name
-    validated = run.validation["threshold"]
-    name, series = _series(run, states, component or validated.attrs["long_name"])
-    if threshold is None and name != validated.attrs["long_name"]:
-        raise InputError(f"Give a `threshold=` for the component {name}.")
-    threshold = float(validated) if threshold is None else threshold
+    """A mask of the snapshots where a component exceeds a threshold, and its description."""
+    default_threshold = run.validation["threshold"]
+    default_component = default_threshold.attrs["long_name"]
+    name, series = _component_series(run, states, component or default_component)
+    if threshold is None:
+        if name != default_component:
+            raise InputError(f"Give a `threshold=` for the component {name}.")
+        threshold = float(default_threshold)
     require_number("threshold", threshold)
     if not series.min() <= threshold < series.max():
         raise InputError(
@@ -89,34 +118,39 @@ def _target(
     return series > threshold, f"{name} above {threshold:.6g}"
 
 
-def _series(run: Run, states: np.ndarray, text: str) -> tuple[str, np.ndarray]:
-    """A component over the record, from what the store holds."""
-    layouts = {own["source_name"]: own for own in run.source["fields"].values()}
-    component = component_among(text, {name: tuple(own["shape"]) for name, own in layouts.items()})
+def _component_series(run: Run, states: np.ndarray, text: str) -> tuple[str, np.ndarray]:
+    """A component's name, and its values over the record from what the store holds."""
+    layouts = run.source["fields"]
+    shapes = {layout["source_name"]: tuple(layout["shape"]) for layout in layouts.values()}
+    component = component_among(text, shapes)
     if component.field is None:
         return component.name, component.of_modes(states)
-    name, stored = list(run.source["fields"])[component.field], run.stored_modes
-    mean = float(run.mean[name][component.index])
+    field = list(layouts)[component.field]
+    mean = float(run.mean[field][component.index])
     if np.isnan(mean):
         raise InputError(f"The component {component.name} is masked. Choose another.")
-    kept = run.validation["series_data"]
-    if kept.attrs["long_name"] == component.name and _is_whole(run, kept):
-        return component.name, kept.values
-    if not stored:
+    validated = run.validation["series_data"]
+    if validated.attrs["long_name"] == component.name and _covers_record(run, validated):
+        return component.name, validated.values
+
+    n_modes = run.stored_modes
+    if not n_modes:
         raise InputError(f"The component {component.name} needs modes. Fit again with `n_modes=`.")
-    share = float(run.pod["energy"][:stored].sum() / run.pod["total_energy"])
-    if share < 1 - 1e-9:
+    share = float(run.pod["energy"][:n_modes].sum() / run.pod["total_energy"])
+    if share < _ALL_ENERGY:
         log.warning(
             "%s is rebuilt from the %d stored modes, which hold %.1f %% of the energy, so its "
             "extremes may be too weak. Fit with more `n_modes=` to mend that.",
-            *(component.name, stored, 100 * share),
+            component.name,
+            n_modes,
+            100 * share,
         )
-    at_modes = run.modes[name][(slice(None), *component.index)].values
-    return component.name, mean + states[:, :stored] @ at_modes
+    modes_at_point = run.modes[field][(slice(None), *component.index)].values
+    return component.name, mean + states[:, :n_modes] @ modes_at_point
 
 
-def _is_whole(run: Run, series: xr.DataArray) -> bool:
+def _covers_record(run: Run, series: xr.DataArray) -> bool:
     """Validation keeps its component for the first trajectory, at even steps."""
     steps = np.diff(run.pod["elapsed"].values)
-    is_even = np.allclose(steps, run.time_step, rtol=1e-3, atol=0)
+    is_even = np.allclose(steps, run.time_step, rtol=_STEP_TOLERANCE, atol=0)
     return series.size == run.pod.sizes["time"] and is_even and not run.control

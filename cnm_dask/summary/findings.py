@@ -6,134 +6,165 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.clustering.composites import composited
+from cnm_dask.clustering.composites import ERROR, composited
 from cnm_dask.store.run import Run
 
+# A cycle with more than this share of the variance is likely to shape the clusters.
 _LARGE_CYCLE = 0.2
+# More clusters than this would not fit on a screen beside the rest.
 _MOST_LISTED = 12
 _CYCLES = {"year": "An annual", "day": "A daily"}
+
+Row = tuple[str, str]  # a heading and its text
 
 
 def facts(run: Run) -> dict[str, Any]:
     """Plain values, ready for JSON."""
-    found: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     if shares := run.pod.attrs.get("cycle_shares"):
-        found["cycle_shares"] = shares
+        values["cycle_shares"] = shares
     if run.composites:
-        found["composites"] = {name: own.attrs for name, own in sorted(run.composites.items())}
-    if analysis := run.analysis:
-        values = {str(name): v.values.item() for name, v in analysis.items() if not v.ndim}
-        found["analysis"] = analysis.attrs | {
-            n: v if isfinite(v) else None for n, v in values.items()
-        }
-    return found
+        values["composites"] = {name: run.composites[name].attrs for name in sorted(run.composites)}
+    if run.analysis:
+        values["analysis"] = run.analysis.attrs | _scalars(run.analysis)
+    return values
 
 
-def lines(run: Run) -> list[tuple[str, str]]:
-    """What the summary of a run says of them."""
-    rows = [("Anomalies", text)] if (text := _removed(run)) else []
+def lines(run: Run) -> list[Row]:
+    """What the summary of a run says of its anomalies, analysis and composites."""
+    rows = []
+    if removed := _removed_text(run):
+        rows.append(("Anomalies", removed))
     for name, share in run.pod.attrs.get("cycle_shares", {}).items():
         if share > _LARGE_CYCLE and name != run.settings["remove_cycle"]:
-            found = f"{_CYCLES[name]} cycle holds {share:.0%} of the variance"
-            rows.append(("Cycle", f"{found}, and was not removed. See `remove_cycle={name!r}`."))
+            text = f"{_CYCLES[name]} cycle holds {share:.0%} of the variance"
+            rows.append(("Cycle", f"{text}, and was not removed. See `remove_cycle={name!r}`."))
     if run.analysis:
-        rows += [_groups(run.analysis), _reality(run.analysis)]
+        rows.append(("Groups", _groups_text(run.analysis)))
+        rows.append(("Reality", _reality_text(run.analysis)))
     if run.composites:
         rows.append(("Composites", ", ".join(sorted(run.composites))))
     return rows
 
 
-def analysis_lines(analysis: xr.Dataset) -> list[tuple[str, str]]:
-    unit, shares = f" {analysis['residence_time'].attrs['time_unit']}".rstrip(), analysis["share"]
+def analysis_lines(analysis: xr.Dataset) -> list[Row]:
+    """What the command `analyze` prints."""
     rows = [("Intervals", f"in brackets, {analysis.attrs['level']:.0%} by block bootstrap")]
-    for cluster in np.sort(np.argsort(-shares.values, kind="stable")[:_MOST_LISTED]):
-        own = analysis.sel(cluster=cluster)
-        text = f"share {_ranged(own, 'share', '.1%')}; radius {float(own['radius']):.3g}"
-        if np.isfinite(own["residence_time"]):
-            following = own.sel(to_cluster=np.argmax(own["transition_probability"].values))
-            chance = _ranged(following, "transition_probability", ".0%")
-            text += (
-                f"; lasts {_ranged(own, 'residence_time', '.3g')}{unit}; next most often "
-                f"{int(following['to_cluster'])}, {chance}"
-            )
-        rows.append((f"Cluster {cluster}", text))
-    if shares.size > _MOST_LISTED:
-        rows.append(("", f"and {shares.size - _MOST_LISTED} rarer clusters"))
-    rows += [_groups(analysis), _reality(analysis)]
+    for cluster in np.sort(_largest(analysis["share"])):
+        rows.append((f"Cluster {cluster}", _cluster_text(analysis.sel(cluster=cluster))))
+    n_unlisted = analysis.sizes["cluster"] - _MOST_LISTED
+    if n_unlisted > 0:
+        rows.append(("", f"and {n_unlisted} rarer clusters"))
+    rows.append(("Groups", _groups_text(analysis)))
+    rows.append(("Reality", _reality_text(analysis)))
     if "target" not in analysis.attrs:
         return rows
-    rows.append(
-        ("Target", f"{analysis.attrs['target']}, within {float(analysis['lead']):.4g}{unit}")
-    )
+    lead = analysis["lead"]
+    rows.append(("Target", f"{analysis.attrs['target']}, within {float(lead):.4g}{_unit(lead)}"))
     outside = analysis.isel(cluster=(analysis["target_share"] < 1).values)
-    for place in np.argsort(-outside["hitting_probability"].values, kind="stable")[:_MOST_LISTED]:
-        own = outside.isel(cluster=place)
-        route = " > ".join(str(cluster) for cluster in own["route"].values if cluster >= 0)
-        way = (
-            f"route {route} > target ({float(own['route_probability']):.1%})"
-            if route
-            else "no route"
-        )
-        often = float(own["hitting_frequency"])
-        seen = f"{often:.1%} in the record" if isfinite(often) else "not seen for so long"
-        chance = _ranged(own, "hitting_probability", ".1%")
-        rows.append((f"From {int(own['cluster'])}", f"{chance}; {seen}; {way}"))
+    for index in _largest(outside["hitting_probability"]):
+        start = outside.isel(cluster=index)
+        rows.append((f"From {int(start['cluster'])}", _precursor_text(start)))
     return rows
 
 
-def composite_lines(composite: xr.Dataset) -> list[tuple[str, str]]:
-    about = composite.attrs
-    by = about["matched_by"] if about["matched_by"] == "time" else f"calendar {about['matched_by']}"
-    rows = [
-        ("Matched", f"{about['matched']} snapshots by {by}; {about['unmatched']} found no partner")
-    ]
+def composite_lines(composite: xr.Dataset) -> list[Row]:
+    """What the command `composite` prints."""
+    attrs = composite.attrs
+    rule = "time" if attrs["matched_by"] == "time" else f"calendar {attrs['matched_by']}"
+    matched = f"{attrs['matched']} snapshots by {rule}; {attrs['unmatched']} found no partner"
+    rows = [("Matched", matched)]
     for name in composited(composite):
-        mean, error = composite[name], composite[f"{name}_standard_error"]
-        text = str(dict(mean.sizes))
-        if mean.ndim == 1 and mean.size <= _MOST_LISTED:
-            pairs = enumerate(zip(mean.values, error.values, strict=True))
-            text = "; ".join(f"{k}: {value:.5g} +- {spread:.2g}" for k, (value, spread) in pairs)
-        rows.append((name, text))
+        means = composite[name]
+        if means.ndim > 1 or means.size > _MOST_LISTED:
+            rows.append((name, str(dict(means.sizes))))
+            continue
+        errors = composite[name + ERROR].values
+        parts = [
+            f"{cluster}: {mean:.5g} +- {errors[cluster]:.2g}"
+            for cluster, mean in enumerate(means.values)
+        ]
+        rows.append((name, "; ".join(parts)))
     return rows
 
 
-def _removed(run: Run) -> str:
+def _scalars(analysis: xr.Dataset) -> dict[str, Any]:
+    """The variables that are single numbers. JSON has no NaN, so None stands for it."""
+    scalars = {}
+    for name, variable in analysis.items():
+        if variable.ndim == 0:
+            value = variable.values.item()
+            scalars[str(name)] = value if isfinite(value) else None
+    return scalars
+
+
+def _largest(values: xr.DataArray) -> np.ndarray:
+    """The indices of as many values as are listed, the largest first."""
+    return np.argsort(-values.values, kind="stable")[:_MOST_LISTED]
+
+
+def _unit(time: xr.DataArray) -> str:
+    """With a space before it, or nothing if time has no unit."""
+    return f" {time.attrs['time_unit']}".rstrip()
+
+
+def _with_interval(analysis: xr.Dataset, name: str, spec: str) -> str:
+    lower, upper = analysis[f"{name}_interval"].values
+    return f"{float(analysis[name]):{spec}} ({lower:{spec}} to {upper:{spec}})"
+
+
+def _removed_text(run: Run) -> str:
     parts = []
-    if run.cycle and (about := run.cycle.attrs)["harmonics"]:
-        period = f"{about['period']:.7g} {run.clock.unit}".rstrip()
-        parts.append(f"a cycle of {period} is removed, with {about['harmonics']} harmonic(s)")
-    if run.cycle and run.cycle.attrs["trend_span"]:
+    cycle = run.cycle.attrs if run.cycle else {}
+    if cycle.get("harmonics"):
+        period = f"{cycle['period']:.7g} {run.clock.unit}".rstrip()
+        parts.append(f"a cycle of {period} is removed, with {cycle['harmonics']} harmonic(s)")
+    if cycle.get("trend_span"):
         parts.append("a linear trend is removed")
-    if (months := run.settings.get("months")) is not None:
+    months = run.settings.get("months")
+    if months is not None:
         parts.append(f"the months {', '.join(map(str, np.ravel(months)))} are kept")
     return "; ".join(parts)
 
 
-def _ranged(values: xr.Dataset, name: str, form: str) -> str:
-    low, high = values[f"{name}_interval"].values
-    return f"{float(values[name]):{form}} ({low:{form}} to {high:{form}})"
+def _cluster_text(cluster: xr.Dataset) -> str:
+    text = f"share {_with_interval(cluster, 'share', '.1%')}; radius {float(cluster['radius']):.3g}"
+    if not np.isfinite(cluster["residence_time"]):
+        return text
+    residence = _with_interval(cluster, "residence_time", ".3g") + _unit(cluster["residence_time"])
+    successor = np.argmax(cluster["transition_probability"].values)
+    chance = _with_interval(cluster.sel(to_cluster=successor), "transition_probability", ".0%")
+    return f"{text}; lasts {residence}; next most often {successor}, {chance}"
 
 
-def _groups(analysis: xr.Dataset) -> tuple[str, str]:
-    labels, lifetimes = analysis["group_label"].values, analysis["group_lifetime"]
+def _precursor_text(cluster: xr.Dataset) -> str:
+    chance = _with_interval(cluster, "hitting_probability", ".1%")
+    frequency = float(cluster["hitting_frequency"])
+    seen = f"{frequency:.1%} in the record" if isfinite(frequency) else "not seen for so long"
+    legs = " > ".join(str(leg) for leg in cluster["route"].values if leg >= 0)
+    if not legs:
+        return f"{chance}; {seen}; no route"
+    return f"{chance}; {seen}; route {legs} > target ({float(cluster['route_probability']):.1%})"
+
+
+def _groups_text(analysis: xr.Dataset) -> str:
+    labels = analysis["group_label"].values
+    lifetimes = analysis["group_lifetime"]
     if lifetimes.size == 1:
-        return "Groups", "no set of clusters is clearly long-lived"
+        return "no set of clusters is clearly long-lived"
     if lifetimes.size == (labels >= 0).sum():
-        return "Groups", "no set of clusters clearly outlasts its members, so each is its own"
-    unit = f" {lifetimes.attrs['time_unit']}".rstrip()
-    return "Groups", "; ".join(
-        f"{np.flatnonzero(labels == group).tolist()} lasts {lifetime:.3g}{unit}"
+        return "no set of clusters clearly outlasts its members, so each is its own"
+    return "; ".join(
+        f"{np.flatnonzero(labels == group).tolist()} lasts {lifetime:.3g}{_unit(lifetimes)}"
         for group, lifetime in enumerate(lifetimes.values)
     )
 
 
-def _reality(analysis: xr.Dataset) -> tuple[str, str]:
+def _reality_text(analysis: xr.Dataset) -> str:
     noise = analysis["surrogate_explained_variance"]
-    answer = (
-        "more clustered than" if analysis["is_clustered"] else "not clearly more clustered than"
-    )
-    return "Reality", (
-        f"The record is {answer} red noise: k-means explains "
+    degree = "more" if analysis["is_clustered"] else "not clearly more"
+    return (
+        f"The record is {degree} clustered than red noise: k-means explains "
         f"{float(analysis['explained_variance']):.1%} of it, and {float(noise.min()):.1%} to "
         f"{float(noise.max()):.1%} of {noise.size} surrogates "
         f"(p = {float(analysis['p_value']):.2f}). Its halves agree to "

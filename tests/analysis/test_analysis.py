@@ -88,7 +88,7 @@ def test_intervals_cover_the_truth_nine_times_in_ten(monkeypatch):
 
     def shares_and_stays(tally):
         shares = tally.snapshots / tally.snapshots.sum()
-        return np.concatenate([shares, chain.shares_of_rows(tally.counts).diagonal()])
+        return np.concatenate([shares, chain.normalise_rows(tally.counts).diagonal()])
 
     for seed, labels in enumerate(walks(1500, 200)):
         blocked = answers.Labels(labels, 0 * labels, 1.0, seed).blocked(labels, 4)
