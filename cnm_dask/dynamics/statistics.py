@@ -1,37 +1,61 @@
-"""Statistics of evenly sampled trajectories, each an array (time, component)."""
+"""Statistics of evenly sampled trajectories, which are called pieces here.
+
+Each piece is an array (time, component). No lag and no segment of a spectrum spans two pieces.
+The central statistic is the autocorrelation about the mean m of all pieces,
+
+    R(lag) = mean over t of (x(t) - m) . (x(t + lag) - m),
+
+whose value R(0) is the energy of the fluctuation.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.fft import irfft, rfft
 
+# Values that are transformed at once. More save calls, and take more memory.
 _BATCH_VALUES = 2_000_000
-_PEAK_PROMINENCE = 0.2  # of R(0)
+# A peak of R marks a period if it stands out by this share of R(0), and by so many standard
+# errors. Lower values would find weaker oscillations, and also periods in noise.
+_PEAK_PROMINENCE = 0.2
+_PEAK_STANDARD_ERRORS = 5
+# The scored lags span so many periods, or else decay times. Longer ones would add mostly noise.
 _PERIODS_SCORED = 10
+_DECAY_TIMES_SCORED = 40
+# The decay time is the lag at which R has fallen by this factor.
+_DECAY_FACTOR = 5
+# A piece is at least this many times as long as a scored lag, so that its halves can show it too.
+_LENGTH_PER_LAG = 3
+# More bands would see narrower faults of a spectrum, but each band would be noisier.
 _BANDS = 12
+# Bands with less than this share of the power hold mostly leakage and rounding.
+_LEAST_BAND_SHARE = 1e-4
+# A band that a model leaves empty counts as 100 dB too weak, and not as infinitely so.
+_LEAST_POWER_RATIO = 1e-10
 # Halves are compared at a lag unless one has under this share of the other's pairs per snapshot.
 # It then ends in a few long trajectories, whose noise would excuse any error of a model.
 _LEAST_PAIR_RATIO = 0.1
 
 
 def autocorrelation(pieces: Sequence[np.ndarray], lags: int) -> np.ndarray:
-    """R(tau) about the mean, summed over components, each lag divided by its number of samples."""
+    """R at the first `lags` lags. Each lag is divided by its own number of pairs."""
     mean = _mean(pieces)
-    sums, samples = np.zeros(lags), np.zeros(lags)
+    sums = np.zeros(lags)
     for piece in pieces:
-        for batch in _batches(piece, mean):
+        for batch in _centred_batches(piece, mean):
             sums += lagged_products(batch, lags)
-        samples += (len(piece) - np.arange(lags)).clip(min=0)
-    return sums / samples
+    return sums / _pair_counts(pieces, lags)
 
 
 def lagged_products(series: np.ndarray, lags: int) -> np.ndarray:
     """The sum over time and components of x(t) x(t + lag), by FFT."""
     from scipy.fft import next_fast_len
 
+    # The padding keeps the end of the series from wrapping round to its start.
     size = next_fast_len(len(series) + lags, real=True)
     spectrum = rfft(series, size, axis=0)
-    return irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1), size)[:lags]
+    power = (spectrum.real**2 + spectrum.imag**2).sum(axis=1)
+    return irfft(power, size)[:lags]
 
 
 def autocorrelation_error(data: np.ndarray, model: np.ndarray) -> np.ndarray:
@@ -45,7 +69,7 @@ def power_spectrum(pieces: Sequence[np.ndarray], segment: int, step: float) -> n
     mean, window = _mean(pieces), np.hanning(segment + 1)[:-1]
     power, segments = np.zeros(segment // 2 + 1), 0
     for piece in (piece for piece in pieces if len(piece) >= segment):
-        for batch in _batches(piece, mean):
+        for batch in _centred_batches(piece, mean):
             cut = np.lib.stride_tricks.sliding_window_view(batch, segment, axis=0)[:: segment // 2]
             power += (np.abs(rfft(cut * window)) ** 2).sum(axis=(0, 1))
         segments += len(cut)
@@ -54,17 +78,15 @@ def power_spectrum(pieces: Sequence[np.ndarray], segment: int, step: float) -> n
 
 
 def spectrum_gap(data: np.ndarray, model: np.ndarray) -> np.ndarray:
-    """The RMS ratio of two spectra (the last axis) in dB, over up to twelve logarithmic bands.
-
-    Bands with under a ten-thousandth of the data's power do not count.
-    """
-    edges = np.unique(np.geomspace(1, max(2, len(data)), _BANDS + 1).astype(int))[:-1]
-    theirs, ours = (
-        np.add.reduceat(x, edges.clip(max=len(data) - 1), axis=-1) for x in (data, model)
-    )
-    counts = theirs > 1e-4 * theirs.sum()
-    levels = 10 * np.log10((ours[..., counts] / theirs[counts]).clip(min=1e-10))
-    return np.sqrt((levels**2).sum(axis=-1) / max(1, counts.sum()))
+    """The RMS ratio of two spectra (the last axis) in dB, over logarithmic bands of frequency."""
+    band_edges = np.unique(np.geomspace(1, max(2, len(data)), _BANDS + 1).astype(int))
+    band_starts = band_edges[:-1].clip(max=len(data) - 1)
+    data_power = np.add.reduceat(data, band_starts, axis=-1)
+    model_power = np.add.reduceat(model, band_starts, axis=-1)
+    is_counted = data_power > _LEAST_BAND_SHARE * data_power.sum()
+    ratios = model_power[..., is_counted] / data_power[is_counted]
+    decibels = 10 * np.log10(ratios.clip(min=_LEAST_POWER_RATIO))
+    return np.sqrt((decibels**2).sum(axis=-1) / max(1, is_counted.sum()))
 
 
 def halves_error(pieces: Sequence[np.ndarray], lags: int) -> float:
@@ -95,22 +117,24 @@ def halves_gap(early: Sequence[np.ndarray], late: Sequence[np.ndarray], lags: in
 def time_scales(pieces: Sequence[np.ndarray]) -> tuple[float, int]:
     """The period T_0 in steps (NaN if there is none), and a number of lags worth scoring.
 
-    The period is the lag of the autocorrelation's first clear peak. The lags span ten periods,
-    or forty times the lag at which R falls to a fifth, but at most a third of a trajectory.
+    The period is the lag of the autocorrelation's first clear peak.
     """
     from scipy.signal import find_peaks
 
-    longest = max(2, max(map(len, pieces)) // 3)
-    curve = autocorrelation(pieces, longest)
-    decayed = curve < curve[0] / 5
-    decay = int(decayed.argmax()) if decayed.any() else longest
+    most_lags = max(2, max(map(len, pieces)) // _LENGTH_PER_LAG)
+    curve = autocorrelation(pieces, most_lags)
+    has_decayed = curve < curve[0] / _DECAY_FACTOR
+    decay_time = int(has_decayed.argmax()) if has_decayed.any() else most_lags
     # Bartlett's estimate of the noise in the curve, which has peaks of its own.
-    noise = np.sqrt(2 * (curve[:decay] ** 2).sum() / sum(map(len, pieces)))
-    peaks, found = find_peaks(curve, prominence=max(_PEAK_PROMINENCE * curve[0], 5 * noise))
+    noise = np.sqrt(2 * (curve[:decay_time] ** 2).sum() / sum(map(len, pieces)))
+    least_prominence = max(_PEAK_PROMINENCE * curve[0], _PEAK_STANDARD_ERRORS * noise)
+    peaks, properties = find_peaks(curve, prominence=least_prominence)
     if not len(peaks):
-        return np.nan, min(longest, 4 * _PERIODS_SCORED * decay + 1)
-    period = float(peaks[found["prominences"] >= found["prominences"].max() / 2][0])
-    return period, min(longest, int(_PERIODS_SCORED * period) + 1)
+        return np.nan, min(most_lags, _DECAY_TIMES_SCORED * decay_time + 1)
+    # A harmonic can put a weak peak before that of the period.
+    is_clear = properties["prominences"] >= properties["prominences"].max() / 2
+    period = float(peaks[is_clear][0])
+    return period, min(most_lags, int(_PERIODS_SCORED * period) + 1)
 
 
 def bursts(pieces: Sequence[np.ndarray], threshold: float, rest: float) -> int:
@@ -120,12 +144,14 @@ def bursts(pieces: Sequence[np.ndarray], threshold: float, rest: float) -> int:
     """
     count = 0
     for signal in pieces:
-        above = signal[(signal > threshold) | (signal <= rest)] > threshold
-        count += int((above[1:] & ~above[:-1]).sum())
+        high_or_at_rest = signal[(signal > threshold) | (signal <= rest)]
+        is_high = high_or_at_rest > threshold
+        count += int((is_high[1:] & ~is_high[:-1]).sum())
     return count
 
 
 def shares(labels: np.ndarray, size: int) -> np.ndarray:
+    """The share of the labels that falls on each of `size` clusters."""
     return np.bincount(labels, minlength=size) / max(1, len(labels))
 
 
@@ -148,7 +174,8 @@ def _mean(pieces: Sequence[np.ndarray]) -> np.ndarray:
     return np.sum([piece.sum(axis=0) for piece in pieces], axis=0) / sum(map(len, pieces))
 
 
-def _batches(piece: np.ndarray, mean: np.ndarray) -> Iterator[np.ndarray]:
+def _centred_batches(piece: np.ndarray, mean: np.ndarray) -> Iterator[np.ndarray]:
+    """The piece less the mean, a few components at a time."""
     width = max(1, _BATCH_VALUES // len(piece))
     for start in range(0, piece.shape[1], width):
         yield piece[:, start : start + width] - mean[start : start + width]

@@ -6,20 +6,25 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.splits import Chronology
+from cnm_dask.data.splits import Chronology, is_uneven
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.errors import InputError, require_positive
 from cnm_dask.runtime.spooling import gathered
+
+# Keeps a time that is a whole number of steps from being rounded down, in any unit.
+_ROUNDING = 1e-6
+# A snapshot within this share of a step of the wanted time stands for it, as in calendar months.
+_STEP_SLACK = 0.25
 
 
 @dataclass(frozen=True)
 class Trajectories:
     """Arrays with a row for each snapshot. Trajectories follow each other."""
 
-    states: np.ndarray
-    elapsed: np.ndarray
-    trajectory: np.ndarray
-    step: float
+    states: np.ndarray  # coefficients as (snapshot, mode), or cluster labels
+    elapsed: np.ndarray  # the time on the record's clock
+    trajectory: np.ndarray  # the number of the snapshot's trajectory
+    step: float  # at which statistics sample the record
 
     @classmethod
     def of_paths(cls, paths: list[np.ndarray], step: float) -> "Trajectories":
@@ -30,6 +35,7 @@ class Trajectories:
 
     @classmethod
     def of_pod(cls, pod: xr.Dataset, states: np.ndarray | None = None) -> "Trajectories":
+        """From the group `/pod`, with its coefficients unless other `states` are given."""
         states = gathered(pod["coefficients"].variable) if states is None else states
         return cls(states, pod["elapsed"].values, pod["trajectory"].values, pod.attrs["time_step"])
 
@@ -39,6 +45,7 @@ class Trajectories:
         return replace(self, step=float(steps.mean())) if len(steps) else self
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """Cut values that have a row for each snapshot into a view for each trajectory."""
         if not len(self.trajectory):
             return []
         return np.split(values, np.flatnonzero(np.diff(self.trajectory)) + 1)
@@ -47,15 +54,8 @@ class Trajectories:
         """Each trajectory's values at even steps, which lags and spectra need."""
         pieces = []
         for piece, times in zip(self.split(values), self.split(self.elapsed), strict=True):
-            position = (times - times[0]) / self.step
-            if _is_uneven(position):
-                index = np.interp(
-                    np.arange(round(position[-1]) + 1), position, np.arange(len(times))
-                )
-                below = index.astype(int).clip(max=len(times) - 2)
-                share = (index - below).reshape(-1, *[1] * (piece.ndim - 1))
-                piece = (1 - share) * piece[below] + share * piece[below + 1]
-            pieces.append(piece)
+            steps = (times - times[0]) / self.step
+            pieces.append(_at_whole_steps(piece, steps) if is_uneven(steps) else piece)
         return pieces
 
     def resampled(self) -> "Trajectories":
@@ -84,7 +84,7 @@ class Trajectories:
 
     @property
     def is_uneven(self) -> bool:
-        return any(_is_uneven((t - t[0]) / self.step) for t in self.split(self.elapsed))
+        return any(is_uneven((times - times[0]) / self.step) for times in self.split(self.elapsed))
 
     def early(self, share: float) -> np.ndarray:
         """A mask of the first `share` of each trajectory."""
@@ -108,7 +108,8 @@ class Trajectories:
     def lag_count(self, max_lag: float) -> int:
         """The number of lags from 0 to `max_lag`."""
         require_positive("max_lag", max_lag)
-        count, longest = int(max_lag / self.step + 1e-6) + 1, max(self.lengths)
+        count = int(max_lag / self.step + _ROUNDING) + 1
+        longest = max(self.lengths)
         if not 2 <= count <= longest:
             raise InputError(
                 f"A largest lag of {max_lag:g} does not fit: it must lie between the step, "
@@ -119,6 +120,7 @@ class Trajectories:
     def network(
         self, labels: np.ndarray, centroids: np.ndarray, order: int, min_count: int
     ) -> Network:
+        """The table of transitions between these snapshots' clusters."""
         times = self.split(self.elapsed)
         return Network.from_labels(
             self.split(labels), order, times=times, centroids=centroids, min_count=min_count
@@ -127,12 +129,18 @@ class Trajectories:
 
 def latest_states(states: np.ndarray, elapsed: np.ndarray, step: float, count: int) -> np.ndarray:
     """Up to `count` states, `step` apart, that end with the last one."""
-    places = (elapsed - elapsed[-1]) / step
-    if np.abs(places[-count:] - np.arange(-len(places), 0)[-count:] - 1).max() <= 0.25:
+    steps = (elapsed - elapsed[-1]) / step
+    even_steps = np.arange(1 - len(steps), 1)
+    if np.abs(steps[-count:] - even_steps[-count:]).max() <= _STEP_SLACK:
         return states[-count:]
-    wanted = np.arange(max(1 - count, np.ceil(places[0] - 1e-6)), 1)
-    return np.column_stack([np.interp(wanted, places, column) for column in states.T])
+    wanted = np.arange(max(1 - count, np.ceil(steps[0] - _ROUNDING)), 1)
+    return np.column_stack([np.interp(wanted, steps, column) for column in states.T])
 
 
-def _is_uneven(position: np.ndarray) -> bool:
-    return np.abs(position - np.arange(len(position))).max() > 0.25
+def _at_whole_steps(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Interpolate values that were taken after `steps` steps linearly to 0, 1, 2, ... steps."""
+    whole_steps = np.arange(round(steps[-1]) + 1)
+    fractional_row = np.interp(whole_steps, steps, np.arange(len(steps)))
+    row = fractional_row.astype(int).clip(max=len(steps) - 2)
+    weight = np.expand_dims(fractional_row - row, tuple(range(1, values.ndim)))
+    return (1 - weight) * values[row] + weight * values[row + 1]

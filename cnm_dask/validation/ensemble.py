@@ -9,41 +9,47 @@ import numpy as np
 from cnm_dask.dynamics.interface import Path
 from cnm_dask.dynamics.trajectories import Trajectories
 
+# Values of one member that are held at once. With fewer, its paths are evaluated more often.
 _HELD_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
 class MatchedEnsemble:
-    members: list[list[Path]]
-    times: list[np.ndarray]
+    """Each member is a simulated record, so its statistics are as noisy as the real one's."""
+
+    members: list[list[Path]]  # a path for each trajectory
+    times: list[np.ndarray]  # at which each trajectory's path is sampled
 
     @classmethod
     def of(
         cls, record: Trajectories, sample: Callable[[float, int], Path], count: int
     ) -> "MatchedEnsemble":
         """`sample` takes a duration and the number of a random stream."""
-        lengths, step = record.lengths, record.step
-        members = [
-            [sample(max(1, n - 1) * step, own * len(lengths) + i) for i, n in enumerate(lengths)]
-            for own in range(count)
-        ]
-        return cls(members, [np.arange(length) * step for length in lengths])
+        durations = [max(1, length - 1) * record.step for length in record.lengths]
+        members = []
+        for member in range(count):
+            streams = enumerate(durations, start=member * len(durations))
+            members.append([sample(duration, stream) for stream, duration in streams])
+        return cls(members, [np.arange(length) * record.step for length in record.lengths])
 
     def through(self, values: Any) -> Iterator[list[np.ndarray]]:
         """For each member in turn, its trajectories through `values`."""
         for paths in self.members:
-            yield [path.through(values, t) for path, t in zip(paths, self.times, strict=True)]
+            pairs = zip(paths, self.times, strict=True)
+            yield [path.through(values, times) for path, times in pairs]
 
     def clusters(self) -> Iterator[np.ndarray]:
+        """For each member in turn, the cluster at each of its steps."""
         for paths in self.members:
-            yield np.concatenate([p.cluster_at(t) for p, t in zip(paths, self.times, strict=True)])
+            pairs = zip(paths, self.times, strict=True)
+            yield np.concatenate([path.cluster_at(times) for path, times in pairs])
 
     def summed(self, values: Any, *measures: Callable[..., np.ndarray]) -> list[np.ndarray]:
         """Each measure as (member, ...). They add up over components, so few are held at once."""
         width = max(1, _HELD_VALUES // sum(map(len, self.times)))
-        totals: list[Any] = [0.0] * len(measures)
+        totals: list[list[Any]] = [[0.0] * len(self.members) for _ in measures]
         for start in range(0, values.shape[1], width):
-            members = self.through(values[:, start : start + width])
-            found = zip(*([measure(p) for measure in measures] for p in members), strict=True)
-            totals = [total + np.array(part) for total, part in zip(totals, found, strict=True)]
-        return totals
+            for member, pieces in enumerate(self.through(values[:, start : start + width])):
+                for total, measure in zip(totals, measures, strict=True):
+                    total[member] += measure(pieces)
+        return [np.array(total) for total in totals]

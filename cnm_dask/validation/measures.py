@@ -1,5 +1,11 @@
-"""The `/validation` group: the record beside an ensemble of the model, and beside two baselines."""
+"""The `/validation` group: the record beside an ensemble of the model, and beside two baselines.
 
+Each group of measures comes from one function here, as a dictionary of variables. A name that ends
+in `_data` belongs to the record, and one that ends in `_model` to the ensemble. `verdict.py` says
+what the measures mean.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,11 +26,22 @@ from cnm_dask.dynamics.network.model import NetworkDynamics
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.validation.ensemble import MatchedEnsemble
 
+# Enough for a median and a range. Each member costs a simulation as long as the record.
 MEMBERS = 8
+# Few enough that each half of a short record can visit them all.
 _COARSE_CLUSTERS = 10
-_DENSITY_BINS = 60
+# A rule of thumb: halves that share less of their time show a transient or a trend.
 _RECURRING_OVERLAP = 0.4
+# A segment of the spectrum is twice the longest lag, so that both resolve the same frequencies.
+_SEGMENT_PER_LAG = 2
+# The most bins of the density. A short record gets the root of its length.
+_DENSITY_BINS = 60
+# A signal whose range is this share of its size is constant but for rounding.
+_CONSTANT_RANGE = 1e-12
+# A Gaussian signal spends about a thousandth of its time so many deviations above its mean.
 _BURST_DEVIATIONS = 3
+# The stored series serve plots only, so a long record's are cut.
+_STORED_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +51,7 @@ class Signal:
     name: str
     units: str
     values: np.ndarray
-    threshold: float | None
+    threshold: float | None  # of a burst; by default it follows from the values
 
 
 @dataclass(frozen=True)
@@ -49,43 +66,30 @@ class Reference:
 def validate(
     training: Training, dynamics: Dynamics, signal: Signal, reference: Reference | None
 ) -> xr.Dataset:
-    record, centroids, settings = training.record, training.centroids, training.settings
-    truth, placed, labels = record, record, training.labelled.states
-    level, seed, seen = signal.values.mean(), settings["random_state"], labels
-    at_fields = dynamics.at_fields(signal.values - level)[:, None]
-    if reference:
-        truth, placed = reference.record, replace(reference.record, states=reference.projected)
-        signal, seen = replace(signal, values=reference.signal), nearest(placed.states, centroids)
+    """Simulate an ensemble, and measure it beside the record, or else beside the `reference`."""
+    settings = training.settings
+    if reference is None:
+        reference = Reference(training.record, training.record.states, signal.values)
+        labels = training.labelled.states
+    else:
+        labels = nearest(reference.projected, training.centroids)
+    record = reference.record
+    projected = replace(record, states=reference.projected)
 
-    def twins(model: Dynamics) -> MatchedEnsemble:
-        return MatchedEnsemble.of(truth, partial(model.sample, seed=seed), MEMBERS)
+    pieces = record.evenly(record.states)
+    period, lags = stats.time_scales(pieces)
+    if settings["max_lag"] is not None:
+        lags = record.lag_count(settings["max_lag"])
+    ensemble = _ensemble(training, dynamics, record)
 
-    states, model = truth.evenly(truth.states), twins(dynamics)
-    period, lags = stats.time_scales(states)
-    lags = lags if settings["max_lag"] is None else truth.lag_count(settings["max_lag"])
-    correlations = _correlations(record.step, states, lags, model, stats.compact(dynamics.points))
-    data, first_order = (correlations[f"autocorrelation_{own}"][1] for own in ("data", "model"))
-    points, markov = stats.compact(centroids), MarkovDynamics.learn(training)
-    is_first_order = settings["order"] == settings["min_count"] == 1
-    if not (is_first_order and dynamics.walks_the_table):
-        plainest = replace(training, settings={**settings, "order": 1, "min_count": 1})
-        correlation = partial(stats.autocorrelation, lags=lags)
-        (first_order,) = twins(NetworkDynamics.learn(plainest)).summed(points, correlation)
-    diffusing = markov_autocorrelation(markov.chain, points, max(map(len, states)), lags)
-    resolved = stats.shares(labels, len(centroids)) @ (centroids**2).sum(1)
-    signals = [[level + path[:, 0] for path in paths] for paths in model.through(at_fields)]
-    variables = (
-        correlations
-        | _baselines(data, first_order, diffusing)
-        | _populations(placed, seen, len(centroids), model, dynamics.points, seed)
-        | _extremes(truth, signal, signals)
-        | {
-            "markov_matrix": markov.to_dataset()["matrix"].variable,
-            "resolved_share": resolved / float(training.pod["total_energy"]),
-            "period": period * record.step,
-        }
-        | dynamics.own_measures([paths[0] for paths in model.members])
-    )
+    variables = _correlations(record, pieces, lags, ensemble, stats.compact(dynamics.points))
+    variables |= _baselines(training, dynamics, record, variables)
+    variables |= _populations(training, projected, labels, ensemble, dynamics.points)
+    simulated_signals = _simulated_signals(signal.values, dynamics, ensemble)
+    variables |= _extremes(record, replace(signal, values=reference.signal), simulated_signals)
+    variables["resolved_share"] = _resolved_share(training)
+    variables["period"] = period * record.step
+    variables |= dynamics.own_measures([paths[0] for paths in ensemble.members])
     if "time_delay" in variables:
         variables["time_delay_over_period"] = variables["time_delay"] / variables["period"]
     validation = xr.Dataset(variables, {"member": np.arange(MEMBERS)})
@@ -96,120 +100,203 @@ def completed(validation: xr.Dataset, pod: xr.Dataset, clusters: xr.Dataset) -> 
     """With the measures that follow from the others, which a store of the first release lacks."""
     if "energy_share" in validation:
         return validation
-    points, data = stats.compact(clusters["centroid"].values), validation["autocorrelation_data"]
-    shares = stats.shares(clusters["label"].values, len(points))
+    centroids = stats.compact(clusters["centroid"].values)
+    shares = stats.shares(clusters["label"].values, len(centroids))
     chain = MarkovModel(validation["markov_matrix"].values, shares)
-    curve = own_autocorrelation(chain, points, len(data))
-    cut_off = max(0.0, float(pod["total_energy"] - pod["energy"].sum()))
-    spectra = validation["spectrum_data"].values, validation["spectrum_model"].values.mean(axis=0)
+    data_curve = validation["autocorrelation_data"].values
+    chain_curve = own_autocorrelation(chain, centroids, len(data_curve))
+    beyond_rank = max(0.0, float(pod["total_energy"] - pod["energy"].sum()))
+    whole_energy = validation["energy_data"] + beyond_rank
+    model_spectrum = validation["spectrum_model"].values.mean(axis=0)
     return validation.assign(
-        energy_share=validation["energy_model"].median() / (validation["energy_data"] + cut_off),
-        spectrum_gap=stats.spectrum_gap(*spectra),
-        autocorrelation_markov_chain=("lag", curve),
-        markov_chain_error=stats.autocorrelation_error(data.values, curve),
+        energy_share=validation["energy_model"].median() / whole_energy,
+        spectrum_gap=stats.spectrum_gap(validation["spectrum_data"].values, model_spectrum),
+        autocorrelation_markov_chain=("lag", chain_curve),
+        markov_chain_error=stats.autocorrelation_error(data_curve, chain_curve),
     )
 
 
+def _ensemble(training: Training, dynamics: Dynamics, record: Trajectories) -> MatchedEnsemble:
+    sample = partial(dynamics.sample, seed=training.settings["random_state"])
+    return MatchedEnsemble.of(record, sample, MEMBERS)
+
+
 def _correlations(
-    step: float, states: list[np.ndarray], lags: int, model: MatchedEnsemble, points: Any
+    record: Trajectories,
+    pieces: list[np.ndarray],
+    lags: int,
+    ensemble: MatchedEnsemble,
+    points: Any,
 ) -> dict[str, Any]:
-    segment = min(max(map(len, states)), 2 * lags)
-    correlation = partial(stats.autocorrelation, lags=lags)
-    spectrum = partial(stats.power_spectrum, segment=segment, step=step)
-    data, (curves, spectra) = correlation(states), model.summed(points, correlation, spectrum)
-    errors = stats.autocorrelation_error(data, curves)
+    """Autocorrelations, energies and spectra. `pieces` are the record's states at even steps."""
+    segment = min(max(map(len, pieces)), _SEGMENT_PER_LAG * lags)
+    autocorrelation = partial(stats.autocorrelation, lags=lags)
+    spectrum = partial(stats.power_spectrum, segment=segment, step=record.step)
+    data_curve = autocorrelation(pieces)
+    model_curves, model_spectra = ensemble.summed(points, autocorrelation, spectrum)
+    errors = stats.autocorrelation_error(data_curve, model_curves)
     return {
-        "lag": np.arange(lags) * step,
-        "autocorrelation_data": ("lag", data),
-        "autocorrelation_model": (("member", "lag"), curves),
+        "lag": np.arange(lags) * record.step,
+        "autocorrelation_data": ("lag", data_curve),
+        "autocorrelation_model": (("member", "lag"), model_curves),
         "autocorrelation_error": np.median(errors),
         "member_error": ("member", errors),
-        "halves_error": stats.halves_error(states, lags),
-        "energy_data": data[0],
-        "energy_model": ("member", curves[:, 0]),
-        "frequency": np.fft.rfftfreq(segment, step),
-        "spectrum_data": ("frequency", spectrum(states)),
-        "spectrum_model": (("member", "frequency"), spectra),
+        "halves_error": stats.halves_error(pieces, lags),
+        "energy_data": data_curve[0],
+        "energy_model": ("member", model_curves[:, 0]),
+        "frequency": np.fft.rfftfreq(segment, record.step),
+        "spectrum_data": ("frequency", spectrum(pieces)),
+        "spectrum_model": (("member", "frequency"), model_spectra),
     }
 
 
-def _baselines(data: np.ndarray, first: np.ndarray, diffusing: np.ndarray) -> dict[str, Any]:
+def _baselines(
+    training: Training, dynamics: Dynamics, record: Trajectories, correlations: dict[str, Any]
+) -> dict[str, Any]:
+    """The autocorrelations of the first-order network and of the Markov chain."""
+    _, data_curve = correlations["autocorrelation_data"]
+    lags = len(data_curve)
+    settings = training.settings
+    if dynamics.walks_the_table and settings["order"] == settings["min_count"] == 1:
+        _, first_order_curves = correlations["autocorrelation_model"]
+    else:
+        first_order_curves = _first_order_autocorrelation(training, record, lags)
+    first_order_errors = stats.autocorrelation_error(data_curve, first_order_curves)
+    markov = MarkovDynamics.learn(training)
+    centroids = stats.compact(training.centroids)
+    markov_curve = markov_autocorrelation(markov.chain, centroids, max(record.lengths), lags)
     return {
-        "autocorrelation_first_order": (("member", "lag"), first),
-        "autocorrelation_markov": ("lag", diffusing),
-        "first_order_error": np.median(stats.autocorrelation_error(data, first)),
-        "markov_error": stats.autocorrelation_error(data, diffusing),
+        "autocorrelation_first_order": (("member", "lag"), first_order_curves),
+        "autocorrelation_markov": ("lag", markov_curve),
+        "first_order_error": np.median(first_order_errors),
+        "markov_error": stats.autocorrelation_error(data_curve, markov_curve),
+        "markov_matrix": markov.to_dataset()["matrix"].variable,
     }
+
+
+def _first_order_autocorrelation(training: Training, record: Trajectories, lags: int) -> np.ndarray:
+    """As (member, lag)."""
+    first_order = replace(training, settings={**training.settings, "order": 1, "min_count": 1})
+    network = NetworkDynamics.learn(first_order)
+    ensemble = _ensemble(training, network, record)
+    centroids = stats.compact(training.centroids)
+    (curves,) = ensemble.summed(centroids, partial(stats.autocorrelation, lags=lags))
+    return curves
 
 
 def markov_autocorrelation(
     markov: MarkovModel, points: np.ndarray, steps: int, lags: int
 ) -> np.ndarray:
     """The paper's: one run of `steps` from each centroid, weighted by the fixed point."""
-    root = np.sqrt(markov.asymptotic)
-    runs = (expected_departure(markov, component, steps) * root for component in points.T)
+    weights = np.sqrt(markov.asymptotic)
+    runs = (expected_departure(markov, component, steps) * weights for component in points.T)
     return sum(stats.lagged_products(run, lags) for run in runs) / (steps - np.arange(lags))
 
 
+def _resolved_share(training: Training) -> float:
+    """The share of the energy that remains if each snapshot is replaced by its centroid."""
+    shares = stats.shares(training.labelled.states, len(training.centroids))
+    resolved_energy = shares @ (training.centroids**2).sum(axis=1)
+    return resolved_energy / float(training.pod["total_energy"])
+
+
 def _populations(
+    training: Training,
     record: Trajectories,
     labels: np.ndarray,
-    size: int,
-    model: MatchedEnsemble,
+    ensemble: MatchedEnsemble,
     points: Any,
-    seed: int | None,
 ) -> dict[str, Any]:
-    centres = quick_centres(record.states, min(size, _COARSE_CLUSTERS), seed)
-    coarse = nearest(record.states, centres)
-    # The nearest centre has the least of these scores, and they are linear in the state.
-    products = model.through(points @ centres.T[: points.shape[1]])
-    scores = ((centres**2).sum(axis=1) - 2 * np.concatenate(own) for own in products)
-    early = record.early(0.5)
-    overlap = np.minimum(
-        *(stats.shares(coarse[half], len(centres)) for half in (early, ~early))
-    ).sum()
+    """The shares of time in the model's clusters and in coarse ones, and whether they recur."""
+    n_clusters = len(training.centroids)
+    seed = training.settings["random_state"]
+    centres = quick_centres(record.states, min(n_clusters, _COARSE_CLUSTERS), seed)
+    coarse_labels = nearest(record.states, centres)
+    n_coarse = len(centres)
+
+    is_early = record.early(0.5)
+    early_shares = stats.shares(coarse_labels[is_early], n_coarse)
+    late_shares = stats.shares(coarse_labels[~is_early], n_coarse)
+    overlap = np.minimum(early_shares, late_shares).sum()
+
     steps = [np.diff(t, append=t[-1] + record.step) for t in record.split(record.elapsed)]
     dwell = np.concatenate(steps) / np.concatenate(steps).sum()
-    visited = model.clusters()
+    model_shares = [stats.shares(visited, n_clusters) for visited in ensemble.clusters()]
+    coarse_model_shares = [
+        stats.shares(visited, n_coarse) for visited in _nearest_centres(ensemble, points, centres)
+    ]
     return {
-        "cluster": np.arange(size),
-        "probability_data": ("cluster", np.bincount(labels, dwell, size)),
-        "probability_model": (("member", "cluster"), [stats.shares(v, size) for v in visited]),
-        "coarse_probability_data": ("coarse_cluster", np.bincount(coarse, dwell, len(centres))),
-        "coarse_probability_model": (
-            ("member", "coarse_cluster"),
-            [stats.shares(own.argmin(1), len(centres)) for own in scores],
-        ),
+        "cluster": np.arange(n_clusters),
+        "probability_data": ("cluster", np.bincount(labels, dwell, n_clusters)),
+        "probability_model": (("member", "cluster"), model_shares),
+        "coarse_probability_data": ("coarse_cluster", np.bincount(coarse_labels, dwell, n_coarse)),
+        "coarse_probability_model": (("member", "coarse_cluster"), coarse_model_shares),
         "halves_overlap": overlap,
         "recurs": overlap >= _RECURRING_OVERLAP,
     }
 
 
+def _nearest_centres(
+    ensemble: MatchedEnsemble, points: Any, centres: np.ndarray
+) -> Iterator[np.ndarray]:
+    """For each member in turn, the nearest centre c at each step.
+
+    It has the least |c|^2 - 2 x.c, which is linear in the state x, so no state need be formed.
+    """
+    squared_norms = (centres**2).sum(axis=1)
+    for products in ensemble.through(points @ centres.T[: points.shape[1]]):
+        yield (squared_norms - 2 * np.concatenate(products)).argmin(axis=1)
+
+
+def _simulated_signals(
+    fitted_signal: np.ndarray, dynamics: Dynamics, ensemble: MatchedEnsemble
+) -> list[list[np.ndarray]]:
+    """The signal along each path of each member."""
+    # The state 0 is the plain mean of the snapshots, even where their steps are uneven.
+    at_origin = fitted_signal.mean()
+    at_fields = dynamics.at_fields(fitted_signal - at_origin)[:, None]
+    return [[at_origin + piece[:, 0] for piece in pieces] for pieces in ensemble.through(at_fields)]
+
+
 def _extremes(
     record: Trajectories, signal: Signal, members: list[list[np.ndarray]]
 ) -> dict[str, Any]:
-    data, threshold = record.evenly(signal.values), signal.threshold
+    """The signal's series, density and bursts."""
+    pieces = record.evenly(signal.values)
+    level = signal.values.mean()
+    threshold = signal.threshold
     if threshold is None:
-        threshold = signal.values.mean() + _BURST_DEVIATIONS * signal.values.std()
-    joined = [np.concatenate(pieces) for pieces in (data, *members)]
-    span = min(x.min() for x in joined), max(x.max() for x in joined)
-    if span[1] - span[0] <= 1e-12 * abs(span[0]):
-        span = span[0] - 0.5 - abs(span[0]) / 2, span[0] + 0.5 + abs(span[0]) / 2
-    edges = np.linspace(*span, min(_DENSITY_BINS, round(len(joined[0]) ** 0.5)) + 1)
-    densities = [np.histogram(values, edges, density=True)[0] for values in joined]
-    attrs = {"long_name": signal.name} | ({"units": signal.units} if signal.units else {})
-    counts: dict[str, Any] = {}
-    # A path through centroids zigzags, and crosses a threshold several times in one burst.
-    for name, rest in (("bursts", min(threshold, signal.values.mean())), ("crossings", threshold)):
-        counts[f"{name}_data"] = stats.bursts(data, threshold, rest)
-        counts[f"{name}_model"] = "member", [stats.bursts(x, threshold, rest) for x in members]
-    shown = min(len(data[0]), 1_000_000)
-    return {
-        "series_data": ("step", data[0][:shown], attrs),
-        "series_model": ("step", members[0][0][:shown], attrs),
+        threshold = level + _BURST_DEVIATIONS * signal.values.std()
+    attrs = {"long_name": signal.name}
+    if signal.units:
+        attrs["units"] = signal.units
+
+    samples = [np.concatenate(series) for series in (pieces, *members)]
+    edges = _bin_edges(samples)
+    densities = [np.histogram(sample, edges, density=True)[0] for sample in samples]
+    stored_steps = min(len(pieces[0]), _STORED_STEPS)
+    variables: dict[str, Any] = {
+        "series_data": ("step", pieces[0][:stored_steps], attrs),
+        "series_model": ("step", members[0][0][:stored_steps], attrs),
         "value": ("value", (edges[1:] + edges[:-1]) / 2, attrs),
         "density_data": ("value", densities[0]),
         "density_model": (("member", "value"), densities[1:]),
         "threshold": ((), float(threshold), attrs),
-        **counts,
     }
+    # A path through centroids zigzags, and crosses a threshold several times in one burst.
+    for name, rest in (("bursts", min(threshold, level)), ("crossings", threshold)):
+        model_counts = [stats.bursts(member, threshold, rest) for member in members]
+        variables[f"{name}_data"] = stats.bursts(pieces, threshold, rest)
+        variables[f"{name}_model"] = ("member", model_counts)
+    return variables
+
+
+def _bin_edges(samples: list[np.ndarray]) -> np.ndarray:
+    """Bins that cover all samples, of which the first is the record's."""
+    low = min(sample.min() for sample in samples)
+    high = max(sample.max() for sample in samples)
+    if high - low <= _CONSTANT_RANGE * abs(low):
+        high = low + 0.5 + abs(low) / 2
+        low = low - 0.5 - abs(low) / 2
+    n_bins = min(_DENSITY_BINS, round(len(samples[0]) ** 0.5))
+    return np.linspace(low, high, n_bins + 1)

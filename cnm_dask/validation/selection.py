@@ -1,8 +1,13 @@
-"""The sweep over K and L, and the rule that picks from it."""
+"""The sweep over K and L, and the rule that picks from it.
+
+A network is built from one half of the record, and scored by its autocorrelation error on the
+other. The choice is the smallest table whose error is within one standard error of the best.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,13 +25,17 @@ from cnm_dask.validation.ensemble import MatchedEnsemble
 
 SCORES = ("held-out", "in-sample")
 
+# The default grid. Its steps grow, because the error changes ever more slowly with K and L.
 _CLUSTERS = (5, 10, 20, 50, 100, 200)
 _ORDERS = (1, 2, 3, 5, 8, 12, 17, 23, 30)
+# With fewer, a default K would come close to giving each snapshot a cluster of its own.
 _SNAPSHOTS_PER_CLUSTER = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep:
+    """The settings of a sweep. `clusters` and `orders` are None for the default grid."""
+
     clusters: Sequence[int] | None = None
     orders: Sequence[int] | None = None
     score: str = "held-out"
@@ -47,60 +56,39 @@ class Sweep:
             require_integer("order", order)
 
 
+class _Fold(NamedTuple):
+    is_training: np.ndarray  # a mask of the snapshots from which the network is built
+    target: np.ndarray  # the autocorrelation of the snapshots on which it is scored
+
+
+class _Score(NamedTuple):
+    table_rows: float
+    replays: bool
+    member_error: np.ndarray
+
+
 def sweep(record: Trajectories, plan: Sweep) -> xr.Dataset:
     """The `/selection` group. Each K is clustered once, and each (K, L) scored in its own task."""
-    whole = np.ones(len(record.states), dtype=bool)
-    early = record.early(0.5)
-    # Each half is scored on the other. One way round alone would reward a model whose bias
-    # happens to point the way the two halves differ.
-    masks = [(early, ~early), (~early, early)] if plan.score == "held-out" else [(whole, whole)]
-    shortest = record.where(masks[0][1])
-    if len(shortest.states) < 2:
-        raise InputError("The trajectories are too short to hold a half out. Score in-sample.")
-    if plan.max_lag is None:
-        lags = min(stats.time_scales(record.evenly(record.states))[1], max(shortest.lengths))
-    else:
-        lags = shortest.lag_count(plan.max_lag)
-    folds = []
-    for training, scored in masks:
-        part = record.where(scored)
-        if not np.ptp(part.states, axis=0).any():
-            raise InputError("One half of the record is constant. Cut it off, or score in-sample.")
-        folds.append((training, stats.autocorrelation(part.evenly(part.states), lags)))
-
-    unit = kmeans.normalised(record.states)
-    most = max(2, len(unit) // _SNAPSHOTS_PER_CLUSTER)
-    wanted = sorted(set(plan.clusters or [k for k in _CLUSTERS if k <= most] or [most]))
-    require_affordable(min(wanted[-1], len(unit)), *unit.shape)
-    distinct = kmeans.count_distinct(unit, wanted[-1])
-    if plan.clusters:
-        kmeans.require_distinct(unit, wanted[-1])
-    counts = sorted({min(count, distinct) for count in wanted})
+    folds = _folds(record, plan)
+    points = kmeans.normalised(record.states)
+    counts = _cluster_counts(points, plan)
     orders = sorted(set(plan.orders or _ORDERS))
+    scores = _score_grid(record, points, plan, folds, counts, orders)
 
-    graph, scores = Graph(), []
-    shared = [graph.share(name, value) for name, value in (("record", record), ("plan", plan))]
-    points, scoring = graph.share("points", unit), graph.share("folds", folds)
-    for count in counts:
-        sample = graph.add("sample", kmeans.sample_of, points, count, plan.seed)
-        centres = kmeans.restarts(graph, sample, count, plan.seed)
-        clusters = graph.add("label", _labelled, shared[0], points, centres)
-        scores += [
-            graph.add("score", _score, *shared, clusters, order, scoring) for order in orders
-        ]
-    results = np.reshape(graph.run("Choice of K and L", scores), (len(counts), len(orders), -1))
     grid = ("clusters", "order")
+    shape = (len(counts), len(orders))
+    member_error = np.reshape([score.member_error for score in scores], (*shape, plan.members))
     selection = xr.Dataset(
         {
-            "table_rows": (grid, results[..., 0]),
-            "replays": (grid, results[..., 1] == 1),
-            "member_error": ((*grid, "member"), results[..., 2:]),
-            "error": (grid, np.median(results[..., 2:], axis=-1)),
+            "table_rows": (grid, np.reshape([score.table_rows for score in scores], shape)),
+            "replays": (grid, np.reshape([score.replays for score in scores], shape)),
+            "member_error": ((*grid, "member"), member_error),
+            "error": (grid, np.median(member_error, axis=-1)),
         },
         coords={"clusters": counts, "order": orders},
         attrs={
             "score": plan.score,
-            "max_lag": (lags - 1) * record.step,
+            "max_lag": (len(folds[0].target) - 1) * record.step,
             "min_count": plan.min_count,
         },
     )
@@ -116,18 +104,83 @@ def choose(selection: xr.Dataset) -> tuple[int, int]:
             "The record has too few cluster visits for any of these orders. Try lower orders or "
             "more clusters, or give both numbers yourself."
         )
-    honest = error.where(~selection["replays"])
-    if selection.attrs["score"] == "held-out" and honest.notnull().any():
-        error = honest
+    without_replay = error.where(~selection["replays"])
+    if selection.attrs["score"] == "held-out" and without_replay.notnull().any():
+        error = without_replay
     best = selection["member_error"].isel(error.argmin(...))  # type: ignore[arg-type]
-    noise = float(best.std(ddof=1)) / np.sqrt(best.size)
-    size = selection["table_rows"].where(error <= error.min() + noise)
+    standard_error = float(best.std(ddof=1)) / np.sqrt(best.size)
+    size = selection["table_rows"].where(error <= error.min() + standard_error)
     simplest = size.isel(size.argmin(...))  # type: ignore[arg-type]
     return int(simplest["clusters"]), int(simplest["order"])
 
 
-def _labelled(record: Trajectories, unit: np.ndarray, centres: np.ndarray) -> kmeans.Clusters:
-    labels = kmeans.filled(unit, kmeans.nearest(unit, centres), len(centres))
+def _folds(record: Trajectories, plan: Sweep) -> list[_Fold]:
+    if plan.score == "held-out":
+        # Each half is scored on the other. One way round alone would reward a model whose bias
+        # happens to point the way the two halves differ.
+        is_early = record.early(0.5)
+        training_masks = [is_early, ~is_early]
+    else:
+        training_masks = [np.ones(len(record.states), dtype=bool)]
+    scored_parts = [record.where(mask) for mask in reversed(training_masks)]
+    shortest = scored_parts[0]
+    if len(shortest.states) < 2:
+        raise InputError("The trajectories are too short to hold a half out. Score in-sample.")
+    if plan.max_lag is None:
+        _, lags = stats.time_scales(record.evenly(record.states))
+        lags = min(lags, max(shortest.lengths))
+    else:
+        lags = shortest.lag_count(plan.max_lag)
+    folds = []
+    for is_training, part in zip(training_masks, scored_parts, strict=True):
+        if not np.ptp(part.states, axis=0).any():
+            raise InputError("One half of the record is constant. Cut it off, or score in-sample.")
+        folds.append(_Fold(is_training, stats.autocorrelation(part.evenly(part.states), lags)))
+    return folds
+
+
+def _cluster_counts(points: np.ndarray, plan: Sweep) -> list[int]:
+    """The values of K to try. Default ones are cut to what the record can fill."""
+    most = max(2, len(points) // _SNAPSHOTS_PER_CLUSTER)
+    defaults = [count for count in _CLUSTERS if count <= most] or [most]
+    wanted = plan.clusters or defaults
+    require_affordable(min(max(wanted), len(points)), *points.shape)
+    distinct = kmeans.count_distinct(points, max(wanted))
+    if plan.clusters:
+        kmeans.require_distinct(points, max(wanted))
+    return sorted({min(count, distinct) for count in wanted})
+
+
+def _score_grid(
+    record: Trajectories,
+    points: np.ndarray,
+    plan: Sweep,
+    folds: list[_Fold],
+    counts: list[int],
+    orders: list[int],
+) -> list[_Score]:
+    """The scores of all orders for the first K, then for the second, and so on."""
+    graph = Graph()
+    shared_record = graph.share("record", record)
+    shared_plan = graph.share("plan", plan)
+    shared_points = graph.share("points", points)
+    shared_folds = graph.share("folds", folds)
+    tasks = []
+    for count in counts:
+        sample = graph.add("sample", kmeans.sample_of, shared_points, count, plan.seed)
+        centres = kmeans.restarts(graph, sample, count, plan.seed)
+        clusters = graph.add("label", _clusters_around, shared_record, shared_points, centres)
+        tasks += [
+            graph.add("score", _score, shared_record, shared_plan, clusters, order, shared_folds)
+            for order in orders
+        ]
+    return list(graph.run("Choice of K and L", tasks))
+
+
+def _clusters_around(
+    record: Trajectories, points: np.ndarray, centres: np.ndarray
+) -> kmeans.Clusters:
+    labels = kmeans.filled(points, kmeans.nearest(points, centres), len(centres))
     return kmeans.describe(record.states, labels)
 
 
@@ -136,26 +189,22 @@ def _flight(network: Network, plan: Sweep, duration: float, member: int) -> Flig
 
 
 def _score(
-    record: Trajectories,
-    plan: Sweep,
-    clusters: kmeans.Clusters,
-    order: int,
-    folds: list[tuple[np.ndarray, np.ndarray]],
-) -> np.ndarray:
-    """Table rows, whether it replays, and each member's error; NaN if the order is too high."""
-    points, squares = stats.compact(clusters.centroids), np.zeros(plan.members)
-    for training, target in folds:
-        part = record.where(training)
+    record: Trajectories, plan: Sweep, clusters: kmeans.Clusters, order: int, folds: list[_Fold]
+) -> _Score:
+    """A member's error is its RMS over the folds, or NaN if the order is too high for one."""
+    centroids = stats.compact(clusters.centroids)
+    squared_errors = np.zeros(plan.members)
+    for is_training, target in folds:
+        part = record.where(is_training)
+        labels = clusters.labels[is_training]
         try:
-            network = part.network(
-                clusters.labels[training], clusters.centroids, order, plan.min_count
-            )
+            network = part.network(labels, clusters.centroids, order, plan.min_count)
         except InputError:
-            return np.full(2 + plan.members, np.nan)
-        twins = MatchedEnsemble.of(part, partial(_flight, network, plan), plan.members)
-        for member, paths in enumerate(twins.through(points)):
-            curve = stats.autocorrelation(paths, len(target))
-            squares[member] += stats.autocorrelation_error(target, curve) ** 2
+            return _Score(np.nan, False, np.full(plan.members, np.nan))
+        ensemble = MatchedEnsemble.of(part, partial(_flight, network, plan), plan.members)
+        for member, pieces in enumerate(ensemble.through(centroids)):
+            curve = stats.autocorrelation(pieces, len(target))
+            squared_errors[member] += stats.autocorrelation_error(target, curve) ** 2
     network = record.network(clusters.labels, clusters.centroids, order, plan.min_count)
-    replays = measure_replay(network, record.split(clusters.labels)).replays
-    return np.array([len(network.count), replays, *np.sqrt(squares / len(folds))])
+    replay = measure_replay(network, record.split(clusters.labels))
+    return _Score(float(len(network.count)), replay.replays, np.sqrt(squared_errors / len(folds)))

@@ -1,4 +1,9 @@
-"""Whether a model does more than play its record back."""
+"""Whether a model does more than play its record back.
+
+At a high order each history occurs once, so a walk has no choice but to follow the record. Two
+signs together show this: most histories have a single successor, and most of those in the
+record's second half are new.
+"""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -10,8 +15,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.network.visits import Visits, rank_rows, visit_starts
 
+# Rules of thumb. Stricter ones would also blame good models of nearly periodic records.
 _MOSTLY_DETERMINISTIC = 0.8
 _MOSTLY_KNOWN = 0.5
+# Copied stretches that are measured in all walks together. Each costs a few searches of the record.
 _STRETCHES = 100
 
 
@@ -30,7 +37,8 @@ class Replay:
 
 def measure_replay(network: Network, labels: Sequence[np.ndarray]) -> Replay:
     """`labels` are those that the network was built from, with an array for each trajectory."""
-    chain, width = network._chain, network.order + 1
+    chain = network._chain
+    width = network.order + 1
     visits = [piece[visit_starts(piece)[:-1]] for piece in labels]
     windows = [sliding_window_view(piece, width) for piece in visits if len(piece) >= width]
     state = chain.record_state[rank_rows(np.concatenate(windows))[0]]
@@ -44,31 +52,42 @@ def measure_replay(network: Network, labels: Sequence[np.ndarray]) -> Replay:
 
 
 def copied_stretch(walks: Sequence[Visits], labels: Sequence[np.ndarray]) -> float:
-    """Cut walks into the longest runs of visits that also stand in the record. The result is the
-    duration of the run in which a random moment lies, on average.
+    """For how long a walk follows the record, on average over its moments.
+
+    The walks are cut into the longest runs of visits that also stand in the record.
     """
     # As text, because searching in a string is fast.
     record = "\0".join(_as_text(piece[visit_starts(piece)]) for piece in labels)
     durations = []
     for walk in walks:
-        path, start = _as_text(walk.cluster), 0
+        path = _as_text(walk.cluster)
+        last = len(path) - 1
+        start = 0
         for _ in range(max(1, _STRETCHES // len(walks))):
             stop = start + _longest_match(path, start, record)
-            durations.append(walk.time[min(stop, len(path) - 1)] - walk.time[start])
-            if (start := stop) >= len(path) - 1:
+            durations.append(walk.time[min(stop, last)] - walk.time[start])
+            if stop >= last:
                 break
+            start = stop
     return float(np.average(durations, weights=durations))
 
 
 def _longest_match(path: str, start: int, record: str) -> int:
+    """The length of the longest run from `start` on that stands in the record, and at least 1."""
+
     def is_new(length: int) -> bool:
         return path[start : start + length] not in record
 
-    left, bound = len(path) - start, 2
-    while bound < left and not is_new(bound):
+    # Double the length until the run is new, and then bisect.
+    remaining = len(path) - start
+    bound = 2
+    while bound < remaining and not is_new(bound):
         bound *= 2
-    return max(1, bisect_left(range(min(bound, left) + 1), True, bound // 2, key=is_new) - 1)
+    lengths = range(min(bound, remaining) + 1)
+    shortest_new = bisect_left(lengths, True, lo=bound // 2, key=is_new)
+    return max(1, shortest_new - 1)
 
 
 def _as_text(clusters: np.ndarray) -> str:
+    """A character for each visit. The character 0 stays free to part trajectories."""
     return (clusters + 1).astype("<u4").tobytes().decode("utf-32-le", "surrogatepass")
