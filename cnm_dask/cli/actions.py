@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import cnm_dask as cnm
+from cnm_dask import summary
 from cnm_dask.cli import tables
 from cnm_dask.cli.flags import in_flags
 from cnm_dask.cli.options import Where
@@ -19,7 +20,6 @@ from cnm_dask.runtime.paths import Location, locate, locate_locally
 from cnm_dask.settings import ModelSettings
 from cnm_dask.store import run_io
 from cnm_dask.store.output import require_apart
-from cnm_dask.summary import text as summary
 
 # The largest eddies last some 40 time units, and the record holds a hundred of them.
 _DEMO_SNAPSHOTS = 4000

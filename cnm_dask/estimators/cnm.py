@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import xarray as xr
 
+from cnm_dask import summary
 from cnm_dask.data.anomalies import for_months
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.docstrings import documented
@@ -25,7 +26,6 @@ from cnm_dask.settings import ModelSettings, check_setting
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import require_free_name
 from cnm_dask.store.writing import portable
-from cnm_dask.summary import text as summary
 
 log = logging.getLogger(__name__)
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import xarray as xr
 
+from cnm_dask import summary
 from cnm_dask.docstrings import documented
 from cnm_dask.errors import InputError
 from cnm_dask.estimators.cnm import CNM
@@ -16,7 +17,6 @@ from cnm_dask.runtime.paths import PathLike
 from cnm_dask.settings import ControlSettings
 from cnm_dask.store.run import Run
 from cnm_dask.store.writing import portable
-from cnm_dask.summary import text as summary
 
 log = logging.getLogger(__name__)
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from cnm_dask import summary
 from cnm_dask.data.sources import is_path
 from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -31,7 +32,6 @@ from cnm_dask.store.run_io import (
     require_unchanged,
 )
 from cnm_dask.store.writing import portable
-from cnm_dask.summary import text as summary
 from cnm_dask.validation.selection import Sweep, sweep
 
 log = logging.getLogger(__name__)

@@ -12,6 +12,7 @@ from string import Template
 
 from matplotlib.figure import Figure
 
+from cnm_dask import summary
 from cnm_dask.__about__ import __version__
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.plots import movies
@@ -20,7 +21,6 @@ from cnm_dask.plots.saving import require_target, write_whole
 from cnm_dask.runtime.paths import Location
 from cnm_dask.store.output import require_apart
 from cnm_dask.store.run import Run
-from cnm_dask.summary import text as summary
 from cnm_dask.validation.measures import Signal, validate
 
 _FRAMES = 40
