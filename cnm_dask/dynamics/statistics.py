@@ -66,15 +66,24 @@ def autocorrelation_error(data: np.ndarray, model: np.ndarray) -> np.ndarray:
 
 def power_spectrum(pieces: Sequence[np.ndarray], segment: int, step: float) -> np.ndarray:
     """Welch's one-sided density, summed over components, at `rfftfreq(segment, step)`."""
-    mean, window = _mean(pieces), np.hanning(segment + 1)[:-1]
-    power, segments = np.zeros(segment // 2 + 1), 0
-    for piece in (piece for piece in pieces if len(piece) >= segment):
+    # This gives the segments that `welch` averages. With SciPy 1.17, `welch` itself took up to
+    # ten times as long on short segments.
+    from scipy.signal import spectrogram
+
+    mean = _mean(pieces)
+    overlap = segment - max(1, segment // 2)
+    power = np.zeros(segment // 2 + 1)
+    n_segments = 0
+    for piece in pieces:
+        if len(piece) < segment:
+            continue
         for batch in _centred_batches(piece, mean):
-            cut = np.lib.stride_tricks.sliding_window_view(batch, segment, axis=0)[:: segment // 2]
-            power += (np.abs(rfft(cut * window)) ** 2).sum(axis=(0, 1))
-        segments += len(cut)
-    power[1 : (segment + 1) // 2] *= 2
-    return power * step / (segments * (window**2).sum())
+            _, centres, densities = spectrogram(
+                batch, 1 / step, "hann", segment, overlap, detrend=False, axis=0
+            )
+            power += densities.sum(axis=(1, 2))
+        n_segments += len(centres)
+    return power / n_segments
 
 
 def spectrum_gap(data: np.ndarray, model: np.ndarray) -> np.ndarray:

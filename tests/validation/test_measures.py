@@ -35,6 +35,13 @@ def test_the_spectrum_is_welchs():
     np.testing.assert_allclose(stats.power_spectrum([series], 64, 0.1), expected)
 
 
+def test_each_segment_of_each_trajectory_counts_once_in_the_spectrum():
+    wave = np.cos(2 * np.pi * np.arange(64) / 8)[:, None]
+    # Seven segments with the variance 1/2, one with 9/2, and a piece too short for a segment.
+    spectrum = stats.power_spectrum([wave, 3 * wave[:16], 9 * wave[:8]], 16, 0.1)
+    assert spectrum.sum() / (16 * 0.1) == pytest.approx((7 / 2 + 9 / 2) / 8)
+
+
 def test_a_period_is_found_only_where_there_is_one():
     assert stats.time_scales([np.sin(2 * np.pi * np.arange(2000) / 25)[:, None]]) == (25, 251)
     assert np.isnan(stats.time_scales([RNG.standard_normal((2000, 1))])[0])
