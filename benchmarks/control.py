@@ -18,6 +18,8 @@ from cnm_dask.dynamics.control.mapping import pace_ratio
 from cnm_dask.dynamics.control.propagation import Guide, Steering, propagated_record
 from cnm_dask.dynamics.trajectories import Trajectories
 
+STEP = 0.015  # between the snapshots of cnm.systems.lorenz
+
 
 def record(rho, seed):
     start = np.random.default_rng([rho, seed]).normal((0, 0, 25), 5)
@@ -25,21 +27,24 @@ def record(rho, seed):
 
 
 def as_record(dataset):
-    return Trajectories.of_paths([dataset.to_dataarray().values.T], 0.015)
+    return Trajectories.of_paths([dataset.to_dataarray().values.T], STEP)
 
 
 def scores(method, rho, seed):
-    truth, cases = record(rho, seed), {case: record(case, seed) for case in (26, 30)}
+    truth = record(rho, seed)
+    cases = {case: record(case, seed) for case in (26, 30)}
     model = cnm.CNMc(250, 83, method=method, max_lag=10, random_state=seed)
-    v, control = model.fit(cases, rho, reference=truth).validation_, model.control_
+    model.fit(cases, rho, reference=truth)
+    validation = model.validation_
+    control = model.control_
     simulated_z = model.reconstruct(model.simulate()).z.mean()
     return {
-        "error": v.autocorrelation_error,
+        "error": validation.autocorrelation_error,
         "error of the predicted record": control.prediction_error,
         "nearer neighbour": control.neighbor_error[0],
         "other neighbour": control.neighbor_error[1],
         "mean z, %": 100 * (simulated_z / truth.z.mean() - 1),
-        "R(0), %": 100 * (v.energy_model.median() / v.energy_data - 1),
+        "R(0), %": 100 * (validation.energy_model.median() / validation.energy_data - 1),
         "pace, %": 100 * (pace_ratio(as_record(truth), Trajectories.of_pod(model._fitted.pod)) - 1),
     }
 
@@ -57,20 +62,23 @@ def report(method, rho, seeds):
 
 def guide(dataset):
     case = as_record(dataset)
-    found = describe(case.states, nearest(case.states, quick_centres(case.states, 250, seed=0)))
-    networks = (case.network(found.labels, found.centroids, order, 1) for order in (83, 1))
+    clusters = describe(case.states, nearest(case.states, quick_centres(case.states, 250, seed=0)))
+    networks = (case.network(clusters.labels, clusters.centroids, order, 1) for order in (83, 1))
     return Guide(*networks, case.states)
 
 
 def loops(states):
     """The peak of z in each loop, and the time until the next."""
     peaks, _ = find_peaks(states[:, 2], prominence=5)
-    return states[peaks[:-1], 2], np.diff(peaks) * 0.015
+    return states[peaks[:-1], 2], np.diff(peaks) * STEP
 
 
 def bias():
     """How long a loop takes in the paper's method, and how much of that its size explains."""
-    same, twin, low, high = (guide(record(*case)) for case in ((28, 0), (28, 1), (26, 0), (30, 0)))
+    same = guide(record(28, seed=0))
+    twin = guide(record(28, seed=1))
+    low = guide(record(26, seed=0))
+    high = guide(record(30, seed=0))
     true_peaks, true_times = loops(same.snapshots)
     by_size = np.argsort(true_peaks)
     for title, guides, weights, steering in (
@@ -79,7 +87,7 @@ def bias():
         ("two networks at 28, corrected", [same, twin], (0.5, 0.5), Steering(correction=True)),
         ("26 and 30", [low, high], (0.5, 0.5), Steering()),
     ):
-        states = propagated_record(guides, weights, steering, 30_000, 0.015, seed=0).states
+        states = propagated_record(guides, weights, steering, 30_000, STEP, seed=0).states
         peaks, times = loops(states)
         expected = np.interp(peaks, true_peaks[by_size], true_times[by_size])
         print(
@@ -96,5 +104,6 @@ if __name__ == "__main__":
         bias()
     else:
         report(sys.argv[1], 28, seeds=7)
-    for rho in (27, 29) if sys.argv[1] == "map" else ():
-        report("map", rho, seeds=3)
+    if sys.argv[1] == "map":
+        report("map", 27, seeds=3)
+        report("map", 29, seeds=3)

@@ -22,26 +22,30 @@ import cnm_dask as cnm
 
 def plain_table(labels, order):
     visits = [(label, len(list(run))) for label, run in groupby(labels.tolist())]
-    clusters, seen = [label for label, _ in visits], defaultdict(lambda: defaultdict(list))
+    clusters = [label for label, _ in visits]
+    seen = defaultdict(lambda: defaultdict(list))
     for i in range(order, len(visits) - 1):
         seen[tuple(clusters[i - order : i])][clusters[i]].append(
             (visits[i - 1][1] + visits[i][1]) / 2
         )
     table = {}
-    for past, found in seen.items():
-        counts = np.array([len(times) for times in found.values()])
-        table[past] = list(found), counts / counts.sum(), [sum(t) / len(t) for t in found.values()]
+    for past, times_to in seen.items():
+        counts = np.array([len(times) for times in times_to.values()])
+        mean_times = [sum(times) / len(times) for times in times_to.values()]
+        table[past] = list(times_to), counts / counts.sum(), mean_times
     return table
 
 
 def plain_walk(table, duration):
     past = first = next(iter(table))
-    now, path = 0.0, []
+    now = 0.0
+    path = []
     while now < duration:
         past = past if past in table else first
         destinations, probabilities, times = table[past]
         pick = np.random.choice(len(destinations), p=probabilities)
-        past, now = (*past[1:], destinations[pick]), now + times[pick]
+        past = (*past[1:], destinations[pick])
+        now += times[pick]
         path.append((past[-1], now))
     return path
 
@@ -54,7 +58,8 @@ def compare(name, ours, plain):
 
 def speed(path, clusters, order):
     labels = cnm.CNM(clusters, order).fit(path).labels_.values
-    network, table = cnm.Network.from_labels(labels, order), plain_table(labels, order)
+    network = cnm.Network.from_labels(labels, order)
+    table = plain_table(labels, order)
     print(path.stem)
     compare(
         "table", lambda: cnm.Network.from_labels(labels, order), lambda: plain_table(labels, order)

@@ -1,5 +1,8 @@
 """Which cycle and trend a record loses, and which of its months are kept.
 
+At each point, c + sum_k (a_k cos(2 pi k t / P) + b_k sin(2 pi k t / P)) + d (t - t_0) / S is fitted
+by least squares, and taken off.
+
 This only describes the anomalies. `pod.blocks.Blocks` forms them, as it hands out each block.
 """
 
@@ -25,6 +28,8 @@ TERM = "cycle_term"
 _SLACK = 1.005
 # A term that the sampling hides, such as the sine at two samples a period, is left at zero.
 _HIDDEN = 1e-9
+# For pointing out a cycle that was left in: as many harmonics as `remove_cycle=` takes by default.
+_TESTED_HARMONICS = 3
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Cycle:
 
     @classmethod
     def of(cls, group: xr.Dataset) -> Self:
-        return cls(**{own.name: group.attrs[own.name] for own in fields(cls)})
+        return cls(**{field.name: group.attrs[field.name] for field in fields(cls)})
 
     @property
     def terms(self) -> list[str]:
@@ -67,7 +72,7 @@ class Anomalies(Snapshots):
     whole: Timeline  # of all that are read
     kept: np.ndarray  # a mask over those
     cycle: Cycle
-    times: np.ndarray  # theirs, as the cycle counts time
+    times: np.ndarray  # of all that are read, as the cycle counts time
     amplitudes: xr.Dataset | None = None  # None if they are to be fitted
 
     @property
@@ -85,7 +90,7 @@ def as_read(snapshots: Snapshots) -> Snapshots:
     """The record as the source holds it."""
     if not isinstance(snapshots, Anomalies):
         return snapshots
-    plain = {own.name: getattr(snapshots, own.name) for own in fields(Snapshots)}
+    plain = {field.name: getattr(snapshots, field.name) for field in fields(Snapshots)}
     record = np.zeros(len(snapshots.kept), snapshots.record.dtype)
     return replace(Snapshots(**plain), timeline=snapshots.whole, record=record)
 
@@ -103,6 +108,7 @@ def anomalies_of(snapshots: Snapshots, settings: Any) -> Snapshots:
     whole = snapshots.timeline
     kept = _month_mask(whole, settings.months)
     timeline = _seasons(whole, kept)
+    # The run's clock starts at the first kept date.
     times = whole.elapsed + (timeline.elapsed[0] - whole.elapsed[kept.argmax()])
     cycle = Cycle(0.0, 0)
     if settings.remove_cycle is not None:
@@ -124,7 +130,8 @@ def less_stored_cycle(snapshots: Snapshots, stored: xr.Dataset, clock: Clock) ->
     """New snapshots as anomalies from the cycle that a fit has `stored`, if it has one."""
     if not stored:
         return snapshots
-    whole, cycle = snapshots.timeline, Cycle.of(stored)
+    whole = snapshots.timeline
+    cycle = Cycle.of(stored)
     if whole.clock.unit and clock.unit and clock.origin is None and whole.clock.unit != clock.unit:
         raise InputError(
             f"These snapshots count time in {whole.clock.unit}, and the stored cycle in "
@@ -145,16 +152,19 @@ def less_stored_cycle(snapshots: Snapshots, stored: xr.Dataset, clock: Clock) ->
 
 def cycle_values(stored: xr.Dataset, stamps: np.ndarray, clock: Clock) -> np.ndarray:
     """What the stored amplitudes are multiplied by at these stamps, as (time, term)."""
-    _warn_if_undetermined(stored, times := cycle_times(stamps, clock))
+    times = cycle_times(stamps, clock)
+    _warn_if_undetermined(stored, times)
     return Cycle.of(stored).at(times)
 
 
 def cycle_times(stamps: np.ndarray, clock: Clock) -> np.ndarray:
     """Stamps on a run's clock. They must be of its kind, or the phase would be a guess."""
     origin = np.array([0.0 if clock.origin is None else clock.origin])
-    if (theirs := kind_of_time(stamps)) != (ours := kind_of_time(origin)):
+    given = kind_of_time(stamps)
+    fitted = kind_of_time(origin)
+    if given != fitted:
         raise InputError(
-            f"The stored cycle follows {ours}, but these times are {theirs}, so their place in it "
+            f"The stored cycle follows {fitted}, but these times are {given}, so their place in it "
             "is unknown. Give them stamps like the record's, and leave out `dt=`."
         )
     if calendar_of(stamps) is None:
@@ -163,6 +173,7 @@ def cycle_times(stamps: np.ndarray, clock: Clock) -> np.ndarray:
 
 
 def kind_of_time(stamps: np.ndarray) -> str:
+    """In words, for messages. Stamps of the same kind can be compared."""
     if calendar := calendar_of(stamps):
         return f"dates of the {calendar} calendar"
     return "durations" if stamps.dtype.kind == "m" else "plain numbers"
@@ -180,8 +191,13 @@ def for_months(snapshots: Snapshots, months: int | Sequence[int] | None, drop: b
     if not isinstance(snapshots, Anomalies):
         return only(snapshots, kept)
     whole = only(as_read(snapshots), kept)
-    times, everything = snapshots.times[kept], kept[kept]
-    return replace(snapshots, **vars(whole), whole=whole.timeline, kept=everything, times=times)
+    return replace(
+        snapshots,
+        **vars(whole),
+        whole=whole.timeline,
+        kept=np.ones(np.count_nonzero(kept), bool),
+        times=snapshots.times[kept],
+    )
 
 
 def only(snapshots: Snapshots, kept: np.ndarray) -> Snapshots:
@@ -195,22 +211,25 @@ def cycle_shares(
     coefficients: np.ndarray, total_energy: float, timeline: Timeline
 ) -> dict[str, float]:
     """The share of the variance in an annual and a daily cycle, where the record can show one."""
-    shares, count = {}, len(coefficients)
+    shares = {}
+    count = len(coefficients)
     for name in ("year", "day"):
         try:
-            design = _cycle(timeline, name, 3).at(timeline.elapsed)
+            design = _cycle(timeline, name, _TESTED_HARMONICS).at(timeline.elapsed)
         except InputError:
             continue
         axes, sizes, _ = np.linalg.svd(design, full_matrices=False)
         axes = axes[:, sizes > _HIDDEN * sizes[0]]
-        if (free := count - axes.shape[1]) > 0:
+        degrees_of_freedom = count - axes.shape[1]
+        if degrees_of_freedom > 0:
             share = ((axes.T @ coefficients) ** 2).sum() / (count * total_energy)
             # Less what as many terms would explain of noise.
-            shares[name] = max(0.0, float(1 - (1 - share) * (count - 1) / free))
+            shares[name] = max(0.0, float(1 - (1 - share) * (count - 1) / degrees_of_freedom))
     return shares
 
 
 def _cycle(timeline: Timeline, which: str | float, harmonics: int) -> Cycle:
+    """With as many of the harmonics as the step resolves. Raises if the record cannot show it."""
     if isinstance(which, str):
         calendar = _require_dates(
             timeline, f"`remove_cycle={which!r}`", "Give the period as a number"
@@ -219,13 +238,15 @@ def _cycle(timeline: Timeline, which: str | float, harmonics: int) -> Cycle:
     else:
         period = float(which)
     unit = f" {timeline.clock.unit}".rstrip()
-    if 2 * period > _SLACK * (span := _span(timeline)):
+    span = _span(timeline)
+    if 2 * period > _SLACK * span:
         raise InputError(
             f"A cycle of {period:.6g}{unit} is longer than half the record, which spans "
             f"{span:.6g}{unit}, so it cannot be told from the anomalies. Use a longer record, or "
             "leave out `remove_cycle=`."
         )
-    if not (resolved := int(_SLACK * period / (2 * timeline.step))):
+    resolved = int(_SLACK * period / (2 * timeline.step))
+    if not resolved:
         raise InputError(
             f"Snapshots that are {timeline.step:.6g}{unit} apart cannot show a cycle of "
             f"{period:.6g}{unit}. Give a longer period, or leave out `remove_cycle=`."
@@ -242,7 +263,9 @@ def _day(clock: Clock) -> float:
 
 
 def _require_dates(timeline: Timeline, setting: str, cure: str) -> str:
-    if (calendar := calendar_of(timeline.stamps)) is None:
+    """The name of the record's calendar."""
+    calendar = calendar_of(timeline.stamps)
+    if calendar is None:
         raise InputError(
             f"{setting} needs dates, but this record's times are {kind_of_time(timeline.stamps)}. "
             f"{cure}, or use a source with dates and no `dt=`."
@@ -265,7 +288,8 @@ def _month_mask(timeline: Timeline, months: int | Sequence[int] | None) -> np.nd
     if months is None:
         return np.ones(len(timeline.stamps), bool)
     _require_dates(timeline, "`months=`", "Leave it out")
-    if not (kept := _lie_in(timeline, months)).any():
+    kept = _lie_in(timeline, months)
+    if not kept.any():
         raise InputError(
             f"No snapshot from {timeline.stamps[0]} to {timeline.stamps[-1]} lies in "
             f"`months={np.atleast_1d(months).tolist()}`. Choose other months or another record."
@@ -283,9 +307,12 @@ def _seasons(timeline: Timeline, kept: np.ndarray) -> Timeline:
         return timeline
     rows = np.flatnonzero(kept)
     goes_on = (np.diff(rows) == 1) & (np.diff(timeline.trajectory[rows]) == 0)
-    stamps, elapsed, clock = timeline.stamps[rows], timeline.elapsed[rows], timeline.clock
+    stamps = timeline.stamps[rows]
+    elapsed = timeline.elapsed[rows]
+    clock = timeline.clock
     if clock.origin is not None:
-        elapsed, clock = elapsed - elapsed[0], Clock(clock.unit, stamps[0])
+        elapsed = elapsed - elapsed[0]
+        clock = Clock(clock.unit, stamps[0])
     return replace(
         timeline,
         stamps=stamps,
@@ -299,19 +326,18 @@ def _seasons(timeline: Timeline, kept: np.ndarray) -> Timeline:
 
 
 def _cut(field: Field, time_dim: str, kept: np.ndarray) -> Field:
+    """The field with only the snapshots in a mask, as slices of its parts where that pays."""
     parts = []
     starts = accumulate((part.sizes[time_dim] for part in field.parts), initial=0)
     for part, start in zip(field.parts, starts, strict=False):
-        own = kept[start : start + part.sizes[time_dim]]
-        edges = np.flatnonzero(np.diff(own, prepend=False, append=False)).reshape(-1, 2)
+        wanted = kept[start : start + part.sizes[time_dim]]
+        stretches = np.flatnonzero(np.diff(wanted, prepend=False, append=False)).reshape(-1, 2)
         chunk = part.encoding.get("preferred_chunks", {}).get(time_dim, 1)
-        # Pieces within one chunk would each decode it. NetCDF, though, reads a list row by row.
-        if (
-            len(edges) * chunk > 2 * len(own)
-            and len(edges) > 1
-            and "chunksizes" not in part.encoding
-        ):
-            parts.append(part.isel({time_dim: np.flatnonzero(own)}))
+        # Slices within one chunk would each decode it. NetCDF, though, reads a list row by row.
+        share_chunks = len(stretches) > 1 and len(stretches) * chunk > 2 * len(wanted)
+        is_netcdf = "chunksizes" in part.encoding
+        if share_chunks and not is_netcdf:
+            parts.append(part.isel({time_dim: np.flatnonzero(wanted)}))
         else:
-            parts += [part.isel({time_dim: slice(a, b)}) for a, b in edges.tolist()]
+            parts += [part.isel({time_dim: slice(*ends)}) for ends in stretches.tolist()]
     return replace(field, parts=tuple(parts))

@@ -5,6 +5,7 @@ import numpy as np
 from cnm_dask.data.clock import is_dated
 
 DAY = 86_400_000_000  # microseconds
+# The mean length of a year in each CF calendar. All Gregorian ones count as "standard".
 YEAR_DAYS = {
     "standard": 365.2425,
     "julian": 365.25,
@@ -34,7 +35,8 @@ def microseconds(dates: np.ndarray) -> np.ndarray:
 def calendar_parts(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The months since January of the year 0, and the microseconds since that month began."""
     if dates.dtype == object:
-        months, days = np.array([(12 * d.year + d.month - 1, d.day - 1) for d in dates]).T
+        months = np.array([12 * date.year + date.month - 1 for date in dates])
+        days = np.array([date.day - 1 for date in dates])
         return months, days * DAY + microseconds(dates) % DAY
     starts = dates.astype("datetime64[M]")
     return starts.astype(np.int64) + 12 * 1970, microseconds(dates) - microseconds(starts)

@@ -1,4 +1,9 @@
-"""Paths from centroid to centroid, and what all dynamics of that kind share."""
+"""Paths from centroid to centroid, and what all dynamics of that kind share.
+
+A path passes the centroid c_i at the time t_i. In between it is a weighted sum of centroids: on a
+linear flight, (1 - a) c_i + a c_(i+1) with a = (t - t_i) / (t_(i+1) - t_i). The weights do not
+depend on the centroids, so the same path gives coefficients, single signals and whole fields.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,13 +14,15 @@ import xarray as xr
 
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.lazy import lazily
-from cnm_dask.dynamics.network.visits import Visits
+from cnm_dask.dynamics.network.visits import NO_VISIT, Visits
 from cnm_dask.errors import InputError
 
 # A knot's pull on a cubic spline at least halves with each knot in between,
 # so beyond this many it is below rounding.
 _SPLINE_REACH = 56
 _BYTES_PER_VISIT = 50  # in the walk, in the simulation and in its graph
+# Times may lie this share of a step past a path's end, because stamps are rounded.
+_END_SLACK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,14 +44,16 @@ class Flight:
         if self.interpolation == "nearest":
             return values[self.cluster_at(times)]
         visits = self.near(times.min(), times.max()).visits
-        knots, at = values[visits.cluster], visits.time
+        knots = values[visits.cluster]
         if self.interpolation == "spline":
             from scipy.interpolate import CubicSpline
 
-            return CubicSpline(at, knots, bc_type="natural")(times)
-        leg = (np.searchsorted(at, times, side="right") - 1).clip(0, len(knots) - 2)
-        alpha = ((times - at[leg]) / (at[leg + 1] - at[leg]))[:, None]
-        return (1 - alpha) * knots[leg] + alpha * knots[leg + 1]
+            return CubicSpline(visits.time, knots, bc_type="natural")(times)
+        leg = (np.searchsorted(visits.time, times, side="right") - 1).clip(0, len(knots) - 2)
+        departure = visits.time[leg]
+        arrival = visits.time[leg + 1]
+        progress = ((times - departure) / (arrival - departure))[:, None]
+        return (1 - progress) * knots[leg] + progress * knots[leg + 1]
 
 
 @dataclass(frozen=True)
@@ -63,8 +72,8 @@ class CentroidDynamics:
 
     def held_bytes(self, duration: float) -> float:
         record = self.training.labelled
-        changes = np.count_nonzero(np.diff(record.states)) / len(record.states)
-        return _BYTES_PER_VISIT * changes * duration / record.step
+        visits_per_step = np.count_nonzero(np.diff(record.states)) / len(record.states)
+        return _BYTES_PER_VISIT * visits_per_step * duration / record.step
 
     def at_fields(self, fluctuation: np.ndarray) -> np.ndarray:
         labels = self.training.labelled.states
@@ -72,7 +81,8 @@ class CentroidDynamics:
 
     def kept(self, paths: Sequence[Flight]) -> xr.Dataset:
         shape = len(paths), max(len(path.visits.time) for path in paths)
-        clusters, times = np.full(shape, -1, np.int32), np.full(shape, np.nan)
+        clusters = np.full(shape, NO_VISIT, np.int32)
+        times = np.full(shape, np.nan)
         for member, visits in enumerate(path.visits for path in paths):
             clusters[member, : len(visits.time)] = visits.cluster
             times[member, : len(visits.time)] = visits.time
@@ -81,18 +91,28 @@ class CentroidDynamics:
         return xr.Dataset(coords=coords, attrs={"interpolation": paths[0].interpolation})
 
     def weights_of(self, simulation: xr.Dataset, elapsed: np.ndarray) -> xr.DataArray:
-        names = ("visit_cluster", "visit_time")
-        if not set(names) <= set(simulation.coords):
-            raise InputError(
-                "This simulation has lost its visits. Reconstruct first and average afterwards, "
-                "or use inverse_transform."
-            )
-        both: Any = (np.atleast_2d(simulation[n].transpose(..., "visit").values) for n in names)
-        walks = [Visits(c[c >= 0], t[c >= 0]) for c, t in zip(*both, strict=True)]
-        last = min(walk.time[-1] for walk in walks) + 1e-3 * self.training.pod.attrs["time_step"]
+        walks = _stored_walks(simulation)
+        slack = _END_SLACK * self.training.pod.attrs["time_step"]
+        last = min(walk.time[-1] for walk in walks) + slack
         if elapsed.min() < 0 or elapsed.max() > last:
             raise InputError("Select times within the simulated span, or simulate for longer.")
         paths = [Flight(walk, simulation.attrs["interpolation"]) for walk in walks]
         weights, _ = lazily(paths, np.eye(len(self.points)), elapsed)
         amounts = xr.DataArray(weights, dims=("member", "time", "cluster"))
         return amounts.squeeze([dim for dim in ("member", "time") if dim not in simulation.dims])
+
+
+def _stored_walks(simulation: xr.Dataset) -> list[Visits]:
+    """Each member's visits, from the coordinates that `CentroidDynamics.kept` gave."""
+    if not {"visit_cluster", "visit_time"} <= set(simulation.coords):
+        raise InputError(
+            "This simulation has lost its visits. Reconstruct first and average afterwards, "
+            "or use inverse_transform."
+        )
+    all_clusters = np.atleast_2d(simulation["visit_cluster"].transpose(..., "visit").values)
+    all_times = np.atleast_2d(simulation["visit_time"].transpose(..., "visit").values)
+    walks = []
+    for clusters, times in zip(all_clusters, all_times, strict=True):
+        is_visit = clusters > NO_VISIT
+        walks.append(Visits(clusters[is_visit], times[is_visit]))
+    return walks

@@ -1,4 +1,8 @@
-"""The cluster-based Markov model (Kaiser et al., J. Fluid Mech. 754, 2014), as a baseline."""
+"""The cluster-based Markov model (Kaiser et al., J. Fluid Mech. 754, 2014), as a baseline.
+
+The probabilities of the clusters advance by one step as p <- P p. Here P_kj is the share of the
+record's steps from the cluster j that end in k.
+"""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -15,7 +19,12 @@ from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.network.visits import Visits, label_sequences
 from cnm_dask.errors import InputError, require_integer
 
+# A departure from the fixed point is followed until it has fallen to this share of its first size.
 _DECAYED = 1e-6
+# An estimate for a simulation, in which each step is a visit and is drawn into a Python list.
+_BYTES_PER_STEP = 60
+# The values that the autocorrelation stacks at once: 8 MB, however many modes there are.
+_BATCH_VALUES = 1_000_000
 # Overlaps shorter than this share of a step come from rounding, and are no transitions.
 _SLIVER = 1e-6
 
@@ -186,11 +195,11 @@ class MarkovDynamics(CentroidDynamics):
     def go_on(
         self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
     ) -> Continuation:
-        paths = [self._path(recent.labels[-1], horizon, own) for own in seed.spawn(members)]
-        return Continuation(paths, 1, 1)
+        paths = [self._path(recent.labels[-1], horizon, stream) for stream in seed.spawn(members)]
+        return Continuation(paths, matched=1, used=1)
 
     def held_bytes(self, duration: float) -> float:
-        return 60 * duration / self.training.labelled.step  # each step is a visit
+        return _BYTES_PER_STEP * duration / self.training.labelled.step
 
     def warm_up(self, labels: np.ndarray) -> int:
         return 0
@@ -199,14 +208,16 @@ class MarkovDynamics(CentroidDynamics):
         return {"replays": False}
 
     @cached_property
-    def _thresholds(self) -> list[list[float]]:
+    def _cumulative_probability(self) -> list[list[float]]:
+        """As (from, to), in lists, which a Python loop reads faster than arrays."""
         running = self.chain.matrix.cumsum(axis=0)
         return (running / running[-1]).T.tolist()
 
     def _path(self, first: int, duration: float, seed: np.random.SeedSequence) -> Flight:
-        step, labels = self.training.labelled.step, [first]
+        step = self.training.labelled.step
+        labels = [first]
         for draw in np.random.default_rng(seed).random(ceil(duration / step)).tolist():
-            labels.append(bisect_right(self._thresholds[labels[-1]], draw))
+            labels.append(bisect_right(self._cumulative_probability[labels[-1]], draw))
         return Flight(Visits(np.array(labels, np.int32), np.arange(len(labels)) * step), "nearest")
 
 
@@ -252,16 +263,23 @@ def _long_run(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
 
 
 def own_autocorrelation(markov: MarkovModel, points: np.ndarray, lags: int) -> np.ndarray:
-    """R(lag) of an endless run of the chain through `points`, summed over their columns."""
-    points, steps = points - markov.asymptotic @ points, isqrt(lags) + 1
-    leap, curve = np.linalg.matrix_power(markov.matrix, steps), np.zeros((steps, steps))
-    # A lag is so many leaps and so many steps, which saves most of the products.
-    for part in np.array_split(points, 1 + points.size * steps // 1_000_000, axis=1):
-        near, far = [markov.asymptotic[:, None] * part], [part]
-        for _ in range(steps - 1):
-            near.append(markov.matrix @ near[-1])
-            far.append(leap.T @ far[-1])
-        curve += np.tensordot(far, near, axes=((1, 2), (1, 2)))
+    """R(lag) of an endless run of the chain through `points`, summed over their columns.
+
+    With the centred points x and the probabilities p, R(n) = x . P^n (p x). Each lag is so many
+    leaps of about sqrt(lags) steps and so many single steps, which saves most of the products.
+    """
+    points = points - markov.asymptotic @ points
+    steps_per_leap = isqrt(lags) + 1
+    leap = np.linalg.matrix_power(markov.matrix, steps_per_leap)
+    curve = np.zeros((steps_per_leap, steps_per_leap))  # (leaps, single steps)
+    n_batches = 1 + points.size * steps_per_leap // _BATCH_VALUES
+    for columns in np.array_split(points, n_batches, axis=1):
+        stepped = [markov.asymptotic[:, None] * columns]
+        leapt = [columns]
+        for _ in range(steps_per_leap - 1):
+            stepped.append(markov.matrix @ stepped[-1])
+            leapt.append(leap.T @ leapt[-1])
+        curve += np.tensordot(leapt, stepped, axes=((1, 2), (1, 2)))
     return curve.ravel()[:lags]
 
 

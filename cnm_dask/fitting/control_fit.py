@@ -1,4 +1,9 @@
-"""One CNMc fit: a POD of all cases, a predicted record, and an ordinary model of that record."""
+"""One CNMc fit: a POD of all cases, a predicted record, and an ordinary model of that record.
+
+Three sets of coordinates are in use. The joint POD holds all sources, with any reference. The
+prediction is made in the basis of the cases alone, so that a reference has no say in it. The model
+is then fitted in the predicted record's own POD, whose fields are combinations of the snapshots.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -31,6 +36,9 @@ from cnm_dask.validation.measures import Reference, Signal
 
 log = logging.getLogger(__name__)
 
+# Fewer have no complete transition, and no curvature for a spline.
+_FEWEST_SNAPSHOTS = 3
+
 
 @dataclass(frozen=True)
 class _Basis:
@@ -41,7 +49,8 @@ class _Basis:
 
     @classmethod
     def of(cls, states: np.ndarray) -> "_Basis":
-        centred = states - (mean := states.mean(axis=0))
+        mean = states.mean(axis=0)
+        centred = states - mean
         _, axes = solve_eigenproblem(centred.T @ centred, None, single=False)
         return cls(mean, axes * signs_of(centred @ axes))
 
@@ -74,9 +83,10 @@ class ControlFit(Fit):
             )
         records = [*cases.values(), *([reference] if self.has_reference else [])]
         super().__init__(records, settings, *places)
-        if np.bincount(self.snapshots.record).min() < 3:
+        if np.bincount(self.snapshots.record).min() < _FEWEST_SNAPSHOTS:
             raise InputError(
-                "A case or the reference has fewer than 3 snapshots. Check its source."
+                f"A case or the reference has fewer than {_FEWEST_SNAPSHOTS} snapshots. "
+                "Check its source."
             )
 
     def _records(self, data: Any) -> list[Any]:
@@ -90,28 +100,15 @@ class ControlFit(Fit):
         earlier: Earlier | None,
         checkpoints: Checkpoints,
     ) -> Recipe:
-        joint, timeline = decomposition.coefficients, self.snapshots.timeline
-        everything = Trajectories(joint, timeline.elapsed, timeline.trajectory, timeline.step)
-        numbers, count = self.snapshots.record, len(self.parameters)
-        records = [everything.where(numbers == n).at_own_step() for n in range(numbers[-1] + 1)]
-        shared = _Basis.of(joint[numbers < count])
-        predicted = self._predict(run, [shared.into(case) for case in records[:count]])
-        predicted = replace(predicted, states=shared.out_of(predicted.states))
-        own = _Basis.of(predicted.states)
-        record = own.into(predicted)
+        joint = decomposition.coefficients
+        records = self._split_into_records(joint)
+        n_cases = len(self.parameters)
+        case_basis = _Basis.of(joint[self.snapshots.record < n_cases])
+        predicted = self._predict(run, [case_basis.into(case) for case in records[:n_cases]])
+        predicted = replace(predicted, states=case_basis.out_of(predicted.states))
+        basis = _Basis.of(predicted.states)
+        record = basis.into(predicted)
 
-        def signal_of(states: np.ndarray) -> np.ndarray:
-            if series is None:
-                return self.component.of_modes((states - own.mean) @ own.axes)
-            return series.mean() + states @ ((series - series.mean()) @ joint / (joint**2).sum(0))
-
-        reference = None
-        if self.has_reference:
-            truth = replace(records[-1], step=record.step)
-            values = signal_of(truth.states) if series is None else series[numbers == count]
-            reference = Reference(truth, own.into(truth).states, values)
-        name, units, threshold = self.component.name, self.component.units, self.settings.threshold
-        signal = Signal(name, units, signal_of(predicted.states), threshold)
         discarded = max(0.0, decomposition.total_energy - float(decomposition.energy.sum()))
         energy = float((record.states**2).sum()) / len(record.states) + discarded
         run.pod = pod_group(
@@ -119,56 +116,92 @@ class ControlFit(Fit):
             self._timeline_of(record),
         )
         self._settle_modes(run, None)
+
+        if series is None:
+            values = self.component.of_modes(record.states)
+        else:
+            values = _regressed(series, joint, predicted.states)
+        signal = Signal(self.component.name, self.component.units, values, self.settings.threshold)
+        reference = None
+        if self.has_reference:
+            reference = self._reference(replace(records[-1], step=record.step), basis, series)
         learn(run, self.settings, self.n_modes, signal, Checkpoints(), reference)
         run.control = self._control_group(records, predicted, run.validation)
+        return self._recipe(joint, basis, run.clusters["centroid"].values)
 
-        # Each field is a point or a direction in the joint POD, and so a combination of snapshots.
-        modes = own.axes.T[: self.n_modes]
-        points = own.out_of(run.clusters["centroid"].values)
-        offsets = np.r_[1, np.zeros(len(modes)), np.ones(len(points))]
-        amounts = np.column_stack([offsets, np.vstack([own.mean, modes, points])])
+    def _split_into_records(self, joint: np.ndarray) -> list[Trajectories]:
+        """Each case, and then any reference, with its own mean step."""
+        timeline = self.snapshots.timeline
+        everything = Trajectories(joint, timeline.elapsed, timeline.trajectory, timeline.step)
+        numbers = self.snapshots.record
+        return [everything.where(numbers == n).at_own_step() for n in range(numbers[-1] + 1)]
+
+    def _reference(
+        self, truth: Trajectories, basis: _Basis, series: np.ndarray | None
+    ) -> Reference:
+        """`series` is the component in all sources, or None if the component is a mode."""
+        projected = basis.into(truth).states
+        if series is None:
+            values = self.component.of_modes(projected)
+        else:
+            values = series[self.snapshots.record == len(self.parameters)]
+        return Reference(truth, projected, values)
+
+    def _recipe(self, joint: np.ndarray, basis: _Basis, centroids: np.ndarray) -> Recipe:
+        """The mean and the centroids are points in the joint POD, and the modes are directions."""
+        modes = basis.axes.T[: self.n_modes]
+        points = basis.out_of(centroids)
+        has_joint_mean = np.r_[1, np.zeros(len(modes)), np.ones(len(points))]
+        amounts = np.column_stack([has_joint_mean, np.vstack([basis.mean, modes, points])])
         return Recipe.of_amounts(joint, amounts, len(modes))
 
     def _predict(self, run: Run, cases: list[Trajectories]) -> Trajectories:
+        """The record at the target, with the nearer case's step."""
         settings = self.settings
-        nearer, seed = cases[self.pair.cases[0]], settings.random_state
+        weights = self.pair.weights
+        nearer = cases[self.pair.cases[0]]
         if settings.method == "map":
             pair = [cases[number] for number in self.pair.cases]
-            return mapped_record(pair, self.pair.weights, nearer.step)
+            return mapped_record(pair, weights, nearer.step)
 
         @cache
         def guide_of(number: int) -> Guide:
             case = cases[number]
-            found = clusters_of(case.states, settings, int(settings.n_clusters), Checkpoints())
-            orders = (int(settings.order), 1)
-            networks = [case.network(found.labels, found.centroids, order, 1) for order in orders]
-            return Guide(networks[0], networks[1], case.states)
+            clusters = clusters_of(case.states, settings, int(settings.n_clusters), Checkpoints())
+            network = case.network(clusters.labels, clusters.centroids, int(settings.order), 1)
+            first_order = case.network(clusters.labels, clusters.centroids, 1, 1)
+            return Guide(network, first_order, case.states)
 
-        steering = Steering(settings.n_neighbors, settings.norm, settings.correction)
+        seed = settings.random_state
+        self.steering = Steering(settings.n_neighbors, settings.norm, settings.correction)
         if settings.tune:
-            where = (self.parameters, self.target)
-            steering, run.tuning = tune(cases, guide_of, *where, settings.max_lag, seed)
-        self.steering = steering
+            self.steering, run.tuning = tune(
+                cases, guide_of, self.parameters, self.target, settings.max_lag, seed
+            )
         guides = [guide_of(number) for number in self.pair.cases]
         report_progress("Prediction", 0.0)
-        path = (max(nearer.lengths), nearer.step, seed)
-        record = propagated_record(guides, self.pair.weights, steering, *path)
+        count = max(nearer.lengths)
+        record = propagated_record(guides, weights, self.steering, count, nearer.step, seed)
         report_progress("Prediction", 1.0)
         return record
 
     def _timeline_of(self, record: Trajectories) -> Timeline:
         clock = self.snapshots.timeline.clock
         stamps = clock.stamps(record.elapsed)
-        return Timeline(stamps, record.elapsed, record.trajectory, record.step, clock, True)
+        return Timeline(
+            stamps, record.elapsed, record.trajectory, record.step, clock, is_stamped=True
+        )
 
     def _control_group(
         self, records: list[Trajectories], predicted: Trajectories, validation: xr.Dataset
     ) -> xr.Dataset:
+        """The group `/control`. With a reference, it scores the prediction and its two cases."""
         pair = self.pair
-        weights, lags = np.zeros(len(self.parameters)), validation.sizes["lag"]
+        lags = validation.sizes["lag"]
+        weights = np.zeros(len(self.parameters))
         weights[list(pair.cases)] = pair.weights
         neighbours = [replace(records[number], step=predicted.step) for number in pair.cases]
-        curves = np.array([_curve(record, lags) for record in (predicted, *neighbours)])
+        curves = np.array([_autocorrelation(record, lags) for record in (predicted, *neighbours)])
         group = xr.Dataset(
             {
                 "case_parameter": (("case", "parameter"), self.parameters),
@@ -196,8 +229,14 @@ class ControlFit(Fit):
         )
 
 
-def _curve(record: Trajectories, lags: int) -> np.ndarray:
+def _regressed(series: np.ndarray, joint: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """A signal at `states`, from its least-squares fit to the uncorrelated joint coefficients."""
+    slopes = (series - series.mean()) @ joint / (joint**2).sum(axis=0)
+    return series.mean() + states @ slopes
+
+
+def _autocorrelation(record: Trajectories, lags: int) -> np.ndarray:
     """NaN at the lags that the record is too short for."""
-    own = min(lags, max(record.lengths))
-    curve = stats.autocorrelation(record.evenly(record.states), own)
-    return np.pad(curve, (0, lags - own), constant_values=np.nan)
+    reached = min(lags, max(record.lengths))
+    curve = stats.autocorrelation(record.evenly(record.states), reached)
+    return np.pad(curve, (0, lags - reached), constant_values=np.nan)

@@ -121,6 +121,7 @@ def _warn_of_a_trap(asymptotic: np.ndarray, labels: np.ndarray) -> None:
 
 
 def sweep_for(settings: ModelSettings) -> Sweep:
+    """The sweep over whichever of K and L is "auto"."""
     return Sweep(
         clusters=None if settings.n_clusters == AUTO else [int(settings.n_clusters)],
         orders=None if settings.order == AUTO else [int(settings.order)],
@@ -134,13 +135,14 @@ def sweep_for(settings: ModelSettings) -> Sweep:
 def clusters_of(
     points: np.ndarray, settings: ModelSettings, count: int, checkpoints: Checkpoints
 ) -> Clusters:
+    """By the user's clusterer, or by k-means unless an interrupted run has left its result."""
     seed = settings.random_state
     if settings.clusterer is not None:
         return cluster_with(points, settings.clusterer, seed)
     name = f"clusters-{count}-{seed}"
-    if kept := checkpoints.load(name):
+    if saved := checkpoints.load(name):
         log.info("Clusters: taken over from the interrupted run")
-        return describe(points, kept["labels"])
+        return describe(points, saved["labels"])
     clusters = k_means(points, count, seed)
     checkpoints.save(name, labels=clusters.labels)
     return clusters

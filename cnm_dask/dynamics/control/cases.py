@@ -1,4 +1,8 @@
-"""Which two cases a prediction is made from, and with what weights."""
+"""Which two cases a prediction is made from, and with what weights.
+
+Cases at the distances d_1 and d_2 from the target get the weights d_2 / (d_1 + d_2) and
+d_1 / (d_1 + d_2). Distances count each parameter in units of its range.
+"""
 
 import logging
 from collections.abc import Iterable
@@ -12,8 +16,13 @@ from cnm_dask.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_OFF_THE_LINE = 0.05  # of the distance between the two cases
-_GAP_COST = 0.25  # of a wider pair, beside that of missing the target by as much
+# The target may miss the line between two cases by this share of their distance without a warning.
+_OFF_THE_LINE = 0.05
+# What a pair's width costs, beside missing the target by as much. Without it a far pair in line
+# with the target would always beat a near one that is almost in line.
+_GAP_COST = 0.25
+# A target this close to the cases' convex hull, in units of their range, lies on it.
+_HULL_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,8 @@ def as_parameters(values: Iterable[Any], at: Any) -> tuple[np.ndarray, np.ndarra
             "Each case's parameter, and the one to predict at, must be a number, or each a tuple "
             "of as many numbers."
         )
-    parameters, target = table[:-1], table[-1]
+    parameters = table[:-1]
+    target = table[-1]
     if len(np.unique(parameters, axis=0)) < max(2, len(parameters)):
         raise InputError("Give two cases or more, each at a parameter of its own.")
     if not lies_among(parameters, target):
@@ -51,9 +61,10 @@ def lies_among(parameters: np.ndarray, target: np.ndarray) -> bool:
     """Whether the target is in the cases' convex hull."""
     from scipy.optimize import nnls
 
-    offsets = _offsets(parameters, target)
-    system = np.vstack([offsets.T, np.ones(len(parameters))])
-    return nnls(system, np.append(np.zeros(len(target)), 1))[1] < 1e-7
+    # It is if some weights, none negative and with the sum 1, balance the cases' offsets from it.
+    system = np.vstack([_offsets(parameters, target).T, np.ones(len(parameters))])
+    _, residual = nnls(system, np.append(np.zeros(len(target)), 1))
+    return residual < _HULL_TOLERANCE
 
 
 def nearest_pair(parameters: np.ndarray, target: np.ndarray) -> Pair:
@@ -63,24 +74,32 @@ def nearest_pair(parameters: np.ndarray, target: np.ndarray) -> Pair:
     ranked = np.argsort(distances, kind="stable").tolist()
 
     def share_of(first: int, second: int) -> float:
+        """The weight of the second case."""
         return float(distances[first] / (distances[first] + distances[second]))
 
     def miss_and_gap(first: int, second: int) -> tuple[float, float]:
+        """How far the pair's weighted mean lies from the target, and its cases from each other."""
         way = offsets[second] - offsets[first]
         miss = offsets[first] + share_of(first, second) * way
         return float(np.linalg.norm(miss)), float(np.linalg.norm(way))
 
+    def cost(pair: tuple[int, int]) -> float:
+        miss, gap = miss_and_gap(*pair)
+        return miss + _GAP_COST * gap
+
     enclosing = [(a, b) for a, b in combinations(ranked, 2) if offsets[a] @ offsets[b] < 0]
     if not enclosing or not distances[ranked[0]]:
         enclosing = [(ranked[0], ranked[1])]
-    first, second = min(enclosing, key=lambda pair: np.dot(miss_and_gap(*pair), (1, _GAP_COST)))
-    share, (miss, gap) = share_of(first, second), miss_and_gap(first, second)
+    first, second = min(enclosing, key=cost)
+    share = share_of(first, second)
+    miss, gap = miss_and_gap(first, second)
     if miss > _OFF_THE_LINE * gap:
         reached = (1 - share) * parameters[first] + share * parameters[second]
         log.warning(
             "%s is not on the line between its two nearest cases, so what is predicted is closer "
             "to %s. Add a case in line with it.",
-            *(shown(target), shown(reached)),
+            shown(target),
+            shown(reached),
         )
     return Pair((first, second), (1 - share, share))
 

@@ -3,6 +3,9 @@
 Each record is whitened, and coloured again with a factor of the interpolated covariance. Of all
 such maps this one moves the states least: it is the optimal transport between two Gaussians. Its
 time is stretched to the interpolated frequency. Every path stays one that a real system took.
+
+With the means m_i, the covariances F_i F_i^T, the frequencies f_i, and their weighted means m, F
+and f, the path a(t) of case i becomes m + F F_i^-1 (a(t f / f_i) - m_i).
 """
 
 import logging
@@ -15,47 +18,64 @@ from cnm_dask.dynamics.trajectories import Trajectories
 
 log = logging.getLogger(__name__)
 
-_PACES = np.geomspace(1 / 10, 10, 4607)  # a tenth of a percent apart
+# The ratios of frequency that are tried. They lie a tenth of a percent apart.
+_PACES = np.geomspace(1 / 10, 10, 4607)
+# Lags at which two autocorrelations are compared: 50 to a period, over the ten that are scored.
+_COMPARED_LAGS = 500
+# An axis with this share of the largest spread holds only the eigensolver's rounding, which
+# whitening would blow up.
 _NULL = 1e-7
-_STEADY = 0.01  # of the other case's RMS fluctuation
-_UNLIKE = 0.3  # the misfit of two autocorrelations: 0 if they are equal, 1 if unrelated
+# A case with less than this share of the other's RMS fluctuation is steady, and has no pace.
+_STEADY = 0.01
+# The user is warned above this misfit of two autocorrelations, which is 0 if they are equal and 1
+# if they are unrelated, and if the blend keeps less than this share of the energy.
+_UNLIKE = 0.3
 _KEPT_ENERGY = 0.9
+# Keeps the last snapshot of a trajectory whose length is a whole number of steps, up to rounding.
+_ROUNDING = 1e-6
 
 
 def mapped_record(
     cases: Sequence[Trajectories], weights: Sequence[float], step: float
 ) -> Trajectories:
     """The nearer case is used whole, and the other in proportion to its weight."""
-    from scipy.interpolate import CubicSpline
-
     means = [case.states.mean(axis=0) for case in cases]
     whitened, factors = zip(*map(_whitened, cases, means), strict=True)
     # The rotation that turns the second factor as near to the first as it can get.
     left, _, right = np.linalg.svd(factors[0] @ factors[1].T)
     rotation = left @ right
+    aligned = [whitened[0], whitened[1] @ rotation.T]
     factor = weights[0] * factors[0] + weights[1] * rotation @ factors[1]
     mean = np.average(means, axis=0, weights=weights)
     sizes = np.linalg.norm(factors, axis=(1, 2))
     _warn_of_lost_energy(float((factor**2).sum() / (sizes @ weights) ** 2))
+
     shares, stretches = _shares_and_stretches(cases, np.array(weights), sizes)
-    pieces = [
-        [
-            ((elapsed - elapsed[0]) * stretch, piece)
-            for piece, elapsed in zip(case.split(white), case.split(case.elapsed), strict=True)
-        ]
-        for case, white, stretch in zip(
-            cases, (whitened[0], whitened[1] @ rotation.T), stretches, strict=True
-        )
+    times = [
+        [(elapsed - elapsed[0]) * stretch for elapsed in case.split(case.elapsed)]
+        for case, stretch in zip(cases, stretches, strict=True)
     ]
-    durations = np.array([sum(times[-1] for times, _ in own) for own in pieces])
+    durations = np.array([sum(piece[-1] for piece in case_times) for case_times in times])
     used = np.minimum(1, shares / shares.max() * durations[shares.argmax()] / durations)
-    paths = [
-        mean + CubicSpline(times, piece)(np.arange(count) * step) @ factor
-        for own, part in zip(pieces, used, strict=True)
-        for times, piece in own
-        if (count := int(times[-1] * part / step + 1e-6) + 1) > 2
-    ]
+    paths = []
+    for number, case in enumerate(cases):
+        pieces = _resampled(times[number], case.split(aligned[number]), used[number], step)
+        paths += [mean + piece @ factor for piece in pieces]
     return Trajectories.of_paths(paths, step)
+
+
+def _resampled(
+    times: list[np.ndarray], pieces: list[np.ndarray], share: float, step: float
+) -> list[np.ndarray]:
+    """The first `share` of each trajectory at even steps, if that is three snapshots or more."""
+    from scipy.interpolate import CubicSpline
+
+    resampled = []
+    for piece_times, piece in zip(times, pieces, strict=True):
+        count = int(piece_times[-1] * share / step + _ROUNDING) + 1
+        if count > 2:
+            resampled.append(CubicSpline(piece_times, piece)(np.arange(count) * step))
+    return resampled
 
 
 def _shares_and_stretches(
@@ -74,12 +94,12 @@ def _shares_and_stretches(
     return weights, frequencies / (frequencies @ weights)
 
 
-def _warn_of_lost_energy(kept: float) -> None:
-    if kept < _KEPT_ENERGY:
+def _warn_of_lost_energy(energy_share: float) -> None:
+    if energy_share < _KEPT_ENERGY:
         log.warning(
             "The cases' structures differ so much that their blend has only %.0f %% of the energy "
             "that theirs suggest. Add a case between them.",
-            100 * kept,
+            100 * energy_share,
         )
 
 
@@ -87,18 +107,20 @@ def pace_ratio(first: Trajectories, second: Trajectories) -> float:
     """How many times as fast the second is: the stretch that best aligns their autocorrelations."""
     from scipy.interpolate import CubicSpline
 
-    curves, ends = [], []
+    curves = []
+    last_lags = []
     for case in (first, second):
         pieces = case.evenly(case.states)
         lags = max(2, stats.time_scales(pieces)[1])
         curve = stats.autocorrelation(pieces, lags)
         curves.append(CubicSpline(np.arange(lags) * case.step, curve / curve[0]))
-        ends.append((lags - 1) * case.step)
+        last_lags.append((lags - 1) * case.step)
 
     def misfit(pace: float) -> float:
-        lags = np.linspace(0, min(ends[0], ends[1] * pace), 500)
-        ours, theirs = curves[0](lags), curves[1](lags / pace)
-        return float(((ours - theirs) ** 2).sum() / (ours**2 + theirs**2).sum())
+        lags = np.linspace(0, min(last_lags[0], last_lags[1] * pace), _COMPARED_LAGS)
+        fixed = curves[0](lags)
+        stretched = curves[1](lags / pace)
+        return float(((fixed - stretched) ** 2).sum() / (fixed**2 + stretched**2).sum())
 
     best = min(_PACES, key=misfit)
     if misfit(best) > _UNLIKE or best in _PACES[[0, -1]]:
@@ -114,5 +136,6 @@ def _whitened(case: Trajectories, mean: np.ndarray) -> tuple[np.ndarray, np.ndar
     centred = case.states - mean
     variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
     sizes = np.sqrt(variances.clip(min=0))
-    kept = sizes > _NULL * sizes.max()
-    return centred @ (axes * kept / np.where(kept, sizes, 1)), (axes * sizes * kept).T
+    varies = sizes > _NULL * sizes.max()
+    whitening = axes * varies / np.where(varies, sizes, 1)
+    return centred @ whitening, (axes * sizes * varies).T

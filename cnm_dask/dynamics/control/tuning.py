@@ -13,6 +13,7 @@ from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.graph import Graph
 
+# Every combination costs a whole prediction, so each setting has only a few values.
 _GRID: dict[str, list] = {
     "n_neighbors": [1, 2, 3],
     "norm": [2.0, 10.0],
@@ -39,23 +40,41 @@ def tune(
     max_lag: float | None,
     seed: int | None,
 ) -> tuple[Steering, xr.Dataset]:
-    held = held_out_case(parameters, target)
-    others, truth = np.delete(np.arange(len(cases)), held), cases[held]
-    pair, pieces = nearest_pair(parameters[others], parameters[held]), truth.evenly(truth.states)
+    """The steering that best predicts the held-out case's autocorrelation, and all the errors."""
+    held_out = held_out_case(parameters, target)
+    others = np.delete(np.arange(len(cases)), held_out)
+    pair = nearest_pair(parameters[others], parameters[held_out])
+    truth = cases[held_out]
+    pieces = truth.evenly(truth.states)
     lags = stats.time_scales(pieces)[1] if max_lag is None else truth.lag_count(max_lag)
-    curve, graph = stats.autocorrelation(pieces, lags), Graph()
+    curve = stats.autocorrelation(pieces, lags)
+
+    graph = Graph()
     guides = graph.share("guides", [guide_of(others[case]) for case in pair.cases])
+    count = max(truth.lengths)
     choices = [Steering(*values) for values in product(*_GRID.values())]
-    path = (max(truth.lengths), truth.step, seed)
-    scores = [graph.add("tune", _score, curve, guides, pair.weights, own, *path) for own in choices]
+    scores = [
+        graph.add("tune", _score, curve, guides, pair.weights, steering, count, truth.step, seed)
+        for steering in choices
+    ]
     errors = np.array(graph.run("Tuning", scores))
-    table = (list(_GRID), errors.reshape([len(values) for values in _GRID.values()]))
-    return choices[errors.argmin()], xr.Dataset({"error": table, "held_out_case": held}, _GRID)
+    grid_shape = [len(values) for values in _GRID.values()]
+    variables = {"error": (list(_GRID), errors.reshape(grid_shape)), "held_out_case": held_out}
+    return choices[errors.argmin()], xr.Dataset(variables, _GRID)
 
 
-def _score(curve: np.ndarray, *propagation: object) -> float:
+def _score(
+    curve: np.ndarray,
+    guides: Sequence[Guide],
+    weights: Sequence[float],
+    steering: Steering,
+    count: int,
+    step: float,
+    seed: int | None,
+) -> float:
+    """The prediction's error against the true autocorrelation; infinite if its state escapes."""
     try:
-        record = propagated_record(*propagation)  # type: ignore[arg-type]
+        record = propagated_record(guides, weights, steering, count, step, seed)
     except InputError:
         return np.inf
     predicted = stats.autocorrelation([record.states], len(curve))

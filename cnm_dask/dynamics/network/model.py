@@ -18,6 +18,8 @@ from cnm_dask.dynamics.network.visits import visit_starts
 
 @dataclass(frozen=True)
 class NetworkDynamics(CentroidDynamics):
+    """A path is a random walk on the table, with flights from each centroid to the next."""
+
     title: ClassVar[str] = "the paper's network"
     walks_the_table: ClassVar[bool] = True
     table: Network
@@ -25,8 +27,9 @@ class NetworkDynamics(CentroidDynamics):
     @classmethod
     def learn(cls, training: Training) -> Self:
         record = training.labelled
-        order, least = training.settings["order"], training.settings["min_count"]
-        return cls(training, record.network(record.states, training.centroids, order, least))
+        order = training.settings["order"]
+        min_count = training.settings["min_count"]
+        return cls(training, record.network(record.states, training.centroids, order, min_count))
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self:
@@ -54,15 +57,17 @@ class NetworkDynamics(CentroidDynamics):
         labels = recent.labels
         walks, matched = self._forecaster.walks(labels, recent.elapsed, horizon, members, seed)
         paths = [Flight(walk, self.training.settings["interpolation"]) for walk in walks]
-        return Continuation(paths, matched, len(labels) - visit_starts(labels)[-max(1, matched)])
+        first_used = visit_starts(labels)[-max(1, matched)]
+        return Continuation(paths, matched, len(labels) - first_used)
 
     def warm_up(self, labels: np.ndarray) -> int:
         return visit_starts(labels)[: self.table.order][-1]
 
     def own_measures(self, paths: Sequence[Flight]) -> dict[str, Any]:
-        record, table = self.training.labelled, self.table
-        replay = measure_replay(table, labels := record.split(record.states))
-        mean_time = np.average(table.transition_time, weights=table.count)
+        record = self.training.labelled
+        labels = record.split(record.states)
+        replay = measure_replay(self.table, labels)
+        mean_time = np.average(self.table.transition_time, weights=self.table.count)
         return {
             "time_delay": replay.history_length * mean_time,
             "deterministic_share": replay.deterministic_share,
@@ -74,5 +79,5 @@ class NetworkDynamics(CentroidDynamics):
     @cached_property
     def _forecaster(self) -> Forecaster:
         record = self.training.labelled
-        pieces = record.split(record.states), record.split(record.elapsed)
-        return Forecaster(self.table, *pieces, record.step)
+        labels = record.split(record.states)
+        return Forecaster(self.table, labels, record.split(record.elapsed), record.step)

@@ -1,4 +1,8 @@
-"""The lookup table of transitions."""
+"""The lookup table of transitions.
+
+Every window of L + 1 visits in the record is one transition. Equal windows make one row of the
+table, which keeps their number and their mean time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +27,17 @@ from cnm_dask.dynamics.network.visits import (
 )
 from cnm_dask.dynamics.network.walk import Walker
 from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
+
+# The variables of the group `/network`.
+_DIMS = {
+    "history": ("transition", "lag"),
+    "destination": ("transition",),
+    "count": ("transition",),
+    "probability": ("transition",),
+    "transition_time": ("transition",),
+    "start_history": ("start", "lag"),
+    "start_time": ("start", "lag"),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,36 +153,30 @@ class Network:
         if centroids is not None and len(centroids) <= max(map(np.max, sequences)):
             raise InputError("Some labels have no centroid. Pass one row per cluster.")
 
-        visits, durations, first_times = [], [], []
+        visits = []
+        transition_times = []
+        start_times = []
         for sequence, start, stamps in zip(
             sequences, starts, _checked_times(times, sequences), strict=True
         ):
             if len(start) < order + 2:
                 continue
             residence = np.diff(start) * float(dt) if stamps is None else np.diff(stamps[start])
+            # A flight lasts from the middle of one visit to the middle of the next.
             residence /= 2
-            flights = residence[:-1] + residence[1:]
+            flight_times = residence[:-1] + residence[1:]
             visits.append(sequence[start[:-1]].astype(np.int32, copy=False))
-            durations.append(flights[order - 1 :])
-            first_times.append(np.concatenate([[0.0], np.cumsum(flights[: order - 1])]))
-        joined = _joined(visits)
-        keys, windows = rank_windows(joined, order + 1), sliding_window_view(joined, order + 1)
-        if len(visits) > 1:
-            # Windows that span two trajectories are left out.
-            owner = np.repeat(np.arange(len(visits)), list(map(len, visits)))
-            first = np.flatnonzero(owner[:-order] == owner[order:])
-            rank, examples = dense_ranks(keys[first])
-            examples = first[examples]
-        else:
-            rank, examples = dense_ranks(keys)
-        count, table = np.bincount(rank), windows[examples]
+            transition_times.append(flight_times[order - 1 :])
+            start_times.append(np.concatenate([[0.0], np.cumsum(flight_times[: order - 1])]))
+        table, row_of_window = _distinct_windows(visits, order + 1)
+        count = np.bincount(row_of_window)
         return cls(
             history=table[:, :-1],
             destination=table[:, -1],
             count=count,
-            transition_time=np.bincount(rank, _joined(durations)) / count,
-            start_history=np.array([own[:order] for own in visits]),
-            start_time=np.array(first_times),
+            transition_time=np.bincount(row_of_window, _joined(transition_times)) / count,
+            start_history=np.array([clusters[:order] for clusters in visits]),
+            start_time=np.array(start_times),
             centroids=None if centroids is None else np.asarray(centroids, dtype=np.float64),
             min_count=int(min_count),
         )
@@ -276,8 +285,8 @@ class Network:
             )
         rng = np.random.default_rng(np.random.SeedSequence(random_state, spawn_key=(member,)))
         if start is None:
-            which = member % len(self.start_history)
-            opening = Visits(self.start_history[which], self.start_time[which])
+            trajectory = member % len(self.start_history)
+            opening = Visits(self.start_history[trajectory], self.start_time[trajectory])
             return self._walker.walk(opening, opening.cluster, duration, rng)
         recent = known_labels(start, self._n_clusters)
         past = recent[visit_starts(recent)]
@@ -305,17 +314,6 @@ class Network:
         )
 
 
-_DIMS = {
-    "history": ("transition", "lag"),
-    "destination": ("transition",),
-    "count": ("transition",),
-    "probability": ("transition",),
-    "transition_time": ("transition",),
-    "start_history": ("start", "lag"),
-    "start_time": ("start", "lag"),
-}
-
-
 def highest_order(sequences: list[np.ndarray]) -> int:
     """The highest order for which these labels give a transition, or 0 if they give none.
 
@@ -337,19 +335,40 @@ def empty_network(centroids: np.ndarray) -> Network:
     )
 
 
+def _distinct_windows(visits: list[np.ndarray], length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct windows within trajectories in sorted order, and which of them each one is."""
+    joined = _joined(visits)
+    keys = rank_windows(joined, length)
+    if len(visits) == 1:
+        rank, examples = dense_ranks(keys)
+    else:
+        trajectory = np.repeat(np.arange(len(visits)), list(map(len, visits)))
+        within = np.flatnonzero(trajectory[: 1 - length] == trajectory[length - 1 :])
+        rank, examples = dense_ranks(keys[within])
+        examples = within[examples]
+    return sliding_window_view(joined, length)[examples], rank
+
+
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    """Without a copy if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def _checked_times(times: Any, sequences: list[np.ndarray]) -> list[Any]:
+    """Each trajectory's stamps as floats, or None for each."""
     if times is None:
         return [None] * len(sequences)
-    stamps = as_arrays(times)
-    if [t.shape for t in stamps] != [s.shape for s in sequences] or not all(
-        t.dtype.kind in "fiu" and np.isfinite(t).all() and (t[1:] > t[:-1]).all() for t in stamps
-    ):
+    pieces = as_arrays(times)
+    is_matched = [piece.shape for piece in pieces] == [sequence.shape for sequence in sequences]
+    if not is_matched or not all(map(_is_increasing, pieces)):
         raise InputError("times must be increasing numbers, with one for each label.")
-    return [t.astype(np.float64) for t in stamps]
+    return [piece.astype(np.float64) for piece in pieces]
+
+
+def _is_increasing(times: np.ndarray) -> bool:
+    if times.dtype.kind not in "fiu":
+        return False
+    return bool(np.isfinite(times).all() and (times[1:] > times[:-1]).all())
 
 
 def _require_enough_visits(visits: int, order: int) -> None:

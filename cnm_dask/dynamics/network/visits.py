@@ -1,4 +1,9 @@
-"""Sequences of cluster visits, and windows over them."""
+"""Sequences of labels, the visits in them, and the distinct windows of visits.
+
+A visit is an unbroken stay in one cluster. There are K^L possible windows of L visits, but a record
+holds few of them. Packing clusters into 64-bit keys and sorting those finds the distinct ones
+exactly, in memory that follows the record's length.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +11,10 @@ from typing import Any
 import numpy as np
 
 from cnm_dask.errors import InputError
+
+# In an array of clusters, it marks padding or a gap.
+NO_VISIT = -1
+_KEY_BITS = 63  # of a signed 64-bit integer
 
 
 @dataclass(frozen=True)
@@ -62,21 +71,23 @@ def as_arrays(values: Any) -> list[np.ndarray]:
 def checked_labels(labels: np.ndarray) -> np.ndarray:
     if labels.ndim != 1 or not labels.size or labels.dtype.kind not in "iu":
         raise InputError("Labels must be a sequence of whole numbers, with one for each snapshot.")
-    if labels.min() < 0 or labels.max() >= 2**31:
+    if labels.min() < 0 or labels.max() > np.iinfo(np.int32).max:
         raise InputError(
             f"Labels run from {labels.min()} to {labels.max()}. Number the clusters from 0."
         )
     return labels
 
 
-def known_labels(start: Any, count: int) -> np.ndarray:
+def known_labels(start: Any, n_clusters: int) -> np.ndarray:
+    """One cluster or several, checked to be among the model's."""
     labels = checked_labels(np.atleast_1d(start))
-    if labels.max() >= count:
-        raise InputError(f"There is no cluster {labels.max()}. Start from 0 to {count - 1}.")
+    if labels.max() >= n_clusters:
+        raise InputError(f"There is no cluster {labels.max()}. Start from 0 to {n_clusters - 1}.")
     return labels
 
 
 def label_sequences(labels: Any) -> list[np.ndarray]:
+    """The checked labels of each trajectory."""
     return [checked_labels(sequence) for sequence in as_arrays(labels)]
 
 
@@ -88,22 +99,26 @@ def visit_starts(labels: np.ndarray) -> np.ndarray:
 
 
 def rank_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For rows of non-negative integers: each row's rank among the distinct ones, in
-    lexicographic order, and the index of one row of each rank.
+    """Each row's lexicographic rank among the distinct ones, and the index of one row per rank.
 
-    As many columns as fit are packed into one integer behind the rank so far, so this is exact
-    and takes a few sorts of plain integers, however many different rows there could be.
+    The entries must not be negative. As many columns as fit are packed into one integer behind
+    the rank so far, so this takes only a few sorts of plain integers.
     """
+    n_rows, n_columns = rows.shape
     base = max(2, int(rows.max()) + 1)
-    rank, distinct, done = np.zeros(len(rows), dtype=np.int64), 1, 0
-    while done < rows.shape[1]:
-        key, room = rank, (2**63 - 1) // distinct
-        while done < rows.shape[1] and room >= base:
-            key *= base
-            key += rows[:, done]
-            room, done = room // base, done + 1
-        rank, examples = dense_ranks(key)
-        distinct = len(examples)
+    rank = np.zeros(n_rows, dtype=np.int64)
+    n_distinct = 1
+    column = 0
+    while column < n_columns:
+        keys = rank
+        room = (2**_KEY_BITS - 1) // n_distinct
+        while column < n_columns and room >= base:
+            keys *= base
+            keys += rows[:, column]
+            room //= base
+            column += 1
+        rank, examples = dense_ranks(keys)
+        n_distinct = len(examples)
     return rank, examples
 
 
@@ -113,35 +128,41 @@ def rank_windows(visits: np.ndarray, length: int) -> np.ndarray:
     A window's number is made of those of two shorter windows that cover it, as in a suffix
     array. The numbers are distinct for distinct windows, but not consecutive.
     """
-    room = 63 - len(visits).bit_length()  # the rest of an integer holds the position
-    keys, covered = visits.astype(np.int64), 1
+    # The rest of an integer is left for `dense_ranks` to hold the position.
+    free_bits = _KEY_BITS - len(visits).bit_length()
+    keys = visits.astype(np.int64)
+    covered = 1
     while covered < length:
         bits = max(1, int(keys.max()).bit_length())
-        if 2 * bits > room:
+        if 2 * bits > free_bits:
             keys = dense_ranks(keys)[0]
             bits = max(1, int(keys.max()).bit_length())
         added = min(length - covered, covered)
         longer = keys[:-added] << bits
         longer |= keys[added:]
-        keys, covered = longer, covered + added
+        keys = longer
+        covered += added
     return keys
 
 
 def dense_ranks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each key's rank among the distinct ones, and the index of one key of each rank."""
-    bits = len(keys).bit_length()
-    if int(keys.max()).bit_length() + bits <= 63:
-        # Sorting integers is several times as fast as finding their order.
-        ordered = keys << bits
+    position_bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + position_bits <= _KEY_BITS:
+        # Sorting integers is several times as fast as finding their order, so each key carries
+        # its position in its lowest bits.
+        ordered = keys << position_bits
         ordered |= np.arange(len(keys))
         ordered.sort()
-        order = ordered & (2**bits - 1)
-        ordered >>= bits
+        order = ordered & (2**position_bits - 1)
+        ordered >>= position_bits
     else:
         order = np.argsort(keys)
         ordered = keys[order]
-    starts, rank = visit_starts(ordered), np.empty(len(keys), dtype=np.int64)
+    first_of_rank = visit_starts(ordered)
+    # The sorted keys have served, and their memory takes the running count of new ones.
     ordered.fill(0)
-    ordered[starts[1:]] = 1
+    ordered[first_of_rank[1:]] = 1
+    rank = np.empty(len(keys), dtype=np.int64)
     rank[order] = ordered.cumsum(out=ordered)
-    return rank, order[starts]
+    return rank, order[first_of_rank]

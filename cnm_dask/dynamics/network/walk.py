@@ -1,8 +1,11 @@
-"""Drawing visits from the chain."""
+"""Drawing visits from the chain.
 
+Each step takes one uniform random number, and picks the first row of the present state whose
+cumulative probability exceeds it. The row gives the next cluster, the time, and the next state.
+"""
+
+import itertools
 from collections.abc import Iterator, Sequence
-from itertools import chain as joined
-from itertools import cycle
 
 import numpy as np
 
@@ -11,7 +14,12 @@ from cnm_dask.dynamics.network.dead_ends import Matcher, plan_exits
 from cnm_dask.dynamics.network.visits import Visits
 from cnm_dask.errors import InputError
 
-_BATCH = 65_536
+# Visits drawn at once. It bounds the Python lists, which take far more memory than arrays.
+_MOST_PER_BATCH = 65_536
+# A batch has this many times the expected visits, and a few more, so that one is usually enough.
+_BATCH_MARGIN = 1.02
+_SPARE_VISITS = 16
+# So many take 12 GB, and more most likely means a duration in the wrong unit.
 _MOST_VISITS = 1e9
 
 
@@ -28,16 +36,19 @@ class Walker:
         state[list(exits)] = -1 - np.arange(len(exits))
         self._following = state[chain.following].tolist()
         self._first_row = chain.first_row.tolist()
-        origin, running = chain.origin, np.cumsum(chain.count)
-        before = (running - chain.count)[chain.first_row[:-1]]
-        self._threshold = ((running - before[origin]) / self._matcher.counts[origin]).tolist()
+
+        origin = chain.origin
+        running_count = np.cumsum(chain.count)
+        count_before_state = (running_count - chain.count)[chain.first_row[:-1]]
+        count_within_state = running_count - count_before_state[origin]
+        self._cumulative_probability = (count_within_state / self._matcher.counts[origin]).tolist()
         self._departure = chain.histories[origin, -1]
         self._mean_time = np.average(chain.transition_time, weights=chain.count)
 
     def walk(
         self, opening: Visits, past: np.ndarray, duration: float, rng: np.random.Generator
     ) -> Visits:
-        """Continue `opening`, whose last visits were `past`."""
+        """Continue `opening`, whose last visits were `past`, until `duration` is reached."""
         if duration > _MOST_VISITS * self._mean_time:
             raise InputError(
                 f"A duration of {duration:g} takes about {duration / self._mean_time:.1e} visits. "
@@ -46,20 +57,19 @@ class Walker:
         states = self._matcher.closest(past)
         counts = self._matcher.counts[states]
         state = int(rng.choice(states, p=counts / counts.sum()))
-        exits = [joined([exit.first], cycle(exit.later)) for exit in self._exits]
-        clusters, times = [opening.cluster.astype(np.int32)], [opening.time]
-        while (now := times[-1][-1]) < duration:
-            size = min(_BATCH, int(1.02 * (duration - now) / self._mean_time) + 16)
-            rows, state = self._draw_rows(state, rng.random(size).tolist(), exits)
-            visited, flights = self._chain.destination[rows], self._chain.transition_time[rows]
-            # After a jump the next stop may be where the walk already is: go there by the exit.
-            stuck = np.flatnonzero(visited == np.concatenate([clusters[-1][-1:], visited[:-1]]))
-            if len(stuck):
-                visited = np.insert(visited, stuck, self._departure[rows[stuck]])
-                flights = np.insert(flights, stuck, flights[stuck])
-            flights[0] += now
+        exits = [itertools.chain([end.first], itertools.cycle(end.later)) for end in self._exits]
+        clusters = [opening.cluster.astype(np.int32)]
+        times = [opening.time]
+        now = opening.time[-1]
+        while now < duration:
+            wanted = int(_BATCH_MARGIN * (duration - now) / self._mean_time) + _SPARE_VISITS
+            draws = rng.random(min(_MOST_PER_BATCH, wanted)).tolist()
+            rows, state = self._draw_rows(state, draws, exits)
+            visited, flight_times = self._flights(rows, clusters[-1][-1])
+            flight_times[0] += now
             clusters.append(visited)
-            times.append(np.cumsum(flights))
+            times.append(np.cumsum(flight_times))
+            now = times[-1][-1]
         time = np.concatenate(times)
         needed = np.searchsorted(time, duration) + 1
         return Visits(np.concatenate(clusters)[:needed], time[:needed])
@@ -67,14 +77,29 @@ class Walker:
     def _draw_rows(
         self, state: int, draws: list[float], exits: Sequence[Iterator[int]]
     ) -> tuple[np.ndarray, int]:
-        first_row, threshold, following = self._first_row, self._threshold, self._following
+        """The row that each random number picks, and the state after the last."""
+        # Local names are quicker to look up than attributes.
+        first_row = self._first_row
+        cumulative_probability = self._cumulative_probability
+        following = self._following
         rows = []
         for draw in draws:
             if state < 0:
                 state = next(exits[-1 - state])
             row = first_row[state]
-            while draw >= threshold[row]:
+            while draw >= cumulative_probability[row]:
                 row += 1
             rows.append(row)
             state = following[row]
         return np.fromiter(rows, np.intp, len(rows)), state
+
+    def _flights(self, rows: np.ndarray, cluster: int) -> tuple[np.ndarray, np.ndarray]:
+        """The clusters that these rows lead to from `cluster`, and the time to reach each."""
+        visited = self._chain.destination[rows]
+        flight_times = self._chain.transition_time[rows]
+        # After a jump the next stop may be where the walk already is: go there by the exit.
+        stuck = np.flatnonzero(visited == np.append(cluster, visited[:-1]))
+        if len(stuck):
+            visited = np.insert(visited, stuck, self._departure[rows[stuck]])
+            flight_times = np.insert(flight_times, stuck, flight_times[stuck])
+        return visited, flight_times

@@ -26,10 +26,10 @@ def rows_of(network):
 
 
 def assert_same_rows(network, expected):
-    found = rows_of(network)
-    assert list(found) == sorted(expected)
+    rows = rows_of(network)
+    assert list(rows) == sorted(expected)
     for key, values in expected.items():
-        np.testing.assert_allclose(found[key], values, rtol=0, atol=1e-12)
+        np.testing.assert_allclose(rows[key], values, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("order", [1, 3])
