@@ -7,7 +7,8 @@ In Python the bars are drawn from here, so that the host's logging is left as it
 import logging
 import sys
 import threading
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from cnm_dask.errors import InputError
@@ -62,6 +63,17 @@ def report_progress(stage: str, share: float) -> None:
     if stage in bars:
         bars[stage].advance(share)
     if share == 1:
+        close_bar(stage)
+
+
+@contextmanager
+def reported_stage(stage: str) -> Iterator[None]:
+    """Report the start and the end of a stage. An error leaves its bar where it stands."""
+    report_progress(stage, 0.0)
+    try:
+        yield
+        report_progress(stage, 1.0)
+    finally:
         close_bar(stage)
 
 

@@ -1,9 +1,12 @@
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 from distributed import get_task_stream
+from sklearn.cluster import KMeans
 
 import cnm_dask as cnm
-from cnm_dask.clustering import converging
+from cnm_dask.clustering import converging, dask_ml_lloyd
 from cnm_dask.clustering.kmeans import k_means
 
 
@@ -53,3 +56,23 @@ def test_workers_give_the_drivers_labels(monkeypatch, caplog):
         monkeypatch.setattr(converging.remote, "run", losing_a_worker)
         busy_workers()
         assert "lost a worker" in caplog.text
+
+
+@pytest.mark.parametrize("change", ["none", "moved", "compute", "k_means", "_centers_dense"])
+def test_another_dask_ml_gives_the_same_labels_in_the_public_way(change, monkeypatch):
+    points = np.random.default_rng(0).standard_normal((600, 3))
+    expected = KMeans(5, init=points[:5], n_init=1, max_iter=4, tol=0).fit(points).labels_
+    module, graphs = dask_ml_lloyd._private_copy(), []
+    if change == "moved":
+        monkeypatch.setattr(dask_ml_lloyd, "_MODULE", "dask_ml.cluster.elsewhere")
+    elif change != "none":
+        setattr(module, change, lambda other: None)
+        monkeypatch.setattr(dask_ml_lloyd, "_private_copy", lambda: module)
+
+    def scheduler(graph, keys, **options):
+        graphs.append(graph)
+        return dask.get(graph, keys, **options)
+
+    labels = dask_ml_lloyd.lloyd_labels(da.from_array(points, (250, 3)), points[:5], 4, scheduler)
+    np.testing.assert_array_equal(labels, expected)
+    assert len(graphs) == (5 if change == "none" else 0)
