@@ -11,6 +11,7 @@ from cnm_dask.data.anomalies import Anomalies, as_read
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.grid import Grid, grow
+from cnm_dask.runtime.internals import is_in_memory
 from cnm_dask.runtime.resources import present_resources
 
 # Larger blocks are no faster. The cap also makes the plan, and so each rounding error,
@@ -162,7 +163,7 @@ def _chunk_shape(field: Field, time_dim: str) -> tuple[int, ...]:
 def _chunk_length(variable: xr.Variable, dim: str) -> int:
     if variable.chunks:
         return max(variable.chunksizes[dim])
-    if variable._in_memory:
+    if is_in_memory(variable):
         return 1
     return min(variable.sizes[dim], variable.encoding.get("preferred_chunks", {}).get(dim, 1))
 

@@ -13,6 +13,7 @@ from cnm_dask.data.snapshots import Field
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.grid import Grid, Index
+from cnm_dask.runtime.internals import is_in_memory
 
 
 class Pieces:
@@ -28,7 +29,7 @@ class Pieces:
         constant: Callable[[np.ndarray], Any] | None = None,
     ) -> None:
         """`constant` makes the graph argument for a piece that is in memory."""
-        self._constant = constant if variable._in_memory else None
+        self._constant = constant if is_in_memory(variable) else None
         self._name, self._variable, self._grid = name, variable, grid
         self._axes = tuple(dims.index(str(dim)) for dim in variable.dims)
         self._ndim = len(dims)

@@ -155,7 +155,8 @@ def _require_dask_keys(own: dict[str, Any]) -> None:
 
     if "jobqueue" in own:
         require_package("dask_jobqueue", "hpc", "The section jobqueue")
-    defaults = dask.config.merge(*dask.config.defaults)
+    # Should Dask not tell its defaults, the settings go to it unchecked.
+    defaults = dask.config.merge(*getattr(dask.config, "defaults", ()))
 
     def check(given: Any, known: Any, trail: str) -> None:
         if not (isinstance(given, dict) and isinstance(known, dict) and known):

@@ -83,7 +83,8 @@ def _forgetting_refused_jobs(queue: Any) -> Iterator[None]:
     try:
         yield
     finally:
-        for job in list(queue._created):
+        # Only this private set holds such a job, and the assertion is made on it.
+        for job in list(getattr(queue, "_created", ())):
             if job.status == Status.created:
                 job.status = Status.failed
 

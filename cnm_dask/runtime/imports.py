@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 
 
@@ -12,7 +12,8 @@ def import_for_dense_arrays() -> None:
     Those can still be imported afterwards, but the two will not know their sparse arrays. So this
     is only for a process that runs nobody else's code.
     """
-    with _hidden("sparse"):
+    # Should either come to need a hidden package, it is imported as usual when it is first used.
+    with suppress(ImportError), _hidden("sparse"):
         with _hidden("scipy"):
             import_module("dask.array")
         # xarray looks for other kinds of array once, when it first converts one.

@@ -4,6 +4,7 @@ Dask reads the same sources, but looks for a memory limit only in the topmost cg
 puts each job in a nested one, and sets the limit on one of its parents.
 """
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -40,14 +41,22 @@ def usable_memory(processes: int = 1) -> int:
 
 
 def usable_cores() -> int:
-    from dask.system import cpu_count  # late, as `--help` comes through this module
-
-    counts = [cpu_count()]
+    counts = [_allowed_cores()]
     for folder in _cgroup_folders("cpu"):
         match _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
             case [quota, period]:
                 counts.append(ceil(quota / period))
     return min(counts)
+
+
+def _allowed_cores() -> int:
+    """The cores on which the system lets this process run."""
+    import psutil
+
+    process = psutil.Process()
+    if hasattr(process, "cpu_affinity"):  # macOS has none
+        return len(process.cpu_affinity())
+    return os.cpu_count() or 1
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:

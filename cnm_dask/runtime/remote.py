@@ -54,9 +54,7 @@ def run(
     futures, stalled = _submit(client, tasks, keys), 0
     try:
         while not _ends_soon(futures):
-            share, paused, workers = _ask(
-                client, client.run_on_scheduler, _survey, watched, keys[0]
-            )
+            share, paused, workers = _progress(client, futures, watched, keys[0])
             greet(client, workers or wait_for_workers(client, 1))
             report_progress(stage, 0.99 * share)
             stalled = stalled + 1 if paused else 0
@@ -115,7 +113,7 @@ def _ends_soon(futures: list[Any]) -> bool:
 def wait_for_workers(client: Any, count: int, say: Callable[[str], None] = log.info) -> Any:
     """What the scheduler knows of its workers, by address, once there are `count`."""
     started, notices, demand = time.monotonic(), 0, None
-    while len(workers := _ask(client, client.sync, _workers, client)) < count:
+    while len(workers := _ask(client, _known_workers, client)) < count:
         waited = time.monotonic() - started
         if waited > _patience(client):
             raise _too_few_error(client, len(workers), count)
@@ -163,8 +161,26 @@ def _ask(client: Any, method: Callable[..., Any], *args: Any, **options: Any) ->
         raise _lost_error() from error
 
 
-async def _workers(client: Any) -> Any:
-    # The client's own `scheduler_info` hides errors, and answers from an old copy.
+def _progress(
+    client: Any, futures: list[Any], watched: list[Any], result_key: Any
+) -> tuple[float, bool, list[str]]:
+    """As `_survey`. Without it, only finished results count, and a pause goes unnoticed."""
+    survey = _ask(client, client.run_on_scheduler, _survey, watched, result_key)
+    if survey is not None:
+        return survey
+    share = sum(future.done() for future in futures) / len(futures)
+    return share, False, list(_ask(client, client.nthreads))
+
+
+def _known_workers(client: Any) -> Any:
+    try:
+        return client.sync(_workers_by_request, client)
+    except (AttributeError, KeyError, TypeError, ValueError):  # the request is undocumented
+        # The public way hides a lost connection, and then answers from an old copy.
+        return client.scheduler_info(n_workers=-1)["workers"]
+
+
+async def _workers_by_request(client: Any) -> Any:
     return (await client.scheduler.identity(n_workers=-1))["workers"]
 
 
@@ -177,7 +193,7 @@ async def _answers(client: Any, workers: list[str], call: tuple[Any, ...]) -> di
             while present == workers:
                 if (await asyncio.wait([answers], timeout=_POLL_SECONDS))[0]:
                     return answers.result()
-                known = await _workers(client)
+                known = await client.nthreads()
                 present = [worker for worker in workers if worker in known]
         finally:
             answers.cancel()
@@ -214,11 +230,21 @@ def _lost_error() -> ClusterError:
     )
 
 
-def _survey(watched: list[Any], result: Any, dask_scheduler: Any) -> tuple[float, bool, list[str]]:
-    """The share of tasks done, whether all workers are paused and idle, and their addresses."""
-    known, workers = dask_scheduler.tasks, dask_scheduler.workers.values()
-    paused = bool(workers) and all(w.status.name == "paused" and not w.executing for w in workers)
-    # Until the result is known, the graph has not arrived.
-    states = [known[key].state for key in watched if key in known and result in known]
+def _survey(
+    watched: list[Any], result_key: Any, dask_scheduler: Any
+) -> tuple[float, bool, list[str]] | None:
+    """The share of tasks done, whether all workers are paused and idle, and their addresses.
+
+    This runs on the scheduler and reads its state. If that is laid out otherwise, it gives None.
+    """
+    try:
+        tasks = dask_scheduler.tasks
+        workers = dask_scheduler.workers.values()
+        is_stalled = [worker.status.name == "paused" and not worker.executing for worker in workers]
+        # Until the result is known, the graph has not arrived.
+        states = [tasks[key].state for key in watched if key in tasks and result_key in tasks]
+    except (AttributeError, TypeError):
+        return None
+    paused = bool(is_stalled) and all(is_stalled)
     done = sum(state in ("memory", "released") for state in states)
     return done / max(1, len(states)), paused, list(dask_scheduler.workers)

@@ -7,9 +7,9 @@ gate runs, and the gate is closed. The results of all rounds then feed the rest 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
 from typing import Any
 
-from dask.core import toposort
 from dask.optimization import cull
 from dask.task_spec import DataNode
 
@@ -33,7 +33,7 @@ def run_in_rounds(stage: str, tasks: dict[Any, Any], keys: list[Any], local: boo
     gates = sorted(gates_in(tasks))
     gate_of: dict[Any, Any] = {gate: gate for gate in gates}
     last = set(keys)
-    for key in toposort(tasks, needs):
+    for key in TopologicalSorter(needs).static_order():
         if behind := {gate_of[need] for need in needs[key] if need in gate_of}:
             gate_of[key] = behind.pop() if len(behind) == 1 else _SEVERAL
             if gate_of[key] is _SEVERAL:

@@ -12,14 +12,12 @@ from functools import partial
 from typing import Any
 
 import dask
-from dask.base import get_scheduler
-from dask.callbacks import Callback
-from dask.local import get_sync
 from dask.threaded import get
 
 from cnm_dask.runtime import remote
 from cnm_dask.runtime.blas import one_blas_thread
 from cnm_dask.runtime.buffers import recycling
+from cnm_dask.runtime.internals import default_scheduler, registered_callbacks
 from cnm_dask.runtime.limits import hosting_worker, usable_cores, usable_memory
 from cnm_dask.runtime.progress import close_bar, report_progress
 
@@ -68,7 +66,7 @@ def active_client() -> Any:
     # Without this test, every small run would pay for importing distributed.
     if "distributed" not in sys.modules:
         return None
-    owner = getattr(get_scheduler(), "__self__", None)
+    owner = getattr(default_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
@@ -106,7 +104,7 @@ def local_scheduler() -> Iterator[Callable[..., Any]]:
     """Gives a Dask scheduler that keeps the work in this process, whatever client is active."""
     with one_blas_thread():
         if hosting_worker():
-            yield get_sync
+            yield dask.get
             return
         # Leaving the pool waits for running tasks, so none writes on after an error.
         with recycling(), ThreadPoolExecutor(local_threads()) as pool:
@@ -122,11 +120,11 @@ def _in_this_process(stage: str, tasks: dict[Any, Any], keys: list[Any], watched
             report_progress(stage, 0.99 * (1 - len(waiting) / len(watched)))
 
     # Registered with Dask, the callback would also reach the work of other threads.
-    callbacks = [*Callback.active, (None, None, None, finished, None)]
+    callbacks = [*registered_callbacks(), (None, None, None, finished, None)]
     # Asking Dask for its scheduler imports distributed, so ask only if one was chosen.
     is_chosen = dask.config.get("scheduler", None) and not (hosting_worker() or active_client())
     with local_scheduler() as own:
-        chosen = get_scheduler() if is_chosen else get
+        chosen = (default_scheduler() if is_chosen else None) or get
         return (own if chosen is get else chosen)(tasks, keys, callbacks=callbacks)
 
 

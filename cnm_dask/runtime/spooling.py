@@ -17,6 +17,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.internals import is_in_memory
 from cnm_dask.runtime.limits import usable_memory
 
 _SPAN_VALUES = 2_000_000
@@ -64,7 +65,7 @@ def row_spans(table: Any) -> Iterator[slice]:
 
 def gathered(variable: xr.Variable) -> np.ndarray:
     """The values of a table that may still be in a store."""
-    if variable._in_memory:
+    if is_in_memory(variable):
         return variable.values
     table = allocate(variable.shape)
     for span in row_spans(table):
