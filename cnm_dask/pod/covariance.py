@@ -15,6 +15,7 @@ from cnm_dask.pod.eigen import fix_signs, solve_eigenproblem
 from cnm_dask.pod.kernels import Moments, as_table
 from cnm_dask.pod.panels import reciprocal
 from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.progress import reported_stage
 from cnm_dask.runtime.spooling import allocate, driver_memory, is_spooled, row_spans
 
 
@@ -47,7 +48,8 @@ def decompose_by_covariance(blocks: Blocks, scale: str, rank: int | None) -> Dec
     metric, variances = _metric(summary, np.diag(covariance), scale)
     root = np.sqrt(metric)
     covariance *= np.outer(root, root)
-    _, vectors = solve_eigenproblem(covariance, rank, blocks.plan.single)
+    with reported_stage("Eigenproblem"):
+        _, vectors = solve_eigenproblem(covariance, rank, blocks.plan.single)
 
     graph = Graph()
     mean = graph.share("mean", summary.moments.mean)

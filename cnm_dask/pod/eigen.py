@@ -6,7 +6,6 @@ import numpy as np
 
 from cnm_dask.errors import InputError
 from cnm_dask.pod.lanczos import block_width, iterate, random_block
-from cnm_dask.runtime.progress import report_progress
 
 # No simple fraction, so that samples of a sine do not fall on the threshold.
 _SIGN_THRESHOLD = 0.618
@@ -21,19 +20,10 @@ _LEAST_STEPS, _MOST_STEPS = 12, 30
 def solve_eigenproblem(
     matrix: np.ndarray, rank: int | None, single: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `leading_pairs`, but as a stage, and quicker for a few pairs of a large matrix."""
+    """The largest eigenvalues, descending, and their vectors, without those lost in rounding."""
     require_variance(np.trace(matrix))
-    report_progress("Eigenproblem", 0.0)
     values, vectors = _iterated(matrix, rank) or _descending(matrix)
-    report_progress("Eigenproblem", 1.0)
     return significant(values[:rank], vectors, single)
-
-
-def leading_pairs(matrix: np.ndarray, rank: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues in descending order with their vectors, without those lost in rounding."""
-    require_variance(np.trace(matrix))
-    values, vectors = _descending(matrix)
-    return significant(values[:rank], vectors, single=False)
 
 
 def affordable_steps(side: int, rank: int | None) -> int:

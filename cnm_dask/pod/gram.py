@@ -19,6 +19,7 @@ from cnm_dask.pod.eigen import fix_signs, solve_eigenproblem
 from cnm_dask.pod.panels import Slab
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.graph import FAN_IN, Graph
+from cnm_dask.runtime.progress import reported_stage
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +93,9 @@ def decompose_by_gram(
             total, variances = combine_fields(blocks, sums, scale)
             gram[start:stop, :stop] = total.matrix
             gram[:start, start:stop] = total.matrix[:, :start].T
-    values, vectors = solve_eigenproblem(gram, min(rank or count, count - 1), blocks.plan.single)
+    rank = min(rank or count, count - 1)
+    with reported_stage("Eigenproblem"):
+        values, vectors = solve_eigenproblem(gram, rank, blocks.plan.single)
     coefficients = vectors * np.sqrt(values)
     fix_signs(coefficients)
     return Decomposition(coefficients, float(np.trace(gram)) / count, variances, total.digest)
