@@ -1,10 +1,14 @@
 """Datasets that the user has opened: the same values, without a task for each chunk."""
 
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import cnm_dask as cnm
+from cnm_dask.data import opened as shortcuts
+from cnm_dask.data import tracing
 from tests.data.reading import read, rows_of
 from tests.helpers import svd_energies, table, waves
 
@@ -85,7 +89,7 @@ def test_a_fit_bypasses_zarrs_slow_reader(folder, opener, change, monkeypatch):
 
 
 def test_large_chunks_that_a_slice_has_shifted_stay_with_dask(folder, monkeypatch):
-    monkeypatch.setattr("cnm_dask.data.opened._LARGE_CHUNK_BYTES", 100)
+    monkeypatch.setattr("cnm_dask.data.tracing._LARGE_CHUNK_BYTES", 100)
     for start, is_lazy in ((6, True), (2, False)):
         dataset = xr.open_zarr(folder / "a.zarr").isel(x=slice(start, None))
         assert (read(dataset).fields[0].parts[0].chunks is None) == is_lazy
@@ -96,3 +100,56 @@ def test_blocks_follow_the_chunks_of_the_file(folder):
     for dataset in (opened.chunk(time=1), opened.rename(y="row", x="column")):
         (part,) = read(dataset).fields[0].parts
         assert [part.encoding["preferred_chunks"][dim] for dim in part.dims] == [5, 4, 6]
+
+
+@pytest.fixture
+def untried():
+    """The trial of the installed libraries is made anew, and its result is not kept."""
+    shortcuts._tracing_is_right.cache_clear()
+    yield
+    shortcuts._tracing_is_right.cache_clear()
+
+
+def failing_import(patch):
+    patch.delattr("cnm_dask.data.tracing")
+    patch.delitem(sys.modules, "cnm_dask.data.tracing")
+    patch.delattr("dask.layers.ArraySliceDep")
+
+
+def missing_attribute(patch):
+    patch.setattr(tracing, "core", object())
+
+
+def other_class(patch):
+    patch.setattr(tracing, "Blockwise", type("Blockwise", (), {}))
+
+
+def other_meaning(patch):
+    """Dask runs its tasks as ever, but a slice no longer means what tracing takes it for."""
+    as_indexer = tracing._as_indexer
+    patch.setattr(tracing, "_as_indexer", lambda pick: as_indexer(np.flip(pick)[()]))
+
+
+def other_layout(patch):
+    patch.setattr(shortcuts, "_shortcut", lambda variable, time_dim: [variable[1:]])
+
+
+@pytest.mark.parametrize(
+    "differ", [failing_import, missing_attribute, other_class, other_meaning, other_layout]
+)
+@pytest.mark.parametrize("opener", ["zarr", "many files"])
+def test_dask_reads_the_values_where_the_internals_differ(folder, opener, differ, untried):
+    with OPENERS[opener](folder) as opened:
+        dataset = SELECTED["slices"](opened)
+        expected = rows_of(read(dataset.compute()))
+        with pytest.MonkeyPatch.context() as patch:
+            differ(patch)
+            snapshots = read(dataset)
+        assert all(part.chunks for field in snapshots.fields for part in field.parts)
+        np.testing.assert_array_equal(rows_of(snapshots), expected)
+
+
+def test_zarr_reads_the_values_where_xarrays_wrappers_differ(folder, monkeypatch):
+    dataset = OPENERS["zarr without Dask"](folder)
+    monkeypatch.setattr(shortcuts, "with_chunk_files", lambda lazy: lazy.no_such_attribute)
+    np.testing.assert_array_equal(rows_of(read(dataset)), rows_of(read(dataset.compute())))
