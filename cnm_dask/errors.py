@@ -77,19 +77,21 @@ def require_number(name: str, value: object) -> None:
 
 
 def require_one_of(kind: str, value: object, known: Iterable[object]) -> None:
+    """Refuse a value that is not among the known ones. `kind` says what it is, as "variable"."""
     if isinstance(known, range) and known and value not in known:
         raise InputError(f"There is no {kind} {value!r}. Choose from {known[0]} to {known[-1]}.")
     known = list(known)
     if value in known:
         return
     names = [str(name) for name in known]
-    lowered = {name.lower(): name for name in names}
-    close = get_close_matches(str(value).lower(), lowered, n=1)
-    hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+    by_lower_case = {name.lower(): name for name in names}
+    matches = get_close_matches(str(value).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[matches[0]]!r}?" if matches else ""
     raise InputError(
         f"There is no {kind} {value!r}.{hint} Choose from: {', '.join(names) or '(none)'}."
     )
 
 
 def _named(name: str) -> str:
+    """A setting's name as messages spell it. A phrase stays as it is."""
     return f"`{name}=`" if name.isidentifier() else name

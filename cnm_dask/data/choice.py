@@ -8,16 +8,18 @@ from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.dimensions import dimension_roles, find_ensemble_dim, find_lead_dim
 from cnm_dask.data.roles.role import ABSENT, BESIDE_FIELDS, EMPTY, NOT_CHOSEN, Role, unread_of
 from cnm_dask.data.roles.variables import variable_roles
+from cnm_dask.data.weights import MOST_COMPONENTS
 from cnm_dask.errors import InputError, require_one_of
 
 log = logger(__name__)
 
 _NOT_IN_ALL = Role("clutter", "it is empty or absent in some of the sources")
-_WARNED = (EMPTY, ABSENT, _NOT_IN_ALL, BESIDE_FIELDS)
-_MOST_COMPONENTS = 3
+# A variable that is left out for one of these reasons may well have been wanted.
+_WARNED_ROLES = (EMPTY, ABSENT, _NOT_IN_ALL, BESIDE_FIELDS)
 
 
 def choose_ensemble_dim(dataset: xr.Dataset, wanted: str | None, time_dim: str) -> str | None:
+    """The dimension whose entries are trajectories. Without `wanted`, it is looked for."""
     if wanted is None:
         return find_ensemble_dim(dataset, time_dim)
     dims = [str(dim) for dim in dataset.dims if dim != time_dim]
@@ -28,7 +30,7 @@ def choose_ensemble_dim(dataset: xr.Dataset, wanted: str | None, time_dim: str) 
 def question_other_axes(
     dataset: xr.Dataset, names: Sequence[str], time_dim: str, ensemble_dim: str | None
 ) -> None:
-    """For when the user has named no ensemble: is an axis of the state really one?"""
+    """Refuse or warn if an axis of the state looks like an ensemble that the user did not name."""
     if lead := find_lead_dim(dataset[list(names)], time_dim):
         raise InputError(
             f"These are forecasts, with starts along {time_dim!r} and leads along {lead!r}. To "
@@ -36,8 +38,11 @@ def question_other_axes(
             f"`ensemble_dim={time_dim!r}`. To put all leads into one state, say "
             "`ensemble_dim='none'`."
         )
-    dims = () if ensemble_dim else dataset[names[0]].dims
-    if dims[:2] == ("dim_0", time_dim) and dims[2:] and dataset.sizes["dim_0"] > _MOST_COMPONENTS:
+    if ensemble_dim:
+        return
+    dims = dataset[names[0]].dims
+    has_axis_before_time = len(dims) > 2 and dims[:2] == ("dim_0", time_dim)
+    if has_axis_before_time and dataset.sizes["dim_0"] > MOST_COMPONENTS:
         log.warning(
             "The axis before time is taken as part of the state. If it holds %d separate runs, "
             "say `ensemble_dim='dim_0'`; if not, `ensemble_dim='none'` ends this warning.",
@@ -55,13 +60,15 @@ def choose_variables(
     first = datasets[0]
     roles = variable_roles(first, time_dim, ensemble_dim)
     if wanted is None:
-        if unclear := [role.reason for role in roles.values() if role.kind == "unclear"]:
-            raise InputError(unclear[0])
+        for role in roles.values():
+            if role.kind == "unclear":
+                raise InputError(role.reason)
         roles |= _not_in_all(datasets, roles, time_dim)
         names = [name for name, role in roles.items() if role.kind == "state"]
     else:
         names = list(dict.fromkeys(wanted))
-        roles |= {n: NOT_CHOSEN for n, role in roles.items() if role.kind in ("state", "unclear")}
+        candidates = [name for name, role in roles.items() if role.kind in ("state", "unclear")]
+        roles |= dict.fromkeys(candidates, NOT_CHOSEN)
         roles |= dict.fromkeys(names, Role("state", "it was chosen"))
     if not names:
         raise InputError(
@@ -69,25 +76,22 @@ def choose_variables(
             "or the time axis with `time_dim=`."
         )
     require_variables(first, names, time_dim)
-    grid = {str(n) for name in names for n, c in first[name].coords.items() if c.ndim}
-    placed = {
-        name: Role("position", "it is a coordinate of the state")
-        for name in sorted(grid)
-        if not {time_dim, ensemble_dim} & set(first[name].dims)
-    }
-    roles = dimension_roles(first, time_dim, ensemble_dim) | placed | roles
-    roles |= {name: role for name, role in unread_of(first).items() if name not in roles}
-    for role in _WARNED if wanted is None else ():
-        if left := [repr(name) for name, own in roles.items() if own == role]:
-            cure = " Name it in `variables=` to keep it." * (role == BESIDE_FIELDS)
-            log.warning("Left out, because %s: %s.%s", role.reason, ", ".join(left), cure)
+
+    positions = _position_roles(first, names, time_dim, ensemble_dim)
+    roles = dimension_roles(first, time_dim, ensemble_dim) | positions | roles
+    for name, role in unread_of(first).items():
+        roles.setdefault(name, role)
+    if wanted is None:
+        _warn_of_left_out(roles)
     return names, roles
 
 
 def require_variables(dataset: xr.Dataset, names: Sequence[str], time_dim: str) -> None:
+    """Each name must be that of a variable which holds real numbers along time."""
     for name in names:
-        if name not in dataset.data_vars and (role := unread_of(dataset).get(name)):
-            raise InputError(f"{name!r} cannot be a variable, because {role.reason}. Leave it out.")
+        if name not in dataset.data_vars and name in unread_of(dataset):
+            reason = unread_of(dataset)[name].reason
+            raise InputError(f"{name!r} cannot be a variable, because {reason}. Leave it out.")
         require_one_of("variable", name, dataset.data_vars)
         variable = dataset[name]
         if time_dim not in variable.dims:
@@ -102,17 +106,47 @@ def require_variables(dataset: xr.Dataset, names: Sequence[str], time_dim: str) 
             raise InputError(f"Variable {name!r} holds no numbers. Leave it out of the variables.")
 
 
+def _position_roles(
+    dataset: xr.Dataset, names: Sequence[str], time_dim: str, ensemble_dim: str | None
+) -> dict[str, Role]:
+    """The roles of the state's coordinates that are the same at all times and in all members."""
+    positions = {
+        str(coordinate.name)
+        for name in names
+        for coordinate in dataset[name].coords.values()
+        if coordinate.ndim and not {time_dim, ensemble_dim} & set(coordinate.dims)
+    }
+    return dict.fromkeys(sorted(positions), Role("position", "it is a coordinate of the state"))
+
+
+def _warn_of_left_out(roles: dict[str, Role]) -> None:
+    for warned in _WARNED_ROLES:
+        names = [repr(name) for name, role in roles.items() if role == warned]
+        if names:
+            cure = " Name it in `variables=` to keep it." if warned == BESIDE_FIELDS else ""
+            log.warning("Left out, because %s: %s.%s", warned.reason, ", ".join(names), cure)
+
+
 def _not_in_all(
     datasets: Sequence[xr.Dataset], roles: dict[str, Role], time_dim: str
 ) -> dict[str, Role]:
-    """A logger gains and loses sensors. A source that lacks a whole field is refused later."""
+    """The roles of the series that only some sources have, as when a logger gains a sensor.
+
+    A source that lacks a whole field, or the whole state, is refused later.
+    """
     first = datasets[0]
     state = {name for name, role in roles.items() if role.kind == "state"}
-    lost = {n for n in state if first[n].ndim == 1 and any(n not in own for own in datasets)}
+    lost = {
+        name
+        for name in state
+        if first[name].ndim == 1 and any(name not in dataset for dataset in datasets)
+    }
+    if lost == state:
+        lost = set()
     gained = {
         str(name)
-        for own in datasets[1:]
-        for name in set(own.data_vars) - set(first.variables)
-        if time_dim in own[name].dims and own[name].dtype.kind in "fiu"
+        for dataset in datasets[1:]
+        for name in set(dataset.data_vars) - set(first.variables)
+        if time_dim in dataset[name].dims and dataset[name].dtype.kind in "fiu"
     }
-    return dict.fromkeys(sorted(gained | (lost if lost != state else set())), _NOT_IN_ALL)
+    return dict.fromkeys(sorted(gained | lost), _NOT_IN_ALL)

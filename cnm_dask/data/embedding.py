@@ -48,12 +48,12 @@ def delay_coordinates(
     """
     require_integer("count", count)
     require_integer("lag", lag)
-    values, timeline = _read(signal, dt, least=(count - 1) * lag + 2)
+    values, timeline = _read(signal, dt, min_snapshots=(count - 1) * lag + 2)
     delays = np.arange(count) * lag
-    now = np.arange(delays[-1], len(values))
-    time = timeline.coords()["time"][now]
-    state = (("time", "delay"), values[now[:, None] - delays])
-    return xr.Dataset({"state": state}, {"time": time, "delay": delays})
+    present = np.arange(delays[-1], len(values))
+    state = values[present[:, None] - delays]
+    coords = {"time": timeline.coords()["time"][present], "delay": delays}
+    return xr.Dataset({"state": (("time", "delay"), state)}, coords)
 
 
 def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = None) -> xr.Dataset:
@@ -86,7 +86,7 @@ def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = No
     array([ 2.,  4.,  8., 10.])
     """
     require_integer("count", count)
-    values, timeline = _read(signal, dt, least=2)
+    values, timeline = _read(signal, dt, min_snapshots=2)
     columns = [values]
     for _ in range(count - 1):
         columns.append(np.gradient(columns[-1], timeline.elapsed))
@@ -94,13 +94,17 @@ def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = No
     return xr.Dataset({"state": (("time", "derivative"), np.column_stack(columns))}, coords)
 
 
-def _read(signal: Any, dt: float | None, least: int) -> tuple[np.ndarray, Timeline]:
+def _read(signal: Any, dt: float | None, min_snapshots: int) -> tuple[np.ndarray, Timeline]:
+    """The values of a single signal, and their times."""
     snapshots = prepare(open_sources(signal), Excerpt(dt=dt))
     if snapshots.size != 1 or snapshots.timeline.trajectory[-1] > 0:
         raise InputError(
             "This takes one value per snapshot, in one trajectory without gaps. Select a single "
             "signal, and embed each trajectory on its own."
         )
-    if snapshots.count < least:
-        raise InputError(f"This needs {least} snapshots, and the signal has {snapshots.count}.")
-    return snapshots.fields[0].parts[0].values.astype(np.float64).ravel(), snapshots.timeline
+    if snapshots.count < min_snapshots:
+        raise InputError(
+            f"This needs {min_snapshots} snapshots, and the signal has {snapshots.count}."
+        )
+    values = snapshots.fields[0].parts[0].values.astype(np.float64).ravel()
+    return values, snapshots.timeline

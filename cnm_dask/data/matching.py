@@ -8,9 +8,14 @@ from cnm_dask.data.roles.columns import with_columns
 
 
 def laid_out_like(dataset: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
-    """Points may come in another order, and a short table may suggest other roles."""
-    is_wide = all("column" in own.coords and "data" in own for own in (dataset, fitted))
-    if is_wide and dataset["data"].dims == ("time", "column"):
+    """The dataset with its columns or points in the fitted order.
+
+    Points may come in another order, and a short table may suggest other roles for its columns.
+    """
+    are_wide_tables = all(
+        "column" in table.coords and "data" in table for table in (dataset, fitted)
+    )
+    if are_wide_tables and dataset["data"].dims == ("time", "column"):
         wanted = fitted["column"].values.tolist()
         if wanted != dataset["column"].values.tolist():
             return with_columns(dataset, wanted)
@@ -18,5 +23,5 @@ def laid_out_like(dataset: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
 
 
 def only_counts(stamps: np.ndarray, stride: int) -> bool:
-    """The first release counted the files where it did not find their times."""
+    """Whether the stamps count files, as the first release did where it found no times."""
     return stamps.dtype.kind == "f" and np.array_equal(np.diff(stamps[:2]), [stride])

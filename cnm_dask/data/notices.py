@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# The messages that were logged within `each_once`, and None outside it.
 _SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 def logger(name: str) -> logging.Logger:
+    """A logger that heeds `each_once`."""
     log = logging.getLogger(name)
     log.addFilter(_is_new)
     return log
@@ -16,6 +18,7 @@ def logger(name: str) -> logging.Logger:
 
 @contextmanager
 def each_once() -> Iterator[None]:
+    """Drop repeated messages. A nested use shares the memory of the outer one."""
     said = _SAID.get()
     token = _SAID.set(set() if said is None else said)
     try:
@@ -25,9 +28,10 @@ def each_once() -> Iterator[None]:
 
 
 def _is_new(record: logging.LogRecord) -> bool:
-    said, text = _SAID.get(), record.getMessage()
+    said = _SAID.get()
     if said is None:
         return True
+    text = record.getMessage()
     is_new = text not in said
     said.add(text)
     return is_new

@@ -1,8 +1,14 @@
-"""From datasets to a checked `Snapshots`, without reading the snapshots."""
+"""From datasets to a checked `Snapshots`, without reading the snapshots.
+
+The sources are tidied, and those that hold different variables are joined. Then the variables of
+the state are chosen, the sources are put in order of time and cropped, and an ensemble is taken
+apart into its members. The parts that result give each variable's `Field`, and the `Timeline`.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -31,9 +37,9 @@ from cnm_dask.errors import InputError, require_one_of, require_positive
 log = logger(__name__)
 
 # Results put these dimensions in front of a field's own.
-_RESERVED = ("time", "mode", "cluster", "member")
-# A name becomes that of a folder.
-_UNFIT = re.compile(r'[/\\:*?"<>|]|^\.')
+_RESERVED_NAMES = ("time", "mode", "cluster", "member")
+# A name becomes that of a folder, which cannot hold these characters on every system.
+_UNFIT_CHARACTERS = re.compile(r'[/\\:*?"<>|]|^\.')
 
 
 @dataclass(frozen=True)
@@ -52,19 +58,26 @@ class Excerpt:
 
     @classmethod
     def of(cls, settings: object) -> "Excerpt":
-        own = {name: value for name, value in vars(settings).items() if name in cls.__annotations__}
-        if isinstance(own["variables"], str):
-            own["variables"] = [own["variables"]]
-        return cls(**own)
+        """The part of an estimator's settings that says how to read."""
+        values = {
+            name: value for name, value in vars(settings).items() if name in cls.__annotations__
+        }
+        if isinstance(values["variables"], str):
+            values["variables"] = [values["variables"]]
+        return cls(**values)
 
 
 def prepare(sources: Sequence[Source], excerpt: Excerpt) -> Snapshots:
+    """The snapshots of one record."""
     return prepare_records([sources], excerpt)
 
 
 @each_once()
 def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Snapshots:
-    """Sources of one record may continue each other in time. Those of different ones never do."""
+    """The snapshots of several records, one after the other.
+
+    Sources of one record may continue each other in time. Those of different ones never do.
+    """
     time_dim = _time_dim(records[0], excerpt.time_dim)
     if not excerpt.literal:
         records = [_assembled(sources, time_dim, excerpt) for sources in records]
@@ -77,50 +90,50 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     if isinstance(excerpt.weights, Mapping):
         for name in excerpt.weights:
             require_one_of("variable", name, first.data_vars)
-    prefixes = [f"record {number + 1}, " * (len(records) > 1) for number in range(len(records))]
-    labelled = [
-        _labelled(sources, names, time_dim, prefix)
-        for sources, prefix in zip(records, prefixes, strict=True)
-    ]
-    is_stamped = _has_stamps([d for own in labelled for d in own], time_dim, excerpt.dt)
-    kept = [_wanted(datasets, time_dim, excerpt, is_stamped) for datasets in labelled]
-    stretches = [
-        list(member)
-        for own in kept
-        for stretch in own
-        for member in zip(
-            *(_members(part, ensemble_dim, excerpt.literal) for part in stretch), strict=True
-        )
-    ]
-    parts = [part for stretch in stretches for part in stretch]
+
+    labelled = []
+    for number, sources in enumerate(records, start=1):
+        prefix = f"record {number}, " if len(records) > 1 else ""
+        labelled.append(_labelled(sources, names, time_dim, prefix))
+    is_stamped = _uses_stamps(list(chain(*labelled)), time_dim, excerpt.dt)
+    stretches: list[order.Stretch] = []
+    record_lengths = []
+    for record in labelled:
+        wanted = _wanted_stretches(record, time_dim, excerpt, is_stamped)
+        record_lengths.append(_count_snapshots(wanted, time_dim, ensemble_dim))
+        for stretch in wanted:
+            stretches += _by_member(stretch, ensemble_dim, excerpt.literal)
+
+    parts = list(chain(*stretches))
     fields = tuple(_field(parts, name, time_dim, excerpt.weights) for name in names)
-    step = excerpt.dt and excerpt.dt * excerpt.stride
+    step = None if excerpt.dt is None else excerpt.dt * excerpt.stride
     timeline = build_timeline(stretches, time_dim, step, is_stamped or step is not None)
     mesh = first[[MESH]].reset_coords(drop=True) if MESH in first else None
-    lengths = [
-        sum(p.sizes[time_dim] * p.sizes.get(ensemble_dim, 1) for stretch in own for p in stretch)
-        for own in kept
-    ]
-    numbers = np.repeat(np.arange(len(records), dtype=np.int16), lengths)
-    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, numbers, roles)
+    record_numbers = np.repeat(np.arange(len(records), dtype=np.int16), record_lengths)
+    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, record_numbers, roles)
 
 
 def _time_dim(sources: Sequence[Source], wanted: TimeDim) -> str:
-    """A file of cell areas may come first, and has none."""
-    datasets = [source.dataset for source in sources]
-    timed = (own for own in datasets if wanted in own.dims or find_time_dim(own))
-    return choose_time_dim(next(timed, datasets[0]), wanted)
+    """The time dimension of the first source with one. A file of cell areas may come before it."""
+    for source in sources:
+        if wanted in source.dataset.dims or find_time_dim(source.dataset):
+            return choose_time_dim(source.dataset, wanted)
+    return choose_time_dim(sources[0].dataset, wanted)
 
 
 def _assembled(sources: Sequence[Source], time_dim: str, excerpt: Excerpt) -> list[Source]:
+    """The sources tidied, and joined if they hold different variables."""
     datasets = tidied([source.dataset for source in sources], time_dim)
-    sources = [replace(s, dataset=own) for s, own in zip(sources, datasets, strict=True)]
+    sources = [
+        replace(source, dataset=dataset) for source, dataset in zip(sources, datasets, strict=True)
+    ]
     return joined(sources, time_dim, excerpt.variables, use_stamps=excerpt.dt is None)
 
 
 def _labelled(
     sources: Sequence[Source], names: list[str], time_dim: str, prefix: str
 ) -> list[xr.Dataset]:
+    """The datasets, checked for the variables, with a label that names each in messages."""
     datasets = []
     for number, source in enumerate(sources, start=1):
         # The label stays with a dataset while it is cut up and put in order.
@@ -133,13 +146,13 @@ def _labelled(
     return datasets
 
 
-def _has_stamps(datasets: list[xr.Dataset], time_dim: str, dt: float | None) -> bool:
+def _uses_stamps(datasets: list[xr.Dataset], time_dim: str, dt: float | None) -> bool:
     """Whether the sources' own stamps are to be used."""
     if dt is not None:
         require_positive("dt", dt)
         return False
-    found = [order.stamps_of(dataset, time_dim) for dataset in datasets]
-    kinds = {None if stamps is None else order.kind_of(stamps) for stamps in found}
+    stamps = [order.stamps_of(dataset, time_dim) for dataset in datasets]
+    kinds = {None if times is None else order.kind_of(times) for times in stamps}
     if len(kinds) > 1:
         raise InputError(
             "The sources have different kinds of time stamps. Convert them to one kind, "
@@ -150,59 +163,111 @@ def _has_stamps(datasets: list[xr.Dataset], time_dim: str, dt: float | None) -> 
     return kinds != {None}
 
 
-def _wanted(
+def _wanted_stretches(
     datasets: list[xr.Dataset], time_dim: str, excerpt: Excerpt, is_stamped: bool
 ) -> list[order.Stretch]:
-    whole = order.stretches(datasets, time_dim, mend=is_stamped)
+    """One record in order of time, cut to the excerpt's start, stop and stride."""
+    stretches = order.stretches(datasets, time_dim, mend=is_stamped)
     if not is_stamped:
-        whole = [order.counted(own, time_dim, float(excerpt.dt or 1)) for own in whole]
+        step = float(excerpt.dt or 1)
+        stretches = [order.counted(stretch, time_dim, step) for stretch in stretches]
     window = (excerpt.start, excerpt.stop, excerpt.stride)
     if window == (None, None, 1):
-        return whole
-    if kept := [own for stretch in whole if (own := order.cropped(stretch, time_dim, *window))]:
-        return kept
-    first, last = (order.stamps_of(part, time_dim) for part in (whole[0][0], whole[-1][-1]))
-    assert first is not None and last is not None
-    raise InputError(
-        f"No snapshot lies between start and stop. The record runs from time {first[0]} to "
-        f"{last[-1]}."
-    )
+        return stretches
+    cropped = [order.cropped(stretch, time_dim, *window) for stretch in stretches]
+    if not any(cropped):
+        first = order.known_stamps(stretches[0][0], time_dim)[0]
+        last = order.known_stamps(stretches[-1][-1], time_dim)[-1]
+        raise InputError(
+            f"No snapshot lies between start and stop. The record runs from time {first} to {last}."
+        )
+    return [stretch for stretch in cropped if stretch]
+
+
+def _count_snapshots(
+    stretches: list[order.Stretch], time_dim: str, ensemble_dim: str | None
+) -> int:
+    return sum(part.sizes[time_dim] * part.sizes.get(ensemble_dim, 1) for part in chain(*stretches))
+
+
+def _by_member(
+    stretch: order.Stretch, ensemble_dim: str | None, literal: bool
+) -> list[order.Stretch]:
+    """A stretch for each member of the ensemble."""
+    members_of_parts = [_members(part, ensemble_dim, literal) for part in stretch]
+    return [list(parts) for parts in zip(*members_of_parts, strict=True)]
 
 
 def _members(dataset: xr.Dataset, ensemble_dim: str | None, literal: bool) -> list[xr.Dataset]:
+    """A dataset for each member, whose name is its attribute `member_name`."""
     if ensemble_dim not in dataset.dims:
         # A converted ensemble has its members' names along time.
-        is_named = {"member", "trajectory"} <= set(dataset.coords)
-        return [
-            dataset.assign_attrs(member_name=dataset["member"].values.flat[0])
-            if is_named
-            else dataset
-        ]
+        if {"member", "trajectory"} <= set(dataset.coords):
+            return [dataset.assign_attrs(member_name=dataset["member"].values.flat[0])]
+        return [dataset]
     names: Any = dataset[ensemble_dim].values
-    names = names if names.dtype.kind in "fiuM" else list(map(str, names))
-    # Among arrays without dimension names, one of another shape has axes of its own.
-    own = [] if literal else [f"{name}_{ensemble_dim}" for name in dataset.data_vars]
-    axes = [ensemble_dim, *(dim for dim in own if dataset.sizes.get(dim) == len(names))]
+    if names.dtype.kind not in "fiuM":
+        names = list(map(str, names))
+    member_dims = [ensemble_dim]
+    if not literal:
+        # Among arrays without dimension names, one of another shape has axes of its own.
+        candidates = [f"{name}_{ensemble_dim}" for name in dataset.data_vars]
+        member_dims += [dim for dim in candidates if dataset.sizes.get(dim) == len(names)]
     return [
-        dataset.isel(dict.fromkeys(axes, number), drop=True).assign_attrs(member_name=name)
+        dataset.isel(dict.fromkeys(member_dims, number), drop=True).assign_attrs(member_name=name)
         for number, name in enumerate(names)
     ]
 
 
 def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) -> Field:
-    first, *others = (_one_snapshot(part[name], time_dim) for part in parts)
-    for part, other in zip(parts[1:], others, strict=True):
-        require_same_grid(first, other, _between(part, parts[0]))
-    factors = weight_factors(parts[0], first, weights)
-    spec = weights[name] if isinstance(weights, Mapping) else weights
-    if isinstance(spec, str) and spec in parts[0].variables:
-        for part in parts[1:]:
-            if spec in part.variables and not agree(parts[0][spec].variable, part[spec].variable):
-                raise InputError(
-                    f"The weights {spec!r} differ between {_between(part, parts[0])}. "
-                    "All trajectories need the same: pass one array of weights."
-                )
-    for coordinate in parts[0][name].coords.values():
+    """One variable of all parts, which must agree in its grid and its weights."""
+    first = parts[0]
+    snapshot = _one_snapshot(first[name], time_dim)
+    for part in parts[1:]:
+        require_same_grid(snapshot, _one_snapshot(part[name], time_dim), _between(part, first))
+    factors = weight_factors(first, snapshot, weights)
+    _require_same_weights(parts, weights[name] if isinstance(weights, Mapping) else weights)
+    _warn_of_moving_grid(first[name], time_dim)
+
+    renamed = _storable_names({name, *snapshot.dims, *snapshot.coords} - {time_dim}, first)
+
+    def new_name(old: Hashable) -> str:
+        return renamed.get(str(old), str(old))
+
+    def with_new_dims(variable: xr.Variable) -> xr.Variable:
+        variable = variable.to_base_variable()
+        variable.dims = tuple(renamed.get(str(dim), dim) for dim in variable.dims)
+        return variable
+
+    pieces = [piece for part in parts for piece in read_directly(part[name].variable, time_dim)]
+    return Field(
+        name=new_name(name),
+        source_name=name,
+        dims=tuple(map(new_name, snapshot.dims)),
+        parts=tuple(map(with_new_dims, pieces)),
+        coords={
+            new_name(key): with_new_dims(coordinate.variable)
+            for key, coordinate in snapshot.coords.items()
+        },
+        weights=tuple(map(with_new_dims, factors)),
+    )
+
+
+def _require_same_weights(parts: Sequence[xr.Dataset], spec: Any) -> None:
+    """If the weights are a variable of the sources, it must be the same in all that have it."""
+    first = parts[0]
+    if not isinstance(spec, str) or spec not in first.variables:
+        return
+    for part in parts[1:]:
+        if spec in part.variables and not agree(first[spec].variable, part[spec].variable):
+            raise InputError(
+                f"The weights {spec!r} differ between {_between(part, first)}. "
+                "All trajectories need the same: pass one array of weights."
+            )
+
+
+def _warn_of_moving_grid(variable: xr.DataArray, time_dim: str) -> None:
+    for coordinate in variable.coords.values():
         if time_dim in coordinate.dims and coordinate.ndim > 1:
             log.warning(
                 "The coordinate %r has a time axis, and is left out. Snapshots are compared point "
@@ -210,31 +275,20 @@ def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) 
                 coordinate.name,
             )
 
-    taken = {name, *first.dims, *first.coords} - {time_dim}
-    renamed = {word: f"source_{word}" for word in _RESERVED if word in taken}
-    renamed |= {str(w): _UNFIT.sub("_", str(w)) for w in taken if _UNFIT.search(str(w))}
+
+def _storable_names(names: set[Hashable], dataset: xr.Dataset) -> dict[str, str]:
+    """A new name for each of these that a run store cannot use."""
+    renamed = {name: f"source_{name}" for name in _RESERVED_NAMES if name in names}
+    for name in map(str, names):
+        if _UNFIT_CHARACTERS.search(name):
+            renamed[name] = _UNFIT_CHARACTERS.sub("_", name)
     for old, new in renamed.items():
-        if new in parts[0].variables:
+        if new in dataset.variables:
             raise InputError(
                 f"{old!r} must become {new!r} in the results, which is taken. Rename it."
             )
         log.info("A run store cannot use the name %r, so it is %r in the results.", old, new)
-
-    def rename(variable: xr.Variable) -> xr.Variable:
-        variable = variable.to_base_variable()
-        variable.dims = tuple(renamed.get(str(dim), dim) for dim in variable.dims)
-        return variable
-
-    return Field(
-        name=renamed.get(name, name),
-        source_name=name,
-        dims=tuple(renamed.get(str(dim), str(dim)) for dim in first.dims),
-        parts=tuple(
-            rename(own) for part in parts for own in read_directly(part[name].variable, time_dim)
-        ),
-        coords={renamed.get(str(k), str(k)): rename(c.variable) for k, c in first.coords.items()},
-        weights=tuple(rename(factor) for factor in factors),
-    )
+    return renamed
 
 
 def _between(*parts: xr.Dataset) -> str:
@@ -242,6 +296,7 @@ def _between(*parts: xr.Dataset) -> str:
 
 
 def _one_snapshot(variable: xr.DataArray, time_dim: str) -> xr.DataArray:
+    """The first snapshot, without what depends on time, and with a stacked index undone."""
     moving = [name for name, coordinate in variable.coords.items() if time_dim in coordinate.dims]
     snapshot = variable.drop_vars(moving).isel({time_dim: 0})
     stacked = [dim for dim in snapshot.dims if snapshot.get_index(dim).nlevels > 1]
@@ -249,16 +304,18 @@ def _one_snapshot(variable: xr.DataArray, time_dim: str) -> xr.DataArray:
 
 
 def require_same_grid(first: xr.DataArray, other: xr.DataArray, between: str) -> None:
+    """Two snapshots must agree in shape, units and coordinates. `between` names their sources."""
     if dict(first.sizes) != dict(other.sizes):
         raise InputError(
             f"The grid of {first.name!r} differs between {between}: {dict(other.sizes)} against "
             f"{dict(first.sizes)}. Interpolate them onto one grid."
         )
-    ours, theirs = first.attrs.get("units"), other.attrs.get("units")
-    if ours and theirs and ours != theirs:
+    units = first.attrs.get("units")
+    other_units = other.attrs.get("units")
+    if units and other_units and units != other_units:
         raise InputError(
-            f"The units of {first.name!r} differ between {between}: {theirs} against {ours}. "
-            "Convert them to one."
+            f"The units of {first.name!r} differ between {between}: {other_units} against "
+            f"{units}. Convert them to one."
         )
     for name in sorted(first.coords.keys() & other.coords.keys(), key=str):
         if first[name].ndim and not agree(first[name].variable, other[name].variable):

@@ -12,8 +12,11 @@ from dask.utils import format_bytes
 from cnm_dask.data.roles.role import NOT_CHOSEN, STAMPS, Role
 from cnm_dask.data.timeline import Timeline
 
-_COSTLY = 50
-_MOST_NAMED = 12  # of the variables that the user did not choose
+# Roughly how much longer a byte takes to read from a file for each snapshot than from Zarr. A
+# larger factor starts workers for smaller records.
+_COSTLY_FACTOR = 50
+# The variables that the user did not choose are named up to this number, to keep the line short.
+_MOST_NAMED = 12
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Field:
 
     @property
     def attrs(self) -> dict[Any, Any]:
+        """The source's attributes, as far as they hold for results."""
         attrs = self.parts[0].attrs
         if {"scale_factor", "add_offset"} & set(self.parts[0].encoding):
             # These limits are in packed units, and results are not packed.
@@ -55,6 +59,8 @@ class Field:
 
 @dataclass(frozen=True)
 class Snapshots:
+    """The variables of the state and their times, with all trajectories one after the other."""
+
     fields: tuple[Field, ...]
     timeline: Timeline
     time_dim: str
@@ -83,31 +89,38 @@ class Snapshots:
     @property
     def effort(self) -> int:
         """The bytes of Zarr that would take as long to read."""
-        return self.nbytes * (_COSTLY if any(field.is_costly for field in self.fields) else 1)
+        is_costly = any(field.is_costly for field in self.fields)
+        return self.nbytes * _COSTLY_FACTOR if is_costly else self.nbytes
 
     @property
     def left_out(self) -> dict[str, Role]:
         """What the source holds beside the state, its grid, its members and its stamps."""
-        used = {self.time_dim, self.ensemble_dim, *(n for f in self.fields for n in f.coords)}
+        coordinates = {name for field in self.fields for name in field.coords}
+        used = coordinates | {self.time_dim, self.ensemble_dim}
         return {
             name: role
             for name, role in self.roles.items()
             if role.kind != "state" and role != STAMPS and name not in used
         }
 
-    def _describe_left_out(self) -> str:
-        """Empty if nothing is."""
-        left = self.left_out
-        unchosen = [name for name, role in left.items() if role == NOT_CHOSEN]
-        named = [f"{name} ({role.kind})" for name, role in left.items() if role != NOT_CHOSEN]
-        more = len(unchosen) - _MOST_NAMED
-        return ", ".join([*named, *unchosen[:_MOST_NAMED], *[f"and {more} more"] * (more > 0)])
-
     def describe(self) -> str:
+        """One line for the log."""
         names = ", ".join(field.name for field in self.fields)
-        return (
+        text = (
             f"{self.count} snapshots along {self.time_dim!r} of {names}: "
             f"{self.size} values each, {format_bytes(self.nbytes)} in all"
-            + (f"; each {self.ensemble_dim!r} is a trajectory" if self.ensemble_dim else "")
-            + (f"; left out: {left}" if (left := self._describe_left_out()) else "")
         )
+        if self.ensemble_dim:
+            text += f"; each {self.ensemble_dim!r} is a trajectory"
+        if self.left_out:
+            text += f"; left out: {self._describe_left_out()}"
+        return text
+
+    def _describe_left_out(self) -> str:
+        roles = self.left_out
+        entries = [f"{name} ({role.kind})" for name, role in roles.items() if role != NOT_CHOSEN]
+        unchosen = [name for name, role in roles.items() if role == NOT_CHOSEN]
+        entries += unchosen[:_MOST_NAMED]
+        if len(unchosen) > _MOST_NAMED:
+            entries.append(f"and {len(unchosen) - _MOST_NAMED} more")
+        return ", ".join(entries)

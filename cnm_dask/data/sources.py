@@ -49,15 +49,17 @@ def open_sources(
             sources += [Source(_as_dataset(item, time_dim, literal)) for item in neighbours]
             continue
         # A shell expands a glob before we see it, so paths given one by one count as one glob.
-        entries = [_expand(item, storage_options) for item in neighbours]
-        globs = entries if any(len(paths) > 1 for paths in entries) else [list(chain(*entries))]
+        expanded = [_expand(item, storage_options) for item in neighbours]
+        has_glob = any(len(paths) > 1 for paths in expanded)
+        globs = expanded if has_glob else [list(chain(*expanded))]
         for paths in globs:
-            for kind, alike in groupby(paths, format_of):
-                sources += open_paths(kind, list(alike), time_dim, literal)
+            for file_format, alike in groupby(paths, format_of):
+                sources += open_paths(file_format, list(alike), time_dim, literal)
     return sources
 
 
 def is_path(item: Any) -> bool:
+    """Whether this names a file. The path of a remote file has a `protocol`."""
     return isinstance(item, str | os.PathLike) or hasattr(type(item), "protocol")
 
 
@@ -72,6 +74,7 @@ def listing_digest(sources: Sequence[Source]) -> str | None:
 
 
 def _expand(item: Any, storage_options: dict[str, Any] | None) -> list[Location]:
+    """The path itself if it exists, and otherwise the local files that it matches as a glob."""
     place = as_named(item, storage_options)
     if place.exists() or is_zarr(place):
         return [place]
@@ -82,14 +85,15 @@ def _expand(item: Any, storage_options: dict[str, Any] | None) -> list[Location]
 
 
 def _as_dataset(item: Any, time_dim: TimeDim, literal: bool) -> xr.Dataset:
+    """An xarray, pandas or array object as a dataset. The user's object is not changed."""
     if isinstance(item, xr.DataArray):
         name = "data" if item.name is None or item.name in item.coords else str(item.name)
         item = item.to_dataset(name=name)
     if isinstance(item, xr.Dataset):
         warn_of_absent_chunks(item)
-        packed = any(PACKING & set(variable.attrs) for variable in item.variables.values())
-        item = xr.decode_cf(item, decode_times=False) if packed else item.copy()
-        from_file = any("source" in own.encoding for own in (item, *item.variables.values()))
+        is_packed = any(PACKING & set(variable.attrs) for variable in item.variables.values())
+        item = xr.decode_cf(item, decode_times=False) if is_packed else item.copy()
+        from_file = any("source" in owner.encoding for owner in (item, *item.variables.values()))
         item.encoding = {**item.encoding, "opened_by_user": True, "assembled": not from_file}
         return item
     if isinstance(item, pd.Series | pd.DataFrame):

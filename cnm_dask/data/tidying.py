@@ -14,81 +14,96 @@ from cnm_dask.data.roles.clocks import stamp_variable, with_written_dates
 from cnm_dask.data.roles.dimensions import find_time_dim, find_version_dim
 from cnm_dask.data.roles.role import Role, with_unread
 
+# Comparing more values would find smaller changes of a grid, and take more memory on the driver.
 _COMPARED_VALUES = 1_000_000
+# A few roundings in single precision, as a share of a value and of the range of all values.
+_RELATIVE_TOLERANCE = 3e-7
+_RANGE_TOLERANCE = 1e-6
 
 
 def tidied(datasets: Sequence[xr.Dataset], time_dim: str) -> list[xr.Dataset]:
-    return _with_one_kind_of_date([_tidied(dataset, time_dim) for dataset in datasets], time_dim)
+    datasets = [_tidied(dataset, time_dim) for dataset in datasets]
+    return _with_one_kind_of_date(datasets, time_dim)
 
 
 def agree(first: xr.Variable, other: xr.Variable) -> bool:
-    """Up to float32 rounding. Of something as large as a field, only a sample is compared."""
+    """Whether they are equal up to float32 rounding. Of a large field, a sample is compared."""
     if dict(first.sizes) != dict(other.sizes):
         return False
     stride = ceil((first.size / _COMPARED_VALUES) ** (1 / max(1, first.ndim)))
     sample = dict.fromkeys(first.dims, slice(None, None, stride))
-    ours, theirs = first[sample].values, other[sample].compute().transpose(*first.dims).values
-    if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
-        return np.array_equal(ours, theirs)
-    return np.allclose(ours, theirs, 3e-7, 1e-6 * np.ptp(np.nan_to_num(ours)), equal_nan=True)
+    values = first[sample].values
+    other_values = other[sample].compute().transpose(*first.dims).values
+    if values.dtype.kind not in "fiu" or other_values.dtype.kind not in "fiu":
+        return np.array_equal(values, other_values)
+    atol = _RANGE_TOLERANCE * np.ptp(np.nan_to_num(values))
+    return np.allclose(values, other_values, rtol=_RELATIVE_TOLERANCE, atol=atol, equal_nan=True)
 
 
 def _tidied(dataset: xr.Dataset, time_dim: str) -> xr.Dataset:
     if time_dim not in dataset.dims:
         # One archive has called it time, and later valid_time.
-        if (own := find_time_dim(dataset)) is None:
+        other_name = find_time_dim(dataset)
+        if other_name is None:
             return dataset
-        dataset = dataset.drop_vars(time_dim, errors="ignore").rename({own: time_dim})
+        dataset = dataset.drop_vars(time_dim, errors="ignore").rename({other_name: time_dim})
     if not dataset.sizes[time_dim]:
         return dataset
-    dataset = _with_fixed_grid(with_written_dates(dataset, time_dim), time_dim)
-    return _merged(dataset, dim) if (dim := find_version_dim(dataset)) else dataset
+    dataset = with_written_dates(dataset, time_dim)
+    dataset = _with_fixed_grid(dataset, time_dim)
+    version_dim = find_version_dim(dataset)
+    return _with_merged_versions(dataset, version_dim) if version_dim else dataset
 
 
 def _with_fixed_grid(dataset: xr.Dataset, time_dim: str) -> xr.Dataset:
-    """WRF repeats its latitudes and longitudes at every time."""
-    count, fixed = dataset.sizes[time_dim], {}
+    """Take time out of coordinates that only repeat, as WRF's latitudes and longitudes do."""
+    last = dataset.sizes[time_dim] - 1
+    fixed = {}
     for name in dataset.coords:
         variable = dataset.variables[name]
         if time_dim in variable.dims and variable.ndim > 1 and variable.dtype.kind == "f":
-            first, *others = (variable[{time_dim: i}] for i in (0, min(1, count - 1), count - 1))
-            if all(agree(first, other) for other in others):
+            first = variable[{time_dim: 0}]
+            if all(agree(first, variable[{time_dim: index}]) for index in (min(1, last), last)):
                 fixed[name] = first
     return dataset.assign_coords(fixed) if fixed else dataset
 
 
-def _merged(dataset: xr.Dataset, dim: str) -> xr.Dataset:
-    order = np.argsort(dataset[dim].values)
-    final, early = (dataset.isel({dim: place}, drop=True) for place in order)
+def _with_merged_versions(dataset: xr.Dataset, dim: str) -> xr.Dataset:
+    """ERA5's final values where there are any, and its preliminary ones elsewhere."""
+    final_index, preliminary_index = np.argsort(dataset[dim].values)
+    merged = dataset.isel({dim: final_index}, drop=True)
+    fallback = dataset.isel({dim: preliminary_index}, drop=True)
     for name in [name for name, variable in dataset.data_vars.items() if dim in variable.dims]:
-        own, other = final.variables[name], early.variables[name]
-        if own.chunks is None:
-            read = LazyArray(partial(_either, own, other), own.shape, own.dtype)
-            merged = as_variable(tuple(map(str, own.dims)), read)
+        final = merged.variables[name]
+        preliminary = fallback.variables[name]
+        if final.chunks is None:
+            lazy = LazyArray(partial(_read_filled, final, preliminary), final.shape, final.dtype)
+            filled = as_variable(tuple(map(str, final.dims)), lazy)
         else:
-            merged = own.fillna(other)
-        merged.attrs, merged.encoding = own.attrs, own.encoding
-        final[name] = merged
-    return with_unread(final, {dim: Role("clutter", "its two versions are merged")})
+            filled = final.fillna(preliminary)
+        filled.attrs = final.attrs
+        filled.encoding = final.encoding
+        merged[name] = filled
+    return with_unread(merged, {dim: Role("clutter", "its two versions are merged")})
 
 
-def _either(first: xr.Variable, second: xr.Variable, key: Key) -> np.ndarray:
-    values = first[key].values
-    return (
-        np.where(absent, second[key].values, values)
-        if (absent := np.isnan(values)).any()
-        else values
-    )
+def _read_filled(final: xr.Variable, preliminary: xr.Variable, key: Key) -> np.ndarray:
+    values = final[key].values
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return values
+    return np.where(is_missing, preliminary[key].values, values)
 
 
-def _with_one_kind_of_date(datasets: list[xr.Dataset], time_dim: str) -> list[xr.Dataset]:
+def _with_one_kind_of_date(datasets: Sequence[xr.Dataset], time_dim: str) -> list[xr.Dataset]:
+    """If the sources have several kinds of stamps, give NumPy dates to all that can have them."""
     stamps = [stamps_of(dataset, time_dim) for dataset in datasets]
-    if len({kind_of(own) for own in stamps if own is not None and len(own)}) < 2:
-        return datasets
-    alike = [None if own is None else as_numpy_dates(own) for own in stamps]
-    return [
-        dataset
-        if dates is None
-        else dataset.assign_coords({stamp_variable(dataset, time_dim): (time_dim, dates)})
-        for dataset, dates in zip(datasets, alike, strict=True)
-    ]
+    if len({kind_of(times) for times in stamps if times is not None and len(times)}) < 2:
+        return list(datasets)
+    converted = []
+    for dataset, times in zip(datasets, stamps, strict=True):
+        dates = None if times is None else as_numpy_dates(times)
+        if dates is not None:
+            dataset = dataset.assign_coords({stamp_variable(dataset, time_dim): (time_dim, dates)})
+        converted.append(dataset)
+    return converted

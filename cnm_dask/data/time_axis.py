@@ -17,6 +17,7 @@ def settled(dataset: xr.Dataset, reason: str) -> xr.Dataset:
 
 
 def choose_time_dim(dataset: xr.Dataset, wanted: TimeDim) -> str:
+    """The name of the time dimension. A number counts the axes of the variable with the most."""
     dims = [str(dim) for dim in dataset.dims]
     if dataset.encoding.get("time_is_settled") and "time" in dims:
         return "time"
@@ -24,11 +25,11 @@ def choose_time_dim(dataset: xr.Dataset, wanted: TimeDim) -> str:
         require_one_of("dimension", wanted, dims)
         return wanted
     if wanted is not None:
-        axes = max((v.dims for v in dataset.data_vars.values()), key=len, default=())
+        axes = max((variable.dims for variable in dataset.data_vars.values()), key=len, default=())
         require_one_of("axis", wanted, range(-len(axes), len(axes)))
         return str(axes[wanted])
-    if found := find_time_dim(dataset):
-        return found
+    if time_dim := find_time_dim(dataset):
+        return time_dim
     raise InputError(
         f"No time axis was found among the dimensions ({', '.join(dims) or 'none'}). "
         "Name it with `time_dim=`."

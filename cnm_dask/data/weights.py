@@ -1,4 +1,8 @@
-"""The weights of the inner product, as lazy factors on a field's dimensions."""
+"""The weights of the inner product <a, b> = sum_p w_p a_p b_p.
+
+The weight w_p of a point is a product of factors, each on some of the field's dimensions, so that
+the weights of a grid never take the memory of a field.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,11 +16,21 @@ from cnm_dask.errors import InputError, require_one_of
 
 log = logger(__name__)
 
+# The names of a dimension that holds a vector's components.
 COMPONENT_NAMES = ("component", "components", "comp", "vector", "variable", "direction")
+# An axis up to this length may hold components, even without such a name.
+MOST_COMPONENTS = 3
+# More weights are checked chunk by chunk, which costs Dask's overhead and bounds the memory.
+_MOST_CHECKED_AT_ONCE = 1_000_000
+# In radians. The latitude of a pole may be rounded to single precision.
+_POLE_TOLERANCE = 1e-6
 
 
 def weight_factors(dataset: xr.Dataset, field: xr.DataArray, spec: Any) -> tuple[xr.Variable, ...]:
-    """`field` is one snapshot of a variable. `spec` may map each variable to its own weights."""
+    """The factors of the weights of `field`, which is one snapshot of a variable.
+
+    `spec` is the user's setting, which may map each variable to its own weights.
+    """
     if isinstance(spec, Mapping):
         if field.name not in spec:
             raise InputError(f"No weights are given for variable {field.name!r}. Add them.")
@@ -30,12 +44,13 @@ def weight_factors(dataset: xr.Dataset, field: xr.DataArray, spec: Any) -> tuple
         if spec == "volume" and "point" in field.dims and "point_volume" in dataset:
             spec = "point_volume"
         spec = dataset[spec]
-    factor = _fitted(spec, field)
+    factor = _on_dims_of(spec, field)
     _require_usable(factor, field)
     return (factor,)
 
 
-def _fitted(weights: Any, field: xr.DataArray) -> xr.Variable:
+def _on_dims_of(weights: Any, field: xr.DataArray) -> xr.Variable:
+    """A number, array or DataArray as a variable on the field's dimensions, which it must fit."""
     if not isinstance(weights, xr.DataArray):
         if np.shape(weights) not in (field.shape, ()):
             raise InputError(
@@ -62,7 +77,7 @@ def _require_usable(factor: xr.Variable, field: xr.DataArray) -> None:
     if factor.dtype.kind not in "fiub":
         raise InputError(f"The weights of {field.name!r} must be real numbers, not {factor.dtype}.")
     values = factor.to_base_variable()
-    if values.size > 1_000_000:
+    if values.size > _MOST_CHECKED_AT_ONCE:
         values = values.chunk("auto")
     if ((values < 0) | (values == np.inf)).any():
         raise InputError(
@@ -80,24 +95,26 @@ def _grid_spacings(field: xr.DataArray) -> tuple[xr.Variable, ...]:
         position = field[dim].values
         if position.dtype.kind not in "fiu":
             continue
-        steps = np.diff(position.astype(np.float64))
+        position = position.astype(np.float64)
+        steps = np.diff(position)
         if not ((steps > 0).all() or (steps < 0).all()):
             raise InputError(
                 f"Grid weights need an ordered coordinate, but {dim!r} is not. Sort along it, "
                 "or give a variable of cell volumes as the weights."
             )
-        factors.append(xr.Variable(dim, np.abs(np.gradient(position.astype(np.float64)))))
+        factors.append(xr.Variable(dim, np.abs(np.gradient(position))))
     if not factors:
         raise InputError(
             f"Grid weights need numeric coordinates along the axes of {field.name!r}, which has "
             "none. Give a variable of cell volumes as the weights."
         )
     for dim in field.dims:
-        if dim not in field.coords and field.sizes[dim] > 3:
+        if dim not in field.coords and field.sizes[dim] > MOST_COMPONENTS:
             log.warning(
                 "%r has no coordinate along %r, so grid weights take that axis as evenly spaced. "
                 "If it is not, give a variable of cell volumes as the weights.",
-                *(field.name, dim),
+                field.name,
+                dim,
             )
     return tuple(factors)
 
@@ -113,7 +130,7 @@ def _cos_latitude(field: xr.DataArray) -> xr.Variable:
             latitude = coordinate.values.astype(np.float64)
             if not str(attrs.get("units")).startswith("rad"):
                 latitude = np.deg2rad(latitude)
-            if np.nanmax(np.abs(latitude)) > np.pi / 2 + 1e-6:
+            if np.nanmax(np.abs(latitude)) > np.pi / 2 + _POLE_TOLERANCE:
                 raise InputError(f"Latitude {name!r} goes beyond the poles. Give it in degrees.")
             return xr.Variable(coordinate.dims, np.cos(latitude).clip(min=0))
     raise InputError(

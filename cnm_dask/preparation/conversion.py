@@ -1,7 +1,7 @@
 """Any source, rewritten as Zarr in the layout that the POD reads fastest."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -9,7 +9,9 @@ import xarray as xr
 from dask.task_spec import Alias
 
 from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.snapshots import Field
 from cnm_dask.data.sources import open_sources
+from cnm_dask.data.timeline import Timeline
 from cnm_dask.docstrings import documented
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
@@ -68,9 +70,16 @@ def convert(
     >>> sorted(converted), converted.sizes["time"]
     (['x', 'z'], 100)
     """
-    choice = {"variables": variables, "time_dim": time_dim, "ensemble_dim": ensemble_dim}
-    times = {"dt": dt, "start": start, "stop": stop, "stride": stride}
-    settings = DataSettings(**choice, **times, missing=missing)  # type: ignore[arg-type]
+    settings = DataSettings(
+        variables=variables,
+        time_dim=time_dim,
+        ensemble_dim=ensemble_dim,
+        dt=dt,
+        start=start,
+        stop=stop,
+        stride=stride,
+        missing=missing,
+    )
     Conversion(data, settings, store, overwrite, scratch, storage_options).run()
 
 
@@ -87,7 +96,8 @@ class Conversion:
         storage_options: dict[str, Any] | None,
     ) -> None:
         settings._check()
-        self.missing, self.overwrite = settings.missing, overwrite
+        self.missing = settings.missing
+        self.overwrite = overwrite
         self.store = locate(store, storage_options)
         self.scratch = None if scratch is None else locate(scratch, storage_options)
         self.sources = open_sources(data, settings.time_dim, storage_options)
@@ -101,10 +111,11 @@ class Conversion:
         snapshots = self.snapshots
         log.info("%s", snapshots.describe())
         plan = make_plan(snapshots, memory_per_task())
+        # A copy in scratch must leave room for the output, if they share a disk.
         reserved = snapshots.nbytes if on_one_disk(self.scratch or self.store, self.store) else 0
         with (
             workspace(self.store) as work,
-            resumable(work, None, self.scratch, 0) as (_, staging),
+            resumable(work, identity=None, scratch=self.scratch, source_bytes=0) as (_, staging),
             closing(Blocks(snapshots, plan, Scratch(staging, reserved))) as blocks,
         ):
             require_access(self.files, [work.folder, staging])
@@ -112,34 +123,47 @@ class Conversion:
             publish_fields(work, self._dataset(blocks), "conversion", self.overwrite)
 
     def _dataset(self, blocks: Blocks) -> xr.Dataset:
-        snapshots, fields = self.snapshots, {}
-        for number, (field, plan) in enumerate(
-            zip(snapshots.fields, blocks.plan.fields, strict=True)
-        ):
-            graph = Graph()
-            name = graph.key("converted")[0]
-            for block in blocks.of_field(graph, number):
-                values = graph.hold("read", block.values)
-                graph.tasks[(name, *block.index)] = Alias((name, *block.index), values.key)
-            array = graph.as_array(name, plan.blocks.chunks, field.dtype)
-            coords = planned_coords(field, array)
-            fields[field.name] = xr.DataArray(
-                array, coords, ("time", *field.dims), attrs=field.attrs
-            )
-        times = snapshots.timeline.coords()
-        if not snapshots.timeline.trajectory[-1]:
-            del times["trajectory"]
-        if not snapshots.timeline.is_stamped and snapshots.timeline.step == 1:
-            del times["time"]
-        dataset, first = xr.Dataset(fields, times), self.sources[0].dataset
-        # Cell volumes and the mesh stay available.
+        """The lazy dataset to write."""
+        fields = {
+            field.name: _lazy_field(blocks, number, field)
+            for number, field in enumerate(self.snapshots.fields)
+        }
+        dataset = xr.Dataset(fields, _time_coords(self.snapshots.timeline))
+        constants = self._constants()
         return dataset.assign(
-            {
-                name: variable.variable
-                for name, variable in first.data_vars.items()
-                if not {snapshots.time_dim, "time", snapshots.ensemble_dim} & set(variable.dims)
-                and variable.dtype.kind in "fiu"
-                and "/" not in str(name)
-                and name not in dataset.variables
-            }
+            {name: constants[name] for name in constants if name not in dataset.variables}
         )
+
+    def _constants(self) -> dict[Hashable, xr.Variable]:
+        """The numbers that depend on neither time nor member, such as cell volumes and the mesh."""
+        changing_dims = {self.snapshots.time_dim, "time", self.snapshots.ensemble_dim}
+        return {
+            name: array.variable
+            for name, array in self.sources[0].dataset.data_vars.items()
+            if not changing_dims & set(array.dims)
+            and array.dtype.kind in "fiu"
+            and "/" not in str(name)
+        }
+
+
+def _lazy_field(blocks: Blocks, number: int, field: Field) -> xr.DataArray:
+    """The field with this number, with a chunk for each block that the POD would read."""
+    graph = Graph()
+    name = graph.key("converted")[0]
+    for block in blocks.of_field(graph, number):
+        values = graph.hold("read", block.values)
+        key = (name, *block.index)
+        graph.tasks[key] = Alias(key, values.key)
+    array = graph.as_array(name, blocks.plan.fields[number].blocks.chunks, field.dtype)
+    coords = planned_coords(field, array)
+    return xr.DataArray(array, coords, ("time", *field.dims), attrs=field.attrs)
+
+
+def _time_coords(timeline: Timeline) -> dict[str, xr.Variable]:
+    """The coordinates along time, without those that say no more than their absence would."""
+    coords = timeline.coords()
+    if timeline.trajectory[-1] == 0:
+        del coords["trajectory"]
+    if not timeline.is_stamped and timeline.step == 1:
+        del coords["time"]
+    return coords

@@ -14,7 +14,12 @@ from cnm_dask.data.sources import open_sources
 from cnm_dask.docstrings import documented
 from cnm_dask.settings import DataSettings
 
-_MOST_LISTED = 8  # trajectories
+# The lengths of more trajectories would not fit on a line, so only their range is given.
+_MOST_LISTED = 8
+# One long name must not push all the reasons off the screen.
+_WIDEST_NAME_COLUMN = 24
+# Steps that differ by less than this share print alike with six digits.
+_STEP_TOLERANCE = 1e-6
 
 
 @documented
@@ -51,8 +56,15 @@ def inspect(
     >>> reading.variables, reading.roles.role["step"], reading.time_step
     (['lift'], 'counter', 0.5)
     """
-    settings = DataSettings(variables=variables, time_dim=time_dim, ensemble_dim=ensemble_dim)
-    settings.dt, settings.start, settings.stop, settings.stride = dt, start, stop, stride
+    settings = DataSettings(
+        variables=variables,
+        time_dim=time_dim,
+        ensemble_dim=ensemble_dim,
+        dt=dt,
+        start=start,
+        stop=stop,
+        stride=stride,
+    )
     settings._check()
     sources = open_sources(data, time_dim, storage_options)
     return Reading(prepare(sources, Excerpt.of(settings)))
@@ -60,44 +72,41 @@ def inspect(
 
 @dataclass(frozen=True, repr=False)
 class Reading:
-    _found: Snapshots
+    """How a source is read. `inspect` describes its attributes."""
+
+    _record: Snapshots
 
     @property
     def variables(self) -> list[str]:
-        return [field.source_name for field in self._found.fields]
+        return [field.source_name for field in self._record.fields]
 
     @property
     def roles(self) -> pd.DataFrame:
-        roles = self._found.roles
+        roles = self._record.roles
         return pd.DataFrame(list(map(tuple, roles.values())), list(roles), ["role", "reason"])
 
     @property
     def snapshots(self) -> int:
-        return self._found.count
+        return self._record.count
 
     @property
     def values_per_snapshot(self) -> int:
-        return self._found.size
+        return self._record.size
 
     @property
     def trajectories(self) -> int:
-        return int(self._found.timeline.trajectory[-1]) + 1
+        return int(self._record.timeline.trajectory[-1]) + 1
 
     @property
     def time_step(self) -> float:
-        return self._found.timeline.step
+        return self._record.timeline.step
 
     def rows(self) -> list[tuple[str, str]]:
         """Headings, each with its text."""
-        roles = sorted(self._found.roles.items(), key=lambda item: item[1].kind != "state")
-        width = min(24, max(len(name) for name, _ in roles))
-        size = format_bytes(self._found.nbytes)
+        size = format_bytes(self._record.nbytes)
         return [
-            *(
-                ("" if row else "Roles", f"{name:<{width}}  {role.kind:<8}  {role.reason}")
-                for row, (name, role) in enumerate(roles)
-            ),
-            *(("" if row else "Grid", text) for row, text in enumerate(self._grids())),
+            *_under_heading("Roles", self._role_lines()),
+            *_under_heading("Grid", self._grid_lines()),
             ("Time", self._time()),
             ("Trajectories", self._trajectories()),
             ("Size", f"{self.snapshots} snapshots of {self.values_per_snapshot} values, {size}"),
@@ -106,33 +115,47 @@ class Reading:
     def __repr__(self) -> str:
         return "\n".join(f"{heading:<12} {text}" for heading, text in self.rows())
 
-    def _grids(self) -> list[str]:
+    def _role_lines(self) -> list[str]:
+        """A line for each name, with those of the state first."""
+        roles = self._record.roles
+        names = sorted(roles, key=lambda name: roles[name].kind != "state")
+        width = min(_WIDEST_NAME_COLUMN, max(map(len, names)))
+        return [f"{name:<{width}}  {roles[name].kind:<8}  {roles[name].reason}" for name in names]
+
+    def _grid_lines(self) -> list[str]:
+        """A line for each grid, with the variables that lie on it."""
         grids: dict[str, list[str]] = {}
-        for field in self._found.fields:
+        for field in self._record.fields:
             axes = " x ".join(_axis(field, dim) for dim in field.dims)
             grids.setdefault(axes or "one value", []).append(field.source_name)
         return [f"{', '.join(names)}: {axes}" for axes, names in grids.items()]
 
     def _time(self) -> str:
-        timeline = self._found.timeline
+        timeline = self._record.timeline
         if not timeline.is_stamped:
             return "There are no stamps, so time counts in steps. Set `dt=` to change that."
         steps = np.diff(timeline.elapsed)[np.diff(timeline.trajectory) == 0]
-        is_uneven = len(steps) and np.ptp(steps) > 1e-6 * steps.max()
+        is_uneven = len(steps) and np.ptp(steps) > _STEP_TOLERANCE * steps.max()
         span = f"{steps.min():.6g} to {steps.max():.6g}" if is_uneven else f"{timeline.step:.6g}"
-        first, last = (_stamp(timeline.stamps[place]) for place in (0, -1))
+        first = _stamp(timeline.stamps[0])
+        last = _stamp(timeline.stamps[-1])
         return f"from {first} to {last}, in steps of {span} {timeline.clock.unit}".rstrip()
 
     def _trajectories(self) -> str:
-        lengths = np.bincount(self._found.timeline.trajectory)
+        lengths = np.bincount(self._record.timeline.trajectory)
         if np.ptp(lengths) and len(lengths) <= _MOST_LISTED:
             return f"{len(lengths)}, of {', '.join(map(str, lengths))} snapshots"
         span = f"{lengths.min()} to {lengths.max()}" if np.ptp(lengths) else lengths[0]
         return f"{len(lengths)}, of {span} snapshots"
 
 
+def _under_heading(heading: str, lines: list[str]) -> list[tuple[str, str]]:
+    return [(heading if number == 0 else "", line) for number, line in enumerate(lines)]
+
+
 def _axis(field: Field, dim: str) -> str:
-    text, ticks = f"{field.parts[0].sizes[dim]} {dim}", field.coords.get(dim)
+    text = f"{field.parts[0].sizes[dim]} {dim}"
+    ticks = field.coords.get(dim)
     if ticks is None or ticks.dtype.kind not in "fiu":
         return text
     ends = f"{ticks.values[0]:.6g} to {ticks.values[-1]:.6g} {ticks.attrs.get('units', '')}"
