@@ -1,4 +1,8 @@
-"""The fields that stand in for modes that were not stored."""
+"""The fields that stand in for modes that were not stored.
+
+A store holds only the leading modes. The others can be formed again from the source, while that
+lasts. And the centroid fields serve wherever a state is a sum of centroids.
+"""
 
 import numpy as np
 import xarray as xr
@@ -14,35 +18,63 @@ from cnm_dask.pod.projection import as_chunked
 from cnm_dask.pod.spatial import Recipe, spatial_fields
 from cnm_dask.store.run import Run
 
+# A relative difference that sums over a large record can reach by rounding in double precision.
+ROUNDING = 1e-9
+
 
 def modes_from_source(run: Run, fit: Fit) -> xr.Dataset:
     """Every mode, as a lazy combination of the snapshots that were fitted."""
-    snapshots, decomposition = fit.snapshots, stored_decomposition(run)
-    blocks = Blocks(snapshots, fit.plan, fit.scratch)
+    decomposition = stored_decomposition(run)
+    blocks = Blocks(fit.snapshots, fit.plan, fit.scratch)
     mend(blocks, fit.settings.missing)
-    changed = listing_digest(fit.sources) != fit.source_attrs["listing"]
-    if snapshots.is_in_memory:
-        changed = content_digest(blocks) != decomposition.digest
-    if changed:
+    has_changed = listing_digest(fit.sources) != fit.source_attrs["listing"]
+    if fit.snapshots.is_in_memory:
+        has_changed = content_digest(blocks) != decomposition.digest
+    if has_changed:
         raise _changed_error()
+
     recipe = Recipe.of_record(decomposition.coefficients, len(decomposition.energy))
     fields = spatial_fields(blocks, decomposition, "none", recipe)
     modes = fields["modes"]
+    amplitude = decomposition.total_energy**0.5
     for name, mean in run.mean.items():
         # A lazy source can change unseen. Its mean comes out of the same pass, and tells.
-        now = fields["mean"][name].data[None]
-        then = as_chunked(mean.variable)[None].rechunk(now.chunks)
-        data, size = modes[name].data, decomposition.total_energy**0.5
-        modes[name].data = data.map_blocks(
-            _if_same_mean, now, then, size, dtype=float, meta=data._meta
+        present_mean = fields["mean"][name].data[None]
+        fitted_mean = as_chunked(mean.variable)[None].rechunk(present_mean.chunks)
+        values = modes[name].data
+        no_values = np.empty((0,) * values.ndim)
+        modes[name].data = values.map_blocks(
+            _if_same_mean, present_mean, fitted_mean, amplitude, dtype=float, meta=no_values
         )
     return modes
 
 
-def _if_same_mean(modes: np.ndarray, now: np.ndarray, then: np.ndarray, size: float) -> np.ndarray:
-    # `size` times a mode is about as large as the fluctuation, which sets the rounding error.
-    noise = 1e-9 * size * np.abs(np.nan_to_num(modes)).max()
-    if not np.allclose(now, then, rtol=1e-9, atol=noise, equal_nan=True):
+def is_lossless(run: Run) -> bool:
+    """Whether the POD holds all the energy. The centroid fields then lie in its span."""
+    energy = run.pod["energy"].sum()
+    return np.isclose(energy, run.pod["total_energy"], rtol=ROUNDING, atol=0).item()
+
+
+def centred_centroids(run: Run) -> xr.Dataset:
+    """The centroid fields less the mean, lazily."""
+    fields = {}
+    for name, mean in run.mean.items():
+        fluctuation = lazy(run.centroids[name], "cluster") - lazy(mean)
+        fields[name] = fluctuation.assign_attrs(mean.attrs)
+    return xr.Dataset(fields)
+
+
+def lazy(array: xr.DataArray, whole_dim: str | None = None) -> xr.DataArray:
+    """Backed by Dask, with chunks that span `whole_dim`."""
+    return array.copy(deep=False, data=as_chunked(array.variable, whole_dim))
+
+
+def _if_same_mean(
+    modes: np.ndarray, present_mean: np.ndarray, fitted_mean: np.ndarray, amplitude: float
+) -> np.ndarray:
+    # `amplitude` times a mode is about as large as the fluctuation, which sets the rounding error.
+    noise = ROUNDING * amplitude * np.abs(np.nan_to_num(modes)).max()
+    if not np.allclose(present_mean, fitted_mean, rtol=ROUNDING, atol=noise, equal_nan=True):
         raise _changed_error()
     return modes
 
@@ -52,19 +84,3 @@ def _changed_error() -> InputError:
         "The source has changed since the fit, and the modes that were not stored come from it. "
         "Fit again, with a larger `n_modes=` if the source will not last."
     )
-
-
-def is_lossless(run: Run) -> bool:
-    """The centroid fields then lie in the span of the modes, and can stand in for them."""
-    return np.isclose(run.pod["energy"].sum(), run.pod["total_energy"], rtol=1e-9, atol=0).item()
-
-
-def centred_centroids(run: Run) -> xr.Dataset:
-    fields = {n: lazy(run.centroids[n], "cluster") - lazy(mean) for n, mean in run.mean.items()}
-    return xr.Dataset(
-        {name: own.assign_attrs(run.mean[name].attrs) for name, own in fields.items()}
-    )
-
-
-def lazy(array: xr.DataArray, lead: str | None = None) -> xr.DataArray:
-    return array.copy(deep=False, data=as_chunked(array.variable, lead))

@@ -1,6 +1,7 @@
-"""An ensemble forecast, laid out like a simulation."""
+"""An ensemble forecast, laid out like a simulation, with its spread and its probabilities."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,9 @@ from cnm_dask.inference.events import event_of
 from cnm_dask.inference.new_times import last_trajectory, observed_record
 from cnm_dask.inference.projecting import Projection, remoteness
 from cnm_dask.store.run import Run
+
+# A horizon of one step may fall short of it by rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -31,54 +35,67 @@ class ForecastRequest:
 
 
 def forecast_ensemble(run: Run, projection: Projection, request: ForecastRequest) -> xr.Dataset:
-    if request.horizon < run.time_step * (1 - 1e-12):
-        step = f"{run.time_step:.4g} {run.clock.unit}".rstrip()
-        raise InputError(
-            f"The horizon {request.horizon:g} is less than one step, {step}. Raise it."
-        )
-    snapshots, simulator = projection.snapshots, run.simulator
-    leads, record = (
-        simulator.times(request.horizon, None, request.members),
-        observed_record(run, snapshots, projection.labels),
-    )
-    event, _ = event_of(run, snapshots, request.component, request.threshold)
+    """Go on from the last of the projected snapshots. `CNM.forecast` describes the result."""
+    _require_one_step(run, request.horizon)
+    simulator = run.simulator
+    leads = simulator.times(request.horizon, None, request.members)
+    record = observed_record(run, projection.snapshots, projection.labels)
+    event, _ = event_of(run, projection.snapshots, request.component, request.threshold)
+    _require_one_present(record)
     recent = last_trajectory(record, projection)
-    elapsed = record.elapsed[-len(recent.labels) :]
-    if (record.elapsed[: -len(elapsed)] >= elapsed[0]).any():
-        raise InputError(
-            "The recent snapshots are several trajectories, such as an ensemble. Select one."
-        )
+
     seed = np.random.SeedSequence(request.seed)
     ahead = simulator.dynamics.go_on(recent, leads[-1], request.members, seed)
     result = simulator.as_dataset(ahead.paths, leads, request.seed)
-    coefficients, size = result["coefficients"], len(event.at_centroids)
-    visited = result["label"].values.copy()
-    level, values = event.in_fields(simulator.dynamics)
-    signals = [path.through(values[:, None], leads)[:, 0] for path in ahead.paths]
-    above = level + np.array(signals) > event.threshold
-    visited[:, 0] = recent.labels[-1]
+
+    labels = result["label"].values.copy()
+    labels[:, 0] = recent.labels[-1]  # the present is known
+    n_clusters = run.clusters.sizes["cluster"]
+    counts = np.array([np.bincount(at_lead, minlength=n_clusters) for at_lead in labels.T])
+
+    level, at_fields = event.in_fields(simulator.dynamics)
+    signals = np.array([path.through(at_fields[:, None], leads)[:, 0] for path in ahead.paths])
+    is_above = level + signals > event.threshold
+    has_been_above = np.logical_or.accumulate(is_above, axis=1)
+
+    coefficients = result["coefficients"]
     fitted = Trajectories.of_pod(run.pod).states
     result = result.assign(
         ensemble_mean=coefficients.mean("member").compute(),
         ensemble_spread=coefficients.var("member").sum("mode").compute() ** 0.5,
-        cluster_probability=(
-            ("time", "cluster"),
-            [np.bincount(now, minlength=size) / len(visited) for now in visited.T],
-        ),
-        exceedance=("time", above.mean(axis=0), event.attrs),
-        exceedance_so_far=(
-            "time",
-            np.logical_or.accumulate(above, axis=1).mean(axis=0),
-            event.attrs,
-        ),
+        cluster_probability=(("time", "cluster"), counts / request.members),
+        exceedance=("time", is_above.mean(axis=0), event.attrs),
+        exceedance_so_far=("time", has_been_above.mean(axis=0), event.attrs),
         matched_history=ahead.matched,
         remoteness=remoteness(run, fitted, projection, slice(-ahead.used, None)),
     )
-    times = {"time": ("time", elapsed[-1] + leads, Clock(run.clock.unit).attrs)}
-    if (date := snapshots.timeline.last_date) is not None and run.clock.origin is not None:
-        times = simulator.time_coords(leads, date)
-    return result.assign_coords(times).assign_coords(
+    return result.assign_coords(_time_coords(run, projection, record, leads)).assign_coords(
         lead=("time", leads, lead_attrs(run.clock)),
-        label=(("member", "time"), visited),
-        cluster=np.arange(size),
+        label=(("member", "time"), labels),
+        cluster=np.arange(n_clusters),
     )
+
+
+def _time_coords(
+    run: Run, projection: Projection, record: Trajectories, leads: np.ndarray
+) -> dict[str, Any]:
+    """Stamps that carry on those of the recent snapshots."""
+    last_date = projection.snapshots.timeline.last_date
+    if last_date is not None and run.clock.origin is not None:
+        return run.simulator.time_coords(leads, last_date)
+    return {"time": ("time", record.elapsed[-1] + leads, Clock(run.clock.unit).attrs)}
+
+
+def _require_one_step(run: Run, horizon: float) -> None:
+    if horizon < run.time_step * (1 - _ROUNDING):
+        step = f"{run.time_step:.4g} {run.clock.unit}".rstrip()
+        raise InputError(f"The horizon {horizon:g} is less than one step, {step}. Raise it.")
+
+
+def _require_one_present(record: Trajectories) -> None:
+    """Trajectories may follow each other, as after a gap, but not run side by side."""
+    is_last = record.trajectory == record.trajectory[-1]
+    if (record.elapsed[~is_last] >= record.elapsed[is_last][0]).any():
+        raise InputError(
+            "The recent snapshots are several trajectories, such as an ensemble. Select one."
+        )

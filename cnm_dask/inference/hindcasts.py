@@ -49,7 +49,9 @@ def score_forecasts(
         series = coefficients[:, mode]
     elif series is None:
         series = coefficients_of(run, snapshots, modes(mode + 1).isel(mode=[mode]))[:, 0]
-    held = HeldOut(record, projection.products, coefficients, projection.sizes, states, series)
+    held = HeldOut(
+        record, projection.products, coefficients, projection.squared_norms, states, series
+    )
     asked = (request.horizon, request.members, forecasts, request.seed)
     skill = forecast_skill(training, dynamics, held, event, *asked)
     skill["lead"].attrs = lead_attrs(run.clock)
@@ -59,7 +61,9 @@ def score_forecasts(
 def _warn_if_fitted(fitted: np.ndarray, projection: Projection) -> None:
     """A snapshot of the record has that snapshot's exact norm, unless the POD was cut."""
     known = np.sort(np.einsum("ij,ij->i", fitted, fitted))
-    low, high = (known.searchsorted(projection.sizes * (1 + side)) for side in (-1e-10, 1e-10))
+    low, high = (
+        known.searchsorted(projection.squared_norms * (1 + side)) for side in (-1e-10, 1e-10)
+    )
     if (share := np.mean(high > low)) > 0.1:
         log.warning(
             "%.0f %% of these snapshots are in the record that the model was fitted to, so the "

@@ -1,4 +1,9 @@
-"""Open new snapshots as the fitted ones were opened."""
+"""Open new snapshots as the fitted ones were opened.
+
+New data may come in another form than the record did: as a bare array, a single snapshot, or a file
+whose time has another name. Here it gets the record's names and axes, is checked against the
+record's grid, and loses the stored cycle. No values are read.
+"""
 
 import os
 from contextlib import suppress
@@ -32,79 +37,134 @@ def new_snapshots(
     `choices` are those of an `Excerpt`, for how to read time.
     """
     check_setting("stride", choices.get("stride", 1))
-    if "reading" not in run.source:  # the first release wrote it
+    if "reading" not in run.source:
+        # The first release wrote this store, and it took the layout of a file literally.
         with suppress(InputError):
-            return _as_fitted(run, data, storage_options, choices, literal=True)
-    return _as_fitted(run, data, storage_options, choices, literal=False)
+            return _open_as_fitted(run, data, storage_options, choices, literal=True)
+    return _open_as_fitted(run, data, storage_options, choices, literal=False)
 
 
-def _as_fitted(
-    run: Run, data: Any, options: dict[str, Any] | None, choices: dict[str, Any], literal: bool
+def _open_as_fitted(
+    run: Run,
+    data: Any,
+    storage_options: dict[str, Any] | None,
+    choices: dict[str, Any],
+    literal: bool,
 ) -> Snapshots:
-    source, mean = run.source, run.mean
-    time_dim, names = source["time_dim"], list(source["fields"])
-    dims, asked = source["fields"][names[0]]["dims"], choices.get("time_dim")
-    bare_axis = asked if isinstance(asked, int) else dims.index(time_dim)
-    if isinstance(data, np.ndarray) and data.shape == mean[names[0]].shape:
-        data = np.expand_dims(data, bare_axis)
-    datasets = []
     choices = {name: value for name, value in choices.items() if value is not None}
     if "dt" in choices:
         choices["dt"] = run.clock.span(choices["dt"])
-    given = choices.pop("time_dim", run.settings["time_dim"])
-    if not any(map(is_path, data if isinstance(data, list | tuple) else [data])):
-        given = given if isinstance(data, pd.DataFrame) else bare_axis
-    elif source["per_file"] and given is None and _is_one_file(data):
-        given = FILES
-    for opened in open_sources(data, given, options, literal):
-        dataset = laid_out_like(opened.dataset, mean)
-        is_named = isinstance(asked, int) or asked in dataset.dims
-        if is_named and not {"time", time_dim} & set(dataset.dims):
-            dataset = dataset.rename({choose_time_dim(dataset, asked): "time"})
-        if list(dataset.data_vars) == ["data"] and len(names) > 1 and "data" not in names:
-            raise InputError(
-                f"The model has the variables {', '.join(names)}, so a bare array will not do. "
-                "Pass a Dataset or a file with those names."
-            )
-        if len(names) == 1 and list(dataset.data_vars) == ["data"]:
-            dataset = _with_axis_names(dataset, dims, time_dim).rename(data=names[0])
-        if time_dim not in dataset.dims:
-            has_time = "time" in dataset.dims and "source_time" not in mean.dims
-            dataset = dataset.rename(time=time_dim) if has_time else dataset.expand_dims(time_dim)
-        datasets.append(replace(opened, dataset=dataset))
-    ensemble_dim = "none" if source["ensemble_dim"] is None and _has_own_members(mean) else None
-    if source["ensemble_dim"] in datasets[0].dataset.dims:
-        ensemble_dim = source["ensemble_dim"]
-    variables = [layout["source_name"] for layout in source["fields"].values()]
-    excerpt = Excerpt(variables, time_dim, ensemble_dim, run.settings["dt"], literal=literal)
-    if literal and source["per_file"] and datasets[0].per_file and excerpt.dt is None:
-        counted = only_counts(run.pod["time"].values, run.settings["stride"])
-        excerpt = replace(excerpt, dt=1.0 if counted else None)
-    snapshots = prepare(datasets, replace(excerpt, **choices))
-    for field in snapshots.fields:
-        grid = np.broadcast_to(0.0, field.shape)
-        given = xr.DataArray(grid, field.coords, field.dims, attrs=field.attrs)
-        require_same_grid(mean[field.name], given, "the new snapshots and the fitted ones")
-    fields = tuple(replace(f, dims=tuple(map(str, mean[f.name].dims))) for f in snapshots.fields)
-    return less_stored_cycle(replace(snapshots, fields=fields), run.cycle, run.clock)
+    asked_time_dim = choices.pop("time_dim", None)
+
+    first_name = next(iter(run.source["fields"]))
+    if isinstance(data, np.ndarray) and data.shape == run.mean[first_name].shape:
+        data = np.expand_dims(data, _bare_time_axis(run, asked_time_dim))
+    time_dim = _time_dim_to_open(run, data, asked_time_dim)
+    sources = [
+        replace(source, dataset=_with_fitted_names(run, source.dataset, asked_time_dim))
+        for source in open_sources(data, time_dim, storage_options, literal)
+    ]
+
+    excerpt = Excerpt(
+        [layout["source_name"] for layout in run.source["fields"].values()],
+        run.source["time_dim"],
+        _ensemble_dim(run, sources[0].dataset),
+        run.settings["dt"],
+        literal=literal,
+    )
+    if literal and run.source["per_file"] and sources[0].per_file and excerpt.dt is None:
+        files_were_counted = only_counts(run.pod["time"].values, run.settings["stride"])
+        excerpt = replace(excerpt, dt=1.0 if files_were_counted else None)
+    snapshots = _on_fitted_grid(prepare(sources, replace(excerpt, **choices)), run.mean)
+    return less_stored_cycle(snapshots, run.cycle, run.clock)
 
 
-def _with_axis_names(dataset: xr.Dataset, dims: list[str], time_dim: str) -> xr.Dataset:
-    """A bare array's axes take the fitted ones' names in order, wherever its time lies."""
-    own = list(dataset["data"].dims)
-    if len(own) != len(dims) or not all(d == "time" or str(d).startswith("dim_") for d in own):
+def _fitted_dims(run: Run) -> list[str]:
+    """The axes of the record's first variable, with time, in the source's order."""
+    return next(iter(run.source["fields"].values()))["dims"]
+
+
+def _bare_time_axis(run: Run, asked_time_dim: str | int | None) -> int:
+    """An array without names has time where the record had it, unless the user says otherwise."""
+    if isinstance(asked_time_dim, int):
+        return asked_time_dim
+    return _fitted_dims(run).index(run.source["time_dim"])
+
+
+def _time_dim_to_open(run: Run, data: Any, asked_time_dim: str | int | None) -> str | int | None:
+    """What the readers are told about time."""
+    time_dim = run.settings["time_dim"] if asked_time_dim is None else asked_time_dim
+    entries = data if isinstance(data, list | tuple) else [data]
+    if not any(is_path(entry) for entry in entries):
+        return time_dim if isinstance(data, pd.DataFrame) else _bare_time_axis(run, asked_time_dim)
+    if run.source["per_file"] and time_dim is None and is_path(data) and os.path.isfile(data):
+        return FILES  # one file of a series is one snapshot
+    return time_dim
+
+
+def _with_fitted_names(
+    run: Run, dataset: xr.Dataset, asked_time_dim: str | int | None
+) -> xr.Dataset:
+    """Give the variable of a bare array, and the time axis, the names that the record's have."""
+    time_dim = run.source["time_dim"]
+    names = list(run.source["fields"])
+    dataset = laid_out_like(dataset, run.mean)
+
+    was_pointed_out = isinstance(asked_time_dim, int) or asked_time_dim in dataset.dims
+    if was_pointed_out and not {"time", time_dim} & set(dataset.dims):
+        dataset = dataset.rename({choose_time_dim(dataset, asked_time_dim): "time"})
+
+    is_bare = list(dataset.data_vars) == ["data"]
+    if is_bare and len(names) > 1 and "data" not in names:
+        raise InputError(
+            f"The model has the variables {', '.join(names)}, so a bare array will not do. "
+            "Pass a Dataset or a file with those names."
+        )
+    if is_bare and len(names) == 1:
+        dataset = _with_axis_names(dataset, _fitted_dims(run), time_dim).rename(data=names[0])
+
+    if time_dim in dataset.dims:
         return dataset
-    if "time" in own:
-        own.remove("time")
-        own.insert(dims.index(time_dim), "time")
-    return dataset.rename(dict(zip(own, dims, strict=True))).transpose(*dims, ...)
+    if "time" in dataset.dims and "source_time" not in run.mean.dims:
+        return dataset.rename(time=time_dim)
+    return dataset.expand_dims(time_dim)  # a single snapshot
 
 
-def _is_one_file(data: Any) -> bool:
-    return is_path(data) and os.path.isfile(data)
+def _with_axis_names(dataset: xr.Dataset, fitted_dims: list[str], time_dim: str) -> xr.Dataset:
+    """A bare array's axes take the fitted ones' names in order, wherever its time lies."""
+    dims = list(dataset["data"].dims)
+    are_unnamed = all(dim == "time" or str(dim).startswith("dim_") for dim in dims)
+    if len(dims) != len(fitted_dims) or not are_unnamed:
+        return dataset
+    if "time" in dims:
+        dims.remove("time")
+        dims.insert(fitted_dims.index(time_dim), "time")
+    return dataset.rename(dict(zip(dims, fitted_dims, strict=True))).transpose(*fitted_dims, ...)
 
 
-def _has_own_members(mean: xr.Dataset) -> bool:
+def _ensemble_dim(run: Run, dataset: xr.Dataset) -> str | None:
+    """The dimension of the members, "none" if there must be none, or None to have it guessed."""
+    fitted_dim = run.source["ensemble_dim"]
+    if fitted_dim in dataset.dims:
+        return fitted_dim
+    if fitted_dim is None and _state_has_members(run.mean):
+        return "none"
+    return None
+
+
+def _state_has_members(mean: xr.Dataset) -> bool:
     """Whether the fit took a dimension named like an ensemble's as part of the state."""
-    is_own = {"source_member", "dim_0", find_lead_dim(mean, "")} & set(mean.dims)
-    return bool(is_own) or choose_ensemble_dim(mean, None, "") is not None
+    if {"source_member", "dim_0", find_lead_dim(mean, "")} & set(mean.dims):
+        return True
+    return choose_ensemble_dim(mean, None, "") is not None
+
+
+def _on_fitted_grid(snapshots: Snapshots, mean: xr.Dataset) -> Snapshots:
+    """Require the grid of `mean`, and have the fields read in the order of its axes."""
+    fields = []
+    for field in snapshots.fields:
+        no_values = np.broadcast_to(0.0, field.shape)
+        grid = xr.DataArray(no_values, field.coords, field.dims, attrs=field.attrs)
+        require_same_grid(mean[field.name], grid, "the new snapshots and the fitted ones")
+        fields.append(replace(field, dims=tuple(map(str, mean[field.name].dims))))
+    return replace(snapshots, fields=tuple(fields))

@@ -1,4 +1,4 @@
-"""The times of new snapshots, on the fitted record's clock."""
+"""The times of new snapshots, in the terms of the fitted record."""
 
 import logging
 
@@ -14,32 +14,38 @@ from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
 
-_OTHER_STEP = 1.25
+# Steps may differ from the record's by this factor: more than months do, and less than strides.
+_STEP_TOLERANCE = 1.25
 
 
 def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Trajectories:
-    """Labels in place of states, and time in the model's unit."""
+    """Labels in place of states, and time in the model's unit. Warns if the step is another."""
     timeline = snapshots.timeline
-    elapsed, theirs, ours = timeline.elapsed, timeline.clock, run.clock
+    new_clock = timeline.clock
+    units_differ = new_clock.unit and run.clock.unit and new_clock.unit != run.clock.unit
     if not timeline.is_stamped:
-        elapsed = elapsed * run.time_step / run.settings["stride"]
-    elif theirs.origin is not None and ours.origin is not None:
-        elapsed = Clock(ours.unit, theirs.origin).elapsed(timeline.stamps)
-    elif theirs.origin is not None or (theirs.unit and ours.unit and theirs.unit != ours.unit):
+        elapsed = timeline.elapsed * run.time_step / run.settings["stride"]
+    elif new_clock.origin is not None and run.clock.origin is not None:
+        elapsed = Clock(run.clock.unit, new_clock.origin).elapsed(timeline.stamps)
+    elif new_clock.origin is not None or units_differ:
         raise InputError(
             "These snapshots count time in another way than the model's record did. Convert their "
             "stamps, or give their step in the model's unit as `dt=`."
         )
+    else:
+        elapsed = timeline.elapsed
     record = Trajectories(labels, elapsed, timeline.trajectory, run.time_step).at_own_step()
-    if not 1 / _OTHER_STEP < record.step / run.time_step < _OTHER_STEP:
+    if not 1 / _STEP_TOLERANCE < record.step / run.time_step < _STEP_TOLERANCE:
         log.warning(
             "These snapshots are %.4g apart, and the record's were %.4g. They will show other "
             "motions than the model knows, so sample them alike (`stride=`).",
-            *(record.step, run.time_step),
+            record.step,
+            run.time_step,
         )
     return record
 
 
 def last_trajectory(record: Trajectories, projection: Projection) -> Observed:
-    own = record.trajectory == record.trajectory[-1]
-    return Observed(projection.labels[own], record.elapsed[own], projection.products[own])
+    """The past from which a forecast or a simulation goes on."""
+    rows = record.trajectory == record.trajectory[-1]
+    return Observed(projection.labels[rows], record.elapsed[rows], projection.products[rows])

@@ -1,4 +1,11 @@
-"""From new snapshots to coefficients and clusters."""
+"""From new snapshots to coefficients and clusters, in one pass over them.
+
+With the fluctuation x about the model's mean, the nearest centroid c is that of the least
+
+    |x - c|^2 = |x|^2 - 2 (x, c) + |c|^2 .
+
+So a pass need only give |x|^2, and the inner products of x with the modes or with the centroids.
+"""
 
 import logging
 from collections.abc import Callable
@@ -10,7 +17,7 @@ import xarray as xr
 
 from cnm_dask.clustering.kmeans import misfits
 from cnm_dask.data.snapshots import Snapshots
-from cnm_dask.inference.basis import centred_centroids, is_lossless
+from cnm_dask.inference.basis import ROUNDING, centred_centroids, is_lossless
 from cnm_dask.inference.new_snapshots import new_snapshots
 from cnm_dask.pod.projection import inner_products
 from cnm_dask.runtime.paths import Location
@@ -18,64 +25,69 @@ from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
 
-_FAR = 1.5
+# New snapshots of the same system may well lie a little beyond the record's farthest one.
+_MOST_REMOTENESS = 1.5
 
 
 @dataclass(frozen=True)
 class Projection:
-    """Where new snapshots lie, as fluctuations about the model's mean."""
+    """Where new snapshots lie, as fluctuations about the model's mean. A row is a snapshot."""
 
     snapshots: Snapshots
     labels: np.ndarray
     products: np.ndarray  # with each centroid, or for local dynamics each stored mode
-    sizes: np.ndarray  # squared norms
+    squared_norms: np.ndarray
     misfits: np.ndarray  # squared distances from the nearest centroid
 
 
 def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) -> xr.DataArray:
+    """The coefficients of `modes` in any source, with its times."""
     snapshots = new_snapshots(run, data)
-    products = coefficients_of(run, snapshots, modes, scratch)
+    coefficients = coefficients_of(run, snapshots, modes, scratch)
     coords = snapshots.timeline.coords() | {"mode": modes["mode"].variable}
-    return xr.DataArray(products, coords, ("time", "mode"), name="coefficients")
+    return xr.DataArray(coefficients, coords, ("time", "mode"), name="coefficients")
 
 
 def coefficients_of(
     run: Run, snapshots: Snapshots, modes: xr.Dataset, scratch: Location | None = None
 ) -> np.ndarray:
-    return _products(run, snapshots, modes, "mode", scratch)[:, :-1]
+    return _products_and_norms(run, snapshots, modes, "mode", scratch)[0]
 
 
 def project(
     run: Run, modes: Callable[[int], xr.Dataset], snapshots: Snapshots, scratch: Location | None
 ) -> Projection:
-    """`modes` gives at least as many as it is asked for."""
+    """Onto the centroids. `modes(n)` gives at least the leading n modes."""
     centroids = run.clusters["centroid"].values
-    if is_lossless(run) and run.stored_modes < centroids.shape[1]:
-        found = _products(run, snapshots, centred_centroids(run), "cluster", scratch)
-        products = found[:, :-1]
+    rank = centroids.shape[1]
+    if is_lossless(run) and run.stored_modes < rank:
+        fields = centred_centroids(run)
+        products, squared_norms = _products_and_norms(run, snapshots, fields, "cluster", scratch)
     else:
-        found = _products(run, snapshots, modes(centroids.shape[1]), "mode", scratch)
-        products = found[:, :-1] @ centroids.T
-    return _placed(snapshots, products, (centroids**2).sum(axis=1) - 2 * products, found[:, -1])
+        coefficients, squared_norms = _products_and_norms(
+            run, snapshots, modes(rank), "mode", scratch
+        )
+        products = coefficients @ centroids.T
+    excess = (centroids**2).sum(axis=1) - 2 * products
+    return _with_nearest_centroids(snapshots, products, squared_norms, excess)
 
 
 def project_on_stored_modes(run: Run, snapshots: Snapshots, scratch: Location | None) -> Projection:
-    """As far as the stored modes show."""
-    found = _products(run, snapshots, run.modes, "mode", scratch)
+    """Onto the stored modes, which alone then decide the nearest centroid."""
+    coefficients, squared_norms = _products_and_norms(run, snapshots, run.modes, "mode", scratch)
     centroids = run.clusters["centroid"].values[:, : run.stored_modes]
-    scores = (centroids**2).sum(axis=1) - 2 * found[:, :-1] @ centroids.T
-    return _placed(snapshots, found[:, :-1], scores, found[:, -1])
+    excess = (centroids**2).sum(axis=1) - 2 * coefficients @ centroids.T
+    return _with_nearest_centroids(snapshots, coefficients, squared_norms, excess)
 
 
-def remoteness(run: Run, fitted: np.ndarray, projection: Projection, used: slice) -> float:
+def remoteness(run: Run, fitted: np.ndarray, projection: Projection, rows: slice) -> float:
     """The largest distance from a centroid, over that of the `fitted` states. Warns if far."""
-    pod, clusters = run.pod, run.clusters
-    centroids, labels = clusters["centroid"].values, clusters["label"].values
-    inside = misfits(fitted, centroids, labels).max()
-    total = float(pod["total_energy"])
-    usual = inside + max(total - float(pod["energy"].sum()), 1e-9 * total)
-    ratio = float(np.sqrt(projection.misfits[used].max() / usual))
-    if ratio > _FAR:
+    centroids = run.clusters["centroid"].values
+    farthest_fitted = misfits(fitted, centroids, run.clusters["label"].values).max()
+    total_energy = float(run.pod["total_energy"])
+    cut_energy = max(total_energy - float(run.pod["energy"].sum()), ROUNDING * total_energy)
+    ratio = float(np.sqrt(projection.misfits[rows].max() / (farthest_fitted + cut_energy)))
+    if ratio > _MOST_REMOTENESS:
         log.warning(
             "These snapshots lie up to %.1f times as far from any centroid as the record ever did. "
             "The model has not seen such states, so do not trust its forecast.",
@@ -84,22 +96,19 @@ def remoteness(run: Run, fitted: np.ndarray, projection: Projection, used: slice
     return ratio
 
 
-def _placed(
-    snapshots: Snapshots, products: np.ndarray, scores: np.ndarray, sizes: np.ndarray
+def _with_nearest_centroids(
+    snapshots: Snapshots, products: np.ndarray, squared_norms: np.ndarray, excess: np.ndarray
 ) -> Projection:
-    misfits = (sizes + scores.min(axis=1)).clip(min=0)
-    return Projection(snapshots, scores.argmin(axis=1).astype(np.int32), products, sizes, misfits)
+    """`excess` is |x - c|^2 - |x|^2, as (snapshot, cluster)."""
+    labels = excess.argmin(axis=1).astype(np.int32)
+    squared_distances = (squared_norms + excess.min(axis=1)).clip(min=0)
+    return Projection(snapshots, labels, products, squared_norms, squared_distances)
 
 
-def _products(
-    run: Run, snapshots: Snapshots, basis: xr.Dataset, lead: str, scratch: Location | None
-) -> np.ndarray:
-    return inner_products(
-        snapshots,
-        run.mean,
-        run.weights or None,
-        basis,
-        lead,
-        scratch,
-        run.settings["missing"] == "interpolate",
-    )
+def _products_and_norms(
+    run: Run, snapshots: Snapshots, basis: xr.Dataset, basis_dim: str, scratch: Location | None
+) -> tuple[np.ndarray, np.ndarray]:
+    interpolate = run.settings["missing"] == "interpolate"
+    metric = run.weights or None
+    table = inner_products(snapshots, run.mean, metric, basis, basis_dim, scratch, interpolate)
+    return table[:, :-1], table[:, -1]

@@ -1,4 +1,4 @@
-"""From coefficients to fields."""
+"""From coefficients to fields: u = mean + sum of a_i phi_i, lazily."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,15 +8,17 @@ import xarray as xr
 
 from cnm_dask.dynamics.simulation import superposed
 from cnm_dask.errors import InputError
-from cnm_dask.inference.basis import centred_centroids, is_lossless, lazy
+from cnm_dask.inference.basis import ROUNDING, centred_centroids, is_lossless, lazy
 from cnm_dask.store.run import Run
 
 
 def as_coefficients(run: Run, coefficients: Any) -> xr.DataArray:
+    """What the user has passed, as a DataArray over some of the POD's modes."""
     if isinstance(coefficients, xr.Dataset) and "coefficients" in coefficients:
         coefficients = coefficients["coefficients"]
     if not isinstance(coefficients, xr.DataArray) and np.ndim(coefficients) in (1, 2):
-        coefficients = xr.DataArray(coefficients, dims=("time", "mode")[-np.ndim(coefficients) :])
+        dims = ("time", "mode") if np.ndim(coefficients) == 2 else ("mode",)
+        coefficients = xr.DataArray(coefficients, dims=dims)
     if not isinstance(coefficients, xr.DataArray) or "mode" not in coefficients.dims:
         raise InputError("Pass coefficients with a 'mode' dimension, or an array (time, mode).")
     rank = run.pod.sizes["mode"]
@@ -28,26 +30,24 @@ def as_coefficients(run: Run, coefficients: Any) -> xr.DataArray:
 def inverse_transform(
     run: Run, modes: Callable[[int], xr.Dataset], coefficients: xr.DataArray
 ) -> xr.Dataset:
-    wanted = coefficients["mode"].values
-    if (
-        wanted.max() >= run.stored_modes
-        and (amounts := _of_centroids(run, coefficients)) is not None
-    ):
-        return run.in_source_layout(superposed(amounts, centred_centroids(run), run.mean))
-    stored = modes(int(wanted.max()) + 1)
-    basis = xr.Dataset({name: lazy(stored[name], "mode").sel(mode=wanted) for name in run.mean})
+    """The fields of these coefficients. `modes(n)` gives at least the leading n modes."""
+    numbers = coefficients["mode"].values
+    if numbers.max() >= run.stored_modes:
+        weights = _centroid_weights(run, coefficients)
+        if weights is not None:
+            return run.in_source_layout(superposed(weights, centred_centroids(run), run.mean))
+    leading = modes(int(numbers.max()) + 1)
+    basis = xr.Dataset({name: lazy(leading[name], "mode").sel(mode=numbers) for name in run.mean})
     return run.in_source_layout(superposed(coefficients.transpose(..., "mode"), basis, run.mean))
 
 
-def _of_centroids(run: Run, coefficients: xr.DataArray) -> xr.DataArray | None:
-    """Their amounts, if the centroids span these states, as they span a network's forecast."""
-    if (
-        not (run.clusters and is_lossless(run))
-        or coefficients.sizes["mode"] < run.pod.sizes["mode"]
-    ):
+def _centroid_weights(run: Run, coefficients: xr.DataArray) -> xr.DataArray | None:
+    """These states as sums of centroids, as a network's forecast is. None if they are not."""
+    has_all_modes = coefficients.sizes["mode"] >= run.pod.sizes["mode"]
+    if not (run.clusters and is_lossless(run) and has_all_modes):
         return None
     centroids = run.clusters["centroid"].reset_coords(drop=True)
-    inverse = centroids.copy(data=np.linalg.pinv(centroids.values, 1e-9).T)
-    amounts = xr.dot(coefficients, inverse, dim="mode")
-    gap = abs(xr.dot(amounts, centroids, dim="cluster") - coefficients).max()
-    return amounts if gap <= 1e-9 * abs(centroids).max() else None
+    inverse = centroids.copy(data=np.linalg.pinv(centroids.values, ROUNDING).T)
+    weights = xr.dot(coefficients, inverse, dim="mode")
+    misfit = abs(xr.dot(weights, centroids, dim="cluster") - coefficients).max()
+    return weights if misfit <= ROUNDING * abs(centroids).max() else None

@@ -1,10 +1,13 @@
 """Predictions beyond the record: at another operating condition, and ahead in time."""
 
+from typing import Any
+
 from cnm_dask.dynamics.control.cases import shown
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
 
-_LINES = {
+# How each predictor is drawn.
+_LINES: dict[str, dict[str, Any]] = {
     "model": {"color": style.MODEL, "lw": 2},
     "persistence": {"color": style.FIRST_ORDER, "ls": "--"},
     "climatology": {"color": style.RECORD, "ls": ":"},
@@ -37,11 +40,15 @@ def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     >>> cnm.plots.control_autocorrelation(model).get_xlabel()
     'lag'
     """
-    control = result_of(model, "control").control
-    ax, v = style.axes_or_new(ax), result_of(model).validation
+    run = result_of(model, "control")
+    control = run.control
+    validation = run.validation
+    lags = validation["lag"]
+    ax = style.axes_or_new(ax)
     if "prediction_error" in control:
-        ax.plot(v["lag"], v["autocorrelation_data"], color=style.RECORD, lw=2, label="reference")
-    style.draw_members(ax, v["autocorrelation_model"], style.MODEL, "prediction")
+        reference = validation["autocorrelation_data"]
+        ax.plot(lags, reference, color=style.RECORD, lw=2, label="reference")
+    style.draw_members(ax, validation["autocorrelation_model"], style.MODEL, "prediction")
     for case, curve, colour in zip(
         control["neighbor_case"].values,
         control["autocorrelation_neighbor"].values,
@@ -49,8 +56,8 @@ def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
         strict=True,
     ):
         name = shown(control["case_parameter"].values[case])
-        ax.plot(v["lag"], curve, "--", color=colour, lw=0.9, label=f"case {name}")
-    ax.set(xlabel=style.label("lag", result_of(model).clock.unit), ylabel="autocorrelation R")
+        ax.plot(lags, curve, "--", color=colour, lw=0.9, label=f"case {name}")
+    ax.set(xlabel=style.label("lag", run.clock.unit), ylabel="autocorrelation R")
     style.legend_above(ax)
     return ax
 
@@ -81,16 +88,17 @@ def skill(model: Model, ax: Axes | None = None, *, event: bool = False) -> Axes:
     >>> cnm.plots.skill(model).get_xlabel()
     'lead time'
     """
+    run = result_of(model, "skill")
+    scores = run.skill["brier_score" if event else "error"]
     ax = style.axes_or_new(ax)
-    scores = result_of(model, "skill").skill["brier_score" if event else "error"]
     for predictor in scores.dropna("predictor", how="all")["predictor"].values:
-        line = _LINES[predictor]
         label = "Markov" if predictor == "markov" else predictor
-        ax.plot(scores["lead"], scores.sel(predictor=predictor), label=label, **line)  # type: ignore[arg-type]
-    text = "RMS error / RMS fluctuation"
+        ax.plot(scores["lead"], scores.sel(predictor=predictor), label=label, **_LINES[predictor])
     if event:
-        text = f"Brier score of {scores.attrs['component']} > {scores.attrs['threshold']:.3g}"
-    ax.set(xlabel=style.label("lead time", result_of(model).clock.unit), ylabel=style.label(text))
+        quantity = f"Brier score of {scores.attrs['component']} > {scores.attrs['threshold']:.3g}"
+    else:
+        quantity = "RMS error / RMS fluctuation"
+    ax.set(xlabel=style.label("lead time", run.clock.unit), ylabel=style.label(quantity))
     ax.set_ylim(bottom=0)
     style.legend_above(ax)
     return ax

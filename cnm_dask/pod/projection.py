@@ -1,9 +1,14 @@
-"""Between snapshots and coefficients, given stored fields."""
+"""Between snapshots and coefficients, given stored fields.
 
+A basis is a stack of fields, such as modes or centroids, along the dimension `lead`.
+"""
+
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.task_spec import TaskRef
 
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.pod.blocks import Blocks
@@ -13,6 +18,8 @@ from cnm_dask.pod.plan import BLOCK_BYTES, make_plan
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.paths import Location
 from cnm_dask.runtime.schedulers import memory_per_task
+
+_FLOAT_BYTES = 8
 
 
 def inner_products(
@@ -28,10 +35,11 @@ def inner_products(
 
     A further column holds the squared norm of snapshot - mean.
     """
-    plan = make_plan(snapshots, memory_per_task(), extra_rows=basis.sizes[lead] + 2)
-    blocks, graph = Blocks(snapshots, plan, scratch), Graph()
-    by_stretch: dict[int, list] = {}
-    try:
+    fields_per_task = basis.sizes[lead] + 2  # with the mean and the metric
+    plan = make_plan(snapshots, memory_per_task(), extra_rows=fields_per_task)
+    graph = Graph()
+    shares_by_stretch: dict[int, list[TaskRef]] = {}
+    with closing(Blocks(snapshots, plan, scratch)) as blocks:
         if interpolate:
             mend(blocks, "interpolate")
         for number, field in enumerate(snapshots.fields):
@@ -43,11 +51,9 @@ def inner_products(
             for block in blocks.of_field(graph, number):
                 pieces = [operand[block.index] for operand in operands]
                 share = graph.add("project", project_block, block.place, block.values, *pieces)
-                by_stretch.setdefault(block.index[0], []).append(share)
-        sums = [graph.reduce("sum", _add, shares) for shares in by_stretch.values()]
+                shares_by_stretch.setdefault(block.index[0], []).append(share)
+        sums = [graph.reduce("sum", _add, shares) for shares in shares_by_stretch.values()]
         return np.concatenate(graph.run("Projection", sums))
-    finally:
-        blocks.close()
 
 
 def superpose(amounts: xr.DataArray, basis: xr.DataArray, lead: str) -> xr.DataArray:
@@ -55,34 +61,48 @@ def superpose(amounts: xr.DataArray, basis: xr.DataArray, lead: str) -> xr.DataA
     import dask.array as da
 
     fields = as_chunked(basis.variable, lead)
-    points = int(np.prod(fields.chunksize[1:]))
     amounts = amounts.transpose(..., lead)
     factors = amounts.variable.chunk({lead: -1}).data
-    limit = max(1, BLOCK_BYTES // (8 * points)) * 8 * amounts.sizes[lead]
-    if factors.ndim > 1 and 8 * np.prod(factors.chunksize) > limit:
-        factors = factors.rechunk(
-            dict.fromkeys(range(factors.ndim - 1), "auto"), block_size_limit=limit
-        )
-    outer, space = list(range(1, factors.ndim)), list(range(-fields.ndim + 1, 0))
+
+    # Each row of a chunk of factors becomes one piece of a field in the result.
+    piece_bytes = _FLOAT_BYTES * int(np.prod(fields.chunksize[1:]))
+    most_rows = max(1, BLOCK_BYTES // piece_bytes)
+    most_bytes = most_rows * _FLOAT_BYTES * amounts.sizes[lead]
+    if factors.ndim > 1 and _FLOAT_BYTES * np.prod(factors.chunksize) > most_bytes:
+        chunks = dict.fromkeys(range(factors.ndim - 1), "auto")
+        factors = factors.rechunk(chunks, block_size_limit=most_bytes)
+
+    outer_dims = amounts.dims[:-1]
+    space_dims = tuple(dim for dim in basis.dims if dim != lead)
+    outer_axes = [f"outer{axis}" for axis in range(len(outer_dims))]
+    space_axes = [f"space{axis}" for axis in range(len(space_dims))]
     values = da.blockwise(
-        _contract, (*outer, *space), factors, (*outer, 0), fields, (0, *space),
-        concatenate=True, dtype=np.float64, meta=np.empty((0,) * (len(outer) + len(space))),
-    )  # fmt: skip
+        _contract,
+        (*outer_axes, *space_axes),
+        factors,
+        (*outer_axes, "lead"),
+        fields,
+        ("lead", *space_axes),
+        concatenate=True,
+        dtype=np.float64,
+        meta=np.empty((0,) * (len(outer_axes) + len(space_axes))),
+    )
     coords = {
         name: coordinate.variable
         for array in (amounts, basis)
         for name, coordinate in array.coords.items()
         if lead not in coordinate.dims
     }
-    dims = (*amounts.dims[:-1], *(dim for dim in basis.dims if dim != lead))
-    return xr.DataArray(values, coords, dims, attrs=basis.attrs)
+    return xr.DataArray(values, coords, (*outer_dims, *space_dims), attrs=basis.attrs)
 
 
 def as_chunked(variable: xr.Variable, lead: str | None = None) -> Any:
     """A Dask array in the chunks that the variable is stored in, but whole along `lead`."""
-    chunks = variable.chunksizes or variable.encoding.get("preferred_chunks")
-    chunks = dict(chunks or dict.fromkeys(variable.dims, "auto"))
-    return variable.chunk(chunks | ({lead: -1} if lead else {})).data
+    stored_chunks = variable.chunksizes or variable.encoding.get("preferred_chunks")
+    chunks = dict(stored_chunks or dict.fromkeys(variable.dims, "auto"))
+    if lead:
+        chunks[lead] = -1
+    return variable.chunk(chunks).data
 
 
 def _contract(factors: np.ndarray, fields: np.ndarray) -> np.ndarray:
