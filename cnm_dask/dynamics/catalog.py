@@ -1,4 +1,8 @@
-"""The evenly sampled record from which steps are borrowed."""
+"""The catalog: the evenly sampled record, in which regressions are fitted and analogs are sought.
+
+Its trajectories are stacked into one array, so that a snapshot is a row number. A *history* is the
+leading `rank` modes at a row and at the rows just before it, `memory` rows in all, as one vector.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,49 +12,61 @@ import numpy as np
 
 from cnm_dask.dynamics.trajectories import Trajectories
 
+# The time to fit grows in proportion to the catalog, so a longer record is sampled.
 MOST_SNAPSHOTS = 200_000
+# Enough stretches to visit every epoch of such a record, each still 12,500 steps long.
 _STRETCHES = 16
+# Histories are gathered 16 MB at a time: little memory, yet enough for BLAS to run at full speed.
 _BATCH_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
 class Catalog:
-    """Pieces of trajectories, one after the other."""
+    """Pieces of trajectories, one after the other. No step leads from one piece to the next."""
 
     states: np.ndarray  # (snapshot, mode)
-    before: np.ndarray  # how many snapshots of its piece precede each one
-    after: np.ndarray  # and how many follow it
+    steps_before: np.ndarray  # how many snapshots of its piece precede each one
+    steps_after: np.ndarray  # and how many follow it
 
     @classmethod
     def of(cls, pieces: Sequence[np.ndarray]) -> "Catalog":
-        places = [np.arange(len(piece)) for piece in pieces]
-        states = np.ascontiguousarray(np.concatenate(pieces))
-        return cls(states, np.concatenate(places), np.concatenate([own[::-1] for own in places]))
+        """From arrays (time, mode)."""
+        counters = [np.arange(len(piece)) for piece in pieces]
+        return cls(
+            states=np.ascontiguousarray(np.concatenate(pieces)),
+            steps_before=np.concatenate(counters),
+            steps_after=np.concatenate([counter[::-1] for counter in counters]),
+        )
 
     @classmethod
     def of_record(cls, record: Trajectories, modes: int, most: int = MOST_SNAPSHOTS) -> "Catalog":
-        """Of a record with more than `most` snapshots, stretches from all over it."""
-        pieces, done = record.evenly(record.states[:, :modes]), 0
-        if (total := sum(map(len, pieces))) <= most:
+        """The leading modes. A record of over `most` snapshots gives stretches from all over it."""
+        pieces = record.evenly(record.states[:, :modes])
+        total = sum(map(len, pieces))
+        if total <= most:
             return cls.of(pieces)
-        kept, starts = [], np.arange(_STRETCHES) * total // _STRETCHES
+        stretch_starts = np.arange(_STRETCHES) * total // _STRETCHES
+        stretch_length = most // _STRETCHES
+        stretches = []
+        piece_start = 0
         for piece in pieces:
-            kept += [piece[max(0, a) : max(0, a + most // _STRETCHES)] for a in starts - done]
-            done += len(piece)
-        return cls.of([piece for piece in kept if len(piece)])
+            for start in stretch_starts - piece_start:
+                stretches.append(piece[max(0, start) : max(0, start + stretch_length)])
+            piece_start += len(piece)
+        return cls.of([stretch for stretch in stretches if len(stretch)])
 
     @cached_property
     def pieces(self) -> list[np.ndarray]:
-        return np.split(self.states, np.flatnonzero(self.before == 0)[1:])
+        return np.split(self.states, np.flatnonzero(self.steps_before == 0)[1:])
 
     @cached_property
-    def usual_length(self) -> int:
+    def median_length(self) -> int:
         """Half of the snapshots lie in pieces at least this long."""
-        return int(np.median(self.before + self.after + 1))
+        return int(np.median(self.steps_before + self.steps_after + 1))
 
     @cached_property
     def persistence(self) -> np.ndarray:
-        """Each mode's correlation from one step to the next."""
+        """Each mode's correlation from one step to the next. Burg's estimate never exceeds 1."""
         products = sum(np.einsum("ij,ij->j", piece[:-1], piece[1:]) for piece in self.pieces)
         squares = sum(
             np.einsum("ij,ij->j", part, part)
@@ -61,29 +77,35 @@ class Catalog:
 
     def rows(self, past: int, future: int = 1) -> np.ndarray:
         """The snapshots that end `past` of them in a row, and have `future` more after them."""
-        return np.flatnonzero((self.before >= past - 1) & (self.after >= future))
+        return np.flatnonzero((self.steps_before >= past - 1) & (self.steps_after >= future))
 
     def histories(self, rows: np.ndarray, memory: int, rank: int, stride: int = 1) -> np.ndarray:
-        """The leading modes at each row and the steps before it, newest first, side by side."""
-        places = rows[:, None] - stride * np.arange(memory)
-        is_whole = rank == self.states.shape[1]  # then take is several times as fast
-        found = self.states.take(places, axis=0) if is_whole else self.states[places, :rank]
-        return found.reshape(len(rows), memory * rank)
+        """The history at each row, newest state first, of states that lie `stride` steps apart."""
+        lagged_rows = rows[:, None] - stride * np.arange(memory)
+        if rank == self.states.shape[1]:
+            states = self.states.take(lagged_rows, axis=0)  # several times as fast as indexing
+        else:
+            states = self.states[lagged_rows, :rank]
+        return states.reshape(len(rows), memory * rank)
 
     def leading(self, rank: int) -> "Catalog":
-        return Catalog(np.ascontiguousarray(self.states[:, :rank]), self.before, self.after)
+        """With only the first `rank` modes."""
+        states = np.ascontiguousarray(self.states[:, :rank])
+        return Catalog(states, self.steps_before, self.steps_after)
 
     def where(self, mask: np.ndarray) -> "Catalog":
-        cuts = np.flatnonzero((self.before[1:] == 0) | (mask[1:] != mask[:-1])) + 1
+        """The snapshots in a mask. A piece ends wherever some are left out."""
+        cuts = np.flatnonzero((self.steps_before[1:] == 0) | (mask[1:] != mask[:-1])) + 1
         parts = zip(np.split(self.states, cuts), mask[np.append(0, cuts)], strict=True)
         return Catalog.of([piece for piece, is_kept in parts if is_kept])
 
 
-def batches(rows: np.ndarray, width: int) -> list[np.ndarray]:
-    return np.array_split(rows, 1 + len(rows) * width // _BATCH_VALUES)
+def batches(rows: np.ndarray, values_per_row: int) -> list[np.ndarray]:
+    """The rows in parts that each take little memory."""
+    return np.array_split(rows, 1 + len(rows) * values_per_row // _BATCH_VALUES)
 
 
-def spread(rows: np.ndarray, most: int) -> np.ndarray:
+def thinned(rows: np.ndarray, most: int) -> np.ndarray:
     """At most so many of the rows, evenly spaced."""
     if len(rows) <= most:
         return rows

@@ -1,9 +1,16 @@
-"""What every kind of dynamics can do. Simulation, forecasts, skill and validation use no more."""
+"""What every kind of dynamics can do. Simulation, forecasts, skill and validation use no more.
+
+All kinds give whole paths. Those with a continuous state can also be stepped:
+
+    state = dynamics.start(observed, members, seed)
+    state = dynamics.advance(state, steps)
+    state = state.with_coefficients(corrected)
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -54,7 +61,8 @@ class Path(Protocol):
     def through(self, values: Any, times: np.ndarray) -> np.ndarray:
         """The weights at `times`, times `values`, which has a row for each stored field."""
 
-    def cluster_at(self, times: np.ndarray) -> np.ndarray: ...
+    def cluster_at(self, times: np.ndarray) -> np.ndarray:
+        """The number of the cluster in which the path is at each time."""
 
     def near(self, first: float, last: float, share: Callable[[Any], Any]) -> Any:
         """As little of the path as decides it between two times, as a task's argument.
@@ -65,6 +73,8 @@ class Path(Protocol):
 
 @dataclass(frozen=True)
 class Continuation:
+    """The members of a forecast, and how much of the observed past they rest on."""
+
     paths: Sequence[Path]
     matched: int  # the length of the history that the start rests on
     used: int  # the snapshots that this spans
@@ -128,3 +138,30 @@ class Dynamics(Protocol):
 
     def own_measures(self, paths: Sequence[Any]) -> dict[str, Any]:
         """What only this kind can say about itself, for `/validation`."""
+
+
+class EnsembleState(Protocol):
+    """Members under way. It never changes, so several futures can be tried from one state."""
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The present state, as (member, mode)."""
+
+    def with_coefficients(self, coefficients: np.ndarray) -> Self:
+        """The same members in another present state, such as one that a measurement corrected.
+
+        They keep their past and their random numbers.
+        """
+
+
+@runtime_checkable
+class SteppedDynamics(Dynamics, Protocol):
+    """What dynamics can also do if `is_continuous` is true."""
+
+    def start(
+        self, observed: Observed, members: int, seed: np.random.SeedSequence
+    ) -> EnsembleState:
+        """Members at the last observed snapshot. Advanced, they take the paths of `go_on`."""
+
+    def advance(self, state: Any, steps: int) -> EnsembleState:
+        """The state so many of the record's steps later."""

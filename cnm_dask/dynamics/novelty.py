@@ -1,59 +1,79 @@
-"""Whether simulated stretches are new, or copies of recorded ones."""
+"""Whether simulated stretches are new, or copies of recorded ones.
+
+    novelty = d(simulated stretches) / d(unseen stretches)
+
+where d is the median distance from the nearest recorded stretch. So 1 means as new as new data,
+and 0 a copy. A recorded stretch stands in for an unseen one, once those that overlap it are left
+out of the search.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from cnm_dask.dynamics.catalog import Catalog, batches, spread
+from cnm_dask.dynamics.catalog import Catalog, batches, thinned
 
+# Below this a model counts as replaying its record. Unseen data itself scatters around 1.
 LEAST_NOVELTY = 0.6
-_STATES, _SAMPLE = 9, 128
-# Of a stretch's size. A noise-free cycle repeats itself, and so may a model of it.
-_SAME = 1e-3
+# Later modes add much work, and little to a distance.
+COMPARED_MODES = 25
+# A stretch is nine states a quarter of a forecast horizon apart. Over those two horizons, paths
+# that merely start alike have parted.
+_STATES_PER_STRETCH = 9
+_STATES_PER_HORIZON = 4
+# A stretch takes at most a quarter of a trajectory, so that others remain to compare it with.
+_STRETCHES_PER_TRAJECTORY = 4
+# Each is compared with the whole record, and a median of so many is steady enough.
+_SAMPLED_STRETCHES = 128
+# Distances below this share of a stretch's size count as equal. A noise-free cycle repeats itself,
+# and so may a model of it.
+_SAME_STRETCH = 1e-3
 
 
 class Novelty:
-    """The distance of stretches from the nearest recorded one, over that of unseen ones.
+    """The novelty of simulations of one record. `horizon` is its forecast horizon in steps."""
 
-    A recorded stretch stands in for an unseen one if those that overlap it are left out. So 1
-    means as new as new data, and 0 a copy.
-    """
+    def __init__(self, catalog: Catalog, horizon: int) -> None:
+        self._catalog = catalog
+        self._modes = min(COMPARED_MODES, catalog.states.shape[1])
+        longest_span = catalog.median_length // _STRETCHES_PER_TRAJECTORY
+        longest_stride = longest_span // _STATES_PER_STRETCH
+        self._states = min(_STATES_PER_STRETCH, max(1, longest_span))
+        self._stride = max(1, min(horizon // _STATES_PER_HORIZON, longest_stride))
+        self._span = (self._states - 1) * self._stride + 1
 
-    MODES = 25
-
-    def __init__(self, library: Catalog, horizon: int) -> None:
-        self._library, self._modes = library, min(self.MODES, library.states.shape[1])
-        self._count = min(_STATES, max(1, library.usual_length // 4))
-        self._stride = max(1, min(horizon // 4, library.usual_length // 36))
-        self._span = (self._count - 1) * self._stride + 1
-
-    def __call__(self, pieces: Sequence[np.ndarray]) -> float:
-        simulated = Catalog.of([piece[:, : self._modes] for piece in pieces])
-        if not len(rows := spread(simulated.rows(self._span, 0), _SAMPLE)):
+    def __call__(self, paths: Sequence[np.ndarray]) -> float:
+        """Of simulated paths, each (time, mode). NaN if all are shorter than a stretch."""
+        simulated = Catalog.of([path[:, : self._modes] for path in paths])
+        rows = thinned(simulated.rows(self._span, 0), _SAMPLED_STRETCHES)
+        if not len(rows):
             return np.nan
-        return (
-            self._distance(self._stretches(simulated, rows), np.full(len(rows), -np.inf))
-            / self._usual
-        )
+        return self._median_distance(self._stretches(simulated, rows)) / self._unseen_distance
 
     @cached_property
-    def _usual(self) -> float:
-        rows = spread(self._library.rows(self._span, 0), _SAMPLE)
-        return self._distance(self._stretches(self._library, rows), rows)
+    def _unseen_distance(self) -> float:
+        rows = thinned(self._catalog.rows(self._span, 0), _SAMPLED_STRETCHES)
+        return self._median_distance(self._stretches(self._catalog, rows), rows)
 
-    def _stretches(self, library: Catalog, rows: np.ndarray) -> np.ndarray:
-        return library.histories(rows, self._count, self._modes, self._stride)
+    def _stretches(self, catalog: Catalog, rows: np.ndarray) -> np.ndarray:
+        return catalog.histories(rows, self._states, self._modes, self._stride)
 
-    def _distance(self, stretches: np.ndarray, own_rows: np.ndarray) -> float:
-        least, sizes = np.full(len(stretches), np.inf), (stretches**2).sum(axis=1)
-        for rows in batches(self._library.rows(self._span, 0), 8 * _SAMPLE):
-            known = self._stretches(self._library, rows)
-            squares = (-2 * stretches) @ known.T
-            squares += np.einsum("ij,ij->i", known, known)
-            for number in np.flatnonzero(
-                np.abs(own_rows - own_rows.clip(*rows[[0, -1]])) < self._span
-            ):
-                squares[number, np.abs(rows - own_rows[number]) < self._span] = np.inf
-            least = np.minimum(least, squares.min(axis=1))
-        return float(np.sqrt(np.median(least + sizes).clip(min=0) + _SAME**2 * sizes.mean()))
+    def _median_distance(
+        self, stretches: np.ndarray, recorded_at: np.ndarray | None = None
+    ) -> float:
+        """From the nearest recorded stretch. Those that overlap `recorded_at` are left out."""
+        # |s - r|^2 = |s|^2 - 2 s.r + |r|^2, of which the first term is added last.
+        least = np.full(len(stretches), np.inf)
+        # Each recorded stretch takes its own values and a row of scores, together about this many.
+        values_per_row = 8 * _SAMPLED_STRETCHES
+        for rows in batches(self._catalog.rows(self._span, 0), values_per_row):
+            recorded = self._stretches(self._catalog, rows)
+            scores = (-2 * stretches) @ recorded.T
+            scores += np.einsum("ij,ij->i", recorded, recorded)
+            if recorded_at is not None:
+                scores[np.abs(rows - recorded_at[:, None]) < self._span] = np.inf
+            least = np.minimum(least, scores.min(axis=1))
+        squared_sizes = (stretches**2).sum(axis=1)
+        squared_distance = np.median(least + squared_sizes).clip(min=0)
+        return float(np.sqrt(squared_distance + _SAME_STRETCH**2 * squared_sizes.mean()))

@@ -2,93 +2,113 @@
 
 import numpy as np
 
-from cnm_dask.dynamics.catalog import Catalog, spread
-from cnm_dask.dynamics.local.fitted import Fitter
-from cnm_dask.dynamics.local.regression import expected_path
-from cnm_dask.dynamics.local.search import linear_design
-from cnm_dask.dynamics.local.starts import Starts
-from cnm_dask.dynamics.local.trials import Trials, relative_error
+from cnm_dask.dynamics.catalog import Catalog, thinned
+from cnm_dask.dynamics.linear.folds import Folds, relative_error
+from cnm_dask.dynamics.linear.pasts import PastCompleter
+from cnm_dask.dynamics.linear.regression import NormalEquations, linear_paths
+from cnm_dask.dynamics.linear.search import best_linear_design
 
+# Enough residuals to draw from without repeats that matter, and few enough to hold.
+_MOST_RESIDUALS = 10_000
+
+# Later modes add work to every distance, and little to its value.
 _COMPARED_MODES = 25
-_MEMORIES, _COUNTS = (1, 3, 8), (1, 5, 20, 50)
+# Analogs are tuned over so many compared states, a twelfth of the horizon apart, and over so many
+# analogs in a forecast: from a single one for a smooth record to many for a noisy one.
+_COMPARED_STATES = (1, 3, 8)
+_STATES_PER_HORIZON = 12
+_ANALOG_COUNTS = (1, 5, 20, 50)
+# For a record too short to tune on: the present state alone, and a middling count.
+_UNTUNED = (1, 20)
+# Each is compared with the whole record, and twelve settings need no more to be ranked.
 _TUNING_ORIGINS = 200
 
 
 class Linear:
     """An autoregression of the leading modes, with its own residuals as noise."""
 
-    def __init__(self, library: Catalog) -> None:
-        design = linear_design(Trials(library))
-        self._library, self.past = library, design.memory
-        self._model = Fitter(library, 0)(design)
-        self._starts = Starts(self._model)
-        rows = spread(self._model.rows, 10_000)
-        pasts = library.states[rows[:, None] + np.arange(1 - self.past, 1)]
-        self._residuals = library.states[rows + 1] - self._expected(pasts, 1)[:, 1]
+    def __init__(self, catalog: Catalog) -> None:
+        design = best_linear_design(Folds(catalog))
+        self.past = design.memory  # the steps that a forecast looks back
+        rows = catalog.rows(design.memory)
+        equations = NormalEquations.of(catalog, rows, design.memory, design.rank)
+        self._persistence = catalog.persistence
+        self._matrix = equations.solve(catalog.persistence, design.ridge)
+        self._completer = PastCompleter(catalog, design, design.memory, rows)
+
+        sample = thinned(rows, _MOST_RESIDUALS)
+        pasts = catalog.states[sample[:, None] + np.arange(1 - self.past, 1)]
+        expected = linear_paths(self._matrix, self._persistence, pasts, 1)[:, 1]
+        self._residuals = catalog.states[sample + 1] - expected
 
     def forecast(
         self, past: np.ndarray, steps: int, members: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The exact mean as (step, mode), and an ensemble as (member, step, mode)."""
-        # Padding a short past would leave a kink, which a regression of high order amplifies.
-        past = self._starts.after(past, [np.random.SeedSequence(rng.integers(2**32))])[0].past[0]
+        _, draw = np.random.SeedSequence(rng.integers(2**32)).generate_state(2, np.uint64)
+        (past,) = self._completer.complete(past, np.array([draw]))
+        # One more member goes without noise, and is the mean.
         noise = self._residuals[rng.integers(len(self._residuals), size=(1 + members, steps))]
         noise[0] = 0
-        paths = self._expected(np.broadcast_to(past, (1 + members, *past.shape)), steps, noise)
+        pasts = np.broadcast_to(past, (1 + members, *past.shape))
+        paths = linear_paths(self._matrix, self._persistence, pasts, steps, noise)
         return paths[0], paths[1:]
-
-    def _expected(
-        self, pasts: np.ndarray, steps: int, noise: np.ndarray | None = None
-    ) -> np.ndarray:
-        return expected_path(self._model.linear, self._library.persistence, pasts, steps, noise)
 
 
 class Analog:
     """What followed the recorded moments whose recent past is most like the present one's."""
 
-    def __init__(self, library: Catalog, steps: int) -> None:
-        self._library, self._steps, self._stride = library, steps, max(1, steps // 12)
-        self._modes = min(_COMPARED_MODES, library.states.shape[1])
-        early = np.arange(len(library.states)) < 0.75 * len(library.states)
-        known, later = library.where(early), library.where(~early)
-        errors = {(1, 20): np.inf}
-        for memory in _MEMORIES:
-            self._memory = memory
-            rows = spread(later.rows(self.past, steps), _TUNING_ORIGINS)
-            if len(rows) and len(known.rows(self.past, steps)):
-                found, truth = (
-                    self._ranked(known, self._delayed(later, rows)),
-                    self._after(later, rows),
-                )
-                for count in _COUNTS:
-                    means = np.array(
-                        [self._after(known, own[:count]).mean(axis=0) for own in found]
-                    )
-                    squares = np.array([(means - truth) ** 2, truth**2]).sum(axis=(1, 3))
-                    errors[memory, count] = relative_error(squares[:, 1:])
-        self._memory, self._count = min(errors, key=errors.__getitem__)
-
-    @property
-    def past(self) -> int:
-        return (self._memory - 1) * self._stride + 1
+    def __init__(self, catalog: Catalog, steps: int) -> None:
+        self._catalog = catalog
+        self._steps = steps
+        self._stride = max(1, steps // _STATES_PER_HORIZON)
+        self._modes = min(_COMPARED_MODES, catalog.states.shape[1])
+        self._compared_states, self._count = self._tuned()
+        self.past = self._span(self._compared_states)  # the steps that a forecast looks back
 
     def neighbours(self, pasts: np.ndarray) -> np.ndarray:
         """For each of `pasts` (origin, step, mode), the rows of its analogs."""
-        delayed = pasts[:, :: -self._stride][:, : self._memory, : self._modes]
-        return self._ranked(self._library, delayed.reshape(len(pasts), -1))[:, : self._count]
+        delayed = pasts[:, :: -self._stride][:, : self._compared_states, : self._modes]
+        queries = delayed.reshape(len(pasts), -1)
+        return self._nearest(self._catalog, queries, self._compared_states)[:, : self._count]
 
     def forecast(self, neighbours: np.ndarray) -> np.ndarray:
-        return self._after(self._library, neighbours)
+        """An ensemble as (analog, step, mode)."""
+        return self._futures(self._catalog, neighbours)
 
-    def _after(self, library: Catalog, rows: np.ndarray) -> np.ndarray:
-        return library.states[rows[:, None] + np.arange(self._steps + 1)]
+    def _tuned(self) -> tuple[int, int]:
+        """The compared states and the count that forecast the record's last quarter best."""
+        is_early = np.arange(len(self._catalog.states)) < 0.75 * len(self._catalog.states)
+        known = self._catalog.where(is_early)
+        held_out = self._catalog.where(~is_early)
+        errors = {_UNTUNED: np.inf}
+        for compared in _COMPARED_STATES:
+            origins = thinned(held_out.rows(self._span(compared), self._steps), _TUNING_ORIGINS)
+            if not len(origins) or not len(known.rows(self._span(compared), self._steps)):
+                continue
+            queries = held_out.histories(origins, compared, self._modes, self._stride)
+            neighbours = self._nearest(known, queries, compared)
+            truth = self._futures(held_out, origins)[:, 1:]
+            for count in _ANALOG_COUNTS:
+                means = [self._futures(known, rows[:count]).mean(axis=0) for rows in neighbours]
+                squared_errors = ((np.array(means)[:, 1:] - truth) ** 2).sum(axis=(0, 2))
+                errors[compared, count] = relative_error(
+                    squared_errors, (truth**2).sum(axis=(0, 2))
+                )
+        return min(errors, key=errors.__getitem__)
 
-    def _delayed(self, library: Catalog, rows: np.ndarray) -> np.ndarray:
-        return library.histories(rows, self._memory, self._modes, self._stride)
+    def _span(self, compared_states: int) -> int:
+        return (compared_states - 1) * self._stride + 1
 
-    def _ranked(self, library: Catalog, delayed: np.ndarray) -> np.ndarray:
+    def _futures(self, catalog: Catalog, rows: np.ndarray) -> np.ndarray:
+        return catalog.states[rows[:, None] + np.arange(self._steps + 1)]
+
+    def _nearest(self, catalog: Catalog, queries: np.ndarray, compared_states: int) -> np.ndarray:
+        """For each query, the rows with the most similar history, the closest first."""
         from sklearn.neighbors import NearestNeighbors
 
-        rows = library.rows(self.past, self._steps)
-        search = NearestNeighbors(n_neighbors=min(max(_COUNTS), len(rows)), algorithm="brute")
-        return rows[search.fit(self._delayed(library, rows)).kneighbors(delayed)[1]]
+        rows = catalog.rows(self._span(compared_states), self._steps)
+        histories = catalog.histories(rows, compared_states, self._modes, self._stride)
+        count = min(max(_ANALOG_COUNTS), len(rows))
+        search = NearestNeighbors(n_neighbors=count, algorithm="brute").fit(histories)
+        return rows[search.kneighbors(queries, return_distance=False)]

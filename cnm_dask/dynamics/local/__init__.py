@@ -1,6 +1,21 @@
 """Local dynamics: a continuous state, moved by a regression that each cluster corrects.
 
-A step is borrowed from a similar moment j of the record, and the difference from that moment is
-carried along: x(t + 1) = y(j + 1) + M (history of x - history of y at j).
-docs/dynamics.md explains it.
+A step is borrowed from an *analog* j, a similar moment of the record a, and the *offset* of the
+simulation's history h from the record's history H(j) is carried along:
+
+    x(t + 1) = a(j + 1) + gamma (A + B_k) (h(t) - H(j)) + (g - 1) e(j)
+
+docs/dynamics.md explains it. The modules, from the bottom up:
+
+    design           the settings of one model
+    embedding        the features by which moments are compared
+    neighbourhoods   the clusters k of those features
+    corrections      their matrices B_k; A itself comes from `dynamics.linear`
+    state, stepping  members under way, and the equation above, compiled
+    fitted, fitter   one model with all of these, and how it is fitted
+    calibration      the gain g
+    grid, trials     the designs to try, and their forecast errors
+    search           the choice of a design
+    starts, paths    where a run begins, and how a long one is held
+    storage, model   the stored group, and all this behind the common interface
 """

@@ -1,204 +1,185 @@
 """One local model: its design, what was fitted for it, and runs from given pasts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cnm_dask.dynamics.catalog import Catalog, spread
-from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods, Outline, context_of
-from cnm_dask.dynamics.local.regression import Sums, corrections, through
+from cnm_dask.dynamics.catalog import Catalog, thinned
+from cnm_dask.dynamics.local.corrections import Residuals
+from cnm_dask.dynamics.local.design import Design
+from cnm_dask.dynamics.local.embedding import DelayEmbedding, context_of
+from cnm_dask.dynamics.local.neighbourhoods import UNUSABLE, Neighbourhoods
+from cnm_dask.dynamics.local.state import NO_ANALOG, LocalState
 
-if TYPE_CHECKING:
-    from cnm_dask.dynamics.local.stepping import Stepper
+if TYPE_CHECKING:  # importing Numba is slow, so it waits until a model runs
+    from cnm_dask.dynamics.local.stepping import AnalogSearch, StepTables
 
-_REACH = 3  # the largest offset from the record, over the usual one within a cluster
-_MARGIN = 0.25  # of a mode's range, by which a state may pass the record's extremes
-
-
-@dataclass(frozen=True)
-class Design:
-    """The defaults make a linear model that is driven by the record's own residuals."""
-
-    rank: int  # the modes in the regression; later ones only persist
-    memory: int  # the steps that the regression sees
-    ridge: float
-    clusters: int = 1
-    window: int = 1  # the steps by which moments are compared
-    whitening: float = 0.0  # 1 gives the window's weak directions as much say as its strong ones
-    local_ridge: float = np.inf  # of the clusters' corrections
-    candidates: int = 1  # a step is borrowed from the most similar of so many snapshots
-    follow: float = 1.0  # the mean number of steps that are borrowed in a row
-    relaxation: float = np.inf  # the steps in which the offset from the record fades by itself
-    context: int = 0  # the steps around a new moment that must resemble those around the old one
-
-    @property
-    def past(self) -> int:
-        return max(self.memory, self.window)
-
-
-@dataclass(frozen=True, eq=False)
-class Running:
-    """Members under way. This is all that they need to go on."""
-
-    past: np.ndarray  # (member, time, mode)
-    history: np.ndarray
-    following: np.ndarray
-    keys: np.ndarray
+# The largest offset, over the usual distance between two histories of a pool. Ordinary offsets
+# stay below it, and the slopes of a cluster say nothing about states farther out.
+_OFFSET_LIMIT = 3
+# That usual distance is only a scale, so a small sample of each pool gives it well enough.
+_OFFSET_SAMPLE = 64
+# The share of a mode's range by which a state may pass the record's extremes. A run longer than
+# the record should find some new extremes, but nothing is known of states far beyond them.
+_RANGE_MARGIN = 0.25
+# A free run is handed out 8 MB at a time.
+_CHUNK_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Fitted:
-    library: Catalog
+class Transitions:
+    """All that a model has fitted, but the size of its noise."""
+
+    catalog: Catalog
     design: Design
-    linear: np.ndarray  # (history, mode)
-    directions: np.ndarray  # (history, direction)
-    corrections: np.ndarray  # (cluster, direction, mode)
-    outline: Outline
-    features: np.ndarray  # of each snapshot, by that outline
+    matrix: np.ndarray  # A, as (history, leading mode)
+    directions: np.ndarray  # V, as (history, direction); without corrections there are none
+    slopes: np.ndarray  # (cluster, direction, leading mode)
+    embedding: DelayEmbedding
+    features: np.ndarray  # of each snapshot, by that embedding
     neighbourhoods: Neighbourhoods
-    gain: np.ndarray  # of each mode's residuals
-
-    def start(self, pasts: np.ndarray, keys: np.ndarray) -> Running:
-        """`pasts` is (member, `design.past`, mode), oldest first."""
-        history = pasts[:, ::-1][:, : self.design.memory, : self.design.rank]
-        return Running(pasts, history.reshape(len(pasts), -1), np.full(len(pasts), -1), keys)
-
-    def run(self, running: Running, steps: int) -> tuple[np.ndarray, Running]:
-        """The present state and the next `steps`, as (member, time, mode), and how to go on."""
-        from cnm_dask.dynamics.local.stepping import advance
-
-        members, known, modes = running.past.shape
-        paths = np.empty((members, known + steps, modes))
-        paths[:, :known] = running.past
-        carried = [
-            np.array(a, order="C") for a in (running.history, running.following, running.keys)
-        ]
-        advance(self.stepper, paths, known, *carried)
-        return paths[:, known - 1 :], Running(paths[:, steps:].copy(), *carried)
-
-    def prepared(self) -> "Fitted":
-        """With all that a run needs worked out, so that threads do not each do it."""
-        _ = self.stepper
-        return self
-
-    def with_gain(self, gain: np.ndarray) -> "Fitted":
-        other = replace(self, gain=gain)
-        vars(other).update({n: getattr(self, n) for n in ("_pools", "_plain", "_residuals")})
-        return other
-
-    @cached_property
-    def stepper(self) -> "Stepper":
-        if (self.gain == 1).all():
-            return self._plain
-        extra = (self.gain[: self.design.rank] - 1) * self._residuals
-        return self._plain._replace(gain=np.array(self.gain), extra=extra)
 
     @cached_property
     def rows(self) -> np.ndarray:
         """The snapshots from which a step can be borrowed."""
-        return np.flatnonzero(self.neighbourhoods.nearest[:, 0] >= 0)
+        return np.flatnonzero(self.neighbourhoods.labels != UNUSABLE)
 
     @cached_property
-    def _pools(self) -> list[np.ndarray]:
+    def pools(self) -> list[np.ndarray]:
         return self.neighbourhoods.pools()
 
     @cached_property
-    def _plain(self) -> "Stepper":
-        from cnm_dask.dynamics.local.stepping import Stepper
+    def search(self) -> "AnalogSearch":
+        from cnm_dask.dynamics.local.stepping import AnalogSearch
 
-        library, design, pools = self.library, self.design, self._pools
-        pool, margin = np.concatenate(pools), _MARGIN * np.ptp(library.states, axis=0)
-        smoothed, context = context_of(library, design.context)
-        return Stepper(
-            states=library.states,
-            cluster=self.neighbourhoods.nearest[:, 0].copy(),
-            linear=np.hstack([self.linear, self.directions]).T.copy(),
-            corrections=np.array(self.corrections, order="C"),
-            persistence=library.persistence,
-            gain=np.ones(len(self.gain)),
-            extra=np.zeros((len(library.states), design.rank)),
-            block=self.outline.block,
-            projection=np.array(self.outline.projection, order="C"),
+        smoothed, context_shifts = context_of(self.catalog, self.design.context)
+        return AnalogSearch(
+            block=self.embedding.block,
+            projection=np.array(self.embedding.projection, order="C"),
             centres=self.neighbourhoods.centres.T.astype(np.float32, order="C"),
+            pool_rows=np.concatenate(self.pools),
+            pool_starts=np.cumsum([0, *map(len, self.pools)]),
             features=self.features.astype(np.float32),
             smoothed=smoothed,
-            context=context,
-            pool_start=np.cumsum([0, *map(len, pools)]),
-            pool=pool,
-            candidates=design.candidates,
-            redraw=1 / design.follow,
-            damping=float(np.exp(-1 / design.relaxation)),
-            radius=_REACH * np.array([self._usual_offset(own) for own in pools]),
-            low=library.states.min(axis=0) - margin,
-            high=library.states.max(axis=0) + margin,
+            context_shifts=context_shifts,
+            candidates=self.design.candidates,
+            redraw_probability=1 / self.design.follow,
         )
-
-    def _usual_offset(self, pool: np.ndarray) -> float:
-        sample = self.library.histories(spread(pool, 64), self.design.memory, self.design.rank)
-        sample -= sample.mean(axis=0)
-        return np.sqrt(2 * np.vdot(sample, sample) / len(sample))
 
     @cached_property
-    def _residuals(self) -> np.ndarray:
-        residuals, places = misfits(self.library, self.rows, self.linear, self.directions)
-        left, own = np.zeros_like(residuals), self.neighbourhoods.nearest[:, 0]
-        for number, pool in enumerate(self._pools):
-            rest = residuals[pool] - places[pool] @ self.corrections[number]
-            left[pool[own[pool] == number]] = (rest - rest.mean(axis=0))[own[pool] == number]
-        return left
+    def tables(self) -> "StepTables":
+        """With a gain of 1."""
+        from cnm_dask.dynamics.local.stepping import StepTables
 
-
-def misfits(
-    library: Catalog, rows: np.ndarray, linear: np.ndarray, directions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """What the map leaves of each next step, and each history's place along the directions."""
-    rank = linear.shape[1]
-    expected, places = np.hsplit(
-        through(library, rows, np.hstack([linear, directions]), rank), [rank]
-    )
-    return np.roll(library.states[:, :rank], -1, axis=0) - expected, places
-
-
-class Fitter:
-    """Fits designs to one library, and keeps the parts that the next design may share."""
-
-    def __init__(self, library: Catalog, seed: int) -> None:
-        self.library, self.seed = library, seed
-        for name in ("_sums", "_linear", "_outline", "_neighbourhoods"):
-            setattr(self, name, lru_cache(3)(getattr(self, name)))
-
-    def __call__(self, design: Design) -> Fitted:
-        linear, directions, residuals, places = self._linear(
-            design.memory, design.rank, design.ridge
+        states = self.catalog.states
+        margin = _RANGE_MARGIN * np.ptp(states, axis=0)
+        return StepTables(
+            states=states,
+            cluster=self.neighbourhoods.labels.copy(),
+            matrix=np.hstack([self.matrix, self.directions]).T.copy(),
+            slopes=np.array(self.slopes, order="C"),
+            damping=float(np.exp(-1 / self.design.relaxation)),
+            radius=_OFFSET_LIMIT * np.array([self._usual_offset(pool) for pool in self.pools]),
+            added_noise=np.zeros((len(states), self.design.rank)),
+            persistence=self.catalog.persistence,
+            gain=np.ones(states.shape[1]),
+            low=states.min(axis=0) - margin,
+            high=states.max(axis=0) + margin,
         )
-        view = (design.window, design.rank, design.whitening)
-        found = self._neighbourhoods(view, design.clusters)
-        nearest = np.where(self.library.before[:, None] >= design.past - 1, found.nearest, -1)
-        used = np.unique(nearest[nearest >= 0])
-        nearest = np.where(nearest < 0, -1, np.searchsorted(used, nearest)).astype(np.int32)
-        found = Neighbourhoods(found.centres[used], nearest)
-        if np.isinf(design.local_ridge):
-            directions, slopes = directions[:, :0], np.zeros((len(used), 0, design.rank))
-        else:
-            slopes = corrections(places, residuals, found.pools(), design.local_ridge)
-        parts = (linear, directions, slopes, *self._outline(*view), found)
-        return Fitted(self.library, design, *parts, np.ones(self.library.states.shape[1]))
 
-    def _sums(self, memory: int, rank: int) -> Sums:
-        return Sums.of(self.library, self.library.rows(memory), memory, rank)
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """e(j), as (snapshot, leading mode): what the regression and j's cluster leave."""
+        residuals = Residuals.of(self.catalog, self.rows, self.matrix, self.directions)
+        noise = np.zeros_like(residuals.values)
+        for cluster, pool in enumerate(self.pools):
+            unexplained = residuals.values[pool] - residuals.scores[pool] @ self.slopes[cluster]
+            unexplained -= unexplained.mean(axis=0)
+            is_nearest = self.neighbourhoods.labels[pool] == cluster
+            noise[pool[is_nearest]] = unexplained[is_nearest]
+        return noise
 
-    def _linear(self, memory: int, rank: int, ridge: float) -> tuple[np.ndarray, ...]:
-        sums, rows = self._sums(memory, rank), self.library.rows(memory)
-        linear = sums.linear_map(self.library.persistence, ridge)
-        directions = sums.directions() * np.sqrt(len(rows))
-        return linear, directions, *misfits(self.library, rows, linear, directions)
+    def _usual_offset(self, pool: np.ndarray) -> float:
+        """The RMS distance between two histories of a pool: the root of twice their variance."""
+        rows = thinned(pool, _OFFSET_SAMPLE)
+        histories = self.catalog.histories(rows, self.design.memory, self.design.rank)
+        histories -= histories.mean(axis=0)
+        return np.sqrt(2 * np.vdot(histories, histories) / len(histories))
 
-    def _outline(self, window: int, rank: int, whitening: float) -> tuple[Outline, np.ndarray]:
-        outline = Outline.of(self.library, window, rank, whitening)
-        return outline, outline.of_all(self.library)
 
-    def _neighbourhoods(self, view: tuple[int, int, float], count: int) -> Neighbourhoods:
-        rows, total = self.library.rows(view[0]), len(self.library.states)
-        return Neighbourhoods.of(self._outline(*view)[1][rows], rows, total, count, self.seed)
+@dataclass(frozen=True)
+class LocalModel:
+    """Models that differ only in their gain share their transitions, and the tables of those."""
+
+    transitions: Transitions
+    gain: np.ndarray  # g: the factor on each mode's residuals
+
+    @property
+    def catalog(self) -> Catalog:
+        return self.transitions.catalog
+
+    @property
+    def design(self) -> Design:
+        return self.transitions.design
+
+    def with_gain(self, gain: np.ndarray) -> "LocalModel":
+        return replace(self, gain=gain)
+
+    def start(self, pasts: np.ndarray, random_keys: np.ndarray) -> LocalState:
+        """`pasts` is (member, `design.past`, mode), oldest first."""
+        lagged = pasts[:, ::-1][:, 1 : self.design.memory, : self.design.rank]
+        analog = np.full(len(pasts), NO_ANALOG)
+        return LocalState(pasts, lagged, analog, random_keys, np.zeros(len(pasts), np.int64))
+
+    def run(self, state: LocalState, steps: int) -> tuple[np.ndarray, LocalState]:
+        """The present and the next `steps` as (member, time, mode), and the state after them."""
+        from cnm_dask.dynamics.local.stepping import fill_paths
+
+        members, known_steps, modes = state.past.shape
+        paths = np.empty((members, known_steps + steps, modes))
+        paths[:, :known_steps] = state.past
+        histories = np.empty((members, self.design.memory, self.design.rank))
+        histories[:, 0] = state.past[:, -1, : self.design.rank]
+        histories[:, 1:] = state.lagged
+        # The loop updates these in place.
+        analog = state.analog.copy()
+        random_key = state.random_key.copy()
+        uncut_steps = state.uncut_steps.copy()
+        fill_paths(
+            self.transitions.search,
+            self._tables,
+            paths,
+            known_steps,
+            histories.reshape(members, -1),
+            analog,
+            random_key,
+            uncut_steps,
+        )
+        past = paths[:, steps:].copy()
+        after = LocalState(past, histories[:, 1:], analog, random_key, uncut_steps)
+        return paths[:, known_steps - 1 :], after
+
+    def free_run(self, steps: int, seed: int) -> Iterator[np.ndarray]:
+        """One path from the record's first usable past, in chunks (time, mode)."""
+        states = self.catalog.states
+        end = self.transitions.rows[0] + 1
+        random_keys = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        state = self.start(states[None, end - self.design.past : end], random_keys)
+        chunk_steps = max(1, _CHUNK_VALUES // states.shape[1])
+        for done in range(0, steps, chunk_steps):
+            paths, state = self.run(state, min(chunk_steps, steps - done))
+            yield paths[0, 1:]
+
+    def prepare(self) -> None:
+        """Work out the tables now, so that threads do not each do it."""
+        _ = self.transitions.search, self._tables
+
+    @cached_property
+    def _tables(self) -> "StepTables":
+        if (self.gain == 1).all():
+            return self.transitions.tables
+        added_noise = (self.gain[: self.design.rank] - 1) * self.transitions.noise
+        return self.transitions.tables._replace(gain=np.array(self.gain), added_noise=added_noise)

@@ -1,29 +1,33 @@
-"""Local dynamics behind the common interface."""
+"""Local dynamics behind the common interface. `dynamics/interface.py` documents the methods."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask.dynamics.catalog import MOST_SNAPSHOTS, Catalog
+from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
-from cnm_dask.dynamics.local.course import Course, Runner
-from cnm_dask.dynamics.local.fitted import Design, Fitted
-from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods, Outline
+from cnm_dask.dynamics.linear.folds import forecast_horizon
+from cnm_dask.dynamics.linear.pasts import PastCompleter
+from cnm_dask.dynamics.local.fitted import LocalModel
+from cnm_dask.dynamics.local.paths import LocalPath, PathMaker
 from cnm_dask.dynamics.local.search import best_model
-from cnm_dask.dynamics.local.starts import LabelledRecord, Starts
-from cnm_dask.dynamics.local.trials import horizon_of
-from cnm_dask.dynamics.novelty import LEAST_NOVELTY, Novelty
-from cnm_dask.dynamics.trajectories import Trajectories, latest_states
+from cnm_dask.dynamics.local.starts import LabelledCatalog
+from cnm_dask.dynamics.local.state import LocalState
+from cnm_dask.dynamics.local.storage import model_as_dataset, model_from_dataset
+from cnm_dask.dynamics.novelty import COMPARED_MODES, LEAST_NOVELTY, Novelty
+from cnm_dask.dynamics.trajectories import latest_states
 from cnm_dask.errors import InputError
 from cnm_dask.pod.projection import as_chunked
 from cnm_dask.runtime.progress import report_progress
 
 log = logging.getLogger(__name__)
+
+# A checkpoint holds its past in float64, and at most as much again for the regression.
+_CHECKPOINT_BYTES_PER_VALUE = 16
 
 
 class LocalDynamics:
@@ -33,12 +37,16 @@ class LocalDynamics:
     is_continuous: ClassVar[bool] = True
     walks_the_table: ClassVar[bool] = False
 
-    def __init__(self, training: Training, model: Fitted) -> None:
-        self.training, self.model = training, model
-        centroids = training.centroids[:, : len(model.gain)]
-        step, interpolation = training.pod.attrs["time_step"], training.settings["interpolation"]
-        self._runner = Runner(model, step, centroids, interpolation)
-        self._starts, self._labelled = Starts(model), LabelledRecord(model.library, centroids)
+    def __init__(self, training: Training, model: LocalModel) -> None:
+        self.training = training
+        self.model = model
+        self._modes = len(model.gain)
+        self._step = training.pod.attrs["time_step"]
+        centroids = training.centroids[:, : self._modes]
+        self._maker = PathMaker(model, self._step, centroids, training.settings["interpolation"])
+        self._labelled = LabelledCatalog(model.catalog, centroids)
+        rows = model.transitions.rows
+        self._completer = PastCompleter(model.catalog, model.design, model.design.past, rows)
 
     @classmethod
     def learn(cls, training: Training) -> Self:
@@ -49,49 +57,37 @@ class LocalDynamics:
                 "at its mean step, %.4g.",
                 record.step,
             )
-        library = Catalog.of_record(record, training.settings["n_modes"])
+        catalog = Catalog.of_record(record, training.settings["n_modes"])
         seed = int(np.random.SeedSequence(training.settings["random_state"]).generate_state(1)[0])
         progress = partial(report_progress, "Local dynamics")
         progress(0.0)
-        learned = cls(training, best_model(library, seed, progress))
+        dynamics = cls(training, best_model(catalog, seed, progress))
         progress(1.0)
-        log.info("Chose %s", described(asdict(learned.model.design)))
-        return learned
+        log.info("Chose %s", dynamics.describe())
+        return dynamics
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self:
-        record = Trajectories.of_pod(training.pod.isel(mode=slice(stored.sizes["mode"])))
-        library = Catalog.of_record(record, stored.sizes["mode"], stored.attrs["most_snapshots"])
-        design = Design(**{own.name: stored[own.name].item() for own in fields(Design)})
-        outline = Outline(stored.attrs["block"], stored["outline"].values)
-        found = Neighbourhoods(stored["centre"].values, stored["nearest"].values)
-        linear, directions = stored["linear"].values, np.zeros((stored.sizes["history"], 0))
-        slopes = np.zeros((len(found.centres), 0, design.rank))
-        if "correction" in stored:
-            directions, slopes = stored["directions"].values, stored["correction"].values
-        parts = (linear, directions, slopes, outline, outline.of_all(library), found)
-        return cls(training, Fitted(library, design, *parts, stored["gain"].values))
+        return cls(training, model_from_dataset(stored, training.pod))
 
     def to_dataset(self) -> xr.Dataset:
-        model = self.model
-        arrays: dict[str, Any] = {
-            "linear": (("history", "leading_mode"), model.linear),
-            "outline": (("part", "compared_mode", "feature"), model.outline.projection),
-            "centre": (("fine_cluster", "feature"), model.neighbourhoods.centres),
-            "nearest": (("snapshot", "place"), model.neighbourhoods.nearest),
-            "gain": ("mode", model.gain),
-        }
-        if model.corrections.size:
-            arrays["directions"] = ("history", "direction"), model.directions
-            arrays["correction"] = ("fine_cluster", "direction", "leading_mode"), model.corrections
-        attrs = {"block": model.outline.block, "most_snapshots": MOST_SNAPSHOTS}
-        return xr.Dataset(asdict(model.design) | arrays, attrs=attrs)
+        return model_as_dataset(self.model)
+
+    def describe(self) -> str:
+        return self.model.design.describe()
 
     @cached_property
     def points(self) -> Any:
         from scipy.sparse import eye_array
 
-        return eye_array(len(self.model.gain), format="csc")
+        return eye_array(self._modes, format="csc")
+
+    def start(self, observed: Observed, members: int, seed: np.random.SeedSequence) -> LocalState:
+        return self._state_after(self._recent_states(observed), seed.spawn(members))
+
+    def advance(self, state: LocalState, steps: int) -> LocalState:
+        _, state = self.model.run(state, steps)
+        return state
 
     def sample(
         self,
@@ -100,79 +96,74 @@ class LocalDynamics:
         seed: int | None,
         start: Observed | None = None,
         time: float | None = None,
-    ) -> Course:
-        stream, pieces = (
-            np.random.SeedSequence(seed, spawn_key=(member,)),
-            self.model.library.pieces,
-        )
+    ) -> LocalPath:
+        stream = np.random.SeedSequence(seed, spawn_key=(member,))
         if start is None:
+            pieces = self.model.catalog.pieces
             known = pieces[member % len(pieces)][:1]
         elif start.products is None:
             known = self._labelled.ending_in(start.labels, stream.spawn(1)[0])
         else:
             known = start.products
-        return self._runner.course(self._starts.after(known, [stream])[0], duration)
+        return self._maker.path(self._state_after(known, [stream]), duration)
 
     def go_on(
         self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
     ) -> Continuation:
-        assert recent.products is not None and recent.elapsed is not None
-        step, past = self._runner.step, self.model.design.past
-        known = latest_states(recent.products, recent.elapsed, step, past)
-        starts = self._starts.after(known, seed.spawn(members))
-        paths = [self._runner.course(start, horizon) for start in starts]
-        return Continuation(paths, len(known), min(len(known), len(recent.labels)))
-
-    def describe(self) -> str:
-        return described(asdict(self.model.design))
+        state = self.start(recent, members, seed)
+        singles = (state.select(slice(member, member + 1)) for member in range(members))
+        paths = [self._maker.path(single, horizon) for single in singles]
+        known_steps = len(self._recent_states(recent))
+        return Continuation(paths, known_steps, min(known_steps, len(recent.labels)))
 
     def warm_up(self, labels: np.ndarray) -> int:
         return self.model.design.past - 1
 
     def held_bytes(self, duration: float) -> float:
-        marks = 1 + duration / self._runner.step / self._runner.block
-        return marks * 16 * self.model.design.past * len(self.model.gain)
+        checkpoints = 1 + duration / self._step / self._maker.segment_steps
+        return checkpoints * _CHECKPOINT_BYTES_PER_VALUE * self.model.design.past * self._modes
 
     def at_fields(self, fluctuation: np.ndarray) -> np.ndarray:
-        states = self.training.record.states[:, : len(self.model.gain)]
-        return fluctuation @ states / np.einsum("ij,ij->j", states, states)
+        # The coefficients are uncorrelated, so each mode's regression can be done alone.
+        coefficients = self.training.record.states[:, : self._modes]
+        return fluctuation @ coefficients / np.einsum("ij,ij->j", coefficients, coefficients)
 
-    def kept(self, paths: Sequence[Course]) -> xr.Dataset:
+    def kept(self, paths: Sequence[LocalPath]) -> xr.Dataset:
         return xr.Dataset()
 
     def weights_of(self, simulation: xr.Dataset, elapsed: np.ndarray) -> xr.DataArray:
-        own = simulation.get("coefficients")
-        if own is None or "mode" not in own.dims:
+        coefficients = simulation.get("coefficients")
+        if coefficients is None or "mode" not in coefficients.dims:
             raise InputError(
                 "The fields of local dynamics come from `coefficients`, with its dimension 'mode'. "
                 "Keep it in the selection, or use inverse_transform."
             )
-        own = own.transpose(..., "mode")
+        coefficients = coefficients.transpose(..., "mode")
         weights = xr.DataArray(
-            as_chunked(own.variable, "mode"), {"mode": own["mode"].values}, own.dims
+            as_chunked(coefficients.variable, "mode"),
+            coords={"mode": coefficients["mode"].values},
+            dims=coefficients.dims,
         )
-        return weights.reindex(mode=np.arange(len(self.model.gain)), fill_value=0.0)
+        return weights.reindex(mode=np.arange(self._modes), fill_value=0.0)
 
-    def own_measures(self, paths: Sequence[Course]) -> dict[str, Any]:
-        library, step = self.model.library, self._runner.step
-        leading = self.points[:, : Novelty.MODES]
-        steps = (np.arange(min(path.steps + 1, len(library.states))) for path in paths)
-        pieces = [path.through(leading, own * step) for path, own in zip(paths, steps, strict=True)]
-        novelty = Novelty(library, horizon_of(library))(pieces)
+    def own_measures(self, paths: Sequence[LocalPath]) -> dict[str, Any]:
+        catalog = self.model.catalog
+        compared_modes = self.points[:, :COMPARED_MODES]
+        simulated = []
+        for path in paths:
+            times = np.arange(min(path.steps + 1, len(catalog.states))) * self._step
+            simulated.append(path.through(compared_modes, times))
+        novelty = Novelty(catalog, forecast_horizon(catalog))(simulated)
         return {"novelty": novelty, "replays": novelty < LEAST_NOVELTY}
 
+    def _recent_states(self, observed: Observed) -> np.ndarray:
+        """The last observed coefficients at the model's step, as far back as it looks."""
+        assert observed.products is not None and observed.elapsed is not None
+        return latest_states(
+            observed.products, observed.elapsed, self._step, self.model.design.past
+        )
 
-def described(design: Mapping[str, Any]) -> str:
-    """The choice in words."""
-    text = (
-        f"a regression on {design['rank']} mode(s) over {design['memory']} step(s) with a ridge "
-        f"of {design['ridge']:g}"
-    )
-    if design["clusters"] == 1:
-        return f"{text}, which clusters did not improve"
-    corrected = "correct it and " if np.isfinite(design["local_ridge"]) else ""
-    following = f", {design['follow']:.3g} in a row" if design["follow"] > 1 else ""
-    return (
-        f"{text}; {design['clusters']} clusters of the last {design['window']} step(s) "
-        f"{corrected}lend it recorded steps{following}"
-    )
+    def _state_after(self, known: np.ndarray, seeds: list[np.random.SeedSequence]) -> LocalState:
+        """A member for each seed. `known` holds states at the model's step, oldest first."""
+        random_keys, draws = np.array([seed.generate_state(2, np.uint64) for seed in seeds]).T
+        return self.model.start(self._completer.complete(known, draws), random_keys)

@@ -1,214 +1,195 @@
-"""Choosing a design by validation within the record."""
+"""Choosing a design by validation within the record.
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cache
+A design's cost is its forecast error on held-out folds, raised by the faults of a long free run:
+
+    cost = error (1 + 0.1 sum of the faults)
+
+The best regression comes first. A descent then tries clusters on top of it, and its best designs
+are fitted to the whole record, where longer runs decide.
+"""
+
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from cnm_dask.dynamics.catalog import Catalog
-from cnm_dask.dynamics.local.climate import Climate, calibrated, roughly_calibrated
-from cnm_dask.dynamics.local.fitted import Design, Fitted, Fitter
-from cnm_dask.dynamics.local.trials import FOLDS, Trials, relative_error
+from cnm_dask.dynamics.descent import descend
+from cnm_dask.dynamics.linear.folds import Folds
+from cnm_dask.dynamics.linear.search import best_linear_design
+from cnm_dask.dynamics.local.calibration import calibrated, roughly_calibrated
+from cnm_dask.dynamics.local.design import Design
+from cnm_dask.dynamics.local.embedding import CONTEXT_SHIFTS
+from cnm_dask.dynamics.local.fitted import LocalModel
+from cnm_dask.dynamics.local.fitter import Fitter
+from cnm_dask.dynamics.local.grid import grid_for, starting_designs
+from cnm_dask.dynamics.local.trials import Trials
+from cnm_dask.dynamics.realism import JUDGED_MODES, Climatology
 from cnm_dask.runtime.schedulers import side_by_side
 
-Ladders = Mapping[str, Sequence[float]]
+# The budget of the search: the regression, four starts, and about one pass over the settings.
+_MOST_DESIGNS = 26
+# So many designs get the long runs. For the progress bar, that work is worth five trials.
+_FINALISTS = 3
+_FINAL_WORK = 5
 
-_RANKS = (8, 12, 18, 27, 40, 60, 90, 128)
-_MEMORIES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_RIDGES = (
-    1e-14,
-    1e-12,
-    1e-10,
-    1e-8,
-    1e-7,
-    1e-6,
-    1e-5,
-    1e-4,
-    3e-4,
-    1e-3,
-    3e-3,
-    1e-2,
-    3e-2,
-    0.1,
-    1.0,
-)
-_MOST_REGRESSORS = 400
-_DESIGNS = 26  # that are tried with clusters
-_FINALISTS, _MEMBERS = 3, 3
-_ORIGINS = 480
-_FAULT_COST = 0.1  # of the forecast error
-_WORTHWHILE = 0.99  # clusters must lower the cost to this share
+# A fault that the verdict would name weighs as much as a tenth more forecast error.
+_FAULT_COST = 0.1
+# Faults are weighed with at least this error, so they still count where forecasts are near perfect.
+_LEAST_ERROR = 0.05
+# Clusters must lower the cost to this share, or the simpler model stays.
+_WORTHWHILE_CLUSTERS = 0.99
+# A move of the descent must lower it to this share. Smaller gains would use up the budget.
+_WORTHWHILE_MOVE = 0.995
+# A start may improve later, so it is judged in full even if its error is a little above the cost of
+# the plain regression, or of the best design so far.
+_SLACK_OVER_LINEAR = 1.02
+_SLACK_OVER_BEST = 1.05
+# The best of many noisy scores is flattered. A regression this close to it may really be better.
+_LINEAR_STILL_IN_REACH = 1.15
 
+# The lengths of free runs, in units of `_run_length`. They grow as fewer designs are left.
+_TRIAL_EFFORT = 1
+_FINALIST_EFFORT = 3
+_MOST_EFFORT = 10
+# Rounds of calibration cost a run each. A finalist's are of use only if that run gives the energy
+# to 3 %. The chosen model's runs are long enough to give it to 1 %, if that is affordable.
+_FINALIST_ROUNDS = 2
+_FINALIST_ENERGY_ERROR = 0.03
+_FINAL_ROUNDS = 4
+_FINAL_ENERGY_ERROR = 0.01
 
-def linear_design(trials: Trials) -> Design:
-    """The rank, memory and ridge with which the regression alone forecasts best."""
-    total, modes = trials.library.states.shape
-    ranks = sorted({min(rank, modes) for rank in _RANKS})
-    memories = [memory for memory in _MEMORIES if memory <= trials.longest_past]
-    error = cache(trials.linear_error)
-
-    @cache
-    def best_ridge(design: Design) -> Design:
-        coarse = min((replace(design, ridge=ridge) for ridge in (1e-12, 1e-6, 1e-3)), key=error)
-        return _descend(coarse, {"ridge": _RIDGES}, lambda own, _: error(own), 1)[0]
-
-    def cost(design: Design, _: float) -> float:
-        is_small = design.rank * design.memory <= min(_MOST_REGRESSORS, max(8, total // 2))
-        return error(best_ridge(design)) if is_small or design == plainest else np.inf
-
-    plainest = Design(ranks[0], 1, 0.0)
-    starts = [Design(ranks[:4][-1], memory, 0.0) for memory in memories[1::2]]
-    start = min([plainest, *starts], key=lambda design: cost(design, np.inf))
-    return best_ridge(_descend(start, {"rank": ranks, "memory": memories}, cost, 0.999)[0])
+# One unit of effort is twelve record lengths, by when the record is the larger source of chance.
+# But it is at most so many multiplications, which take a fraction of a second.
+_RECORD_LENGTHS_PER_EFFORT = 12
+_WORK_PER_EFFORT = 200_000_000
+# Rough costs in multiplications. They decide only how long a run is.
+_WORK_PER_STEP = 600
+_WORK_PER_MODE = 10
+_WORK_PER_COMPARISON = 8
+_COMPARISONS_PER_CANDIDATE = 4  # with its slide along the record, but without a context
 
 
-def best_model(library: Catalog, seed: int, progress: Callable[[float], None]) -> Fitted:
-    """The designs that did best on held-out parts are fitted to the whole record. Longer runs of
-    those then decide.
-    """
-    trials = Trials(library)
-    finalists = _finalists(trials, seed, progress)
-    leading = library.leading(next(iter(finalists)).rank)
-    fit, climate = Fitter(leading, seed), Climate(leading, trials.horizon)
+def best_model(catalog: Catalog, seed: int, progress: Callable[[float], None]) -> LocalModel:
+    """The chosen design, fitted to the whole catalog and calibrated."""
+    folds = Folds(catalog)
+    finalists = _DesignSearch(folds, seed, progress).finalists()
+    # Modes beyond the regression behave alike in every design, so the choice does without them.
+    leading = catalog.leading(next(iter(finalists)).rank)
+    climatology = Climatology(leading, folds.horizon)
+    design = _best_finalist(finalists, Fitter(leading, seed), climatology, seed)
+
+    modes = catalog.states.shape[1]
+    shortest = _run_length(climatology.length, design, _FINALIST_EFFORT, modes)
+    longest = _run_length(climatology.length, design, _MOST_EFFORT, modes)
+    wanted = (climatology.energy_error(1) / _FINAL_ENERGY_ERROR) ** 2
+    steps = int(np.clip(wanted, shortest, longest))
+    return calibrated(Fitter(catalog, seed).fit(design), steps, _FINAL_ROUNDS, seed)
+
+
+class _DesignSearch:
+    """Tries clusters on top of the best regression, and remembers what each design scored."""
+
+    def __init__(self, folds: Folds, seed: int, progress: Callable[[float], None]) -> None:
+        self._folds = folds
+        self._seed = seed
+        self._progress = progress
+        self._linear = Design.without_clusters(best_linear_design(folds))
+        self._trials = Trials(folds, self._linear, seed)
+        # Free runs use the first fold's model, and are judged by the part that it learned from.
+        self._climatology = Climatology(self._trials.fitters[0].catalog, folds.horizon)
+        self._errors: dict[Design, float] = {}
+        self._costs: dict[Design, float] = {}  # of the designs whose error was low enough
+
+    def finalists(self) -> dict[Design, float]:
+        """The best designs with their forecast errors, or the regression alone.
+
+        Clusters stay only if they forecast better, or if a run needs them to look like the record.
+        """
+        linear_cost = self._cost(self._linear, np.inf)
+        if self._descend(linear_cost) > _WORTHWHILE_CLUSTERS * linear_cost:
+            return {self._linear: self._errors[self._linear]}
+        best = sorted(self._costs, key=self._costs.__getitem__)[:_FINALISTS]
+        if self._linear not in best and linear_cost < _LINEAR_STILL_IN_REACH * self._costs[best[0]]:
+            best.append(self._linear)
+        return {design: self._trials.careful_error(self._trials.fit(design)) for design in best}
+
+    def _descend(self, linear_cost: float) -> float:
+        """The least cost that a design with clusters reaches. Infinite if no start is promising."""
+
+        def starting_cost(design: Design) -> float:
+            least = min(self._costs.values())
+            return self._cost(
+                design, min(_SLACK_OVER_LINEAR * linear_cost, _SLACK_OVER_BEST * least)
+            )
+
+        snapshots = self._climatology.length
+        grid = grid_for(self._folds, self._linear, snapshots)
+        starts = starting_designs(grid, self._linear, snapshots, self._folds.horizon)
+        start = min(starts, key=starting_cost)
+        if start not in self._costs:
+            return np.inf
+        _, cost = descend(start, grid, self._cost, _WORTHWHILE_MOVE)
+        return cost
+
+    def _cost(self, design: Design, to_beat: float) -> float:
+        """Infinite if the design cannot beat `to_beat`, or if the budget is used up."""
+        # With a single candidate there is no choice, so a context would change nothing.
+        is_pointless = design.context and design.candidates == 1
+        if design not in self._errors and not is_pointless and len(self._errors) < _MOST_DESIGNS:
+            self._try(design, to_beat)
+        return self._costs.get(design, np.inf)
+
+    def _try(self, design: Design, to_beat: float) -> None:
+        models = self._trials.fit(design)
+        error = self._trials.quick_error(models)
+        self._errors[design] = error
+        self._progress(len(self._errors) / (_MOST_DESIGNS + _FINAL_WORK))
+        if not error < to_beat:
+            return  # faults only add to the error, so the long runs can be spared
+        steps = _run_length(self._climatology.length, design, _TRIAL_EFFORT)
+        energy_error = self._climatology.energy_error(steps // 2)
+        model = roughly_calibrated(models[0], steps // 2, energy_error, self._seed)
+        self._costs[design] = _cost_of(error, _faults(model, self._climatology, steps, self._seed))
+
+
+def _best_finalist(
+    errors: dict[Design, float], fitter: Fitter, climatology: Climatology, seed: int
+) -> Design:
+    """The design with the least cost, given its forecast error, once it has the whole record."""
 
     def cost(design: Design) -> float:
-        steps = _run_length(climate.length, design, 3)
-        model = fit(design)
-        if climate.chance(steps // 2) < 0.03:
-            model = calibrated(model, steps // 2, 2, seed)
+        model = fitter.fit(design)
+        steps = _run_length(climatology.length, design, _FINALIST_EFFORT)
+        energy_error = climatology.energy_error(steps // 2)
+        if energy_error < _FINALIST_ENERGY_ERROR:
+            model = calibrated(model, steps // 2, _FINALIST_ROUNDS, seed)
         else:
-            model = roughly_calibrated(model, steps // 2, climate.chance(steps // 2), seed)
-        faults = climate.faults(model, steps, seed + 1)
-        return _cost(finalists[design], faults) * (_WORTHWHILE if design.clusters == 1 else 1)
+            model = roughly_calibrated(model, steps // 2, energy_error, seed)
+        head_start = _WORTHWHILE_CLUSTERS if design.clusters == 1 else 1
+        return _cost_of(errors[design], _faults(model, climatology, steps, seed)) * head_start
 
-    costs = side_by_side(cost, finalists) if len(finalists) > 1 else [0.0]
-    design = list(finalists)[np.argmin(costs)]
-    few, many = (_run_length(climate.length, design, x, library.states.shape[1]) for x in (3, 10))
-    steps = int(np.clip((climate.chance(1) / 0.01) ** 2, few, many))
-    return calibrated(Fitter(library, seed)(design), steps, 4, seed)
-
-
-def _finalists(trials: Trials, seed: int, progress: Callable[[float], None]) -> dict[Design, float]:
-    """Try clusters on top of the best regression. They stay only if they forecast better, or if
-    a long run needs them to look like the record. Gives the best designs' forecast errors.
-    """
-    linear, horizon = linear_design(trials), trials.horizon
-    library = trials.library.leading(linear.rank)
-    total = len(library.states)
-    folds = range(FOLDS - int(np.clip(40_000 // total, 1, FOLDS)), FOLDS)
-    fitters = [Fitter(library.where(trials.fold != fold), seed) for fold in folds]
-    climate = Climate(fitters[0].library, horizon)
-    affordable = 1e8 / horizon / (1000 + linear.rank**2 * linear.memory)
-    origins = int(min(np.clip(affordable, _ORIGINS / 2, _ORIGINS), total / 2)) // len(folds)
-    errors: dict[Design, float] = {}
-    costs: dict[Design, float] = {}
-
-    def error_of(models: list[Fitted], members: int, own_seed: int) -> float:
-        pairs = zip(models, folds, strict=True)
-        parts = [trials.squares(model, fold, origins, members, own_seed) for model, fold in pairs]
-        return relative_error(np.sum(parts, axis=0))
-
-    def cost(design: Design, to_beat: float) -> float:
-        is_idle = design.context and design.candidates == 1  # with no choice, context has no say
-        if design in errors or is_idle or len(errors) >= _DESIGNS:
-            return costs.get(design, np.inf)
-        models = [fit(design) for fit in fitters]
-        errors[design] = error_of(models, _MEMBERS, seed)
-        progress(len(errors) / (_DESIGNS + 5))
-        if errors[design] < to_beat:  # faults only add to it
-            steps = _run_length(climate.length, design, 1)
-            faults = climate.faults(
-                roughly_calibrated(models[0], steps // 2, climate.chance(steps // 2), seed),
-                steps,
-                seed + 1,
-            )
-            costs[design] = _cost(errors[design], faults)
-        return costs.get(design, np.inf)
-
-    ladders, size = _ladders(trials, linear, climate.length), climate.length
-
-    def near(**wanted: float) -> Design:
-        rungs = {
-            name: min(ladders[name], key=lambda rung: abs(np.log(max(rung, 1e-99) / value)))
-            for name, value in wanted.items()
-        }
-        return replace(linear, **rungs)  # type: ignore[arg-type]
-
-    alike = {"clusters": size / 100, "candidates": 16, "whitening": 0.5}
-    starts = [
-        near(clusters=size / 100, local_ridge=100),  # a noisy record
-        near(memory=1, clusters=size / 32, local_ridge=1e-3, candidates=16),  # a whole smooth state
-        near(**alike, window=horizon / 4, relaxation=horizon, follow=horizon / 8),  # a cycle
-        near(**alike, window=horizon / 2, follow=horizon / 4),  # a partly observed system
-    ]
-    plain = cost(linear, np.inf)
-    start = min(starts, key=lambda own: cost(own, min(1.02 * plain, 1.05 * min(costs.values()))))
-    if start not in costs or _descend(start, ladders, cost, 0.995)[1] > _WORTHWHILE * plain:
-        return {linear: errors[linear]}
-    # The best of many noisy scores is flattered, so the finalists are scored afresh.
-    best = sorted(costs, key=costs.__getitem__)[:_FINALISTS]
-    best += [linear] * (plain < 1.15 * costs[best[0]])
-    members = int(np.clip(affordable / _ORIGINS, _MEMBERS, 24))
-    return {
-        own: error_of([fit(own) for fit in fitters], members, seed + 1)
-        for own in dict.fromkeys(best)
-    }
+    designs = list(errors)
+    if len(designs) == 1:
+        return designs[0]
+    return designs[np.argmin(side_by_side(cost, designs))]
 
 
-def _cost(error: float, faults: Mapping[str, float]) -> float:
-    return error + _FAULT_COST * max(error, 0.05) * sum(faults.values())
+def _faults(model: LocalModel, climatology: Climatology, steps: int, seed: int) -> dict[str, float]:
+    """Of a free run with other random numbers than those with which `seed` calibrated the model."""
+    chunks = [chunk[:, :JUDGED_MODES] for chunk in model.free_run(steps, seed + 1)]
+    return climatology.faults(np.concatenate(chunks))
 
 
-def _run_length(length: int, design: Design, effort: int, modes: int = 0) -> int:
-    """Enough steps for statistics, and fewer where a step costs much."""
-    comparisons = (
-        design.clusters + design.window + design.candidates * (40 if design.context else 4)
-    )
-    search = 8 * comparisons / design.follow
-    work = 600 + design.rank**2 * design.memory + search + 10 * modes
-    return max(length, int(effort * min(200_000_000 / work, 12 * length)))
+def _cost_of(error: float, faults: Mapping[str, float]) -> float:
+    return error + _FAULT_COST * max(error, _LEAST_ERROR) * sum(faults.values())
 
 
-def _ladders(trials: Trials, linear: Design, length: int) -> Ladders:
-    longest, horizon = trials.longest_past, trials.horizon
-    windows = {
-        min(longest, max(1, round(horizon * x))) for x in (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 2)
-    }
-    return {
-        "context": (
-            0,
-            *(x * horizon for x in (2, 4) if 8 * x * horizon < trials.library.usual_length),
-        ),
-        "relaxation": (horizon / 2, horizon, 3 * horizon, np.inf),
-        "local_ridge": (1e-5, 1e-3, 0.1, 3, 30, 100, 300, np.inf),
-        "window": sorted(windows),
-        "clusters": [2**power for power in range(1, 11) if power == 1 or 2**power <= length / 16],
-        "candidates": (1, 4, 16, 64),
-        "follow": sorted({max(1.0, horizon * x) for x in (0, 1 / 8, 1 / 4, 1 / 2, 1)}),
-        "memory": [memory for memory in _MEMORIES if memory <= linear.memory],
-        "whitening": (0.0, 0.5, 1.0),
-    }
-
-
-def _descend(
-    design: Design, ladders: Ladders, cost: Callable[[Design, float], float], enough: float
-) -> tuple[Design, float]:
-    """Move one setting at a time along its ladder, while that cuts the cost to `enough` of itself.
-
-    `cost` gets the cost to beat, and may give up on a design that cannot.
-    """
-    least, before = cost(design, np.inf), None
-    while design != before:
-        before = design
-        for name, rungs in ladders.items():
-            start = list(rungs).index(getattr(design, name))
-            for way in (rungs[start + 1 :], rungs[:start][::-1]):
-                for value in way:
-                    other = replace(design, **{name: value})  # type: ignore[arg-type]
-                    if not (found := cost(other, enough * least)) < enough * least:
-                        break
-                    design, least = other, found
-                if getattr(design, name) != rungs[start]:
-                    break
-    return design, least
+def _run_length(record_length: int, design: Design, effort: int, modes: int = 0) -> int:
+    """Enough steps for statistics: fewer where a step costs much, but at least the record's."""
+    per_candidate = CONTEXT_SHIFTS if design.context else _COMPARISONS_PER_CANDIDATE
+    comparisons = design.clusters + design.window + design.candidates * per_candidate
+    analog_work = _WORK_PER_COMPARISON * comparisons / design.follow
+    regression_work = design.rank**2 * design.memory
+    step_work = _WORK_PER_STEP + regression_work + analog_work + _WORK_PER_MODE * modes
+    unit = min(_WORK_PER_EFFORT / step_work, _RECORD_LENGTHS_PER_EFFORT * record_length)
+    return max(record_length, int(effort * unit))

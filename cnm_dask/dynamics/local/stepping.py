@@ -1,40 +1,55 @@
-"""The loop over time. Each step depends on the last, so it is compiled with Numba."""
+"""The loop over time. Each step depends on the last, so it is compiled with Numba.
+
+A step has four parts: find an analog j, carry the offset from it through the regression, keep the
+result within bounds, and move the modes beyond the regression. Loops are written out and buffers
+are passed in, because an array expression would allocate memory at every step.
+"""
 
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+# SplitMix64 advances its counter by this: 2^64 over the golden ratio.
+_KEY_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+# A step that would pass a bound goes this share of the way to it, so paths do not stick to it.
+_TOWARDS_BOUND = 0.8
 
 
-class Stepper(NamedTuple):
-    """Everything that a step needs, as plain arrays. See `Fitted` for their meaning."""
+class AnalogSearch(NamedTuple):
+    """What finding an analog needs, as plain arrays."""
 
-    states: np.ndarray
-    cluster: np.ndarray  # of each snapshot; -1 if no step can be borrowed from it
-    linear: np.ndarray  # (mode or direction, history): the map, and below it the directions
-    corrections: np.ndarray
-    persistence: np.ndarray
-    gain: np.ndarray
-    extra: np.ndarray  # added to each snapshot's next step, to give its residual another size
-    block: int
+    block: int  # these two are those of the `DelayEmbedding`
     projection: np.ndarray
     centres: np.ndarray  # (feature, cluster)
-    features: np.ndarray
-    smoothed: np.ndarray
-    context: np.ndarray
-    pool_start: np.ndarray
-    pool: np.ndarray
+    pool_rows: np.ndarray  # the pools, one after the other
+    pool_starts: np.ndarray  # where each pool begins in them, and where the last one ends
+    features: np.ndarray  # (snapshot, feature)
+    smoothed: np.ndarray  # these two come from `context_of`
+    context_shifts: np.ndarray
     candidates: int
-    redraw: float
-    damping: float
+    redraw_probability: float  # at each step: one over the steps that are followed in a row
+
+
+class StepTables(NamedTuple):
+    """What the step from a given analog needs, as plain arrays."""
+
+    states: np.ndarray  # the record a, as (snapshot, mode)
+    cluster: np.ndarray  # k of each snapshot; negative if no step can be borrowed from it
+    matrix: np.ndarray  # (leading mode or direction, history): A, and below it the directions V
+    slopes: np.ndarray  # (cluster, direction, leading mode), so that B_k = V slopes[k]
+    damping: float  # gamma
     radius: np.ndarray  # of each cluster: the largest offset that is carried along
-    low: np.ndarray
+    added_noise: np.ndarray  # (snapshot, leading mode): (g - 1) e(j)
+    persistence: np.ndarray  # these two are used for the modes beyond the regression
+    gain: np.ndarray
+    low: np.ndarray  # the bounds of each mode
     high: np.ndarray
 
 
 def _compiled(function: Any) -> Any:
+    # Reordered sums can use vector instructions. The other fast-math flags would assume that there
+    # is no infinity. Without the lock, threads can run members side by side.
     options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -43,161 +58,95 @@ def _compiled(function: Any) -> Any:
 
 
 @_compiled
-def advance(
-    own: Stepper,
+def fill_paths(
+    search: AnalogSearch,
+    tables: StepTables,
     paths: np.ndarray,
-    first: int,
-    history: np.ndarray,
-    at: np.ndarray,
-    keys: np.ndarray,
+    known_steps: int,
+    histories: np.ndarray,
+    analogs: np.ndarray,
+    random_keys: np.ndarray,
+    uncut_steps: np.ndarray,
 ) -> None:
-    """Fill `paths` (member, time, mode) from time `first` on. What precedes that is their past.
+    """Fill `paths` (member, time, mode) after its first `known_steps`, which are the past.
 
-    `history` is what the regression sees, `at` the snapshot that each member follows or -1, and
-    `keys` the state of its random numbers. All three are updated, so a later call can go on.
+    The other arrays are those of a `LocalState`, and are updated so that a later call can go on.
     """
-    states, linear, extra, low, high = own.states, own.linear, own.extra, own.low, own.high
-    rank, size, cluster, corrections = (
-        extra.shape[1],
-        history.shape[1],
-        own.cluster,
-        own.corrections,
-    )
-    offset, moved = np.empty(size), np.empty(len(linear))
-    feature = np.empty(len(own.centres), np.float32)
-    scores = np.empty(own.centres.shape[1], np.float32)
+    states = tables.states
+    cluster = tables.cluster
+    rank = tables.added_noise.shape[1]
+    offset = np.empty(histories.shape[1])
+    change = np.empty(len(tables.matrix))
+    features = np.empty(len(search.centres), np.float32)
+    distances = np.empty(search.centres.shape[1], np.float32)
+
     for member in range(len(paths)):
-        path, past, j, key = paths[member], history[member], at[member], keys[member]
-        for now in range(first - 1, len(path) - 1):
-            key += _INCREMENT
-            is_stale = j < 0 or cluster[j] < 0 or _uniform(key) < own.redraw
-            for attempt in range(2):
-                if is_stale or attempt:
-                    _outline(own.projection, own.block, path, now, feature)
-                    near = _nearest(own.centres, feature, scores)
-                    pool = own.pool[own.pool_start[near] : own.pool_start[near + 1]]
-                    likeness = (own.features, feature, own.smoothed, own.context, j)
-                    j, key = _drawn(likeness, pool, own.candidates, key)
-                    if own.candidates > 1:
-                        j = _in_phase(likeness, cluster, j)
-                distance, radius = _offset(past, states, j, rank, offset), own.radius[cluster[j]]
-                if distance <= radius:
+        path = paths[member]
+        history = histories[member]
+        analog = analogs[member]
+        key = random_keys[member]
+        for now in range(known_steps - 1, len(path) - 1):
+            key += _KEY_INCREMENT
+            must_draw = analog < 0 or cluster[analog] < 0
+            must_draw = must_draw or _uniform(key) < search.redraw_probability
+            # If the analog lies too far away, one more is drawn, and that one must do.
+            for is_retry in (False, True):
+                if must_draw or is_retry:
+                    _embed(search.projection, search.block, path, now, features)
+                    nearest = _nearest_centre(search.centres, features, distances)
+                    first = search.pool_starts[nearest]
+                    pool = search.pool_rows[first : search.pool_starts[nearest + 1]]
+                    query = (
+                        search.features,
+                        features,
+                        search.smoothed,
+                        search.context_shifts,
+                        analog,
+                    )
+                    analog, key = _best_of_draws(query, pool, search.candidates, key)
+                    if search.candidates > 1:
+                        analog = _closest_approach(query, cluster, analog)
+                length = _find_offset(history, states, analog, rank, offset)
+                radius = tables.radius[cluster[analog]]
+                if length <= radius:
                     break
-            kept = own.damping * (1.0 if distance <= radius else radius / distance)
-            for row in range(len(moved)):
-                total = 0.0
-                for i in range(size):
-                    total += linear[row, i] * offset[i]
-                moved[row] = kept * total
-            for direction in range(corrections.shape[1]):
-                slope, amount = corrections[cluster[j], direction], moved[rank + direction]
-                for mode in range(rank):
-                    moved[mode] += slope[mode] * amount
 
-            # The record lies within the bounds, so a small enough offset does too. The whole
-            # history shrinks alike, because the regression would amplify a kink in it.
-            share, ahead = 1.0, states[j + 1]
+            is_whole = length <= radius or uncut_steps[member] > 0
+            uncut_steps[member] = max(0, uncut_steps[member] - 1)
+            carried = tables.damping * (1.0 if is_whole else radius / length)
+            _carry_offset(tables.matrix, tables.slopes, cluster[analog], offset, carried, change)
             for mode in range(rank):
-                moved[mode] += extra[j, mode]
-                value = ahead[mode] + moved[mode]
-                if value < low[mode] or value > high[mode]:
-                    bound = low[mode] if value < low[mode] else high[mode]
-                    share = min(share, 0.8 * (bound - ahead[mode]) / moved[mode])
-            older, shrunk = past[rank:], 1 - share * kept
-            for i in range(size - rank):
-                offset[i] = past[i] - shrunk * offset[i]
-            for i in range(size - rank):
-                older[i] = offset[i]
+                change[mode] += tables.added_noise[analog, mode]
+
+            recorded = states[analog + 1]
+            share = _share_within_bounds(recorded, change, rank, tables.low, tables.high)
+            _shift_history(history, offset, 1 - share * carried, rank)
             for mode in range(rank):
-                past[mode] = path[now + 1, mode] = ahead[mode] + share * moved[mode]
-            for mode in range(rank, len(ahead)):
-                residual = ahead[mode] - own.persistence[mode] * states[j, mode]
-                value = own.persistence[mode] * path[now, mode] + own.gain[mode] * residual
-                path[now + 1, mode] = min(max(value, low[mode]), high[mode])
-            j += 1
-        at[member], keys[member] = j, key
+                history[mode] = recorded[mode] + share * change[mode]
+                path[now + 1, mode] = history[mode]
+
+            # Later modes persist, and take their residual from the same analog.
+            for mode in range(rank, len(recorded)):
+                persistence = tables.persistence[mode]
+                residual = recorded[mode] - persistence * states[analog, mode]
+                value = persistence * path[now, mode] + tables.gain[mode] * residual
+                path[now + 1, mode] = min(max(value, tables.low[mode]), tables.high[mode])
+            analog += 1
+        analogs[member] = analog
+        random_keys[member] = key
 
 
 @_compiled
-def _outline(
-    projection: np.ndarray, block: int, path: np.ndarray, now: int, feature: np.ndarray
-) -> None:
-    for i in range(len(feature)):
-        feature[i] = 0
-    for part in range(len(projection)):
-        steps = block if part else 1
-        for mode in range(projection.shape[1]):
-            total = 0.0
-            for step in range(steps):
-                total += path[now - part * block + step, mode]
-            total /= steps
-            for i in range(len(feature)):
-                feature[i] += total * projection[part, mode, i]
-
-
-@_compiled
-def _nearest(centres: np.ndarray, feature: np.ndarray, scores: np.ndarray) -> int:
-    for other in range(len(scores)):
-        scores[other] = 0
-    for i in range(len(feature)):
-        value = feature[i]
-        for other in range(len(scores)):
-            scores[other] += (centres[i, other] - value) * (centres[i, other] - value)
-    best, least = 0, scores[0]
-    for other in range(len(scores)):
-        if scores[other] < least:
-            best, least = other, scores[other]
-    return best
-
-
-@_compiled
-def _drawn(likeness: Any, pool: np.ndarray, count: int, key: Any) -> tuple[int, Any]:
-    """The most similar of `count` snapshots drawn from a pool, and the key for the next draw."""
-    best, least = pool[0], np.inf
-    for _ in range(min(count, len(pool))):
-        key += _INCREMENT
-        j = pool[int(_uniform(key) * len(pool))]
-        distance = _distance(likeness, j)
-        if distance < least:
-            best, least = j, distance
-    return best, key
-
-
-@_compiled
-def _in_phase(likeness: Any, cluster: np.ndarray, j: int) -> int:
-    """Slide along the record to its closest approach. Jumps in phase would blur any rhythm."""
-    least = _distance(likeness, j)
-    for way in (1, -1):
-        while 0 <= j + way < len(cluster) and cluster[j + way] >= 0:
-            distance = _distance(likeness, j + way)
-            if not distance < least:
-                break
-            j, least = j + way, distance
-    return j
-
-
-@_compiled
-def _distance(likeness: Any, j: int) -> float:
-    """Of a snapshot from the present state, and of its context from that of the one followed."""
-    features, feature, smoothed, context, followed = likeness
-    total, last = np.float32(0), len(smoothed) - 1
-    for shift in context[: len(context) * (followed >= 0)]:
-        ours, theirs = min(max(j + shift, 0), last), min(max(followed + shift, 0), last)
-        for mode in range(smoothed.shape[1]):
-            gap = smoothed[ours, mode] - smoothed[theirs, mode]
-            total += gap * gap
-    for i in range(len(feature)):
-        total += (features[j, i] - feature[i]) * (features[j, i] - feature[i])
-    return float(total)
-
-
-@_compiled
-def _offset(past: np.ndarray, states: np.ndarray, j: int, rank: int, offset: np.ndarray) -> float:
-    """Of a history from the record's at `j`. Returns its length."""
-    for lag in range(len(past) // rank):
-        row, first = np.uint64(j - lag), np.uint64(lag * rank)  # unsigned, so never wrapped around
+def _find_offset(
+    history: np.ndarray, states: np.ndarray, analog: int, rank: int, offset: np.ndarray
+) -> float:
+    """Write h - H(j) into `offset`, and return its length."""
+    for lag in range(len(history) // rank):
+        # Unsigned indices spare Numba the check for negative ones, which would stop vectorising.
+        row = np.uint64(analog - lag)
+        first = np.uint64(lag * rank)
         for mode in range(np.uint64(rank)):
-            offset[first + mode] = past[first + mode] - states[row, mode]
+            offset[first + mode] = history[first + mode] - states[row, mode]
     total = 0.0
     for i in range(len(offset)):
         total += offset[i] * offset[i]
@@ -205,8 +154,148 @@ def _offset(past: np.ndarray, states: np.ndarray, j: int, rank: int, offset: np.
 
 
 @_compiled
-def _uniform(bits: Any) -> float:
-    """SplitMix64 (Steele, Lea and Flood, 2014), whose whole state is one counter."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+def _carry_offset(
+    matrix: np.ndarray,
+    slopes: np.ndarray,
+    cluster: int,
+    offset: np.ndarray,
+    factor: float,
+    change: np.ndarray,
+) -> None:
+    """Write factor (A + B_k) offset into the start of `change`. Its end holds the scores on V."""
+    for row in range(len(change)):
+        total = 0.0
+        for i in range(len(offset)):
+            total += matrix[row, i] * offset[i]
+        change[row] = factor * total
+    rank = slopes.shape[2]
+    for direction in range(slopes.shape[1]):
+        score = change[rank + direction]
+        for mode in range(rank):
+            change[mode] += slopes[cluster, direction, mode] * score
+
+
+@_compiled
+def _share_within_bounds(
+    recorded: np.ndarray, change: np.ndarray, rank: int, low: np.ndarray, high: np.ndarray
+) -> float:
+    """How much of `change` can be added. The record lies within the bounds, so some always can."""
+    share = 1.0
+    for mode in range(rank):
+        value = recorded[mode] + change[mode]
+        if value < low[mode] or value > high[mode]:
+            bound = low[mode] if value < low[mode] else high[mode]
+            share = min(share, _TOWARDS_BOUND * (bound - recorded[mode]) / change[mode])
+    return share
+
+
+@_compiled
+def _shift_history(history: np.ndarray, offset: np.ndarray, lost: float, rank: int) -> None:
+    """Make each state one step older, less the share of its offset that the new step has lost.
+
+    The whole history shrinks alike, because the regression would amplify a kink in it. `offset`
+    is overwritten: it serves as a buffer, since source and target overlap.
+    """
+    older = history[rank:]
+    for i in range(len(older)):
+        offset[i] = history[i] - lost * offset[i]
+    for i in range(len(older)):
+        older[i] = offset[i]
+
+
+@_compiled
+def _embed(
+    projection: np.ndarray, block: int, path: np.ndarray, now: int, features: np.ndarray
+) -> None:
+    """Write the path's features at the time `now` into `features`, as `DelayEmbedding` would."""
+    for i in range(len(features)):
+        features[i] = 0
+    for part in range(len(projection)):
+        steps = block if part else 1
+        for mode in range(projection.shape[1]):
+            mean = 0.0
+            for step in range(steps):
+                mean += path[now - part * block + step, mode]
+            mean /= steps
+            for i in range(len(features)):
+                features[i] += mean * projection[part, mode, i]
+
+
+@_compiled
+def _nearest_centre(centres: np.ndarray, features: np.ndarray, distances: np.ndarray) -> int:
+    """`distances` is a buffer. The inner loop runs over the many centres, so that it vectorises."""
+    for cluster in range(len(distances)):
+        distances[cluster] = 0
+    for i in range(len(features)):
+        value = features[i]
+        for cluster in range(len(distances)):
+            difference = centres[i, cluster] - value
+            distances[cluster] += difference * difference
+    nearest = 0
+    least = distances[0]
+    for cluster in range(len(distances)):
+        if distances[cluster] < least:
+            nearest = cluster
+            least = distances[cluster]
+    return nearest
+
+
+@_compiled
+def _best_of_draws(query: Any, pool: np.ndarray, count: int, key: Any) -> tuple[int, Any]:
+    """The most similar of `count` snapshots drawn from a pool, and the key for the next draw."""
+    best = pool[0]
+    least = np.inf
+    for _ in range(min(count, len(pool))):
+        key += _KEY_INCREMENT
+        row = pool[int(_uniform(key) * len(pool))]
+        distance = _dissimilarity(query, row)
+        if distance < least:
+            best = row
+            least = distance
+    return best, key
+
+
+@_compiled
+def _closest_approach(query: Any, cluster: np.ndarray, row: int) -> int:
+    """Slide along the record while it comes closer. Jumps in phase would blur any rhythm."""
+    least = _dissimilarity(query, row)
+    for direction in (1, -1):
+        while 0 <= row + direction < len(cluster) and cluster[row + direction] >= 0:
+            distance = _dissimilarity(query, row + direction)
+            if not distance < least:
+                break
+            row += direction
+            least = distance
+    return row
+
+
+@_compiled
+def _dissimilarity(query: Any, row: int) -> float:
+    """The squared distance of a snapshot's features from the present ones, plus that of its
+    context from the context of the analog that was followed until now.
+    """
+    recorded_features, features, smoothed, context_shifts, followed = query
+    total = np.float32(0)
+    if followed >= 0:
+        last = len(smoothed) - 1
+        for shift in context_shifts:
+            new_row = min(max(row + shift, 0), last)
+            old_row = min(max(followed + shift, 0), last)
+            for mode in range(smoothed.shape[1]):
+                difference = smoothed[new_row, mode] - smoothed[old_row, mode]
+                total += difference * difference
+    for i in range(len(features)):
+        difference = recorded_features[row, i] - features[i]
+        total += difference * difference
+    return float(total)
+
+
+@_compiled
+def _uniform(key: Any) -> float:
+    """A number from 0 to 1 by SplitMix64 (Steele, Lea and Flood, 2014), with its constants.
+
+    Its whole state is one counter, so a member can stop and go on at any step.
+    """
+    bits = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

@@ -1,82 +1,96 @@
-"""Forecasts of parts of the record that a model was not fitted to."""
+"""The error of a design's ensemble forecasts, on parts of the record that it was not fitted to."""
 
-from functools import cache, partial, reduce
-from operator import add
+from functools import partial
 
 import numpy as np
 
-from cnm_dask.dynamics import statistics as stats
-from cnm_dask.dynamics.catalog import Catalog, spread
-from cnm_dask.dynamics.local.fitted import Design, Fitted
-from cnm_dask.dynamics.local.regression import Sums, expected_path
+from cnm_dask.dynamics.catalog import thinned
+from cnm_dask.dynamics.linear.folds import FOLDS, Folds, relative_error
+from cnm_dask.dynamics.linear.regression import LinearDesign
+from cnm_dask.dynamics.local.design import Design
+from cnm_dask.dynamics.local.fitted import LocalModel
+from cnm_dask.dynamics.local.fitter import Fitter
 from cnm_dask.runtime.schedulers import side_by_side
 
-FOLDS = 4
-_LONGEST_HORIZON = 256
-_LINEAR_ORIGINS, _LINEAR_RANK = 150, 128  # origins in each fold
-
-
-def horizon_of(library: Catalog) -> int:
-    """Two periods, or without a period half again the time in which the record forgets."""
-    period, lags = stats.time_scales(library.leading(_LINEAR_RANK).pieces)
-    wanted = np.clip(2 * period if np.isfinite(period) else 1.5 * lags / 40, 6, _LONGEST_HORIZON)
-    return int(max(1, min(wanted, library.usual_length // 4, len(library.states) // 24)))
+# The folds in use times the record's length stay below this. A short record needs all folds for a
+# steady score, while one fold of a long record is enough, and saves three fits for each design.
+_MOST_FITTED_SNAPSHOTS = 40_000
+# The multiplications that one member of all forecasts of a trial may take: a fraction of a second.
+_WORK_PER_TRIAL = 1e8
+# What a step costs beside the regression, mostly in finding its analog, counted in multiplications.
+_WORK_PER_STEP = 1000
+# The number of forecasts in a trial. With fewer, chance would rank the designs. Origins closer
+# than two steps add nothing.
+_LEAST_ORIGINS = 240
+_MOST_ORIGINS = 480
+_STEPS_PER_ORIGIN = 2
+# An unbiased error needs two members, and three give three pairs for half as much work again.
+_LEAST_MEMBERS = 3
+# Beyond this, the choice of origins is the larger source of chance.
+_MOST_MEMBERS = 24
 
 
 class Trials:
-    """The record is cut into eight blocks. Each fold holds out two that lie far apart."""
+    """Scores designs that share the rank of `linear`, all from the same origins."""
 
-    def __init__(self, library: Catalog) -> None:
-        self.library, self.horizon = library.leading(_LINEAR_RANK), horizon_of(library)
-        total = len(library.states)
-        self.fold = np.arange(total) * 2 * FOLDS // total % FOLDS
-        self.longest_past = max(1, min(max(2 * self.horizon, 16), library.usual_length // 5))
-        rows = library.rows(self.longest_past, self.horizon)
-        rows = rows[self.fold[rows + 1] == self.fold[rows + self.horizon]]
-        self._origins = [rows[self.fold[rows + 1] == fold] for fold in range(FOLDS)]
-        self._sums = cache(self._sums_by_fold)
-
-    def linear_error(self, design: Design) -> float:
-        """Of the regression alone, whose mean forecast needs no ensemble."""
-        library, sums = self.library, self._sums(design.memory, design.rank)
-        total, squares = reduce(add, sums), np.zeros((2, self.horizon))
-        for held, rows in zip(sums, self._origins, strict=True):
-            if not len(rows := spread(rows, _LINEAR_ORIGINS)):
-                continue
-            matrix = (total - held).linear_map(library.persistence, design.ridge)
-            around = library.states[rows[:, None] + np.arange(1 - design.memory, self.horizon + 1)]
-            pasts, truth = np.split(around, [design.memory], axis=1)
-            gaps = expected_path(matrix, library.persistence, pasts, self.horizon)[:, 1:] - truth
-            squares += [np.einsum("olk,olk->l", own, own) for own in (gaps, truth)]
-        return relative_error(squares)
-
-    def squares(
-        self, model: Fitted, fold: int, origins: int, members: int, seed: int
-    ) -> np.ndarray:
-        """The squared error of an endless ensemble's mean and that of zero, as (2, lead)."""
-        if not len(rows := spread(self._origins[fold], origins)):
-            return np.zeros((2, self.horizon))
-        states = self.library.states[:, : model.design.rank]
-        pasts = states[np.repeat(rows, members)[:, None] + np.arange(1 - model.design.past, 1)]
-        keys = np.random.SeedSequence([seed, fold]).generate_state(len(pasts), np.uint64)
-        halves = [
-            model.start(pasts[own], keys[own]) for own in np.array_split(np.arange(len(keys)), 2)
+    def __init__(self, folds: Folds, linear: LinearDesign, seed: int) -> None:
+        self._folds = folds
+        self._seed = seed
+        catalog = folds.catalog.leading(linear.rank)
+        snapshots = len(catalog.states)
+        fold_count = int(np.clip(_MOST_FITTED_SNAPSHOTS // snapshots, 1, FOLDS))
+        self._held_out = range(FOLDS - fold_count, FOLDS)
+        self.fitters = [
+            Fitter(catalog.where(folds.of_row != fold), seed) for fold in self._held_out
         ]
-        parts = side_by_side(partial(model.prepared().run, steps=self.horizon), halves)
-        paths = np.concatenate([path[:, 1:] for path, _ in parts])
-        truth = states[rows[:, None] + np.arange(1, self.horizon + 1)]
-        gaps = paths.reshape(len(rows), members, *truth.shape[1:]) - truth[:, None]
+
+        step_work = _WORK_PER_STEP + linear.rank**2 * linear.memory
+        affordable_paths = _WORK_PER_TRIAL / folds.horizon / step_work
+        origins = np.clip(affordable_paths, _LEAST_ORIGINS, _MOST_ORIGINS)
+        self._origins_per_fold = int(min(origins, snapshots / _STEPS_PER_ORIGIN)) // fold_count
+        members = affordable_paths / _MOST_ORIGINS
+        self._many_members = int(np.clip(members, _LEAST_MEMBERS, _MOST_MEMBERS))
+
+    def fit(self, design: Design) -> list[LocalModel]:
+        """A model for each held-out fold, fitted to the rest of the record."""
+        return [fitter.fit(design) for fitter in self.fitters]
+
+    def quick_error(self, models: list[LocalModel]) -> float:
+        """With few members, and the same random numbers for every design."""
+        return self._error(models, _LEAST_MEMBERS, self._seed)
+
+    def careful_error(self, models: list[LocalModel]) -> float:
+        """With fresh random numbers, and as many members as are affordable."""
+        return self._error(models, self._many_members, self._seed + 1)
+
+    def _error(self, models: list[LocalModel], members: int, seed: int) -> float:
+        sums = [
+            self._squares(model, fold, members, seed)
+            for model, fold in zip(models, self._held_out, strict=True)
+        ]
+        squared_errors, squared_truths = np.sum(sums, axis=0)
+        return relative_error(squared_errors, squared_truths)
+
+    def _squares(self, model: LocalModel, fold: int, members: int, seed: int) -> np.ndarray:
+        """The squared error of an endless ensemble's mean, and the squared truth, as (2, lead)."""
+        horizon = self._folds.horizon
+        origins = thinned(self._folds.origins[fold], self._origins_per_fold)
+        if not len(origins):
+            return np.zeros((2, horizon))
+        states = self._folds.catalog.states[:, : model.design.rank]
+        pasts = states[np.repeat(origins, members)[:, None] + np.arange(1 - model.design.past, 1)]
+        random_keys = np.random.SeedSequence([seed, fold]).generate_state(len(pasts), np.uint64)
+        state = model.start(pasts, random_keys)
+
+        model.prepare()
+        groups = [state.select(group) for group in np.array_split(np.arange(len(pasts)), 2)]
+        runs = side_by_side(partial(model.run, steps=horizon), groups)
+        forecasts = np.concatenate([paths[:, 1:] for paths, _ in runs])
+
+        truth = states[origins[:, None] + np.arange(1, horizon + 1)]
+        errors = forecasts.reshape(len(origins), members, *truth.shape[1:]) - truth[:, None]
         # Members are independent, so the product of two members' errors is free of their spread.
-        products = (gaps.sum(axis=1) ** 2).sum(axis=(0, 2)) - np.einsum("omlk,omlk->l", gaps, gaps)
-        return np.array([products / (members * (members - 1)), (truth**2).sum(axis=(0, 2))])
-
-    def _sums_by_fold(self, memory: int, rank: int) -> list[Sums]:
-        rows = self.library.rows(memory)
-        parts = (rows[self.fold[rows + 1] == fold] for fold in range(FOLDS))
-        return [Sums.of(self.library, own, memory, rank) for own in parts]
-
-
-def relative_error(squares: np.ndarray) -> float:
-    """The RMS error over that of the mean state, averaged over the leads, early ones first."""
-    errors = np.sqrt(squares[0].clip(min=0) / squares[1].clip(min=np.finfo(float).tiny))
-    return float(np.average(errors, weights=np.arange(1, len(errors) + 1) ** -0.5))
+        all_products = (errors.sum(axis=1) ** 2).sum(axis=(0, 2))
+        pair_products = all_products - np.einsum("omlk,omlk->l", errors, errors)
+        pairs = members * (members - 1)
+        return np.array([pair_products / pairs, (truth**2).sum(axis=(0, 2))])

@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 
 import cnm_dask as cnm
 from cnm_dask.dynamics.catalog import Catalog
-from cnm_dask.dynamics.local.climate import free_run
-from cnm_dask.dynamics.local.fitted import Design, Fitter
+from cnm_dask.dynamics.local.design import Design
+from cnm_dask.dynamics.local.fitter import Fitter
 from cnm_dask.dynamics.local.search import best_model
 from cnm_dask.dynamics.trajectories import Trajectories
 from tests.helpers import invoke, save, svd_energies, table, waves, write_vtk_series
@@ -78,8 +78,8 @@ def test_the_verdict_praises_it_and_names_what_the_network_lacks(model):
 def test_a_long_simulation_is_lazy_and_the_same_in_any_chunks(model, monkeypatch):
     whole, fine = model.simulate(3000, members=2), model.simulate(3000, dt=0.25)
     np.testing.assert_allclose(fine.coefficients[0, ::4], whole.coefficients[0])
-    monkeypatch.setattr("cnm_dask.dynamics.local.course._BLOCK_VALUES", 700)
-    monkeypatch.setattr("cnm_dask.dynamics.local.course._KEPT_VALUES", 0)
+    monkeypatch.setattr("cnm_dask.dynamics.local.paths._SEGMENT_VALUES", 700)
+    monkeypatch.setattr("cnm_dask.dynamics.local.paths._CACHED_VALUES", 0)
     monkeypatch.setattr("cnm_dask.dynamics.lazy._CHUNK_VALUES", 900)
     monkeypatch.setattr("cnm_dask.dynamics.simulation._LOADED_BYTES", 0)
     lazy = pickle.loads(pickle.dumps(model.simulate(3000, members=2)))
@@ -124,7 +124,7 @@ def random_record(seed):
 def test_a_hundred_record_lengths_keep_the_energy_and_do_not_collapse(seed):
     record = random_record(seed)
     fitted = best_model(Catalog.of([record]), seed, lambda share: None)
-    path = np.concatenate(list(free_run(fitted, 100 * len(record), 7)))
+    path = np.concatenate(list(fitted.free_run(100 * len(record), 7)))
     assert np.abs(path).max() <= 1.5 * np.abs(record).max()
     for part in np.array_split(path, 4):
         assert part.var(axis=0).sum() == pytest.approx(record.var(axis=0).sum(), rel=0.15)
@@ -134,9 +134,9 @@ def test_a_hundred_record_lengths_keep_the_energy_and_do_not_collapse(seed):
 
 def test_even_an_explosive_map_stays_within_its_bounds():
     record = spiral(500) - 5
-    fitted = Fitter(Catalog.of([record]), 0)(Design(2, 3, 1e-6))
-    fitted.linear[:] *= 1000
-    path = np.concatenate(list(free_run(fitted, 5000, 0)))
+    fitted = Fitter(Catalog.of([record]), 0).fit(Design(2, 3, 1e-6))
+    fitted.transitions.matrix[:] *= 1000
+    path = np.concatenate(list(fitted.free_run(5000, 0)))
     margin = 0.25 * np.ptp(record, axis=0)
     assert (path >= record.min(axis=0) - margin).all() and (
         path <= record.max(axis=0) + margin
