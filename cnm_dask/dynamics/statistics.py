@@ -87,7 +87,10 @@ def power_spectrum(pieces: Sequence[np.ndarray], segment: int, step: float) -> n
 
 
 def spectrum_gap(data: np.ndarray, model: np.ndarray) -> np.ndarray:
-    """The RMS ratio of two spectra (the last axis) in dB, over logarithmic bands of frequency."""
+    """The RMS ratio of two spectra (the last axis) in dB, over logarithmic bands of frequency.
+
+    It is NaN if the data have no power in any band.
+    """
     band_edges = np.unique(np.geomspace(1, max(2, len(data)), _BANDS + 1).astype(int))
     band_starts = band_edges[:-1].clip(max=len(data) - 1)
     data_power = np.add.reduceat(data, band_starts, axis=-1)
@@ -95,7 +98,8 @@ def spectrum_gap(data: np.ndarray, model: np.ndarray) -> np.ndarray:
     is_counted = data_power > _LEAST_BAND_SHARE * data_power.sum()
     ratios = model_power[..., is_counted] / data_power[is_counted]
     decibels = 10 * np.log10(ratios.clip(min=_LEAST_POWER_RATIO))
-    return np.sqrt((decibels**2).sum(axis=-1) / max(1, is_counted.sum()))
+    with np.errstate(invalid="ignore"):
+        return np.sqrt((decibels**2).sum(axis=-1) / is_counted.sum())
 
 
 def halves_error(pieces: Sequence[np.ndarray], lags: int) -> float:
@@ -130,7 +134,8 @@ def time_scales(pieces: Sequence[np.ndarray]) -> tuple[float, int]:
     """
     from scipy.signal import find_peaks
 
-    most_lags = max(2, max(map(len, pieces)) // _LENGTH_PER_LAG)
+    longest = max(map(len, pieces))
+    most_lags = min(longest, max(2, longest // _LENGTH_PER_LAG))
     curve = autocorrelation(pieces, most_lags)
     has_decayed = curve < curve[0] / _DECAY_FACTOR
     decay_time = int(has_decayed.argmax()) if has_decayed.any() else most_lags
@@ -159,9 +164,10 @@ def bursts(pieces: Sequence[np.ndarray], threshold: float, rest: float) -> int:
     return count
 
 
-def shares(labels: np.ndarray, size: int) -> np.ndarray:
-    """The share of the labels that falls on each of `size` clusters."""
-    return np.bincount(labels, minlength=size) / max(1, len(labels))
+def shares(labels: np.ndarray, size: int, duration: np.ndarray | None = None) -> np.ndarray:
+    """The share of the labels, or of their `duration`, that falls on each of `size` clusters."""
+    totals = np.bincount(labels, duration, minlength=size)
+    return totals / (totals.sum() or 1)
 
 
 def compact(centroids: np.ndarray) -> np.ndarray:

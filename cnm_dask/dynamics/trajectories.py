@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.splits import Chronology, is_uneven
+from cnm_dask.dynamics.copies import near_copies
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.errors import InputError, require_positive
 from cnm_dask.runtime.spooling import gathered
@@ -82,14 +83,22 @@ class Trajectories:
         is_early = self.chronology.first_half()
         return self.where(is_early), self.where(~is_early)
 
+    def half_pieces(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The states of `halves`, as a view for each trajectory, so that nothing is copied."""
+        early = []
+        late = []
+        masks = self.split(self.chronology.first_half())
+        for piece, is_early in zip(self.split(self.states), masks, strict=True):
+            cut = np.count_nonzero(is_early)
+            if cut > 0:
+                early.append(piece[:cut])
+            if cut < len(piece):
+                late.append(piece[cut:])
+        return early, late
+
     @property
     def is_uneven(self) -> bool:
         return any(is_uneven((times - times[0]) / self.step) for times in self.split(self.elapsed))
-
-    def early(self, share: float) -> np.ndarray:
-        """A mask of the first `share` of each trajectory."""
-        lengths = [len(piece) for piece in self.split(self.trajectory)]
-        return np.concatenate([np.arange(length) < share * length for length in lengths])
 
     def where(self, mask: np.ndarray) -> "Trajectories":
         return Trajectories(self.states[mask], self.elapsed[mask], self.trajectory[mask], self.step)
@@ -99,6 +108,17 @@ class Trajectories:
         """For splits by time. Only coefficients, and not labels, can show that members differ."""
         coefficients = self.states if self.states.ndim == 2 else None
         return Chronology.of(self.elapsed, self.trajectory, self.step, coefficients)
+
+    @cached_property
+    def is_copy(self) -> np.ndarray:
+        """A mask of the trajectories that nearly repeat another one. Labels cannot show that."""
+        if self.states.ndim == 1:
+            return np.zeros(len(self.states), dtype=bool)
+        return near_copies(self.states, self.trajectory, self.chronology)
+
+    def without_copies(self) -> "Trajectories":
+        """The record as evidence: members that are nearly the same stand in it once."""
+        return self.where(~self.is_copy) if self.is_copy.any() else self
 
     @cached_property
     def lengths(self) -> list[int]:

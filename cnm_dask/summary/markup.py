@@ -10,15 +10,9 @@ from html import escape
 from cnm_dask.store.run import Run
 from cnm_dask.summary.judgement import verdict_of
 from cnm_dask.summary.text import lines
-from cnm_dask.validation.verdict import Check
+from cnm_dask.validation.verdict import NOT_CHECKED, Check
 
-_QUESTIONS = {
-    "Energy": "Does it fluctuate as strongly as the record?",
-    "Spectrum": "Does it move at the same frequencies?",
-    "Autocorrelation": "Does it remember its past as long?",
-    "Novelty": "Does it do more than replay the record?",
-    "Recurrence": "Does the record return to its states?",
-}
+_MARKS = {"good": ("✓", "#2e7d4f"), "not good": ("✗", "#c24e00"), NOT_CHECKED: ("?", "#6b6b6b")}
 
 
 def as_html(run: Run) -> str:
@@ -33,9 +27,12 @@ def verdict_html(run: Run, spell: Callable[[str], str] = str, rival: Run | None 
     )
     runs = [run, rival] if rival else [run]
     rows = [_row("Check", *map(_model_name, runs), tag="th")]
-    for checks in zip(*(judged.checks for judged in runs), strict=True):
-        name = checks[0].name
-        rows.append(_row(f"{name}<br><small>{_QUESTIONS[name]}</small>", *map(_marked, checks)))
+    columns = [{check.name: check for check in judged.checks} for judged in runs]
+    # A check may apply to one run only, so rows are paired by name.
+    questions = {name: check.question for column in columns for name, check in column.items()}
+    for name, question in questions.items():
+        cells = [_marked(column.get(name)) for column in columns]
+        rows.append(_row(f"{name}<br><small>{escape(question, quote=False)}</small>", *cells))
     return f"{sentences}<table>{''.join(rows)}</table>"
 
 
@@ -58,9 +55,11 @@ def _model_name(run: Run) -> str:
     return f"{name} <small>({size})</small>"
 
 
-def _marked(check: Check) -> str:
-    mark, colour = ("✓ good", "#2e7d4f") if check.is_good else ("✗ not good", "#c24e00")
-    return f'<strong style="color:{colour}">{mark}:</strong> {escape(check.figure)}'
+def _marked(check: Check | None) -> str:
+    if check is None:
+        return NOT_CHECKED
+    mark, colour = _MARKS[check.status]
+    return f'<strong style="color:{colour}">{mark} {check.status}:</strong> {escape(check.figure)}'
 
 
 def _row(heading: str, *cells: str, tag: str = "td") -> str:

@@ -1,6 +1,6 @@
 """The facts about a run as headings with a line of text each."""
 
-from math import isfinite
+from math import isfinite, isnan
 from typing import Any
 
 import xarray as xr
@@ -10,6 +10,7 @@ from cnm_dask.store.run import Run
 from cnm_dask.summary import findings
 from cnm_dask.summary.judgement import verdict_of
 from cnm_dask.summary.values import facts
+from cnm_dask.validation.verdict import NOT_CHECKED
 
 Line = tuple[str, str]
 
@@ -104,8 +105,10 @@ def _validation_lines(run: Run) -> list[Line]:
     unit = f" {run.clock.unit}".rstrip()
     rows = [_error_line(measures, unit), _energy_line(measures), _bursts_line(measures)]
     if "novelty" in measures:
-        novelty = _median(measures["novelty"])
-        rows.append(("Novelty", f"{novelty}, where 1 is as new as new data and 0 a copy"))
+        scale = ", where 1 is as new as new data and 0 a copy"
+        rows.append(("Novelty", _median(measures["novelty"], suffix=scale)))
+    if measures.sizes.get("season", 0) > 1:
+        rows.append(_seasons_line(measures))
     if "time_delay" in measures:
         rows.append(_history_line(measures, unit))
     return rows
@@ -122,11 +125,16 @@ def _error_line(measures: xr.Dataset, unit: str) -> Line:
 
 
 def _energy_line(measures: xr.Dataset) -> Line:
-    return "Energy", (
-        f"{_median_and_range(measures['energy_model'], '.4g')}, "
-        f"{_median(measures['energy_share'], '.0%')} of the record's; "
-        f"spectrum {_median(measures['spectrum_gap'], '.1f')} dB from the record's"
-    )
+    energy = _median_and_range(measures["energy_model"], ".4g")
+    share = _median(measures["energy_share"], ".0%", " of the record's")
+    gap = _median(measures["spectrum_gap"], ".1f", " dB from the record's")
+    return "Energy", f"{energy}, {share}; spectrum {gap}"
+
+
+def _seasons_line(measures: xr.Dataset) -> Line:
+    ratios = ", ".join(_median(ratio, ".0%") for ratio in measures["season_ratio"])
+    chance = _median(measures["season_tolerance"], ".2f")
+    return "Seasons", f"{ratios} of the record's share of the energy; factor by chance {chance}"
 
 
 def _bursts_line(measures: xr.Dataset) -> Line:
@@ -144,20 +152,21 @@ def _history_line(measures: xr.Dataset, unit: str) -> Line:
     span = f"{_median(measures['time_delay'], '.3g')}{unit}"
     if isfinite(measures["period"]):
         span += f" = {_median(measures['time_delay_over_period'])} periods"
+    known = _median(measures["known_history_share"], ".0%", " of held-out ones are known")
     return "History", (
         f"spans {span}; {_median(measures['deterministic_share'], '.0%')} have one successor, "
-        f"{_median(measures['known_history_share'], '.0%')} of held-out ones are known; "
+        f"{known}; "
         f"copied stretches last {_median(measures['copied_stretch'], '.4g')}{unit}"
     )
 
 
-def _median(measure: xr.DataArray, form: str = ".2g") -> str:
-    """Over the members, or the value itself if it has none."""
-    return format(float(measure.median()), form)
+def _median(measure: xr.DataArray, form: str = ".2g", suffix: str = "") -> str:
+    """Over the members, or the value itself if it has none. NaN reads as "not checked"."""
+    median = float(measure.median(skipna=False))
+    return NOT_CHECKED if isnan(median) else f"{median:{form}}{suffix}"
 
 
 def _median_and_range(measure: xr.DataArray, form: str = ".2g") -> str:
-    low = format(float(measure.min()), form)
-    high = format(float(measure.max()), form)
-    median = _median(measure, form)
-    return median if low == high else f"{median} ({low} to {high})"
+    low = format(float(measure.min(skipna=False)), form)
+    high = format(float(measure.max(skipna=False)), form)
+    return _median(measure, form, "" if low == high else f" ({low} to {high})")

@@ -66,6 +66,10 @@ def _model_facts(run: Run) -> dict[str, Any]:
         "clusters": run.clusters.sizes["cluster"],
         "inertia": float(run.clusters["inertia"]),
         "verdict": verdict_of(run),
+        "checks": {
+            check.name.lower(): {"status": check.status, "figure": check.figure}
+            for check in run.checks
+        },
         "forecasts": sorted(run.forecasts),
         "validation": _scalars(run.measures),
         "order": run.table.order,

@@ -21,16 +21,24 @@ class MatchedEnsemble:
     times: list[np.ndarray]  # at which each trajectory's path is sampled
 
     @classmethod
-    def of(
-        cls, record: Trajectories, sample: Callable[[float, int], Path], count: int
-    ) -> "MatchedEnsemble":
-        """`sample` takes a duration and the number of a random stream."""
+    def of(cls, record: Trajectories, sample: Callable[..., Path], count: int) -> "MatchedEnsemble":
+        """`sample` takes a duration, the number of a random stream, and the start as `time`."""
         durations = [max(1, length - 1) * record.step for length in record.lengths]
+        starts = [float(times[0]) for times in record.split(record.elapsed)]
         members = []
         for member in range(count):
-            streams = enumerate(durations, start=member * len(durations))
-            members.append([sample(duration, stream) for stream, duration in streams])
+            paths = []
+            for number, (duration, start) in enumerate(zip(durations, starts, strict=True)):
+                stream = member * len(durations) + number
+                paths.append(sample(duration, stream, time=start))
+            members.append(paths)
         return cls(members, [np.arange(length) * record.step for length in record.lengths])
+
+    def longest_paths(self, count: int) -> list[Path]:
+        """Up to `count` paths of any member and trajectory, the longest first."""
+        paths = [path for member in self.members for path in member]
+        lengths = np.tile([len(times) for times in self.times], len(self.members))
+        return [paths[number] for number in np.argsort(-lengths, kind="stable")[:count]]
 
     def through(self, values: Any) -> Iterator[list[np.ndarray]]:
         """For each member in turn, its trajectories through `values`."""

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.clustering.kmeans import nearest, quick_centres
+from cnm_dask.data.splits import Chronology
 from cnm_dask.dynamics import statistics as stats
 from cnm_dask.dynamics.interface import Dynamics, Training
 from cnm_dask.dynamics.markov import (
@@ -24,10 +25,14 @@ from cnm_dask.dynamics.markov import (
 )
 from cnm_dask.dynamics.network.model import NetworkDynamics
 from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.errors import InputError
 from cnm_dask.validation.ensemble import MatchedEnsemble
+from cnm_dask.validation.seasons import seasonal_energies
 
 # Enough for a median and a range. Each member costs a simulation as long as the record.
 MEMBERS = 8
+# Paths that the dynamics examine for replay. More would cover more starts, with less of each.
+_EXAMINED_PATHS = 32
 # Few enough that each half of a short record can visit them all.
 _COARSE_CLUSTERS = 10
 # A rule of thumb: halves that share less of their time show a transient or a trend.
@@ -70,26 +75,34 @@ def validate(
     settings = training.settings
     if reference is None:
         reference = Reference(training.record, training.record.states, signal.values)
+        projected = training.record
         labels = training.labelled.states
     else:
+        projected = replace(reference.record, states=reference.projected)
         labels = nearest(reference.projected, training.centroids)
     record = reference.record
-    projected = replace(record, states=reference.projected)
 
-    pieces = record.evenly(record.states)
-    period, lags = stats.time_scales(pieces)
+    even = record.resampled()
+    # Near copies are no further evidence. Paths for them would make the ensemble less noisy than
+    # the record, and their number would make noise in the autocorrelation pass for a period.
+    distinct = even.without_copies()
+    period, lags = stats.time_scales(distinct.split(distinct.states))
     if settings["max_lag"] is not None:
         lags = record.lag_count(settings["max_lag"])
-    ensemble = _ensemble(training, dynamics, record)
+    ensemble = _ensemble(training, dynamics, distinct)
 
-    variables = _correlations(record, pieces, lags, ensemble, stats.compact(dynamics.points))
-    variables |= _baselines(training, dynamics, record, variables)
+    points = stats.compact(dynamics.points)
+    variables = _correlations(even, lags, ensemble, points)
+    variables |= _baselines(training, dynamics, distinct, variables)
+    if training.cycle_period:
+        _, curve = variables["autocorrelation_data"]
+        variables |= seasonal_energies(training, even, curve, ensemble, points)
     variables |= _populations(training, projected, labels, ensemble, dynamics.points)
     simulated_signals = _simulated_signals(signal.values, dynamics, ensemble)
     variables |= _extremes(record, replace(signal, values=reference.signal), simulated_signals)
     variables["resolved_share"] = _resolved_share(training)
     variables["period"] = period * record.step
-    variables |= dynamics.own_measures([paths[0] for paths in ensemble.members])
+    variables |= dynamics.own_measures(ensemble.longest_paths(_EXAMINED_PATHS))
     if "time_delay" in variables:
         variables["time_delay_over_period"] = variables["time_delay"] / variables["period"]
     validation = xr.Dataset(variables, {"member": np.arange(MEMBERS)})
@@ -109,7 +122,7 @@ def completed(validation: xr.Dataset, pod: xr.Dataset, clusters: xr.Dataset) -> 
     whole_energy = validation["energy_data"] + beyond_rank
     model_spectrum = validation["spectrum_model"].values.mean(axis=0)
     return validation.assign(
-        energy_share=validation["energy_model"].median() / whole_energy,
+        energy_share=validation["energy_model"].median(skipna=False) / whole_energy,
         spectrum_gap=stats.spectrum_gap(validation["spectrum_data"].values, model_spectrum),
         autocorrelation_markov_chain=("lag", chain_curve),
         markov_chain_error=stats.autocorrelation_error(data_curve, chain_curve),
@@ -123,12 +136,12 @@ def _ensemble(training: Training, dynamics: Dynamics, record: Trajectories) -> M
 
 def _correlations(
     record: Trajectories,
-    pieces: list[np.ndarray],
     lags: int,
     ensemble: MatchedEnsemble,
     points: Any,
 ) -> dict[str, Any]:
-    """Autocorrelations, energies and spectra. `pieces` are the record's states at even steps."""
+    """Autocorrelations, energies and spectra. The record has even steps."""
+    pieces = record.split(record.states)
     segment = min(max(map(len, pieces)), _SEGMENT_PER_LAG * lags)
     autocorrelation = partial(stats.autocorrelation, lags=lags)
     spectrum = partial(stats.power_spectrum, segment=segment, step=record.step)
@@ -141,7 +154,7 @@ def _correlations(
         "autocorrelation_model": (("member", "lag"), model_curves),
         "autocorrelation_error": np.median(errors),
         "member_error": ("member", errors),
-        "halves_error": stats.halves_error(pieces, lags),
+        "halves_error": stats.halves_gap(*record.half_pieces(), lags),
         "energy_data": data_curve[0],
         "energy_model": ("member", model_curves[:, 0]),
         "frequency": np.fft.rfftfreq(segment, record.step),
@@ -175,9 +188,12 @@ def _baselines(
 
 
 def _first_order_autocorrelation(training: Training, record: Trajectories, lags: int) -> np.ndarray:
-    """As (member, lag)."""
+    """As (member, lag). It is NaN if no trajectory has visits enough for a network."""
     first_order = replace(training, settings={**training.settings, "order": 1, "min_count": 1})
-    network = NetworkDynamics.learn(first_order)
+    try:
+        network = NetworkDynamics.learn(first_order)
+    except InputError:
+        return np.full((MEMBERS, lags), np.nan)
     ensemble = _ensemble(training, network, record)
     centroids = stats.compact(training.centroids)
     (curves,) = ensemble.summed(centroids, partial(stats.autocorrelation, lags=lags))
@@ -210,30 +226,38 @@ def _populations(
     """The shares of time in the model's clusters and in coarse ones, and whether they recur."""
     n_clusters = len(training.centroids)
     seed = training.settings["random_state"]
-    centres = quick_centres(record.states, min(n_clusters, _COARSE_CLUSTERS), seed)
+    # Neither densely sampled stretches nor copies may draw the centres to themselves.
+    evidence = record.resampled().without_copies()
+    centres = quick_centres(evidence.states, min(n_clusters, _COARSE_CLUSTERS), seed)
     coarse_labels = nearest(record.states, centres)
     n_coarse = len(centres)
+    duration = record.chronology.duration
+    coarse_shares = stats.shares(coarse_labels, n_coarse, duration)
+    overlap = _halves_overlap(coarse_labels, n_coarse, record.chronology)
 
-    is_early = record.early(0.5)
-    early_shares = stats.shares(coarse_labels[is_early], n_coarse)
-    late_shares = stats.shares(coarse_labels[~is_early], n_coarse)
-    overlap = np.minimum(early_shares, late_shares).sum()
-
-    steps = [np.diff(t, append=t[-1] + record.step) for t in record.split(record.elapsed)]
-    dwell = np.concatenate(steps) / np.concatenate(steps).sum()
     model_shares = [stats.shares(visited, n_clusters) for visited in ensemble.clusters()]
     coarse_model_shares = [
         stats.shares(visited, n_coarse) for visited in _nearest_centres(ensemble, points, centres)
     ]
     return {
         "cluster": np.arange(n_clusters),
-        "probability_data": ("cluster", np.bincount(labels, dwell, n_clusters)),
+        "probability_data": ("cluster", stats.shares(labels, n_clusters, duration)),
         "probability_model": (("member", "cluster"), model_shares),
-        "coarse_probability_data": ("coarse_cluster", np.bincount(coarse_labels, dwell, n_coarse)),
+        "coarse_probability_data": ("coarse_cluster", coarse_shares),
         "coarse_probability_model": (("member", "coarse_cluster"), coarse_model_shares),
         "halves_overlap": overlap,
         "recurs": overlap >= _RECURRING_OVERLAP,
     }
+
+
+def _halves_overlap(labels: np.ndarray, n_clusters: int, chronology: Chronology) -> float:
+    """The share of their time that both halves spend in the same clusters; NaN if one is empty."""
+    is_early = chronology.first_half()
+    if is_early.all():
+        return np.nan
+    early_shares = stats.shares(labels[is_early], n_clusters, chronology.duration[is_early])
+    late_shares = stats.shares(labels[~is_early], n_clusters, chronology.duration[~is_early])
+    return float(np.minimum(early_shares, late_shares).sum())
 
 
 def _nearest_centres(
@@ -263,10 +287,12 @@ def _extremes(
 ) -> dict[str, Any]:
     """The signal's series, density and bursts."""
     pieces = record.evenly(signal.values)
-    level = signal.values.mean()
+    duration = record.chronology.duration
+    level = np.average(signal.values, weights=duration)
     threshold = signal.threshold
     if threshold is None:
-        threshold = level + _BURST_DEVIATIONS * signal.values.std()
+        deviation = np.sqrt(np.average((signal.values - level) ** 2, weights=duration))
+        threshold = level + _BURST_DEVIATIONS * deviation
     attrs = {"long_name": signal.name}
     if signal.units:
         attrs["units"] = signal.units

@@ -69,6 +69,7 @@ class _Score(NamedTuple):
 
 def sweep(record: Trajectories, plan: Sweep) -> xr.Dataset:
     """The `/selection` group. Each K is clustered once, and each (K, L) scored in its own task."""
+    record = record.without_copies()
     folds = _folds(record, plan)
     points = kmeans.normalised(record.states)
     counts = _cluster_counts(points, plan)
@@ -118,19 +119,19 @@ def _folds(record: Trajectories, plan: Sweep) -> list[_Fold]:
     if plan.score == "held-out":
         # Each half is scored on the other. One way round alone would reward a model whose bias
         # happens to point the way the two halves differ.
-        is_early = record.early(0.5)
+        is_early = record.chronology.first_half()
         training_masks = [is_early, ~is_early]
     else:
         training_masks = [np.ones(len(record.states), dtype=bool)]
     scored_parts = [record.where(mask) for mask in reversed(training_masks)]
-    shortest = scored_parts[0]
-    if len(shortest.states) < 2:
+    shorter = min(scored_parts, key=lambda part: max(part.lengths, default=0))
+    if max(shorter.lengths, default=0) < 2:
         raise InputError("The trajectories are too short to hold a half out. Score in-sample.")
     if plan.max_lag is None:
         _, lags = stats.time_scales(record.evenly(record.states))
-        lags = min(lags, max(shortest.lengths))
+        lags = min(lags, max(shorter.lengths))
     else:
-        lags = shortest.lag_count(plan.max_lag)
+        lags = shorter.lag_count(plan.max_lag)
     folds = []
     for is_training, part in zip(training_masks, scored_parts, strict=True):
         if not np.ptp(part.states, axis=0).any():
@@ -184,7 +185,8 @@ def _clusters_around(
     return kmeans.describe(record.states, labels)
 
 
-def _flight(network: Network, plan: Sweep, duration: float, member: int) -> Flight:
+def _flight(network: Network, plan: Sweep, duration: float, member: int, time: float) -> Flight:
+    """A network has no seasons, so the `time` at which it starts does not matter."""
     return Flight(network.walk(duration, member=member, random_state=plan.seed), plan.interpolation)
 
 
@@ -206,5 +208,5 @@ def _score(
             curve = stats.autocorrelation(pieces, len(target))
             squared_errors[member] += stats.autocorrelation_error(target, curve) ** 2
     network = record.network(clusters.labels, clusters.centroids, order, plan.min_count)
-    replay = measure_replay(network, record.split(clusters.labels))
+    replay = measure_replay(network, record.split(clusters.labels), record)
     return _Score(float(len(network.count)), replay.replays, np.sqrt(squared_errors / len(folds)))

@@ -1,119 +1,293 @@
-"""What the measures mean, in plain sentences."""
+"""What the measures mean, in plain sentences.
 
+Each check is a function from the `Evidence` to a `Check`, or to None where it does not apply. To
+add one, write that function and list it in `_CHECKS`. The verdict, the summary and the report
+then show it. A measure that is absent reads as NaN, and a NaN excess means "not checked".
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from math import inf, isnan, nan
 
+import numpy as np
 import xarray as xr
 
 from cnm_dask.dynamics.novelty import LEAST_NOVELTY
 
-_ENERGY, _DECIBELS, _CLOSE_ENOUGH = 0.1, 2.0, 0.05
+NOT_CHECKED = "not checked"
+
+# The tolerances are rules of thumb. Tighter ones would blame models for the noise of short records.
+_ENERGY_TOLERANCE = 0.1
+_SPECTRUM_TOLERANCE = 2.0  # in dB
+# An autocorrelation error below this passes, however well the record's halves agree.
+_AUTOCORRELATION_TOLERANCE = 0.05
+# A season's energy within this factor passes, however well a long record knows it.
+_SEASON_TOLERANCE = 1.2
+# Where chance explains a larger factor in every season, finding no fault would mean nothing.
+_BLIND_SEASON_TOLERANCE = 3.0
 _MOST_NOVELTY = 2.0
-_UNCONVERGED = 0.1
-_TRY_LOCAL = "`dynamics='local'` keeps what the centroids leave out"
+# An exact copy has the novelty 0, and counts as having this much.
+_NOVELTY_FLOOR = 1e-3
+# Halves that differ by more make the praise cautious.
+_UNCONVERGED_HALVES = 0.1
+# These put faults in order. Missing energy shifts the spectrum and the autocorrelation too, and
+# so goes before them. A replaying table has no degree, and goes before all but gross faults.
+_ENERGY_PRIORITY = 2
+_REPLAY_EXCESS = 5
+# Praise quotes the figures of these checks, each after its prefix.
+_QUOTED = {"Energy": "", "Spectrum": "spectrum ", "Autocorrelation": ""}
 
 
 @dataclass(frozen=True)
 class Check:
     name: str
-    figure: str
-    excess: float  # the fault over what is tolerated
-    complaint: str
+    question: str  # that it answers, for a table of checks
+    figure: str  # what was measured, or else why nothing was
+    excess: float  # the fault over what is tolerated, or NaN if it could not be measured
+    complaint: str  # the sentence for a fault, with its cure
     voids_the_rest: bool = False
 
     @property
+    def is_checked(self) -> bool:
+        return not isnan(self.excess)
+
+    @property
     def is_good(self) -> bool:
-        return not self.excess > 1
+        return self.is_checked and self.excess <= 1
+
+    @property
+    def status(self) -> str:
+        if not self.is_checked:
+            return NOT_CHECKED
+        return "good" if self.is_good else "not good"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The measures, and what the cures must know of the model."""
+
+    measures: xr.Dataset
+    is_continuous: bool
+    order: int
+    rank_share: float  # of the energy, within the POD's rank
+    stored_share: float  # of the energy, in the stored modes
+    has_cycle: bool  # whether one was removed
+
+    def value(self, name: str) -> float:
+        """A measure without dimensions, or NaN if the store lacks it."""
+        return float(self.measures.get(name, nan))
+
+    @property
+    def general_cure(self) -> str:
+        return "a longer record may help" if self.is_continuous else "try `dynamics='local'`"
 
 
 def checks(
-    validation: xr.Dataset, is_continuous: bool, order: int, kept: float, stored: float
+    validation: xr.Dataset,
+    is_continuous: bool,
+    order: int,
+    rank_share: float,
+    stored_share: float,
+    has_cycle: bool = False,
 ) -> list[Check]:
-    """`kept` is the share of the energy within the POD's rank, and `stored` in its stored modes."""
-    overlap, gap = float(validation["halves_overlap"]), float(validation["spectrum_gap"])
-    error, halves = float(validation["autocorrelation_error"]), float(validation["halves_error"])
-    errors = f"autocorrelation error {error:.2g}, against {halves:.2g} between the record's halves"
-    cure = "a longer record may help" if is_continuous else "try `dynamics='local'`"
-    other = "" if is_continuous else ", or let `POD.select` find better `n_clusters=` and `order=`"
-    return [
-        _energy(float(validation["energy_share"]), is_continuous, kept, stored),
-        Check(
-            "Spectrum",
-            f"{gap:.1f} dB from the record's",
-            gap / _DECIBELS,
-            f"The model's power spectrum is {gap:.1f} dB from the record's; {cure}.",
-        ),
-        Check(
-            "Autocorrelation",
-            errors,
-            error / max(halves, _CLOSE_ENOUGH),
-            f"The model departs from the record ({errors}); {cure}{other}.",
-        ),
-        _copying(validation, order),
-        Check(
-            "Recurrence",
-            f"the record's halves spend {overlap:.0%} of their time in the same states",
-            0 if validation["recurs"] else float("inf"),
-            f"The record does not recur: its two halves spend only {overlap:.0%} of their time in "
-            "the same states, as in a start-up transient or a trend, so the model's statistics "
-            "mean little; cut off the transient, remove the trend, or record for longer.",
-            voids_the_rest=True,
-        ),
-    ]
+    """All that apply to the model. The arguments are those of `Evidence`."""
+    evidence = Evidence(validation, is_continuous, order, rank_share, stored_share, has_cycle)
+    results = (make_check(evidence) for make_check in _CHECKS)
+    return [check for check in results if check is not None]
 
 
-def verdict(found: list[Check], validation: xr.Dataset) -> list[str]:
-    """Each fault, the worst first. Praise only if there is none."""
-    if faults := [check for check in found if not check.is_good]:
-        return [check.complaint for check in sorted(faults, key=lambda check: -check.excess)]
-    figures = f"{found[0].figure}; spectrum {found[1].figure}; {found[2].figure}"
-    error, halves = float(validation["autocorrelation_error"]), float(validation["halves_error"])
-    if halves > _UNCONVERGED:
-        return [
+def verdict(results: list[Check], validation: xr.Dataset) -> list[str]:
+    """Each fault, the worst first, and then what was not checked. Praise only if all are good."""
+    faults = [check for check in results if check.is_checked and not check.is_good]
+    faults.sort(key=lambda check: -check.excess)
+    complaints = [check.complaint for check in faults]
+    caveats = [check.complaint for check in results if not check.is_checked]
+    if complaints:
+        return complaints + caveats
+    figures = "; ".join(
+        _QUOTED[check.name] + check.figure
+        for check in results
+        if check.is_good and check.name in _QUOTED
+    )
+    if caveats:
+        passed = f"The other checks found no fault ({figures})."
+        return [*caveats, passed] if figures else caveats
+    return [_praise(figures, validation)]
+
+
+def _praise(figures: str, validation: xr.Dataset) -> str:
+    halves_error = float(validation["halves_error"])
+    if halves_error > _UNCONVERGED_HALVES:
+        return (
             f"The model agrees with the record as far as this short record can tell ({figures}); "
             "a longer one would test it better."
-        ]
-    if error > halves:
-        return [f"The model follows the record closely ({figures})."]
-    return [f"The model matches the record as well as the record matches itself ({figures})."]
-
-
-def _energy(share: float, is_continuous: bool, kept: float, stored: float) -> Check:
-    cures = []
-    if kept < 1 - _ENERGY / 2:
-        cures.append(f"the POD keeps {kept:.0%} of it, so raise `rank=`")
-    if not is_continuous:
-        cures.append(_TRY_LOCAL if share < 1 else "try `dynamics='local'`")
-    elif stored < kept - _ENERGY / 2:
-        cures.append(f"the stored modes hold {stored:.0%} of it, so ask for `resolve=0.99`")
-    figure = f"holds {share:.0%} of the energy"
-    complaint = f"A simulation {figure}; {'; '.join(cures) or 'a longer record may help'}."
-    # Missing energy shifts the spectrum and the autocorrelation too, and is their cause.
-    excess = abs(share - 1) / _ENERGY
-    return Check("Energy", figure, excess * (2 if excess > 1 else 1), complaint)
-
-
-def _copying(validation: xr.Dataset, order: int) -> Check:
-    if "novelty" in validation:
-        novelty = float(validation["novelty"])
-        figure = f"stretches lie {novelty:.2g} times as far from the record as new data would"
-        if novelty > 1:
-            complaint = f"The model strays from the record's states: its {figure}."
-            return Check("Novelty", figure, novelty / _MOST_NOVELTY, complaint)
-        complaint = (
-            f"This model mostly replays its training data (its {figure}), so a small error proves "
-            "little; record for longer."
         )
-        return Check("Novelty", figure, LEAST_NOVELTY / max(novelty, 1e-3), complaint, True)
-    if "deterministic_share" not in validation:
-        return Check("Novelty", "a chain without memory cannot replay", 0, "")
-    figure = (
-        f"{float(validation['deterministic_share']):.0%} of its histories have one successor, and "
-        f"{float(validation['known_history_share']):.0%} of those in the record's second half "
-        "occur in the first"
+    if float(validation["autocorrelation_error"]) > halves_error:
+        return f"The model follows the record closely ({figures})."
+    return f"The model matches the record as well as the record matches itself ({figures})."
+
+
+def _judged(
+    name: str,
+    question: str,
+    figure: str,
+    excess: float,
+    complaint: str,
+    voids_the_rest: bool = False,
+) -> Check:
+    """The check with these words, unless its excess is NaN."""
+    if isnan(excess):
+        return _unchecked(name, question, "its measure could not be computed for this record")
+    return Check(name, question, figure, excess, complaint, voids_the_rest)
+
+
+def _unchecked(name: str, question: str, reason: str) -> Check:
+    return Check(name, question, reason, nan, f"{name} was {NOT_CHECKED}: {reason}.")
+
+
+def _energy(evidence: Evidence) -> Check:
+    share = evidence.value("energy_share")
+    # A loss of half the tolerance is worth naming as a cause.
+    notable_loss = _ENERGY_TOLERANCE / 2
+    cures = []
+    if evidence.rank_share < 1 - notable_loss:
+        cures.append(f"the POD keeps {evidence.rank_share:.0%} of it, so raise `rank=`")
+    if evidence.is_continuous:
+        if evidence.stored_share < evidence.rank_share - notable_loss:
+            stored = f"{evidence.stored_share:.0%}"
+            cures.append(f"the stored modes hold {stored} of it, so ask for `resolve=0.99`")
+    elif share < 1:
+        cures.append("`dynamics='local'` keeps what the centroids leave out")
+    else:
+        cures.append(evidence.general_cure)
+    figure = f"holds {share:.0%} of the energy"
+    excess = abs(share - 1) / _ENERGY_TOLERANCE
+    return _judged(
+        "Energy",
+        "Does it fluctuate as strongly as the record?",
+        figure,
+        excess * _ENERGY_PRIORITY if excess > 1 else excess,
+        f"A simulation {figure}; {'; '.join(cures) or evidence.general_cure}.",
     )
-    cure = "a lower `order=`, `min_count=5`, fewer" if order > 1 else "fewer"
+
+
+def _spectrum(evidence: Evidence) -> Check:
+    gap = evidence.value("spectrum_gap")
+    figure = f"{gap:.1f} dB from the record's"
+    return _judged(
+        "Spectrum",
+        "Does it move at the same frequencies?",
+        figure,
+        gap / _SPECTRUM_TOLERANCE,
+        f"The model's power spectrum is {figure}; {evidence.general_cure}.",
+    )
+
+
+def _autocorrelation(evidence: Evidence) -> Check:
+    error = evidence.value("autocorrelation_error")
+    halves_error = evidence.value("halves_error")
+    figure = (
+        f"autocorrelation error {error:.2g}, against {halves_error:.2g} between the record's halves"
+    )
+    cure = evidence.general_cure
+    if not evidence.is_continuous:
+        cure += ", or let `POD.select` find better `n_clusters=` and `order=`"
+    return _judged(
+        "Autocorrelation",
+        "Does it remember its past as long?",
+        figure,
+        # Unlike `max`, this passes a NaN on.
+        error / float(np.maximum(halves_error, _AUTOCORRELATION_TOLERANCE)),
+        f"The model departs from the record ({figure}); {cure}.",
+    )
+
+
+def _novelty(evidence: Evidence) -> Check:
+    name = "Novelty"
+    question = "Does it do more than replay the record?"
+    if evidence.is_continuous:
+        return _novelty_of_stretches(evidence, name, question)
+    if "time_delay" in evidence.measures:
+        return _novelty_of_histories(evidence, name, question)
+    return Check(name, question, "a chain without memory cannot replay", 0, "")
+
+
+def _novelty_of_stretches(evidence: Evidence, name: str, question: str) -> Check:
+    novelty = evidence.value("novelty")
+    figure = f"stretches lie {novelty:.2g} times as far from the record as new data would"
+    if novelty > 1:
+        complaint = f"The model strays from the record's states: its {figure}."
+        return _judged(name, question, figure, novelty / _MOST_NOVELTY, complaint)
+    complaint = (
+        f"This model mostly replays its training data (its {figure}), so a small error proves "
+        "little; record for longer."
+    )
+    excess = LEAST_NOVELTY / float(np.maximum(novelty, _NOVELTY_FLOOR))
+    return _judged(name, question, figure, excess, complaint, voids_the_rest=True)
+
+
+def _novelty_of_histories(evidence: Evidence, name: str, question: str) -> Check:
+    deterministic_share = evidence.value("deterministic_share")
+    known_share = evidence.value("known_history_share")
+    figure = (
+        f"{deterministic_share:.0%} of its histories have one successor, and {known_share:.0%} of "
+        "those in the record's second half occur in the first"
+    )
+    cure = "a lower `order=`, `min_count=5`, fewer" if evidence.order > 1 else "fewer"
     complaint = (
         f"This model mostly replays its training data ({figure}), so a small error proves little; "
         f"try {cure} `n_clusters=`, or a longer record."
     )
-    return Check("Novelty", figure, 5 if validation["replays"] else 0, complaint, True)
+    is_measured = not (isnan(deterministic_share) or isnan(known_share))
+    excess = _REPLAY_EXCESS * evidence.value("replays") if is_measured else nan
+    return _judged(name, question, figure, excess, complaint, voids_the_rest=True)
+
+
+def _recurrence(evidence: Evidence) -> Check:
+    overlap = evidence.value("halves_overlap")
+    excess = 0 if evidence.value("recurs") == 1 else inf
+    return _judged(
+        "Recurrence",
+        "Does the record return to its states?",
+        f"the record's halves spend {overlap:.0%} of their time in the same states",
+        nan if isnan(overlap) else excess,
+        f"The record does not recur: its two halves spend only {overlap:.0%} of their time in "
+        "the same states, as in a start-up transient or a trend, so the model's statistics "
+        "mean little; cut off the transient, remove the trend, or record for longer.",
+        voids_the_rest=True,
+    )
+
+
+def _seasons(evidence: Evidence) -> Check | None:
+    name = "Seasonality"
+    question = "Does its energy follow the cycle as the record's does?"
+    if "season_ratio" not in evidence.measures:
+        reason = "this store does not hold the energy by season, so fit the model again"
+        return _unchecked(name, question, reason) if evidence.has_cycle else None
+    ratio = evidence.measures["season_ratio"].values
+    if len(ratio) == 1:
+        return None
+    tolerance = np.maximum(evidence.measures["season_tolerance"].values, _SEASON_TOLERANCE)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = float((np.abs(np.log(ratio)) / np.log(tolerance)).max())
+    if excess <= 1 and tolerance.min() > _BLIND_SEASON_TOLERANCE:
+        return _unchecked(name, question, "the record is too short to know its energy by season")
+    figure = (
+        f"{ratio.min():.0%} to {ratio.max():.0%} of the record's share of the energy, over "
+        f"{len(ratio)} parts of the cycle"
+    )
+    cure = evidence.general_cure
+    if evidence.measures["season_ratio"].attrs.get("cycle") == "year":
+        cure += ", or fit one season at a time with `months=`"
+    complaint = f"The model misses how the energy changes with the season: it has {figure}; {cure}."
+    return _judged(name, question, figure, excess, complaint)
+
+
+_CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
+    _energy,
+    _spectrum,
+    _autocorrelation,
+    _novelty,
+    _recurrence,
+    _seasons,
+)

@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.network.visits import Visits, rank_rows, visit_starts
+from cnm_dask.dynamics.trajectories import Trajectories
 
 # Rules of thumb. Stricter ones would also blame good models of nearly periodic records.
 _MOSTLY_DETERMINISTIC = 0.8
@@ -25,7 +26,7 @@ _STRETCHES = 100
 @dataclass(frozen=True)
 class Replay:
     deterministic_share: float  # of the histories in use, those with a single successor
-    known_history_share: float  # of the second half's histories, those seen in the first half
+    known_history_share: float  # of the second half's, those seen in the first; NaN without any
     history_length: float  # the mean number of visits in the histories in use
 
     @property
@@ -35,20 +36,55 @@ class Replay:
         return deterministic and not self.known_history_share >= _MOSTLY_KNOWN
 
 
-def measure_replay(network: Network, labels: Sequence[np.ndarray]) -> Replay:
-    """`labels` are those that the network was built from, with an array for each trajectory."""
+def measure_replay(
+    network: Network, labels: Sequence[np.ndarray], record: Trajectories | None = None
+) -> Replay:
+    """`labels` are those that the network was built from, with an array for each trajectory.
+
+    `record` holds their snapshots. Without it, all trajectories begin at the same time and are
+    no copies of each other.
+    """
+    if record is None:
+        record = Trajectories.of_paths(list(labels), 1.0)
     chain = network._chain
-    width = network.order + 1
-    visits = [piece[visit_starts(piece)[:-1]] for piece in labels]
-    windows = [sliding_window_view(piece, width) for piece in visits if len(piece) >= width]
-    state = chain.record_state[rank_rows(np.concatenate(windows))[0]]
-    early = np.concatenate([np.arange(len(piece)) < len(piece) / 2 for piece in windows])
-    known = np.isin(state[~early], state[early])
+    windows, snapshots = _transitions(labels, network.order)
+    # The table's rows are the distinct windows in order, so a window's rank is its row.
+    rows, _ = rank_rows(windows)
+    # A near copy would make every history known, and its noise would look like a choice.
+    is_counted = ~record.is_copy[snapshots]
+    if is_counted.any():
+        rows = rows[is_counted]
+        snapshots = snapshots[is_counted]
+    states = chain.record_state[rows]
+
+    history_lengths = (chain.histories >= 0).sum(axis=1)[: chain.n_states]
+    recorded_successors = np.bincount(chain.record_state[np.unique(rows)], minlength=chain.n_states)
+    # A history that `min_count` has shortened also takes the successors of longer ones.
+    is_whole = history_lengths == network.order
+    successors = np.where(is_whole, recorded_successors, np.diff(chain.first_row))
+
+    is_early = record.chronology.first_half()[snapshots]
+    is_known = np.isin(states[~is_early], states[is_early])
     return Replay(
-        deterministic_share=float(np.mean(np.diff(chain.first_row)[np.unique(state)] == 1)),
-        known_history_share=float(known.mean()) if len(known) else 0.0,
-        history_length=float((chain.histories >= 0).sum(axis=1)[state].mean()),
+        deterministic_share=float(np.mean(successors[np.unique(states)] == 1)),
+        known_history_share=float(is_known.mean()) if is_early.any() and len(is_known) else np.nan,
+        history_length=float(history_lengths[states].mean()),
     )
+
+
+def _transitions(labels: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each history with its destination, and the snapshot that opens its middle visit."""
+    windows = []
+    snapshots = []
+    offset = 0
+    for piece in labels:
+        starts = visit_starts(piece)[:-1]  # the last visit is cut short, and not in the table
+        if len(starts) > order:
+            windows.append(sliding_window_view(piece[starts], order + 1))
+            middle_starts = starts[order // 2 + 1 :][: len(starts) - order]
+            snapshots.append(offset + middle_starts)
+        offset += len(piece)
+    return np.concatenate(windows), np.concatenate(snapshots)
 
 
 def copied_stretch(walks: Sequence[Visits], labels: Sequence[np.ndarray]) -> float:
