@@ -41,7 +41,8 @@ class Flight:
         return self.visits.cluster_at(times)
 
     def through(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-        if self.interpolation == "nearest":
+        # A short forecast in an older store may have a single visit.
+        if self.interpolation == "nearest" or len(self.visits.time) == 1:
             return values[self.cluster_at(times)]
         visits = self.near(times.min(), times.max()).visits
         knots = values[visits.cluster]

@@ -80,6 +80,8 @@ class Forecaster:
                 np.append(past_clusters, self._cluster[visit + 1]),
                 np.append(past_times, [present_time, next_time]),
             )
+            if opening.time[0] > 0:
+                opening = self._with_approach(opening, visit, spent)
             walks.append(walker.walk(opening, self._history_at(visit + 1), horizon, rng))
         return walks, matched_length
 
@@ -96,6 +98,20 @@ class Forecaster:
             matches = longer
             length += 1
         return matches, length
+
+    def _with_approach(self, opening: Visits, visit: int, spent: float) -> Visits:
+        """Add where the state comes from, if that was not observed and it has yet to arrive.
+
+        It comes as it did in the recorded `visit`, or waits at the centroid if that visit opened a
+        trajectory. Without this, the flight would be extrapolated back to time 0, or a short one
+        would end before its first centroid.
+        """
+        cluster = self._cluster[visit - 1]
+        time = -spent - self._residence[visit - 1] / 2
+        if cluster == NO_VISIT:
+            cluster = self._cluster[visit]
+            time = -spent
+        return Visits(np.append(cluster, opening.cluster), np.append(time, opening.time))
 
     def _history_at(self, visit: int) -> np.ndarray:
         """Up to L visits that end with this one, as far back as its trajectory goes."""
