@@ -23,6 +23,9 @@ _OFF_THE_LINE = 0.05
 _GAP_COST = 0.25
 # A target this close to the cases' convex hull, in units of their range, lies on it.
 _HULL_TOLERANCE = 1e-7
+# Offsets keep this many binary digits, about nine decimal ones. The rest is the rounding of the
+# parameters' units, which must not decide between cases that are equally near.
+_SIGNIFICANT_BITS = 30
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,17 @@ def lies_among(parameters: np.ndarray, target: np.ndarray) -> bool:
     return residual < _HULL_TOLERANCE
 
 
+def nearest_first(parameters: np.ndarray, target: np.ndarray) -> list[int]:
+    """The cases by their distance from the target. Equally near ones keep their order."""
+    distances = np.linalg.norm(_offsets(parameters, target), axis=1)
+    return np.argsort(distances, kind="stable").tolist()
+
+
 def nearest_pair(parameters: np.ndarray, target: np.ndarray) -> Pair:
     """Two near cases on either side of the target, as nearly in line with it as may be."""
     offsets = _offsets(parameters, target)
     distances = np.linalg.norm(offsets, axis=1)
-    ranked = np.argsort(distances, kind="stable").tolist()
+    ranked = nearest_first(parameters, target)
 
     def share_of(first: int, second: int) -> float:
         """The weight of the second case."""
@@ -107,7 +116,8 @@ def nearest_pair(parameters: np.ndarray, target: np.ndarray) -> Pair:
 def _offsets(parameters: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Each parameter counts in units of its range, or a Reynolds number would hide an angle."""
     spread = np.ptp(np.vstack([parameters, target]), axis=0)
-    return (parameters - target) / np.where(spread > 0, spread, 1)
+    mantissa, exponent = np.frexp((parameters - target) / np.where(spread > 0, spread, 1))
+    return np.ldexp(np.round(mantissa * 2**_SIGNIFICANT_BITS), exponent - _SIGNIFICANT_BITS)
 
 
 def shown(parameter: np.ndarray) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.dynamics import statistics as stats
-from cnm_dask.dynamics.control.cases import lies_among, nearest_pair
+from cnm_dask.dynamics.control.cases import lies_among, nearest_first, nearest_pair
 from cnm_dask.dynamics.control.propagation import Guide, Steering, propagated_record
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
@@ -23,7 +23,7 @@ _GRID: dict[str, list] = {
 
 def held_out_case(parameters: np.ndarray, target: np.ndarray) -> int:
     """Of the cases that lie between others, the nearest to the target."""
-    for case in np.argsort(np.linalg.norm(parameters - target, axis=1), kind="stable").tolist():
+    for case in nearest_first(parameters, target):
         if lies_among(np.delete(parameters, case, axis=0), parameters[case]):
             return case
     raise InputError(
