@@ -15,6 +15,7 @@ import numpy as np
 
 from cnm_dask.dynamics import statistics as stats
 from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -33,19 +34,22 @@ _UNLIKE = 0.3
 _KEPT_ENERGY = 0.9
 # Keeps the last snapshot of a trajectory whose length is a whole number of steps, up to rounding.
 _ROUNDING = 1e-6
+# A spline halves the energy of the fastest motion that a record can show. A coordinate that would
+# need more than this factor on its amplitude has not been smoothed, but missed by the new step.
+_MOST_GAIN = 2
 
 
 def mapped_record(
     cases: Sequence[Trajectories], weights: Sequence[float], step: float
 ) -> Trajectories:
     """The nearer case is used whole, and the other in proportion to its weight."""
-    means = [case.states.mean(axis=0) for case in cases]
+    means = [np.average(case.states, axis=0, weights=_durations(case)) for case in cases]
     whitened, factors = zip(*map(_whitened, cases, means), strict=True)
     # The rotation that turns the second factor as near to the first as it can get.
     left, _, right = np.linalg.svd(factors[0] @ factors[1].T)
     rotation = left @ right
-    aligned = [whitened[0], whitened[1] @ rotation.T]
     factor = weights[0] * factors[0] + weights[1] * rotation @ factors[1]
+    colourings = [factor, rotation.T @ factor]
     mean = np.average(means, axis=0, weights=weights)
     sizes = np.linalg.norm(factors, axis=(1, 2))
     _warn_of_lost_energy(float((factor**2).sum() / (sizes @ weights) ** 2))
@@ -59,23 +63,54 @@ def mapped_record(
     used = np.minimum(1, shares / shares.max() * durations[shares.argmax()] / durations)
     paths = []
     for number, case in enumerate(cases):
-        pieces = _resampled(times[number], case.split(aligned[number]), used[number], step)
-        paths += [mean + piece @ factor for piece in pieces]
+        if not used[number]:
+            continue
+        pieces = _resampled(times[number], case.split(whitened[number]), used[number], step)
+        paths += [mean + piece @ colourings[number] for piece in pieces]
+    if not paths:
+        raise InputError(
+            "At the predicted pace, no trajectory of the cases has three snapshots. Use longer "
+            "trajectories."
+        )
     return Trajectories.of_paths(paths, step)
 
 
 def _resampled(
-    times: list[np.ndarray], pieces: list[np.ndarray], share: float, step: float
+    times: list[np.ndarray], whitened: list[np.ndarray], share: float, step: float
 ) -> list[np.ndarray]:
-    """The first `share` of each trajectory at even steps, if that is three snapshots or more."""
+    """The first `share` of each trajectory at even steps, if that is three snapshots or more.
+
+    Between its knots a spline smooths noise. So each coordinate is scaled back to unit variance,
+    by a factor from the whole case, which the choice of a share then leaves as it is.
+    """
     from scipy.interpolate import CubicSpline
 
-    resampled = []
-    for piece_times, piece in zip(times, pieces, strict=True):
-        count = int(piece_times[-1] * share / step + _ROUNDING) + 1
+    def snapshots_in(duration: float) -> int:
+        return int(duration / step + _ROUNDING) + 1
+
+    pieces = []
+    sum_of_squares = np.zeros(whitened[0].shape[1])
+    n_snapshots = 0
+    for knot_times, knots in zip(times, whitened, strict=True):
+        if len(knots) < 2:
+            continue
+        spline = CubicSpline(knot_times, knots)
+        even_times = np.arange(snapshots_in(knot_times[-1])) * step
+        # In batches, because a slow case may have many more steps than are used of it.
+        for batch in np.array_split(even_times, 1 + len(even_times) // len(knots)):
+            sum_of_squares += (spline(batch) ** 2).sum(axis=0)
+        n_snapshots += len(even_times)
+        count = snapshots_in(share * knot_times[-1])
         if count > 2:
-            resampled.append(CubicSpline(piece_times, piece)(np.arange(count) * step))
-    return resampled
+            pieces.append(spline(even_times[:count]))
+    amplitude = np.sqrt(sum_of_squares / n_snapshots).clip(min=1 / _MOST_GAIN)
+    return [piece / amplitude for piece in pieces]
+
+
+def _durations(case: Trajectories) -> np.ndarray:
+    """The share of the case's time for which each snapshot stands."""
+    duration = case.chronology.duration
+    return duration / duration.sum()
 
 
 def _shares_and_stretches(
@@ -134,7 +169,7 @@ def pace_ratio(first: Trajectories, second: Trajectories) -> float:
 def _whitened(case: Trajectories, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Uncorrelated coordinates of unit variance, and the square factor that restores the states."""
     centred = case.states - mean
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
+    variances, axes = np.linalg.eigh((centred.T * _durations(case)) @ centred)
     sizes = np.sqrt(variances.clip(min=0))
     varies = sizes > _NULL * sizes.max()
     whitening = axes * varies / np.where(varies, sizes, 1)

@@ -3,10 +3,12 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 
 import cnm_dask as cnm
 from cnm_dask.dynamics.control.cases import nearest_pair
 from cnm_dask.dynamics.control.mapping import mapped_record
+from cnm_dask.dynamics.control.tuning import held_out_case
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.systems import lorenz
 from tests.helpers import invoke, save
@@ -159,3 +161,39 @@ def test_a_cut_pod_and_short_cases_are_reported_truly(caplog):
     assert "has a say in the prediction" in caplog.text
     assert np.isfinite(model.control_.neighbor_error).all()
     assert "100.0% of the energy" not in model._repr_html_()
+
+
+@pytest.mark.parametrize("weights", [(0.5, 0.5), (0.75, 0.25)])
+def test_noisy_cases_keep_the_interpolated_variance_of_each_mode(weights):
+    def case(persistence, spreads, seed):
+        noise = np.random.default_rng(seed).standard_normal((4000, 3))
+        columns = [lfilter([1], [1, -p], x) for p, x in zip(persistence, noise.T, strict=True)]
+        return np.transpose([x / x.std() for x in columns]) * spreads
+
+    spreads = np.array([[4, 2, 1], [8, 3, 1]])
+    states = mapped(
+        case([0.5, 0.1, 0], spreads[0], 0), case([0.6, 0.2, 0], spreads[1], 1), weights
+    ).states
+    np.testing.assert_allclose(states.var(axis=0), (weights @ spreads) ** 2, rtol=0.04)
+
+
+def test_a_case_with_uneven_steps_counts_by_time():
+    time = 0.01 * np.arange(12_566)
+    # The right half of the circle has five times as many snapshots as the left.
+    time = time[(np.cos(time) > 0) | (np.arange(len(time)) % 5 == 0)]
+    states = np.column_stack([np.cos(time), np.sin(time)])
+    uneven = Trajectories(states, time, np.zeros(len(time), int), np.diff(time).mean())
+    record = mapped_record([uneven, Trajectories.of_paths([3 * circle(1)], 0.05)], (0.5, 0.5), 0.05)
+    np.testing.assert_allclose(np.linalg.norm(record.states, axis=1), 2, rtol=0.03)
+
+
+@pytest.mark.parametrize("target", [(1.9, 2), (2, 2), (3, 0), (1, 1)])
+def test_no_choice_of_cases_depends_on_the_parameters_units(target):
+    grid = np.array([(0, 0), (4, 0), (0, 4), (4, 4), (2, 0), (1, 2), (3, 2), target], dtype=float)
+    pair = nearest_pair(grid[:-1], grid[-1])
+    held_out = held_out_case(grid[:-1], grid[-1])
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        converted = (grid + rng.uniform(-300, 300, 2)) * 10 ** rng.uniform(-6, 6, 2)
+        assert nearest_pair(converted[:-1], converted[-1]) == pair
+        assert held_out_case(converted[:-1], converted[-1]) == held_out
