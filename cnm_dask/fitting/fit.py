@@ -104,11 +104,6 @@ class Fit:
                 "One value cannot tell a rise from a fall. Add coordinates with "
                 "cnm_dask.derivative_coordinates or delay_coordinates."
             )
-        lacks_modes = (self.settings.rank or 0) > self.settings.n_modes and not self._needs_modes
-        if self.model and self.store and lacks_modes:
-            log.info(
-                "To forecast from this store later, it will need `n_modes=%d`.", self.model.rank
-            )
         plan = self.planned(present_resources())
         self.plan = replace(plan, held_by=None)  # for later uses of the source, which are lazy
         with ExitStack() as stack:
