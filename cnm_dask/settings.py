@@ -246,6 +246,11 @@ class ModelSettings(PodSettings):
         None, "Model", "SHARE", "For local dynamics: store modes that hold this share of the "
         "energy. Default: 0.99, or less if those would take more room than the source.",
         _require_share, float)
+    bounds: str = setting(
+        AUTO, "Model", "auto|none", "For local dynamics: keep a variable such as rain within the "
+        "bounds that the record shows.",
+        more="It then also keeps its mean and its share of values at a bound. With 'none' every "
+        "field is a plain sum of modes.")
 
     def _check(self) -> None:
         super()._check()

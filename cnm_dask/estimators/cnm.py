@@ -16,6 +16,7 @@ from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.estimators.pod import POD, NotFittedError
 from cnm_dask.fitting.fit import held_in_memory
 from cnm_dask.inference import projecting, regimes
+from cnm_dask.inference.bounded_events import with_bounded_event
 from cnm_dask.inference.composite import Compositing
 from cnm_dask.inference.forecast import ForecastRequest, forecast_ensemble
 from cnm_dask.inference.hindcasts import score_forecasts
@@ -192,7 +193,8 @@ class CNM(ModelSettings, POD):
 
         A network's fields are built from its visits and the centroid fields, so they do not follow
         changes that you make to the coefficients. Those of local dynamics do, as they are the mean
-        plus the coefficients times the stored modes.
+        plus the coefficients times the stored modes. A variable that the record shows to be
+        bounded, such as rain, is then mapped into its range, unless `bounds='none'`.
 
         Parameters
         ----------
@@ -302,7 +304,7 @@ class CNM(ModelSettings, POD):
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
         projection = self._projected(recent, storage_options=storage_options, **times)
-        return forecast_ensemble(run, projection, request)
+        return with_bounded_event(run, forecast_ensemble(run, projection, request))
 
     @documented
     def skill(

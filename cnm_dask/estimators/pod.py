@@ -19,8 +19,7 @@ from cnm_dask.fitting.fit import Fit
 from cnm_dask.inference import basis, projecting, reconstruction
 from cnm_dask.runtime.paths import Location, PathLike, locate
 from cnm_dask.settings import PodSettings, recorded
-from cnm_dask.store.cycles import with_cycle
-from cnm_dask.store.exporting import export
+from cnm_dask.store.exporting import export, whole_values
 from cnm_dask.store.output import require_apart, workspace
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import (
@@ -308,7 +307,7 @@ class POD(PodSettings):
         >>> pod.add_cycle(pod.inverse_transform(pod.coefficients_))["data"].values[:2].round(9)
         array([1., 5.])
         """
-        return with_cycle(self._fitted, fields)
+        return whole_values(self._fitted, fields)
 
     @documented
     def select(

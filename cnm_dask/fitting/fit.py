@@ -19,6 +19,7 @@ from cnm_dask.data.timeline import Timeline
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
+from cnm_dask.fitting.bounds import add_bounds
 from cnm_dask.fitting.component import LEADING_MODE, parse_component
 from cnm_dask.fitting.dominance import warn_of_dominance
 from cnm_dask.fitting.mode_count import modes_to_resolve
@@ -199,6 +200,8 @@ class Fit:
         labels = np.asarray(run.clusters.get("label"), float)
         model_id = xxhash.xxh3_64_hexdigest(identity + labels.tobytes())
         run.attrs = {"settings": stored, "source": source, "model_id": model_id}
+        if self.model and self._needs_modes:
+            add_bounds(run, blocks, recipe, is_wanted=self.model.bounds == AUTO)
         if self.model:
             run.simulations["default"] = run.simulator.simulate(seed=self.model.random_state)
         return run

@@ -52,6 +52,12 @@ class Recipe:
             return cls(dense, n_modes, mixing=amounts)
         return cls(amounts @ dense, n_modes)
 
+    @property
+    def mean_and_modes(self) -> np.ndarray:
+        """The matrix (field, snapshot) that gives the mean and the modes."""
+        count = 1 + self.n_modes
+        return self.dense[:count] if self.mixing is None else self.mixing[:count] @ self.dense
+
     def __len__(self) -> int:
         rows = len(self.dense if self.mixing is None else self.mixing)
         return rows + (0 if self.labels is None else int(self.labels.max()) + 1)

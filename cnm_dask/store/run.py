@@ -13,7 +13,9 @@ from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.simulation import Simulator
 from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.store.bounded import within_bounds
 from cnm_dask.validation.measures import completed
+from cnm_dask.validation.ranges import range_checks
 from cnm_dask.validation.verdict import Check, checks
 
 
@@ -135,9 +137,10 @@ class Run:
     def checks(self) -> list[Check]:
         energy, total = self.pod["energy"].values, float(self.pod["total_energy"])
         shares = energy.sum() / total, energy[: self.stored_modes].sum() / total
-        return checks(
+        of_states = checks(
             self.measures, self.dynamics_type.is_continuous, self.network.sizes["lag"], *shares
         )
+        return of_states + range_checks(self.validation, is_mapped=bool(self.bounds))
 
     @property
     def basis(self) -> tuple[xr.Dataset, xr.Dataset | None]:
@@ -147,7 +150,9 @@ class Run:
         return self.centroids, None
 
     def fields_of(self, simulation: xr.Dataset) -> xr.Dataset:
-        return self.simulator.fields(simulation, *self.basis)
+        """Lazy fields (member, time, ...), within the bounds of any variable that has some."""
+        fields = self.simulator.fields(simulation, *self.basis)
+        return within_bounds(fields, self.bounds, self.cycle, self.clock) if self.bounds else fields
 
     def direct_transitions(self) -> xr.Dataset:
         """The probability Q and the mean time T from cluster to cluster, over all histories."""
