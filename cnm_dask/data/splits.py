@@ -64,6 +64,22 @@ class Chronology:
             return cls(duration, moment, moment)
         return cls(duration, moment, _one_after_another(duration, pieces, originals))
 
+    @classmethod
+    def in_a_row(cls, count: int) -> Self:
+        """Of so many evenly spaced snapshots, each at a time of its own."""
+        moment = np.arange(float(count))
+        return cls(np.ones(count), moment, moment)
+
+    def select(self, pieces: list[np.ndarray]) -> Self:
+        """Of some runs of consecutive rows, one after the other. The time between them closes."""
+        rows = np.concatenate(pieces)
+        renumbered = np.split(np.arange(len(rows)), np.cumsum([len(run) for run in pieces])[:-1])
+        duration = self.duration[rows]
+        moment = _without_gaps(self.moment[rows], duration, renumbered)
+        return type(self)(
+            duration, moment, _without_gaps(self.position[rows], duration, renumbered)
+        )
+
     @property
     def span(self) -> float:
         """The length of the record as evidence: what alike members share counts once."""

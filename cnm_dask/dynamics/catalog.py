@@ -5,17 +5,21 @@ leading `rank` modes at a row and at the rows just before it, `memory` rows in a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from cnm_dask.data.splits import Chronology
 from cnm_dask.dynamics.trajectories import Trajectories
 
 # The time to fit grows in proportion to the catalog, so a longer record is sampled.
 MOST_SNAPSHOTS = 200_000
 # Enough stretches to visit every epoch of such a record, each still 12,500 steps long.
 _STRETCHES = 16
+# Eight blocks of four steps are the least that cross-validation can use. Alike members that cover
+# less time than this can only be held out whole.
+LEAST_SPAN = 32
 # Histories are gathered 16 MB at a time: little memory, yet enough for BLAS to run at full speed.
 _BATCH_VALUES = 2_000_000
 
@@ -27,33 +31,37 @@ class Catalog:
     states: np.ndarray  # (snapshot, mode)
     steps_before: np.ndarray  # how many snapshots of its piece precede each one
     steps_after: np.ndarray  # and how many follow it
+    elapsed: np.ndarray  # the time of each on the record's clock
+    chronology: Chronology
 
     @classmethod
     def of(cls, pieces: Sequence[np.ndarray]) -> "Catalog":
-        """From arrays (time, mode)."""
-        counters = [np.arange(len(piece)) for piece in pieces]
-        return cls(
-            states=np.ascontiguousarray(np.concatenate(pieces)),
-            steps_before=np.concatenate(counters),
-            steps_after=np.concatenate([counter[::-1] for counter in counters]),
-        )
+        """From unrelated arrays (time, mode), such as simulated paths."""
+        before, after = _steps_around([len(piece) for piece in pieces])
+        states = np.ascontiguousarray(np.concatenate(pieces))
+        return cls(states, before, after, before, Chronology.in_a_row(len(states)))
 
     @classmethod
     def of_record(cls, record: Trajectories, modes: int, most: int = MOST_SNAPSHOTS) -> "Catalog":
         """The leading modes. A record of over `most` snapshots gives stretches from all over it."""
-        pieces = record.evenly(record.states[:, :modes])
-        total = sum(map(len, pieces))
+        record = replace(record, states=record.states[:, :modes]).resampled()
+        total = len(record.states)
+        chronology = record.chronology
+        if chronology.span < LEAST_SPAN:
+            chronology = Chronology.in_a_row(total)
+        before, after = _steps_around(record.lengths)
+        whole = cls(record.states, before, after, record.elapsed, chronology)
+        pieces = record.split(np.arange(total))
         if total <= most:
-            return cls.of(pieces)
-        stretch_starts = np.arange(_STRETCHES) * total // _STRETCHES
-        stretch_length = most // _STRETCHES
-        stretches = []
-        piece_start = 0
-        for piece in pieces:
-            for start in stretch_starts - piece_start:
-                stretches.append(piece[max(0, start) : max(0, start + stretch_length)])
-            piece_start += len(piece)
-        return cls.of([stretch for stretch in stretches if len(stretch)])
+            return whole._select(pieces)
+        starts = np.arange(_STRETCHES) * total // _STRETCHES
+        length = most // _STRETCHES
+        stretches = [
+            rows[max(0, start) : max(0, start + length)]
+            for rows in pieces
+            for start in starts - rows[0]
+        ]
+        return whole._select([rows for rows in stretches if len(rows)])
 
     @cached_property
     def pieces(self) -> list[np.ndarray]:
@@ -90,14 +98,26 @@ class Catalog:
 
     def leading(self, rank: int) -> "Catalog":
         """With only the first `rank` modes."""
-        states = np.ascontiguousarray(self.states[:, :rank])
-        return Catalog(states, self.steps_before, self.steps_after)
+        return replace(self, states=np.ascontiguousarray(self.states[:, :rank]))
 
     def where(self, mask: np.ndarray) -> "Catalog":
         """The snapshots in a mask. A piece ends wherever some are left out."""
         cuts = np.flatnonzero((self.steps_before[1:] == 0) | (mask[1:] != mask[:-1])) + 1
-        parts = zip(np.split(self.states, cuts), mask[np.append(0, cuts)], strict=True)
-        return Catalog.of([piece for piece, is_kept in parts if is_kept])
+        pieces = np.split(np.arange(len(mask)), cuts)
+        return self._select([rows for rows in pieces if mask[rows[0]]])
+
+    def _select(self, pieces: list[np.ndarray]) -> "Catalog":
+        """With a piece for each run of consecutive rows."""
+        rows = np.concatenate(pieces)
+        before, after = _steps_around([len(piece) for piece in pieces])
+        states = np.ascontiguousarray(self.states[rows])
+        return Catalog(states, before, after, self.elapsed[rows], self.chronology.select(pieces))
+
+
+def _steps_around(lengths: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """For pieces of these lengths, the snapshots before and after each one in its piece."""
+    counters = [np.arange(length) for length in lengths]
+    return np.concatenate(counters), np.concatenate([counter[::-1] for counter in counters])
 
 
 def batches(rows: np.ndarray, values_per_row: int) -> list[np.ndarray]:

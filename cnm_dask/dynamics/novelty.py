@@ -3,8 +3,8 @@
     novelty = d(simulated stretches) / d(unseen stretches)
 
 where d is the median distance from the nearest recorded stretch. So 1 means as new as new data,
-and 0 a copy. A recorded stretch stands in for an unseen one, once those that overlap it are left
-out of the search.
+and 0 a copy. A recorded stretch stands in for an unseen one, once those that overlap it in time are
+left out of the search, also in other members.
 """
 
 from collections.abc import Sequence
@@ -44,10 +44,10 @@ class Novelty:
         self._span = (self._states - 1) * self._stride + 1
 
     def __call__(self, paths: Sequence[np.ndarray]) -> float:
-        """Of simulated paths, each (time, mode). NaN if all are shorter than a stretch."""
+        """Of simulated paths, each (time, mode). NaN if they or the record are too short."""
         simulated = Catalog.of([path[:, : self._modes] for path in paths])
         rows = thinned(simulated.rows(self._span, 0), _SAMPLED_STRETCHES)
-        if not len(rows):
+        if not len(rows) or not 0 < self._unseen_distance < np.inf:
             return np.nan
         return self._median_distance(self._stretches(simulated, rows)) / self._unseen_distance
 
@@ -72,7 +72,9 @@ class Novelty:
             scores = (-2 * stretches) @ recorded.T
             scores += np.einsum("ij,ij->i", recorded, recorded)
             if recorded_at is not None:
-                scores[np.abs(rows - recorded_at[:, None]) < self._span] = np.inf
+                position = self._catalog.chronology.position
+                steps_apart = np.abs(position[rows] - position[recorded_at, None])
+                scores[steps_apart < self._span - 0.5] = np.inf
             least = np.minimum(least, scores.min(axis=1))
         squared_sizes = (stretches**2).sum(axis=1)
         squared_distance = np.median(least + squared_sizes).clip(min=0)

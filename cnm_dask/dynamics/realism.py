@@ -53,14 +53,16 @@ class Climatology:
 
     def __init__(self, catalog: Catalog, horizon: int) -> None:
         catalog = catalog.leading(JUDGED_MODES)
-        self.length = len(catalog.states)
+        self._catalog = catalog
+        self.length = round(catalog.chronology.span)  # what alike members share counts once
         self._pieces = catalog.pieces
         self._novelty = Novelty(catalog, horizon)
         _, self._lags = stats.time_scales(catalog.pieces)
         self._segment = min(max(map(len, self._pieces)), 2 * self._lags)
 
         energies = _energies(catalog.states)
-        means = [part.mean() for part in np.array_split(energies, _ENERGY_PARTS)]
+        parts = catalog.chronology.parts(_ENERGY_PARTS)
+        means = [energies[parts == part].mean() for part in np.unique(parts)]
         part_length = self.length / _ENERGY_PARTS
         self._energy_scatter = np.std(means, ddof=1) / np.mean(means) * np.sqrt(part_length)
         self._median_energy, self._extreme_energy = np.quantile(energies, [0.5, 1 - _EXTREME_SHARE])
@@ -139,8 +141,11 @@ class Climatology:
     @cached_property
     def _correlation_error(self) -> float:
         """By which a perfect model's autocorrelation would differ from the record's."""
+        is_early = self._catalog.chronology.parts(2) == 0
+        early = self._catalog.where(is_early).pieces
+        late = self._catalog.where(~is_early).pieces
         # Series of twice the length differ by 1 / sqrt(2) of what the record's halves do.
-        return 0.7 * stats.halves_error(self._pieces, self._lags)
+        return 0.7 * stats.halves_gap(early, late, self._lags)
 
 
 def _energies(states: np.ndarray) -> np.ndarray:

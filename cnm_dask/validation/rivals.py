@@ -78,7 +78,7 @@ class Analog:
 
     def _tuned(self) -> tuple[int, int]:
         """The compared states and the count that forecast the record's last quarter best."""
-        is_early = np.arange(len(self._catalog.states)) < 0.75 * len(self._catalog.states)
+        is_early = self._catalog.chronology.parts(4) < 3
         known = self._catalog.where(is_early)
         held_out = self._catalog.where(~is_early)
         errors = {_UNTUNED: np.inf}

@@ -34,8 +34,7 @@ class Folds:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog.leading(MOST_RANK)
         self.horizon = forecast_horizon(catalog)
-        total = len(catalog.states)
-        self.of_row = np.arange(total) * 2 * FOLDS // total % FOLDS
+        self.of_row = catalog.chronology.folds(FOLDS)
         wanted_past = max(_PAST_HORIZONS * self.horizon, _PAST_STEPS)
         self.longest_past = max(1, min(wanted_past, catalog.median_length // _PASTS_PER_TRAJECTORY))
 
@@ -58,7 +57,7 @@ def forecast_horizon(catalog: Catalog) -> int:
         wanted = _HORIZON_DECAY_TIMES * lags / _DECAY_TIMES_IN_LAGS
     room = min(
         catalog.median_length // _HORIZONS_PER_TRAJECTORY,
-        len(catalog.states) // _HORIZONS_PER_RECORD,
+        round(catalog.chronology.span) // _HORIZONS_PER_RECORD,
     )
     return int(max(1, min(np.clip(wanted, _SHORTEST_HORIZON, _LONGEST_HORIZON), room)))
 

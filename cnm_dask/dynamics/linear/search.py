@@ -49,7 +49,8 @@ _ORIGINS_PER_FOLD = 150
 
 def best_linear_design(folds: Folds) -> LinearDesign:
     """A descent over rank and memory, in which each pair is scored at its own best ridge."""
-    snapshots, modes = folds.catalog.states.shape
+    snapshots = round(folds.catalog.chronology.span)
+    modes = folds.catalog.states.shape[1]
     ranks = sorted({min(rank, modes) for rank in _RANKS})
     memories = [memory for memory in MEMORIES if memory <= folds.longest_past]
     longest_history = min(_LONGEST_HISTORY, max(_RANKS[0], snapshots // _SNAPSHOTS_PER_VALUE))

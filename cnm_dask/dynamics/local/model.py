@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.dynamics.catalog import Catalog
+from cnm_dask.dynamics.catalog import LEAST_SPAN, Catalog
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.linear.folds import forecast_horizon
 from cnm_dask.dynamics.linear.pasts import PastCompleter
@@ -56,6 +56,12 @@ class LocalDynamics:
                 "The record's steps are uneven. Local dynamics learn from it resampled linearly "
                 "at its mean step, %.4g.",
                 record.step,
+            )
+        if (span := record.chronology.span) < LEAST_SPAN:
+            log.warning(
+                "The members are alike and cover only %.0f steps, too few to hold out by time. "
+                "Local dynamics hold out whole members, which may flatter them.",
+                span,
             )
         catalog = Catalog.of_record(record, training.settings["n_modes"])
         seed = int(np.random.SeedSequence(training.settings["random_state"]).generate_state(1)[0])

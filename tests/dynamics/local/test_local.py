@@ -16,6 +16,7 @@ from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.fitter import Fitter
 from cnm_dask.dynamics.local.search import best_model
+from cnm_dask.dynamics.novelty import Novelty
 from cnm_dask.dynamics.trajectories import Trajectories
 from tests.helpers import invoke, save, svd_energies, table, waves, write_vtk_series
 
@@ -218,3 +219,29 @@ def test_the_commands_with_a_mesh_and_with_control(tmp_path, monkeypatch):
     fields = xr.open_dataset("c.zarr", engine="cnm_dask")
     expected = xr.open_zarr("2.zarr").u.var("time").sum()
     assert float(fields.u.var("time").sum()) == pytest.approx(float(expected), rel=0.15)
+
+
+def test_alike_members_do_not_pass_for_unseen_data():
+    weather = spiral(2300)
+    rng = np.random.default_rng(1)
+    members = [weather[:800] + 0.05 * rng.standard_normal((800, 2)) for _ in range(4)]
+    model = cnm.CNM(4, dynamics="local").fit(members)
+    skill = model.skill(weather[800:], 3, forecasts=200).isel(lead=3).sel(predictor="model")
+    assert float(skill.error) == pytest.approx(np.sqrt(1 - 0.81**3), rel=0.12)
+    assert float(skill.spread_over_error) == pytest.approx(1, abs=0.15)
+    assert 0.8 < model.validation_.novelty < 1.25
+
+
+def test_novelty_tells_a_copy_from_new_data_also_among_copied_members():
+    record = spiral(1000) - 5
+    for copies in (1, 3):
+        novelty = Novelty(Catalog.of_record(Trajectories.of_paths([record] * copies, 1.0), 2), 8)
+        assert novelty([record[200:700]]) < 0.05
+        assert novelty([spiral(1000, 1) - 5]) == pytest.approx(1, abs=0.15)
+        assert np.isnan(novelty([record[:3]]))
+
+
+def test_alike_members_too_short_to_hold_out_by_time_are_warned_of(caplog):
+    noise = np.random.default_rng(0).standard_normal((20, 4, 2))
+    cnm.CNM(2, dynamics="local").fit(list(spiral(4) + 0.1 * noise))
+    assert "hold out whole members" in caplog.text
