@@ -11,8 +11,10 @@ docs/dynamics.md explains it. The modules, from the bottom up:
     embedding        the features by which moments are compared
     neighbourhoods   the clusters k of those features
     corrections      their matrices B_k; A itself comes from `dynamics.linear`
+    seasons          how variance and persistence follow a cycle; `periodic` fits those curves
     state, stepping  members under way, and the equation above, compiled
-    fitted, fitter   one model with all of these, and how it is fitted
+    transitions      all of these together, as `fitter` fits them
+    fitted           a model: transitions and their gain, which can run
     calibration      the gain g
     grid, trials     the designs to try, and their forecast errors
     search           the choice of a design

@@ -9,8 +9,9 @@ from cnm_dask.dynamics.linear.regression import NormalEquations
 from cnm_dask.dynamics.local.corrections import Residuals, cluster_slopes, leading_directions
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.embedding import DelayEmbedding
-from cnm_dask.dynamics.local.fitted import LocalModel, Transitions
+from cnm_dask.dynamics.local.fitted import LocalModel
 from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods
+from cnm_dask.dynamics.local.transitions import Transitions
 
 # The search tries one value above and one below the present one, and each kept part is about as
 # large as the catalog.

@@ -15,9 +15,11 @@ from cnm_dask.dynamics.linear.pasts import PastCompleter
 from cnm_dask.dynamics.local.fitted import LocalModel
 from cnm_dask.dynamics.local.paths import LocalPath, PathMaker
 from cnm_dask.dynamics.local.search import best_model
+from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.local.starts import LabelledCatalog
 from cnm_dask.dynamics.local.state import LocalState
-from cnm_dask.dynamics.local.storage import model_as_dataset, model_from_dataset
+from cnm_dask.dynamics.local.storage import model_as_dataset, model_from_dataset, stored_catalog
+from cnm_dask.dynamics.monthly_stamps import months_per_step
 from cnm_dask.dynamics.novelty import COMPARED_MODES, LEAST_NOVELTY, Novelty
 from cnm_dask.dynamics.trajectories import latest_states
 from cnm_dask.errors import InputError
@@ -28,6 +30,8 @@ log = logging.getLogger(__name__)
 
 # A checkpoint holds its past in float64, and at most as much again for the regression.
 _CHECKPOINT_BYTES_PER_VALUE = 16
+# February is 7 % shorter than the mean month.
+_MONTH_SLACK = 0.08
 
 
 class LocalDynamics:
@@ -37,14 +41,16 @@ class LocalDynamics:
     is_continuous: ClassVar[bool] = True
     walks_the_table: ClassVar[bool] = False
 
-    def __init__(self, training: Training, model: LocalModel) -> None:
+    def __init__(self, training: Training, catalog: Catalog, model: LocalModel) -> None:
+        """`catalog` is the record as it is. The model's own may be standardised by season."""
         self.training = training
         self.model = model
+        self._catalog = catalog
         self._modes = len(model.gain)
         self._step = training.pod.attrs["time_step"]
         centroids = training.centroids[:, : self._modes]
         self._maker = PathMaker(model, self._step, centroids, training.settings["interpolation"])
-        self._labelled = LabelledCatalog(model.catalog, centroids)
+        self._labelled = LabelledCatalog(catalog, centroids)
         rows = model.transitions.rows
         self._completer = PastCompleter(model.catalog, model.design, model.design.past, rows)
 
@@ -67,20 +73,24 @@ class LocalDynamics:
         seed = int(np.random.SeedSequence(training.settings["random_state"]).generate_state(1)[0])
         progress = partial(report_progress, "Local dynamics")
         progress(0.0)
-        dynamics = cls(training, best_model(catalog, seed, progress))
+        dynamics = cls(
+            training, catalog, best_model(catalog, seed, progress, _seasons(training, catalog))
+        )
         progress(1.0)
         log.info("Chose %s", dynamics.describe())
         return dynamics
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, training: Training) -> Self:
-        return cls(training, model_from_dataset(stored, training.pod))
+        catalog = stored_catalog(stored, training.pod)
+        return cls(training, catalog, model_from_dataset(stored, catalog))
 
     def to_dataset(self) -> xr.Dataset:
         return model_as_dataset(self.model)
 
     def describe(self) -> str:
-        return self.model.design.describe()
+        text = self.model.design.describe()
+        return f"{text}, {self.model.seasons.describe()}" if self.model.seasons else text
 
     @cached_property
     def points(self) -> Any:
@@ -89,7 +99,7 @@ class LocalDynamics:
         return eye_array(self._modes, format="csc")
 
     def start(self, observed: Observed, members: int, seed: np.random.SeedSequence) -> LocalState:
-        return self._state_after(self._recent_states(observed), seed.spawn(members))
+        return self._state_after(self._recent_states(observed), seed.spawn(members), observed.time)
 
     def advance(self, state: LocalState, steps: int) -> LocalState:
         _, state = self.model.run(state, steps)
@@ -105,13 +115,13 @@ class LocalDynamics:
     ) -> LocalPath:
         stream = np.random.SeedSequence(seed, spawn_key=(member,))
         if start is None:
-            pieces = self.model.catalog.pieces
+            pieces = self._catalog.pieces
             known = pieces[member % len(pieces)][:1]
         elif start.products is None:
             known = self._labelled.ending_in(start.labels, stream.spawn(1)[0])
         else:
             known = start.products
-        return self._maker.path(self._state_after(known, [stream]), duration)
+        return self._maker.path(self._state_after(known, [stream], time), duration)
 
     def go_on(
         self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
@@ -153,7 +163,7 @@ class LocalDynamics:
         return weights.reindex(mode=np.arange(self._modes), fill_value=0.0)
 
     def own_measures(self, paths: Sequence[LocalPath]) -> dict[str, Any]:
-        catalog = self.model.catalog
+        catalog = self._catalog
         compared_modes = self.points[:, :COMPARED_MODES]
         simulated = []
         for path in paths:
@@ -169,7 +179,28 @@ class LocalDynamics:
             observed.products, observed.elapsed, self._step, self.model.design.past
         )
 
-    def _state_after(self, known: np.ndarray, seeds: list[np.random.SeedSequence]) -> LocalState:
-        """A member for each seed. `known` holds states at the model's step, oldest first."""
+    def _state_after(
+        self, known: np.ndarray, seeds: list[np.random.SeedSequence], time: float | None
+    ) -> LocalState:
+        """A member for each seed. `known` holds states at the model's step, which end at `time`."""
+        if time is None:
+            time = float(self._catalog.elapsed[0])
+        known = known[-self.model.design.past :]
+        if seasons := self.model.seasons:
+            phases = seasons.phase_after(seasons.phase_at(time), np.arange(1 - len(known), 1))
+            known = known / seasons.amplitude_at(phases)
         random_keys, draws = np.array([seed.generate_state(2, np.uint64) for seed in seeds]).T
-        return self.model.start(self._completer.complete(known, draws), random_keys)
+        return self.model.start(self._completer.complete(known, draws), random_keys, time)
+
+
+def _seasons(training: Training, catalog: Catalog) -> Seasons | None:
+    """The seasonal amplitudes, if a cycle was removed."""
+    if not training.cycle_period:
+        return None
+    pod = training.pod
+    steps_per_cycle = training.cycle_period / pod.attrs["time_step"]
+    # A step of a monthly record is a calendar month, though its mean is 31 days in winters alone.
+    is_monthly = months_per_step(pod["time"].values, pod["trajectory"].values)
+    if is_monthly and abs(round(steps_per_cycle) / steps_per_cycle - 1) < _MONTH_SLACK:
+        steps_per_cycle = float(round(steps_per_cycle))
+    return Seasons.of_variance(catalog, training.cycle_period, steps_per_cycle)

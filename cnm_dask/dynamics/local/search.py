@@ -22,6 +22,7 @@ from cnm_dask.dynamics.local.embedding import CONTEXT_SHIFTS
 from cnm_dask.dynamics.local.fitted import LocalModel
 from cnm_dask.dynamics.local.fitter import Fitter
 from cnm_dask.dynamics.local.grid import grid_for, starting_designs
+from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.local.trials import Trials
 from cnm_dask.dynamics.realism import JUDGED_MODES, Climatology
 from cnm_dask.runtime.schedulers import side_by_side
@@ -69,8 +70,15 @@ _WORK_PER_COMPARISON = 8
 _COMPARISONS_PER_CANDIDATE = 4  # with its slide along the record, but without a context
 
 
-def best_model(catalog: Catalog, seed: int, progress: Callable[[float], None]) -> LocalModel:
-    """The chosen design, fitted to the whole catalog and calibrated."""
+def best_model(
+    catalog: Catalog, seed: int, progress: Callable[[float], None], seasons: Seasons | None = None
+) -> LocalModel:
+    """The chosen design, fitted to the whole catalog and calibrated.
+
+    `seasons` has the amplitudes of a record with a cycle. The rest of them joins after the choice.
+    """
+    if seasons:
+        catalog = seasons.standardised(catalog)
     folds = Folds(catalog)
     finalists = _DesignSearch(folds, seed, progress).finalists()
     # Modes beyond the regression behave alike in every design, so the choice does without them.
@@ -83,7 +91,10 @@ def best_model(catalog: Catalog, seed: int, progress: Callable[[float], None]) -
     longest = _run_length(climatology.length, design, _MOST_EFFORT, modes)
     wanted = (climatology.energy_error(1) / _FINAL_ENERGY_ERROR) ** 2
     steps = int(np.clip(wanted, shortest, longest))
-    return calibrated(Fitter(catalog, seed).fit(design), steps, _FINAL_ROUNDS, seed)
+    model = Fitter(catalog, seed).fit(design)
+    if seasons:
+        model = LocalModel(model.transitions.with_seasons(seasons), model.gain)
+    return calibrated(model, steps, _FINAL_ROUNDS, seed)
 
 
 class _DesignSearch:

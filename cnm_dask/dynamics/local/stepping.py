@@ -14,6 +14,13 @@ import numpy as np
 _KEY_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 # A step that would pass a bound goes this share of the way to it, so paths do not stick to it.
 _TOWARDS_BOUND = 0.8
+# With seasons, analogs come from this share of the cycle on either side: two weeks of a year, or
+# the same month of a monthly record.
+_SEASON_REACH = 0.04
+# The reach doubles until it holds so many of the pool's snapshots, and this share of them. Fewer
+# would repeat themselves, as they would in the summer of a record of winters.
+_LEAST_IN_SEASON = 16
+_LEAST_SHARE_IN_SEASON = 0.05
 
 
 class AnalogSearch(NamedTuple):
@@ -24,6 +31,7 @@ class AnalogSearch(NamedTuple):
     centres: np.ndarray  # (feature, cluster)
     pool_rows: np.ndarray  # the pools, one after the other
     pool_starts: np.ndarray  # where each pool begins in them, and where the last one ends
+    pool_phases: np.ndarray  # of those rows, ascending in each pool; empty without seasons
     features: np.ndarray  # (snapshot, feature)
     smoothed: np.ndarray  # these two come from `context_of`
     context_shifts: np.ndarray
@@ -43,6 +51,8 @@ class StepTables(NamedTuple):
     added_noise: np.ndarray  # (snapshot, leading mode): (g - 1) e(j)
     persistence: np.ndarray  # these two are used for the modes beyond the regression
     gain: np.ndarray
+    seasonal_persistence: np.ndarray  # d, as (bin of phase, mode); empty without seasons
+    phase: np.ndarray  # of each snapshot; empty without seasons
     low: np.ndarray  # the bounds of each mode
     high: np.ndarray
 
@@ -63,6 +73,7 @@ def fill_paths(
     tables: StepTables,
     paths: np.ndarray,
     known_steps: int,
+    phases: np.ndarray,
     histories: np.ndarray,
     analogs: np.ndarray,
     random_keys: np.ndarray,
@@ -70,11 +81,14 @@ def fill_paths(
 ) -> None:
     """Fill `paths` (member, time, mode) after its first `known_steps`, which are the past.
 
+    `phases` is (member, time) too, or empty without seasons.
     The other arrays are those of a `LocalState`, and are updated so that a later call can go on.
     """
     states = tables.states
     cluster = tables.cluster
     rank = tables.added_noise.shape[1]
+    has_seasons = len(tables.phase) > 0
+    seasonal = np.zeros(states.shape[1])
     offset = np.empty(histories.shape[1])
     change = np.empty(len(tables.matrix))
     features = np.empty(len(search.centres), np.float32)
@@ -94,8 +108,14 @@ def fill_paths(
                 if must_draw or is_retry:
                     _embed(search.projection, search.block, path, now, features)
                     nearest = _nearest_centre(search.centres, features, distances)
-                    first = search.pool_starts[nearest]
-                    pool = search.pool_rows[first : search.pool_starts[nearest + 1]]
+                    start = search.pool_starts[nearest]
+                    stop = search.pool_starts[nearest + 1]
+                    first = 0
+                    count = stop - start
+                    if has_seasons:
+                        pool_phases = search.pool_phases[start:stop]
+                        first, count = _in_season(pool_phases, phases[member, now])
+                    pool = (search.pool_rows[start:stop], first, count)
                     query = (
                         search.features,
                         features,
@@ -117,6 +137,15 @@ def fill_paths(
             _carry_offset(tables.matrix, tables.slopes, cluster[analog], offset, carried, change)
             for mode in range(rank):
                 change[mode] += tables.added_noise[analog, mode]
+            if has_seasons:
+                bins = len(tables.seasonal_persistence)
+                present = tables.seasonal_persistence[round(phases[member, now] * bins) % bins]
+                borrowed = tables.seasonal_persistence[round(tables.phase[analog] * bins) % bins]
+                for mode in range(len(seasonal)):
+                    seasonal[mode] = present[mode] * path[now, mode]
+                    seasonal[mode] -= borrowed[mode] * states[analog, mode]
+                for mode in range(rank):
+                    change[mode] += seasonal[mode]
 
             recorded = states[analog + 1]
             share = _share_within_bounds(recorded, change, rank, tables.low, tables.high)
@@ -130,6 +159,8 @@ def fill_paths(
                 persistence = tables.persistence[mode]
                 residual = recorded[mode] - persistence * states[analog, mode]
                 value = persistence * path[now, mode] + tables.gain[mode] * residual
+                if has_seasons:
+                    value += seasonal[mode]
                 path[now + 1, mode] = min(max(value, tables.low[mode]), tables.high[mode])
             analog += 1
         analogs[member] = analog
@@ -241,13 +272,37 @@ def _nearest_centre(centres: np.ndarray, features: np.ndarray, distances: np.nda
 
 
 @_compiled
-def _best_of_draws(query: Any, pool: np.ndarray, count: int, key: Any) -> tuple[int, Any]:
-    """The most similar of `count` snapshots drawn from a pool, and the key for the next draw."""
-    best = pool[0]
+def _in_season(pool_phases: np.ndarray, phase: float) -> tuple[int, int]:
+    """The place of a pool's first snapshot near this phase, and how many there are, cyclically."""
+    size = len(pool_phases)
+    enough = max(_LEAST_IN_SEASON, _LEAST_SHARE_IN_SEASON * size)
+    reach = _SEASON_REACH
+    while reach < 0.5:
+        earliest = (phase - reach) % 1
+        latest = (phase + reach) % 1
+        first = np.searchsorted(pool_phases, earliest)
+        count = np.searchsorted(pool_phases, latest) - first
+        if latest < earliest:  # the season runs through the cycle's end
+            count += size
+        if count >= enough:
+            return first, count
+        reach *= 2
+    return 0, size
+
+
+@_compiled
+def _best_of_draws(query: Any, pool: Any, draws: int, key: Any) -> tuple[int, Any]:
+    """The most similar of some snapshots drawn from a pool, and the key for the next draw.
+
+    `pool` has its rows, and the first place and the number of those that may be drawn, cyclically.
+    """
+    rows, first, count = pool
+    best = rows[0]
     least = np.inf
-    for _ in range(min(count, len(pool))):
+    for _ in range(min(draws, count)):
         key += _KEY_INCREMENT
-        row = pool[int(_uniform(key) * len(pool))]
+        place = first + int(_uniform(key) * count)
+        row = rows[place if place < len(rows) else place - len(rows)]
         distance = _dissimilarity(query, row)
         if distance < least:
             best = row

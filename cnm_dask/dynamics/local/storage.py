@@ -12,9 +12,14 @@ import xarray as xr
 from cnm_dask.dynamics.catalog import MOST_SNAPSHOTS, Catalog
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.embedding import DelayEmbedding
-from cnm_dask.dynamics.local.fitted import LocalModel, Transitions
+from cnm_dask.dynamics.local.fitted import LocalModel
 from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods
+from cnm_dask.dynamics.local.seasons import Seasons
+from cnm_dask.dynamics.local.transitions import Transitions
 from cnm_dask.dynamics.trajectories import Trajectories
+
+# Earlier releases would run such a model without its seasons.
+_FORMAT_WITH_SEASONS = 3
 
 
 def model_as_dataset(model: LocalModel) -> xr.Dataset:
@@ -29,14 +34,32 @@ def model_as_dataset(model: LocalModel) -> xr.Dataset:
     if transitions.slopes.size:
         arrays["directions"] = (("history", "direction"), transitions.directions)
         arrays["correction"] = (("fine_cluster", "direction", "leading_mode"), transitions.slopes)
-    attrs = {"block": transitions.embedding.block, "most_snapshots": MOST_SNAPSHOTS}
+    attrs: dict[str, Any] = {"block": transitions.embedding.block, "most_snapshots": MOST_SNAPSHOTS}
+    if seasons := model.seasons:
+        arrays["seasonal_amplitude"] = (("phase", "mode"), seasons.amplitude)
+        arrays["seasonal_persistence"] = (("phase", "mode"), seasons.persistence)
+        attrs |= {"period": seasons.period, "steps_per_cycle": seasons.steps_per_cycle}
+        attrs["store_format"] = _FORMAT_WITH_SEASONS
     return xr.Dataset(asdict(model.design) | arrays, attrs=attrs)
 
 
-def model_from_dataset(stored: xr.Dataset, pod: xr.Dataset) -> LocalModel:
+def stored_catalog(stored: xr.Dataset, pod: xr.Dataset) -> Catalog:
+    """The one from which the stored model learned."""
     modes = stored.sizes["mode"]
     record = Trajectories.of_pod(pod.isel(mode=slice(modes)))
-    catalog = Catalog.of_record(record, modes, stored.attrs["most_snapshots"])
+    return Catalog.of_record(record, modes, stored.attrs["most_snapshots"])
+
+
+def model_from_dataset(stored: xr.Dataset, catalog: Catalog) -> LocalModel:
+    seasons = None
+    if "seasonal_amplitude" in stored:
+        seasons = Seasons(
+            period=stored.attrs["period"],
+            steps_per_cycle=stored.attrs["steps_per_cycle"],
+            amplitude=stored["seasonal_amplitude"].values,
+            persistence=stored["seasonal_persistence"].values,
+        )
+        catalog = seasons.standardised(catalog)
     design = Design(**{field.name: stored[field.name].item() for field in fields(Design)})
     embedding = DelayEmbedding(stored.attrs["block"], stored["outline"].values)
     if "correction" in stored:
@@ -54,5 +77,6 @@ def model_from_dataset(stored: xr.Dataset, pod: xr.Dataset) -> LocalModel:
         embedding=embedding,
         features=embedding.features(catalog),
         neighbourhoods=Neighbourhoods(stored["centre"].values, stored["nearest"].values),
+        seasons=seasons,
     )
     return LocalModel(transitions, stored["gain"].values)
