@@ -8,6 +8,7 @@ import numpy as np
 
 from cnm_dask.errors import InputError
 
+# The units in which dates are counted, largest first.
 _MICROSECONDS = {"days": 86_400e6, "hours": 3_600e6, "seconds": 1e6}
 
 
@@ -43,6 +44,7 @@ class Clock:
         return cls(unit, stamps[0])
 
     def elapsed(self, stamps: np.ndarray) -> np.ndarray:
+        """The time from the origin to each stamp. Plain numbers stay as they are."""
         if self.origin is None:
             return np.asarray(stamps, dtype=np.float64)
         spans = np.asarray(stamps - self.origin)
@@ -61,6 +63,7 @@ class Clock:
         )  # type: ignore[arg-type]
 
     def stamps(self, elapsed: np.ndarray) -> np.ndarray:
+        """The inverse of `elapsed`, to the nearest microsecond."""
         if self.origin is None:
             return elapsed
         spans = np.round(elapsed * _MICROSECONDS[self.unit]).astype("timedelta64[us]")

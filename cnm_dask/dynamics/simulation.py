@@ -21,9 +21,22 @@ from cnm_dask.runtime.spooling import driver_memory
 
 log = logging.getLogger(__name__)
 
+# Coefficients up to this size are computed at once, which is handier. Larger ones stay lazy.
 _LOADED_BYTES = 100_000_000
-_MOST_STEPS, _MOST_MEMBERS, _MOST_MADE = 1e9, 100_000, 1e10
-_BYTES_PER_STEP, _BYTES_PER_TASK = 48, 10_000  # of the time axis with its copies; of a chunk
+# From this size on, the user is told what a request takes.
+_NOTABLE_BYTES = 1_000_000_000
+# Requests beyond these are most likely slips, such as a duration in the wrong unit.
+_MOST_STEPS = 1e9
+_MOST_MEMBERS = 100_000
+_MOST_MODEL_STEPS = 1e10  # over all members, whatever the step of the output
+# For the estimate of memory: the time axis with its copies, and the tasks of one chunk.
+_BYTES_PER_STEP = 48
+_BYTES_PER_TASK = 10_000
+_BYTES_PER_CHUNK = 8e6
+# Keeps the last step of a duration that is a whole number of steps, up to rounding.
+_ROUNDING = 1e-12
+# Times within this share of a month of whole months are stamped as those.
+_MONTH_SLACK = 0.25
 
 
 @dataclass(frozen=True)
@@ -44,19 +57,23 @@ class Simulator:
         seed: int | None = 0,
     ) -> xr.Dataset:
         require_integer("members", members)
-        elapsed, seed = self.times(duration, dt, members), drawn(seed)
-        paths = [self.dynamics.sample(elapsed[-1], own, seed, start) for own in range(members)]
+        elapsed = self.times(duration, dt, members)
+        seed = drawn(seed)
+        paths = [
+            self.dynamics.sample(elapsed[-1], member, seed, start) for member in range(members)
+        ]
         return self.as_dataset(paths, elapsed, seed).assign_coords(self.time_coords(elapsed))
 
     def times(self, duration: Any, dt: Any, members: int) -> np.ndarray:
         """From 0 to `duration` inclusive. By default, as long as the longest trajectory."""
-        duration, dt, step = self.clock.span(duration), self.clock.span(dt), self.pod.time_step
+        step = self.pod.time_step
+        duration = self.clock.span(duration)
         if duration is None:
             duration = (np.bincount(self.pod["trajectory"].values).max() - 1) * step
-        dt = step if dt is None else dt
+        dt = step if dt is None else self.clock.span(dt)
         require_positive("duration", duration)
         require_positive("dt", dt)
-        steps = duration / dt * (1 + 1e-12)
+        steps = duration / dt * (1 + _ROUNDING)
         if not 1 <= steps <= _MOST_STEPS:
             raise InputError(
                 f"A duration of {duration:g} is {steps:.3g} steps of {dt:g}, and must be from 1 to "
@@ -67,50 +84,57 @@ class Simulator:
 
     def _require_room(self, members: int, steps: int, duration: float) -> None:
         """Refuse before the work what would fail during it, and say what a large request takes."""
-        request, limit = f"{members:,} member(s) of {steps:,} steps", driver_memory()
-        made = members * duration / self.pod.time_step
-        if members > _MOST_MEMBERS or made > _MOST_MADE:
+        request = f"{members:,} member(s) of {steps:,} steps"
+        model_steps = members * duration / self.pod.time_step
+        if members > _MOST_MEMBERS or model_steps > _MOST_MODEL_STEPS:
             raise InputError(
-                f"{request} are past the limit of {_MOST_MEMBERS:,} members and {_MOST_MADE:.0e} "
-                "of the model's own steps in all. Lower `members=` or the duration."
+                f"{request} are past the limit of {_MOST_MEMBERS:,} members and "
+                f"{_MOST_MODEL_STEPS:.0e} of the model's own steps in all. Lower `members=` or the "
+                "duration."
             )
         size = 8 * members * steps * self.dynamics.points.shape[1]
-        held = _BYTES_PER_STEP * steps + _BYTES_PER_TASK * (members + size / 8e6)
+        held = _BYTES_PER_STEP * steps + _BYTES_PER_TASK * (members + size / _BYTES_PER_CHUNK)
         held += members * self.dynamics.held_bytes(duration)
+        limit = driver_memory()
         if held > limit:
             raise InputError(
                 f"{request} need about {format_bytes(int(held))} of memory, and this process may "
                 f"count on {format_bytes(limit)}. Lower `members=` or the duration."
             )
-        if max(held, size) > 10 * _LOADED_BYTES:
-            sizes = format_bytes(size), format_bytes(int(held))
-            log.info("%s: %s of coefficients, made with about %s of memory.", request, *sizes)
+        if max(held, size) > _NOTABLE_BYTES:
+            log.info(
+                "%s: %s of coefficients, made with about %s of memory.",
+                request,
+                format_bytes(size),
+                format_bytes(int(held)),
+            )
 
     def time_coords(self, elapsed: np.ndarray, first_date: Any = None) -> dict[str, Any]:
         """The model's step is the record's mean one, but a monthly record gets whole months."""
         clock = self.clock if first_date is None else Clock(self.clock.unit, first_date)
         months = elapsed / self.pod.time_step * self._months
-        if not self._months or np.abs(months - months.round()).max() > 0.25:
+        if not self._months or np.abs(months - months.round()).max() > _MONTH_SLACK:
             return {"time": ("time", clock.stamps(elapsed), clock.attrs)}
         dates = months_after(clock.origin, months.round().astype(int), self.pod["time"].values)
         return {"time": ("time", dates), "lead": ("time", elapsed, lead_attrs(clock))}
 
     def as_dataset(self, paths: Sequence[Path], elapsed: np.ndarray, seed: int) -> xr.Dataset:
+        """The paths at the times `elapsed`, as yet without stamps."""
         import dask
 
         coefficients, labels = lazily(paths, self.dynamics.points, elapsed)
         if coefficients.nbytes <= _LOADED_BYTES:
             coefficients, labels = dask.compute(coefficients, labels, scheduler="synchronous")
-        kept = self.dynamics.kept(paths)
+        for_fields = self.dynamics.kept(paths)
         return xr.Dataset(
             {"coefficients": (("member", "time", "mode"), coefficients)},
             {
                 "member": np.arange(len(paths)),
                 "mode": np.arange(coefficients.shape[-1]),
                 "label": (("member", "time"), labels),
-                **kept.coords,
+                **for_fields.coords,
             },
-            {"model_id": self.model_id, **kept.attrs, "random_state": seed},
+            {"model_id": self.model_id, **for_fields.attrs, "random_state": seed},
         )
 
     def fields(self, simulation: Any, stored: xr.Dataset, mean: xr.Dataset | None) -> xr.Dataset:
@@ -130,8 +154,8 @@ class Simulator:
         if not elapsed.size:
             raise InputError("Select times within the simulated span, or simulate for longer.")
         weights = self.dynamics.weights_of(simulation, elapsed)
-        kept = [name for name in ("member", "time", "lead") if name in simulation.coords]
-        weights = weights.assign_coords({name: simulation[name].variable for name in kept})
+        carried = [name for name in ("member", "time", "lead") if name in simulation.coords]
+        weights = weights.assign_coords({name: simulation[name].variable for name in carried})
         return superposed(weights, stored, mean)
 
     @cached_property
@@ -141,9 +165,10 @@ class Simulator:
 
 def superposed(weights: xr.DataArray, stored: xr.Dataset, mean: xr.Dataset | None) -> xr.Dataset:
     """The last dimension of `weights` is the first of the stored fields."""
-    fields = {name: superpose(weights, own, str(weights.dims[-1])) for name, own in stored.items()}
-    for name, own in (mean or {}).items():
-        fields[name].data = fields[name].data + as_chunked(own.variable)
+    dim = str(weights.dims[-1])
+    fields = {name: superpose(weights, stack, dim) for name, stack in stored.items()}
+    for name, mean_field in (mean or {}).items():
+        fields[name].data = fields[name].data + as_chunked(mean_field.variable)
     return xr.Dataset(fields)
 
 

@@ -17,14 +17,14 @@ from cnm_dask.store.run import Run
 log = logging.getLogger(__name__)
 
 
-def observed_start(run: Run, start: Any, place: Callable[[Any], Projection]) -> Observed:
-    """`place` finds where snapshots lie among the model's fields."""
+def observed_start(run: Run, start: Any, project: Callable[[Any], Projection]) -> Observed:
+    """`project` finds where snapshots lie among the model's fields."""
     if _is_labels(start, run.source["fields"]):
         return Observed(known_labels(start, run.clusters.sizes["cluster"]))
-    placement = place(start)
-    timeline = placement.snapshots.timeline
-    record = Trajectories(placement.labels, timeline.elapsed, timeline.trajectory, timeline.step)
-    return replace(last_trajectory(record, placement), elapsed=None)
+    projection = project(start)
+    timeline = projection.snapshots.timeline
+    record = Trajectories(projection.labels, timeline.elapsed, timeline.trajectory, timeline.step)
+    return replace(last_trajectory(record, projection), elapsed=None)
 
 
 def _is_labels(start: Any, fields: dict[str, Any]) -> bool:
@@ -37,8 +37,11 @@ def _is_labels(start: Any, fields: dict[str, Any]) -> bool:
         return isinstance(start, int)
     if start.dtype.kind not in "iu" or start.ndim > 1:
         return False
-    whole = [own["shape"] for own in fields.values() if np.dtype(own["dtype"]).kind in "iu"]
-    if start.ndim and (list(start.shape) in whole or [] in whole):
+    integer_shapes = [
+        layout["shape"] for layout in fields.values() if np.dtype(layout["dtype"]).kind in "iu"
+    ]
+    # It could be one snapshot of a field, or several of a single value.
+    if start.ndim and (list(start.shape) in integer_shapes or [] in integer_shapes):
         log.warning("`start=` is taken for snapshots. To start from clusters, pass a list.")
         return False
     return True

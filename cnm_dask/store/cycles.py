@@ -33,6 +33,7 @@ def with_cycle(run: Run, fields: xr.Dataset) -> xr.Dataset:
 
 
 def _at_points_of(field: xr.DataArray, amplitudes: xr.DataArray) -> xr.DataArray:
+    """The amplitudes at the points that a selection has left of the field."""
     for dim in amplitudes.dims[1:]:
         if dim in field.coords and dim in amplitudes.indexes:
             if not field[dim].variable.equals(amplitudes[dim].variable):
