@@ -16,7 +16,7 @@ import xarray as xr
 
 from cnm_dask.dynamics.flights import CentroidDynamics, Flight
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
-from cnm_dask.dynamics.network.visits import Visits, label_sequences
+from cnm_dask.dynamics.network.visits import Visits, label_sequences, visit_starts
 from cnm_dask.errors import InputError, require_integer
 
 # A departure from the fixed point is followed until it has fallen to this share of its first size.
@@ -189,7 +189,11 @@ class MarkovDynamics(CentroidDynamics):
         start: Observed | None = None,
         time: float | None = None,
     ) -> Flight:
-        first = self.training.labelled.states[0] if start is None else start.labels[-1]
+        if start is None:
+            # Members open as the record's trajectories did, in turn.
+            first = self._first_labels[member % len(self._first_labels)]
+        else:
+            first = start.labels[-1]
         return self._path(first, duration, np.random.SeedSequence(seed, spawn_key=(member,)))
 
     def go_on(
@@ -206,6 +210,11 @@ class MarkovDynamics(CentroidDynamics):
 
     def own_measures(self, paths: Sequence[Flight]) -> dict[str, Any]:
         return {"replays": False}
+
+    @cached_property
+    def _first_labels(self) -> np.ndarray:
+        record = self.training.labelled
+        return record.states[visit_starts(record.trajectory)]
 
     @cached_property
     def _cumulative_probability(self) -> list[list[float]]:

@@ -64,3 +64,9 @@ def test_a_chain_does_not_return_from_where_the_record_ends_and_says_so(caplog):
     caplog.clear()
     cnm.CNM(3, dynamics="markov").fit(np.concatenate(runs))
     assert "never returns" not in caplog.text
+
+
+def test_members_open_as_the_trajectories_did_in_turn():
+    corners = np.tile(np.eye(3), (4, 1))
+    model = cnm.CNM(3, dynamics="markov").fit([corners[:9], corners[2:]])
+    assert model.simulate(2, members=3).label[:, 0].values.tolist() == [0, 2, 0]
