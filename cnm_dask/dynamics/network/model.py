@@ -66,7 +66,7 @@ class NetworkDynamics(CentroidDynamics):
     def own_measures(self, paths: Sequence[Flight]) -> dict[str, Any]:
         record = self.training.labelled
         labels = record.split(record.states)
-        replay = measure_replay(self.table, labels)
+        replay = measure_replay(self.table, labels, self.training.record)
         mean_time = np.average(self.table.transition_time, weights=self.table.count)
         return {
             "time_delay": replay.history_length * mean_time,
