@@ -10,6 +10,10 @@ from cnm_dask.errors import InputError
 
 # The units in which dates are counted, largest first.
 _MICROSECONDS = {"days": 86_400e6, "hours": 3_600e6, "seconds": 1e6}
+# Stamps that are closer than this many microseconds would lose over 0.05 % of a step to rounding.
+_FINE_STEP = 1000
+# Dates in nanoseconds reach 292 years to either side of 1970. In microseconds that is:
+_NANOSECOND_RANGE = 9.2e15
 
 
 def naive_values(stamps: Any) -> np.ndarray:
@@ -58,21 +62,40 @@ class Clock:
             return duration
         if self.unit not in _MICROSECONDS:
             raise InputError("This record's time is not in dates. Give durations as plain numbers.")
-        return float(
-            np.timedelta64(duration, "us") / np.timedelta64(1, "us") / _MICROSECONDS[self.unit]
-        )  # type: ignore[arg-type]
+        # A Timedelta of pandas is a timedelta, but has nanoseconds besides.
+        nanoseconds = getattr(duration, "nanoseconds", 0)
+        if isinstance(duration, timedelta) or np.datetime_data(duration.dtype)[0] != "ns":
+            duration = np.timedelta64(duration, "us")
+        microseconds = duration / np.timedelta64(1, "us") + nanoseconds / 1000
+        return float(microseconds / _MICROSECONDS[self.unit])
 
     def stamps(self, elapsed: np.ndarray) -> np.ndarray:
-        """The inverse of `elapsed`, to the nearest microsecond."""
+        """The inverse of `elapsed`, rounded to microseconds, or to nanoseconds if it takes them."""
         if self.origin is None:
             return elapsed
-        spans = np.round(elapsed * _MICROSECONDS[self.unit]).astype("timedelta64[us]")
-        if isinstance(self.origin, np.generic):
-            # Nanosecond dates overflow in the year 2262, which a long simulation can pass.
-            return self.origin.astype(f"{self.origin.dtype.kind}8[us]") + spans
-        return self.origin + spans.astype(object)
+        microseconds = elapsed * _MICROSECONDS[self.unit]
+        if not isinstance(self.origin, np.generic):
+            return self.origin + np.round(microseconds).astype("timedelta64[us]").astype(object)
+        # Nanosecond dates overflow in the year 2262, which a long simulation can pass.
+        unit = "ns" if _takes_nanoseconds(self.origin, microseconds) else "us"
+        ticks = np.round(microseconds * 1000 if unit == "ns" else microseconds)
+        origin = self.origin.astype(f"{self.origin.dtype.kind}8[{unit}]")
+        return origin + ticks.astype(f"timedelta64[{unit}]")
 
     @property
     def attrs(self) -> dict[str, str]:
         """Attributes for a coordinate of this clock's stamps."""
         return {"units": self.unit} if self.unit and self.origin is None else {}
+
+
+def _takes_nanoseconds(origin: Any, microseconds: np.ndarray) -> bool:
+    """Whether stamps so long after `origin` both need nanoseconds and fit into them."""
+    coarse_origin = origin.astype(f"{origin.dtype.kind}8[us]")
+    reach = abs(int(coarse_origin.astype(np.int64))) + np.abs(microseconds).max(initial=0)
+    if not reach < _NANOSECOND_RANGE:
+        return False
+    if coarse_origin != origin:
+        return True
+    if (np.abs(np.diff(np.ravel(microseconds))) >= _FINE_STEP).all() and np.size(microseconds) > 1:
+        return False
+    return bool((np.round(microseconds * 1000) % 1000).any())
