@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cnm_dask.data.calendars import calendar_parts
+from cnm_dask.data.calendars import YEAR_DAYS, calendar_of, calendar_parts
 
 # A little less than February. Shorter steps are no months, even if each enters a new one.
 _SHORTEST_MONTH = np.timedelta64(27, "D")
@@ -24,10 +24,18 @@ def months_per_step(stamps: np.ndarray, trajectory: np.ndarray) -> int:
     if stamps.dtype.kind not in "MO" or not within.any():
         return 0
     steps = np.diff(stamps)[within].astype("timedelta64[us]")
-    if steps.min() < _SHORTEST_MONTH or steps.min() == steps.max():
+    if steps.min() < _SHORTEST_MONTH:
         return 0
     months = np.diff(calendar_parts(stamps)[0])[within]
-    return int(months[0]) if (months == months[0]).all() else 0
+    if (months != months[0]).any():
+        return 0
+    # Equal steps may still be months: December and January both have 31 days.
+    if steps.min() == steps.max():
+        year_days = YEAR_DAYS[calendar_of(stamps) or "standard"]
+        is_fixed_time = steps[0] / _DAY * 12 == months[0] * year_days
+        if is_fixed_time or _anchor(stamps) is None:
+            return 0
+    return int(months[0])
 
 
 def months_after(first: Any, months: np.ndarray, like: np.ndarray) -> np.ndarray:
