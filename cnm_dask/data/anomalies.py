@@ -24,6 +24,8 @@ from cnm_dask.errors import InputError
 log = logging.getLogger(__name__)
 
 TERM = "cycle_term"
+# A coordinate with the record's time, on simulations whose stamps count from 0 instead.
+CYCLE_TIME = "cycle_time"
 # Two calendar years can be a day or two short of two mean ones, and months differ in length.
 _SLACK = 1.005
 # A term that the sampling hides, such as the sine at two samples a period, is left at zero.
@@ -148,6 +150,11 @@ def less_stored_cycle(snapshots: Snapshots, stored: xr.Dataset, clock: Clock) ->
     return Anomalies(
         **vars(snapshots), whole=whole, kept=kept, cycle=cycle, times=times, amplitudes=stored
     )
+
+
+def cycle_stamps(fields: xr.Dataset, time_name: str = "time") -> xr.Variable:
+    """The stamps that say where in the cycle and trend these fields lie."""
+    return fields[CYCLE_TIME if CYCLE_TIME in fields.coords else time_name].variable
 
 
 def cycle_values(stored: xr.Dataset, stamps: np.ndarray, clock: Clock) -> np.ndarray:

@@ -1,4 +1,10 @@
-"""Paths as labelled datasets, and their fields."""
+"""Paths as labelled datasets, and their fields.
+
+A path's time counts from 0. Its stamps are dates from the record's first one, or from the last of
+the snapshots that it starts after. If the record has plain numbers, they count from 0 too. Two
+further coordinates say what the stamps cannot, and follow a selection of times into the fields:
+`lead` is the path's time, and `cycle_time` is the record's, which gives the phase of a cycle.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -11,6 +17,7 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
+from cnm_dask.data.anomalies import CYCLE_TIME
 from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.interface import Dynamics, Observed, Path
 from cnm_dask.dynamics.lazy import lazily
@@ -37,6 +44,15 @@ _BYTES_PER_CHUNK = 8e6
 _ROUNDING = 1e-12
 # Times within this share of a month of whole months are stamped as those.
 _MONTH_SLACK = 0.25
+# Stamps that give a path's time back to this share of a step need no `lead` beside them.
+_STAMP_ACCURACY = 1e-6
+
+
+@dataclass(frozen=True)
+class Start(Observed):
+    """What a simulation goes on from."""
+
+    date: Any = None  # of the last snapshot, if it has one
 
 
 @dataclass(frozen=True)
@@ -53,16 +69,22 @@ class Simulator:
         duration: Any = None,
         members: int = 1,
         dt: Any = None,
-        start: Observed | None = None,
+        start: Start | None = None,
         seed: int | None = 0,
     ) -> xr.Dataset:
         require_integer("members", members)
         elapsed = self.times(duration, dt, members)
         seed = drawn(seed)
+        # All members share the stamps, and so the season.
+        time = self._first_time if start is None or start.time is None else start.time
         paths = [
-            self.dynamics.sample(elapsed[-1], member, seed, start) for member in range(members)
+            self.dynamics.sample(elapsed[-1], member, seed, start, time=time)
+            for member in range(members)
         ]
-        return self.as_dataset(paths, elapsed, seed).assign_coords(self.time_coords(elapsed))
+        date = None if start is None or self.clock.origin is None else start.date
+        coords = self.time_coords(elapsed, date)
+        coords |= self._cycle_coords(xr.Variable("time", elapsed), time)
+        return self.as_dataset(paths, elapsed, seed).assign_coords(coords)
 
     def times(self, duration: Any, dt: Any, members: int) -> np.ndarray:
         """From 0 to `duration` inclusive. By default, as long as the longest trajectory."""
@@ -110,13 +132,40 @@ class Simulator:
             )
 
     def time_coords(self, elapsed: np.ndarray, first_date: Any = None) -> dict[str, Any]:
-        """The model's step is the record's mean one, but a monthly record gets whole months."""
+        """The stamps, from the record's first date by default, and `lead` if they do not tell it.
+
+        The model's step is the record's mean one, but a monthly record gets whole months.
+        """
         clock = self.clock if first_date is None else Clock(self.clock.unit, first_date)
+        lead = {"lead": ("time", elapsed, lead_attrs(clock))}
+        months = self._whole_months(elapsed)
+        if months is not None:
+            dates = months_after(clock.origin, months, self.pod["time"].values)
+            return {"time": ("time", dates)} | lead
+        stamps = clock.stamps(elapsed)
+        coords = {"time": ("time", stamps, clock.attrs)}
+        if first_date is not None:
+            return coords | lead
+        misread = np.abs(clock.elapsed(stamps) - elapsed).max()
+        return coords | lead if misread > _STAMP_ACCURACY * elapsed[1] else coords
+
+    def _whole_months(self, elapsed: np.ndarray) -> np.ndarray | None:
+        """The months since the start, if the record's steps and these are whole months."""
+        if not self._months:
+            return None
         months = elapsed / self.pod.time_step * self._months
-        if not self._months or np.abs(months - months.round()).max() > _MONTH_SLACK:
-            return {"time": ("time", clock.stamps(elapsed), clock.attrs)}
-        dates = months_after(clock.origin, months.round().astype(int), self.pod["time"].values)
-        return {"time": ("time", dates), "lead": ("time", elapsed, lead_attrs(clock))}
+        whole = months.round().astype(int)
+        is_whole = np.abs(months - whole).max() <= _MONTH_SLACK and np.diff(whole).all()
+        return whole if is_whole else None
+
+    def _cycle_coords(self, elapsed: xr.Variable, time: float) -> dict[str, Any]:
+        """The record's time along a path that begins at `time`, if the stamps lose its phase."""
+        settings = self.dynamics.training.settings  # type: ignore[attr-defined]
+        has_cycle = settings.get("remove_cycle") is not None or settings.get("detrend")
+        if not has_cycle or self.clock.origin is not None or time == self._first_time == 0:
+            return {}
+        attrs = {"long_name": "time in the record's cycle", "time_unit": self.clock.unit}
+        return {CYCLE_TIME: (elapsed.dims, time + elapsed.values, attrs)}
 
     def as_dataset(self, paths: Sequence[Path], elapsed: np.ndarray, seed: int) -> xr.Dataset:
         """The paths at the times `elapsed`, as yet without stamps."""
@@ -154,9 +203,18 @@ class Simulator:
         if not elapsed.size:
             raise InputError("Select times within the simulated span, or simulate for longer.")
         weights = self.dynamics.weights_of(simulation, elapsed)
-        carried = [name for name in ("member", "time", "lead") if name in simulation.coords]
-        weights = weights.assign_coords({name: simulation[name].variable for name in carried})
+        carried = ("member", "time", "lead", CYCLE_TIME)
+        coords = {name: simulation[name].variable for name in carried if name in simulation.coords}
+        if "lead" not in coords and CYCLE_TIME not in coords:
+            # The simulations in older stores have neither, and begin as the record did.
+            coords |= self._cycle_coords(coords["time"], self._first_time)
+        weights = weights.assign_coords(coords)
         return superposed(weights, stored, mean)
+
+    @property
+    def _first_time(self) -> float:
+        """When the record begins, on its clock."""
+        return float(self.pod["elapsed"][0])
 
     @cached_property
     def _months(self) -> int:

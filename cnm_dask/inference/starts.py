@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cnm_dask.dynamics.interface import Observed
 from cnm_dask.dynamics.network.visits import known_labels
+from cnm_dask.dynamics.simulation import Start
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.inference.new_times import last_trajectory
 from cnm_dask.inference.projecting import Projection
@@ -17,14 +16,15 @@ from cnm_dask.store.run import Run
 log = logging.getLogger(__name__)
 
 
-def observed_start(run: Run, start: Any, project: Callable[[Any], Projection]) -> Observed:
+def observed_start(run: Run, start: Any, project: Callable[[Any], Projection]) -> Start:
     """`project` finds where snapshots lie among the model's fields."""
     if _is_labels(start, run.source["fields"]):
-        return Observed(known_labels(start, run.clusters.sizes["cluster"]))
+        return Start(known_labels(start, run.clusters.sizes["cluster"]))
     projection = project(start)
     timeline = projection.snapshots.timeline
     record = Trajectories(projection.labels, timeline.elapsed, timeline.trajectory, timeline.step)
-    return replace(last_trajectory(record, projection), elapsed=None)
+    recent = last_trajectory(record, projection)
+    return Start(recent.labels, products=recent.products, time=recent.time, date=timeline.last_date)
 
 
 def _is_labels(start: Any, fields: dict[str, Any]) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import TERM, cycle_values
+from cnm_dask.data.anomalies import TERM, cycle_stamps, cycle_values
 from cnm_dask.errors import InputError
 from cnm_dask.pod.projection import superpose
 from cnm_dask.store.run import Run
@@ -15,13 +15,14 @@ def with_cycle(run: Run, fields: xr.Dataset) -> xr.Dataset:
         raise InputError(
             "This model has no cycle to put back. It needs `remove_cycle=` or `detrend=`."
         )
-    names = (run.source["time_dim"], "time")
-    time = next((fields[n] for n in names if n in getattr(fields, "coords", ())), None)
-    if not isinstance(fields, xr.Dataset) or time is None or not {*fields} <= {*run.cycle}:
+    coords = getattr(fields, "coords", ())
+    time_names = [name for name in (run.source["time_dim"], "time") if name in coords]
+    if not isinstance(fields, xr.Dataset) or not time_names or not {*fields} <= {*run.cycle}:
         raise InputError(
             "The cycle goes on a Dataset of the model's fields with their times, such as those of "
             "a simulation or forecast."
         )
+    time = cycle_stamps(fields, time_names[0])
     values = cycle_values(run.cycle, np.ravel(time.values), run.clock)
     amounts = xr.DataArray(values.reshape(*time.shape, -1), dims=(*time.dims, TERM))
     result = fields.copy()
