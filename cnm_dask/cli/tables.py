@@ -60,11 +60,40 @@ def skill_lines(skill: "xr.Dataset") -> list[Row]:
         _lead_row(shown),
         *_predictor_rows(shown["error"], ".3f"),
         _row("Spread", shown["spread_over_error"].sel(predictor="model"), ".2f", "over the error"),
+        *_outcome_rows(skill, "error"),
         ("CRPS", f"of {skill['crps'].attrs['component']}"),
         *_predictor_rows(shown["crps"], ".3g"),
+        *_outcome_rows(skill, "crps"),
         ("Brier score", f"of {event}, true {float(skill['event_share']):.1%} of the time"),
         *_predictor_rows(shown["brier_score"], ".4f"),
+        *_outcome_rows(skill, "brier_score"),
     ]
+
+
+def outcome(interval: Any) -> str:
+    """What the interval of the model's score less a rival's says, where lower is better."""
+    lower, upper = np.asarray(interval)
+    if not (isfinite(lower) and isfinite(upper)):
+        return "not judged"
+    if upper < 0:
+        return "win"
+    return "loss" if lower > 0 else "tie"
+
+
+def _outcome_rows(skill: "xr.Dataset", score: str) -> list[Row]:
+    """The model against each rival. A store of an earlier release has no intervals."""
+    name = f"mean_{score}_difference"
+    if name not in skill:
+        return []
+    level = f"{100 * skill.attrs['confidence']:g} %"
+    rows = [("Against", f"the model's score less the rival's over all leads, and {level} interval")]
+    for rival in skill[name].dropna("rival")["rival"].values:
+        difference = float(skill[name].sel(rival=rival))
+        lower, upper = skill[f"{name}_interval"].sel(rival=rival).values
+        interval = f"{lower:+.2g} to {upper:+.2g}" if isfinite(lower) else "the record is too short"
+        word = outcome([lower, upper])
+        rows.append((str(rival), f"{word:>{_COLUMN_WIDTH}}  {difference:+.2g} ({interval})"))
+    return rows
 
 
 def _error_cell(model: "xr.Dataset") -> str:

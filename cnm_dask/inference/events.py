@@ -9,7 +9,7 @@ from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.errors import InputError, require_number
 from cnm_dask.fitting.component import Component, parse_component
 from cnm_dask.store.run import Run
-from cnm_dask.validation.skill import Event
+from cnm_dask.validation.skill.held_out import Event
 
 log = logging.getLogger(__name__)
 

@@ -79,11 +79,12 @@ def forecast_ensemble(run: Run, projection: Projection, request: ForecastRequest
 def _time_coords(
     run: Run, projection: Projection, record: Trajectories, leads: np.ndarray
 ) -> dict[str, Any]:
-    """Stamps that carry on those of the recent snapshots."""
+    """Stamps that carry on those of the recent snapshots, and so the phase of their cycle."""
     last_date = projection.snapshots.timeline.last_date
     if last_date is not None and run.clock.origin is not None:
         return run.simulator.time_coords(leads, last_date)
-    return {"time": ("time", record.elapsed[-1] + leads, Clock(run.clock.unit).attrs)}
+    present = record.elapsed[-1] if projection.times is None else projection.times[-1]
+    return {"time": ("time", present + leads, Clock(run.clock.unit).attrs)}
 
 
 def _require_one_step(run: Run, horizon: float) -> None:

@@ -1,31 +1,48 @@
-"""A held-out record, read as far as scoring forecasts needs it."""
+"""A held-out record, read as far as scoring forecasts needs it.
+
+The projection that `predict` and `forecast` use interpolates across gaps, and so knows what came
+after them. Here it only serves to recognise fitted snapshots, whose gaps were filled in that way.
+Forecasts start from a second projection, in which each gap is filled from the past alone.
+"""
 
 import logging
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.simulation import lead_attrs
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import require_integer
+from cnm_dask.fitting.component import Component
+from cnm_dask.inference.basis import centred_centroids
 from cnm_dask.inference.events import event_of
 from cnm_dask.inference.forecast import ForecastRequest
 from cnm_dask.inference.new_times import observed_record
-from cnm_dask.inference.projecting import Projection, coefficients_of, remoteness
-from cnm_dask.pod import decompose
-from cnm_dask.pod.blocks import Blocks
-from cnm_dask.pod.dropouts import mend
-from cnm_dask.pod.routes import plan_pod
-from cnm_dask.runtime.checkpoints import Checkpoints
-from cnm_dask.runtime.resources import present_resources
+from cnm_dask.inference.projecting import (
+    Projection,
+    coefficients_of,
+    nearest_centroids,
+    remoteness,
+)
+from cnm_dask.pod.point_series import PointSeries, filled_from_past
 from cnm_dask.store.run import Run
-from cnm_dask.validation.skill import HeldOut, forecast_skill
+from cnm_dask.validation.skill.held_out import Basis, Event, HeldOut
+from cnm_dask.validation.skill.overlap import fitted_share
+from cnm_dask.validation.skill.schedule import Schedule
+from cnm_dask.validation.skill.summary import forecast_skill
 
 log = logging.getLogger(__name__)
+
+# The share comes in steps of a twentieth, and a single one may be chance or a shared boundary.
+_MOST_FITTED_SHARE = 0.07
+# A mode's coefficient is estimated from the known points if they hold this share of the mode. With
+# less, other modes leak into the estimate; with more, few snapshots of a gappy field would count.
+_LEAST_KNOWN_SHARE = 0.9
 
 
 def score_forecasts(
@@ -35,53 +52,144 @@ def score_forecasts(
     request: ForecastRequest,
     forecasts: int,
 ) -> xr.Dataset:
+    """Score at most so many `forecasts`. `modes(n)` gives at least the leading n modes."""
     require_integer("forecasts", forecasts)
-    snapshots, dynamics = projection.snapshots, run.simulator.dynamics
-    event, component = event_of(run, snapshots, request.component, request.threshold)
-    record = observed_record(run, snapshots, projection.labels)
+    snapshots = projection.snapshots
+    dynamics = run.simulator.dynamics
     training = Training(run.pod, run.clusters, run.settings)
-    _warn_if_fitted(training.record.states, projection)
-    states, series = _own_pod(run, snapshots, component.read)
-    coefficients = projection.products if dynamics.is_continuous else states[:, :0]
-    if run.modes and not dynamics.is_continuous:
-        coefficients = coefficients_of(run, snapshots, run.modes)
-    if series is None and (mode := component.index[0]) < run.stored_modes:
-        series = coefficients[:, mode]
-    elif series is None:
-        series = coefficients_of(run, snapshots, modes(mode + 1).isel(mode=[mode]))[:, 0]
-    held = HeldOut(
-        record, projection.products, coefficients, projection.squared_norms, states, series
-    )
-    asked = (request.horizon, request.members, forecasts, request.seed)
-    skill = forecast_skill(training, dynamics, held, event, *asked)
+    event, component = event_of(run, snapshots, request.component, request.threshold)
+    labelled = observed_record(run, snapshots, projection.labels)
+    coefficients = _stored_coefficients(run, projection)
+    _warn_if_fitted(training, labelled, projection, coefficients)
+
+    most_fields = max(run.stored_modes, run.clusters.sizes["cluster"])
+    series = PointSeries(snapshots, run.mean, run.weights or None, most_fields, projection.scratch)
+    with closing(series):
+        signal, true_signal = _signals(series, component, event, modes, projection, coefficients)
+        gram = None if dynamics.is_continuous else projection.centroid_gram
+        held = HeldOut(
+            labelled=labelled,
+            times=projection.times,
+            modes=Basis(coefficients, None),
+            model_fields=Basis(projection.products, gram),
+            squared_norms=projection.squared_norms,
+            coverage=np.ones(snapshots.count),
+            signal=signal,
+            true_signal=true_signal,
+            squared_changes=series.squared_changes,
+        )
+        if projection.has_gaps:
+            held = _filled_from_past(run, held, series)
+        states = (held.modes if run.modes else held.model_fields).products
+        schedule = Schedule.of(held.labelled, states, dynamics.warm_up, request.horizon, forecasts)
+        skill = forecast_skill(
+            training, dynamics, held, schedule, event, request.members, request.seed
+        )
     skill["lead"].attrs = lead_attrs(run.clock)
     return skill.assign(remoteness=remoteness(run, training.record.states, projection, slice(None)))
 
 
-def _warn_if_fitted(fitted: np.ndarray, projection: Projection) -> None:
-    """A snapshot of the record has that snapshot's exact norm, unless the POD was cut."""
-    known = np.sort(np.einsum("ij,ij->i", fitted, fitted))
-    low, high = (
-        known.searchsorted(projection.squared_norms * (1 + side)) for side in (-1e-10, 1e-10)
-    )
-    if (share := np.mean(high > low)) > 0.1:
+def _stored_coefficients(run: Run, projection: Projection) -> np.ndarray:
+    if run.dynamics_type.is_continuous:
+        return projection.products
+    if not run.modes:
+        return projection.products[:, :0]
+    return coefficients_of(run, projection.snapshots, run.modes, projection.scratch)
+
+
+def _warn_if_fitted(
+    training: Training, labelled: Trajectories, projection: Projection, coefficients: np.ndarray
+) -> None:
+    fitted = training.record
+    if coefficients.shape[1]:
+        fitted = replace(fitted, states=fitted.states[:, : coefficients.shape[1]])
+        new = replace(labelled, states=coefficients)
+    else:  # no mode is stored
+        fitted = replace(fitted, states=fitted.states @ training.centroids.T)
+        new = replace(labelled, states=projection.products)
+    if projection.times is not None:
+        new = replace(new, elapsed=projection.times)
+    # Times that begin at 0 may only count the steps of each source, as those of `dt=` do.
+    times_are_known = projection.times is not None and training.settings["dt"] is None
+    share = fitted_share(fitted, new, times_are_known and projection.snapshots.timeline.is_stamped)
+    if share > _MOST_FITTED_SHARE:
         log.warning(
-            "%.0f %% of these snapshots are in the record that the model was fitted to, so the "
-            "scores flatter it. Hold them out with `start=` and `stop=`.",
+            "About %.0f %% of these snapshots are in the record that the model was fitted to, or "
+            "are nearly so, and the scores flatter it. Hold them out with `start=` and `stop=`.",
             100 * share,
         )
 
 
-def _own_pod(
-    run: Run, snapshots: Snapshots, read: Callable[[Blocks], np.ndarray | None]
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Persistence needs distances between held-out snapshots, which their own POD keeps whole."""
-    fields = []
-    for field in snapshots.fields:
-        mean = run.mean[field.name].variable.chunk()
-        metric = run.weights[field.name].variable if run.weights else 1.0
-        fields.append(replace(field, weights=((mean.notnull() * metric).fillna(0),)))
-    snapshots, settings = replace(snapshots, fields=tuple(fields)), run.settings
-    with closing(Blocks(snapshots, plan_pod(snapshots, present_resources(), None))) as blocks:
-        mend(blocks, settings["missing"])
-        return decompose(blocks, "none", None, Checkpoints()).coefficients, read(blocks)
+def _signals(
+    series: PointSeries,
+    component: Component,
+    event: Event,
+    modes: Callable[[int], xr.Dataset],
+    projection: Projection,
+    coefficients: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`HeldOut.signal` and `HeldOut.true_signal`."""
+    values = component.read(series.blocks)
+    if values is not None:
+        if not projection.has_gaps:
+            return values, values
+        trajectory = projection.snapshots.timeline.trajectory
+        filled = filled_from_past(values[:, None] - event.mean, trajectory)[:, 0]
+        return event.mean + filled, values
+
+    number = component.index[0]
+    if number < coefficients.shape[1] and not projection.has_gaps:
+        return coefficients[:, number], coefficients[:, number]
+    mode = modes(number + 1).isel(mode=[number])
+    signal = series.products(mode)[:, 0]
+    if not projection.has_gaps:
+        return signal, signal
+    products, known_share = series.known_part(mode)
+    is_known = known_share >= _LEAST_KNOWN_SHARE
+    if not is_known.any():
+        log.warning(
+            "Gaps hide %s in every snapshot, so it has no CRPS and no Brier score. Choose a single "
+            "value as `component=`.",
+            component.name,
+        )
+    return signal, products / np.where(is_known, known_share, np.nan)
+
+
+def _filled_from_past(run: Run, held: HeldOut, series: PointSeries) -> HeldOut:
+    """The same record, projected anew so that no row knows of a later one."""
+    log.warning(
+        "Forecasts must not see what follows a gap. So for scoring, each gap instead holds the "
+        "last value before it, and errors count only where there are values."
+    )
+    squared_norms, coverage = series.norms_and_coverage()
+    coefficients = series.products(run.modes) if run.modes else held.modes.products
+    modes = Basis(coefficients, None, partial(series.squared_errors_at_gaps, run.modes or None))
+
+    centroids = run.clusters["centroid"].values
+    gram = held.model_fields.gram
+    if gram is None:
+        model_fields = modes
+        centroids = centroids[:, : run.stored_modes]
+        gram = centroids @ centroids.T
+        products = coefficients @ centroids.T
+    elif run.stored_modes >= centroids.shape[1]:
+        products = coefficients @ centroids.T
+
+        def at_gaps(weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+            return series.squared_errors_at_gaps(run.modes, weights @ centroids, targets)
+
+        model_fields = Basis(products, gram, at_gaps)
+    else:
+        fields = centred_centroids(run)
+        products = series.products(fields)
+        model_fields = Basis(products, gram, partial(series.squared_errors_at_gaps, fields))
+
+    labels, _ = nearest_centroids(products, squared_norms, gram)
+    return replace(
+        held,
+        labelled=replace(held.labelled, states=labels),
+        modes=modes,
+        model_fields=model_fields,
+        squared_norms=squared_norms,
+        coverage=coverage,
+    )

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnm_dask.data.anomalies import less_stored_cycle
+from cnm_dask.data.anomalies import Anomalies, cycle_times, less_stored_cycle
 from cnm_dask.data.choice import choose_ensemble_dim
 from cnm_dask.data.matching import laid_out_like, only_counts
 from cnm_dask.data.notices import each_once
@@ -42,6 +42,25 @@ def new_snapshots(
         with suppress(InputError):
             return _open_as_fitted(run, data, storage_options, choices, literal=True)
     return _open_as_fitted(run, data, storage_options, choices, literal=False)
+
+
+def record_times(run: Run, snapshots: Snapshots) -> np.ndarray | None:
+    """The snapshots' times on the record's clock, or None if their stamps do not tell."""
+    if isinstance(snapshots, Anomalies):
+        return snapshots.times[snapshots.kept]  # the very times at which they lose the cycle
+    timeline = snapshots.timeline
+    units = {timeline.clock.unit, run.clock.unit} - {""}
+    if not timeline.is_stamped or (run.clock.origin is None and len(units) > 1):
+        return None
+    try:
+        return cycle_times(timeline.stamps, run.clock)
+    except InputError:  # stamps of another kind than the record's
+        return None
+
+
+def counted_step(run: Run) -> float:
+    """Snapshots without stamps are taken to be as far apart as those of the fitted source."""
+    return run.time_step / run.settings["stride"]
 
 
 def _open_as_fitted(
@@ -76,7 +95,17 @@ def _open_as_fitted(
         files_were_counted = only_counts(run.pod["time"].values, run.settings["stride"])
         excerpt = replace(excerpt, dt=1.0 if files_were_counted else None)
     snapshots = _on_fitted_grid(prepare(sources, replace(excerpt, **choices)), run.mean)
+    if run.cycle and not snapshots.timeline.is_stamped and counted_step(run) != 1:
+        snapshots = _stamped(snapshots, counted_step(run))
     return less_stored_cycle(snapshots, run.cycle, run.clock)
+
+
+def _stamped(snapshots: Snapshots, step: float) -> Snapshots:
+    """Times in place of the counts of snapshots, at whose pace a cycle would turn wrongly."""
+    counts = snapshots.timeline
+    times = counts.elapsed * step
+    timeline = replace(counts, stamps=times, elapsed=times, step=counts.step * step)
+    return replace(snapshots, timeline=replace(timeline, is_stamped=True))
 
 
 def _fitted_dims(run: Run) -> list[str]:

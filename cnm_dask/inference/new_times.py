@@ -9,6 +9,7 @@ from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.interface import Observed
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
+from cnm_dask.inference.new_snapshots import counted_step
 from cnm_dask.inference.projecting import Projection
 from cnm_dask.store.run import Run
 
@@ -24,7 +25,7 @@ def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Traje
     new_clock = timeline.clock
     units_differ = new_clock.unit and run.clock.unit and new_clock.unit != run.clock.unit
     if not timeline.is_stamped:
-        elapsed = timeline.elapsed * run.time_step / run.settings["stride"]
+        elapsed = timeline.elapsed * counted_step(run)
     elif new_clock.origin is not None and run.clock.origin is not None:
         elapsed = Clock(run.clock.unit, new_clock.origin).elapsed(timeline.stamps)
     elif new_clock.origin is not None or units_differ:
@@ -48,4 +49,5 @@ def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Traje
 def last_trajectory(record: Trajectories, projection: Projection) -> Observed:
     """The past from which a forecast or a simulation goes on."""
     rows = record.trajectory == record.trajectory[-1]
-    return Observed(projection.labels[rows], record.elapsed[rows], projection.products[rows])
+    time = None if projection.times is None else float(projection.times[-1])
+    return Observed(projection.labels[rows], record.elapsed[rows], projection.products[rows], time)

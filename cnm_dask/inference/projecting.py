@@ -5,11 +5,15 @@ With the fluctuation x about the model's mean, the nearest centroid c is that of
     |x - c|^2 = |x|^2 - 2 (x, c) + |c|^2 .
 
 So a pass need only give |x|^2, and the inner products of x with the modes or with the centroids.
+
+A store may lack some of the modes. The centroid fields, of which a network's forecast is made, then
+take their place. A model that could still reach its source does the same, so that it gives what it
+will give after loading.
 """
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +22,8 @@ import xarray as xr
 from cnm_dask.clustering.kmeans import misfits
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.inference.basis import ROUNDING, centred_centroids, is_lossless
-from cnm_dask.inference.new_snapshots import new_snapshots
-from cnm_dask.pod.projection import inner_products
+from cnm_dask.inference.new_snapshots import new_snapshots, record_times
+from cnm_dask.pod.projection import InnerProducts, gram_matrix, inner_products
 from cnm_dask.runtime.paths import Location
 from cnm_dask.store.run import Run
 
@@ -38,6 +42,10 @@ class Projection:
     products: np.ndarray  # with each centroid, or for local dynamics each stored mode
     squared_norms: np.ndarray
     misfits: np.ndarray  # squared distances from the nearest centroid
+    centroid_gram: np.ndarray  # the centroids' inner products with each other
+    times: np.ndarray | None  # on the record's clock, if they can be told
+    has_gaps: bool  # whether missing values were filled in
+    scratch: Location | None  # for further passes over the snapshots
 
 
 def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) -> xr.DataArray:
@@ -51,7 +59,7 @@ def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) 
 def coefficients_of(
     run: Run, snapshots: Snapshots, modes: xr.Dataset, scratch: Location | None = None
 ) -> np.ndarray:
-    return _products_and_norms(run, snapshots, modes, "mode", scratch)[0]
+    return _inner_products(run, snapshots, modes, "mode", scratch).with_basis
 
 
 def project(
@@ -60,24 +68,25 @@ def project(
     """Onto the centroids. `modes(n)` gives at least the leading n modes."""
     centroids = run.clusters["centroid"].values
     rank = centroids.shape[1]
-    if is_lossless(run) and run.stored_modes < rank:
-        fields = centred_centroids(run)
-        products, squared_norms = _products_and_norms(run, snapshots, fields, "cluster", scratch)
+    gram = centroids @ centroids.T
+    if run.stored_modes >= rank:
+        on_modes = _inner_products(run, snapshots, modes(rank), "mode", scratch)
+        products = replace(on_modes, with_basis=on_modes.with_basis @ centroids.T)
     else:
-        coefficients, squared_norms = _products_and_norms(
-            run, snapshots, modes(rank), "mode", scratch
-        )
-        products = coefficients @ centroids.T
-    excess = (centroids**2).sum(axis=1) - 2 * products
-    return _with_nearest_centroids(snapshots, products, squared_norms, excess)
+        fields = centred_centroids(run)
+        products = _inner_products(run, snapshots, fields, "cluster", scratch)
+        if not is_lossless(run):
+            # A centroid field is a mean of whole snapshots, with what the POD has cut off.
+            gram = gram_matrix(fields, run.weights or None, "cluster")
+    return _classified(run, snapshots, products, products.with_basis, gram, scratch)
 
 
 def project_on_stored_modes(run: Run, snapshots: Snapshots, scratch: Location | None) -> Projection:
     """Onto the stored modes, which alone then decide the nearest centroid."""
-    coefficients, squared_norms = _products_and_norms(run, snapshots, run.modes, "mode", scratch)
+    products = _inner_products(run, snapshots, run.modes, "mode", scratch)
     centroids = run.clusters["centroid"].values[:, : run.stored_modes]
-    excess = (centroids**2).sum(axis=1) - 2 * coefficients @ centroids.T
-    return _with_nearest_centroids(snapshots, coefficients, squared_norms, excess)
+    with_centroids = products.with_basis @ centroids.T
+    return _classified(run, snapshots, products, with_centroids, centroids @ centroids.T, scratch)
 
 
 def remoteness(run: Run, fitted: np.ndarray, projection: Projection, rows: slice) -> float:
@@ -96,19 +105,39 @@ def remoteness(run: Run, fitted: np.ndarray, projection: Projection, rows: slice
     return ratio
 
 
-def _with_nearest_centroids(
-    snapshots: Snapshots, products: np.ndarray, squared_norms: np.ndarray, excess: np.ndarray
-) -> Projection:
-    """`excess` is |x - c|^2 - |x|^2, as (snapshot, cluster)."""
-    labels = excess.argmin(axis=1).astype(np.int32)
-    squared_distances = (squared_norms + excess.min(axis=1)).clip(min=0)
-    return Projection(snapshots, labels, products, squared_norms, squared_distances)
-
-
-def _products_and_norms(
-    run: Run, snapshots: Snapshots, basis: xr.Dataset, basis_dim: str, scratch: Location | None
+def nearest_centroids(
+    products: np.ndarray, squared_norms: np.ndarray, gram: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Each snapshot's label and squared distance, from its `products` with the centroids."""
+    excess = np.diag(gram) - 2 * products
+    return excess.argmin(axis=1).astype(np.int32), (squared_norms + excess.min(axis=1)).clip(min=0)
+
+
+def _classified(
+    run: Run,
+    snapshots: Snapshots,
+    products: InnerProducts,
+    with_centroids: np.ndarray,
+    centroid_gram: np.ndarray,
+    scratch: Location | None,
+) -> Projection:
+    labels, distances = nearest_centroids(with_centroids, products.squared_norms, centroid_gram)
+    return Projection(
+        snapshots=snapshots,
+        labels=labels,
+        products=products.with_basis,
+        squared_norms=products.squared_norms,
+        misfits=distances,
+        centroid_gram=centroid_gram,
+        times=record_times(run, snapshots),
+        has_gaps=products.has_gaps,
+        scratch=scratch,
+    )
+
+
+def _inner_products(
+    run: Run, snapshots: Snapshots, basis: xr.Dataset, basis_dim: str, scratch: Location | None
+) -> InnerProducts:
     interpolate = run.settings["missing"] == "interpolate"
     metric = run.weights or None
-    table = inner_products(snapshots, run.mean, metric, basis, basis_dim, scratch, interpolate)
-    return table[:, :-1], table[:, -1]
+    return inner_products(snapshots, run.mean, metric, basis, basis_dim, scratch, interpolate)

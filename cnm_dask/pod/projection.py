@@ -4,6 +4,7 @@ A basis is a stack of fields, such as modes or centroids, along the dimension `l
 """
 
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,26 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.errors import InputError
+from cnm_dask.pod.bad_values import DropoutError
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.kernels import project_block
 from cnm_dask.pod.plan import BLOCK_BYTES, make_plan
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.paths import Location
-from cnm_dask.runtime.schedulers import memory_per_task
+from cnm_dask.runtime.schedulers import collection_scheduler, memory_per_task
 
 _FLOAT_BYTES = 8
+
+
+@dataclass(frozen=True)
+class InnerProducts:
+    """Of each snapshot's fluctuation about the mean, in the weighted inner product."""
+
+    with_basis: np.ndarray  # (snapshot, basis field)
+    squared_norms: np.ndarray
+    has_gaps: bool  # whether missing values were filled in
 
 
 def inner_products(
@@ -30,18 +42,14 @@ def inner_products(
     lead: str,
     scratch: Location | None,
     interpolate: bool,
-) -> np.ndarray:
-    """(snapshot - mean, basis field) in the weighted inner product, as (time, `lead`).
-
-    A further column holds the squared norm of snapshot - mean.
-    """
+) -> InnerProducts:
+    """It takes one pass over the snapshots, and one more to `interpolate` their gaps."""
     fields_per_task = basis.sizes[lead] + 2  # with the mean and the metric
     plan = make_plan(snapshots, memory_per_task(), extra_rows=fields_per_task)
     graph = Graph()
     shares_by_stretch: dict[int, list[TaskRef]] = {}
     with closing(Blocks(snapshots, plan, scratch)) as blocks:
-        if interpolate:
-            mend(blocks, "interpolate")
+        dropouts = mend(blocks, "interpolate") if interpolate else None
         for number, field in enumerate(snapshots.fields):
             weights = xr.Variable((), 1.0) if metric is None else metric[field.name].variable
             operands = [
@@ -53,7 +61,32 @@ def inner_products(
                 share = graph.add("project", project_block, block.place, block.values, *pieces)
                 shares_by_stretch.setdefault(block.index[0], []).append(share)
         sums = [graph.reduce("sum", _add, shares) for shares in shares_by_stretch.values()]
-        return np.concatenate(graph.run("Projection", sums))
+        try:
+            table = np.concatenate(graph.run("Projection", sums))
+        except DropoutError as error:
+            if not interpolate:
+                raise
+            raise InputError(
+                "A point that the model uses has no value in a whole trajectory of these "
+                "snapshots, so there is nothing to fill its gap from. Give a longer stretch, or "
+                "fill that point yourself."
+            ) from error
+    return InnerProducts(table[:, :-1], table[:, -1], bool(dropouts and dropouts.values))
+
+
+def gram_matrix(basis: xr.Dataset, metric: xr.Dataset | None, lead: str) -> np.ndarray:
+    """The inner products of the basis fields with each other. Masked points count as zero."""
+    gram = np.zeros((basis.sizes[lead],) * 2)
+    for name, stack in basis.items():
+        fields = xr.DataArray(as_chunked(stack.variable, lead), dims=stack.dims).fillna(0)
+        weighted = fields
+        if metric is not None:
+            weights = xr.DataArray(as_chunked(metric[name].variable), dims=metric[name].dims)
+            weighted = fields * weights.fillna(0)
+        space = [dim for dim in stack.dims if dim != lead]
+        products = xr.dot(weighted, fields.rename({lead: f"other_{lead}"}), dim=space)
+        gram += products.compute(scheduler=collection_scheduler()).values
+    return gram
 
 
 def superpose(amounts: xr.DataArray, basis: xr.DataArray, lead: str) -> xr.DataArray:

@@ -85,12 +85,6 @@ def test_strange_snapshots_and_unreachable_thresholds_are_warned_of(record, capl
     assert "No centroid has mode[0] above" in caplog.text
 
 
-def test_a_cut_pod_with_too_few_stored_modes_is_refused(record, tmp_path):
-    cnm.CNM(8, rank=4, n_modes=2).fit(record, store=tmp_path / "run.zarr")
-    with pytest.raises(cnm.InputError, match="needs 4 modes"):
-        cnm.CNM.load(tmp_path / "run.zarr").forecast(record, 24)
-
-
 def test_on_held_out_lorenz_data_the_mean_beats_the_baselines(paper_model):
     model = paper_model("lorenz")
     step = float(model.coefficients_.time[1])

@@ -1,0 +1,189 @@
+"""How much of a supposedly held-out record the model was fitted to.
+
+Equal values prove little: a periodic or coarsely quantised record repeats its states, and another
+member of an ensemble shows the same days with other digits. So stretches of the new record slide
+along the fitted one, and a stretch counts as fitted if one place matches it much better than the
+rest of the record does. How much better depends on what else speaks for that place:
+
+- If the place has the stretch's own times, it was singled out beforehand, and a small lead will do.
+- Otherwise it is the best of thousands, as a bare array has no times. It must then be a copy to
+  rounding, or be close while no other place comes near.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cnm_dask.dynamics.trajectories import Trajectories
+
+# The share is known to one part in so many. The cost grows with this and with the next two.
+_STRETCHES = 20
+_COMPARED_ROWS = 32
+_COMPARED_MODES = 10
+# Shorter stretches match by chance.
+_LEAST_ROWS = 8
+# The distance of a match over that of the runner-up, at the same times. Members whose correlation
+# exceeds about two thirds pass it.
+_SAME_TIME_RATIO = 0.7
+# The same for a copy at any time. A noiseless cycle returns that closely to its own path with about
+# this probability, and a smaller ratio would miss copies in single precision.
+_COPY_RATIO = 2e-3
+# The same for a near copy at any time, of a stretch whose runner-up is at least so many RMS
+# fluctuations away. Unrelated stretches are 1.4 apart, and the returns of an attractor are nearer.
+_NEAR_COPY_RATIO = 0.25
+_UNIQUE_DISTANCE = 0.8
+# A quantised stretch can equal one place by chance, and differ from the next in a few rows. So the
+# runner-up of a copy is measured without so many of its worst rows.
+_CHANCE_ROWS = 3
+# In RMS fluctuations. Below the first, distances are rounding in double precision; below the
+# second, in single precision.
+_ROUNDING = 1e-7
+_EQUAL = 1e-4
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Some new states, and how many rows of the fitted record each should lie after the first."""
+
+    states: np.ndarray
+    lags: np.ndarray
+
+
+def fitted_share(fitted: Trajectories, new: Trajectories, times_are_known: bool) -> float:
+    """The share of the `new` snapshots that are in the `fitted` record, or nearly so.
+
+    The states of both are the same leading coefficients, and their times are on one clock. Unless
+    `times_are_known`, the new ones only count from the start of their source.
+    """
+    record = _FittedRecord(fitted)
+    states = new.states[:, :_COMPARED_MODES] / record.amplitude
+    stretches = _stretches(len(states), len(fitted.states))
+    shares = np.zeros(len(stretches))
+    equal_shares = np.zeros(len(stretches))
+    all_are_equal = True
+    for number, rows in enumerate(stretches):
+        pairing = _paired_by_time(fitted, new, rows)
+        if pairing is not None:
+            new_rows, fitted_rows, share = pairing
+            probe = _Probe(states[new_rows], fitted_rows - fitted_rows[0])
+            distance, runner_up = record.match_at_time(probe, fitted.elapsed[fitted_rows[0]])
+            shares[number] = share * (distance < _SAME_TIME_RATIO * runner_up)
+            equal_shares[number] = share
+            all_are_equal &= distance < _EQUAL
+        if not shares[number]:
+            probes = _probes_by_rows(states[rows], new.step / fitted.step, len(fitted.states))
+            shares[number] = any(map(record.has_copy, probes))
+
+    # No place stands out in a record that repeats itself exactly. Only the times can tell then.
+    if all_are_equal and (times_are_known or len(states) == len(fitted.states)):
+        shares = np.maximum(shares, equal_shares)
+    return float(np.average(shares, weights=[len(rows) for rows in stretches]))
+
+
+class _FittedRecord:
+    """Its leading coefficients, in units of their RMS fluctuation, for probes to slide along."""
+
+    def __init__(self, fitted: Trajectories) -> None:
+        states = fitted.states[:, :_COMPARED_MODES]
+        self.amplitude = float(np.sqrt(states.var(axis=0).sum())) or 1.0
+        self._states = states / self.amplitude
+        self._squares = (self._states**2).sum(axis=1)
+        self._elapsed = fitted.elapsed
+        self._step = fitted.step
+
+    def match_at_time(self, probe: _Probe, time: float) -> tuple[float, float]:
+        """The distance from the nearest member at this time, and from the nearest other place."""
+        distances = self._distances(probe)
+        offsets = np.abs(self._elapsed[: len(distances)] - time)
+        places = np.flatnonzero(offsets <= self._step / 2)
+        place = places[distances[places].argmin()]
+        return distances[place], self._runner_up(probe, distances, place, spared_rows=0)
+
+    def has_copy(self, probe: _Probe) -> bool:
+        distances = self._distances(probe)
+        place = int(distances.argmin())
+        runner_up = self._runner_up(probe, distances, place, _CHANCE_ROWS)
+        ratio = _NEAR_COPY_RATIO if runner_up > _UNIQUE_DISTANCE else _COPY_RATIO
+        return bool(distances[place] < ratio * runner_up)
+
+    def _distances(self, probe: _Probe) -> np.ndarray:
+        """The RMS distance of the probe from the record, for each row at which it may begin."""
+        n_places = len(self._states) - probe.lags[-1]
+        squares = np.zeros(n_places)
+        for state, lag in zip(probe.states, probe.lags, strict=True):
+            rows = slice(lag, lag + n_places)
+            squares += self._squares[rows] - 2 * (self._states[rows] @ state) + state @ state
+        return np.sqrt((squares / len(probe.lags)).clip(min=_ROUNDING**2))
+
+    def _runner_up(
+        self, probe: _Probe, distances: np.ndarray, place: int, spared_rows: int
+    ) -> float:
+        """The least distance at other times than those of `place`, in any member."""
+        offsets = np.abs(self._elapsed[: len(distances)] - self._elapsed[place])
+        others = np.flatnonzero(offsets > probe.lags[-1] * self._step / 2)
+        if not len(others):
+            return 1.0  # the distance of a typical state from the mean
+        other = others[distances[others].argmin()]
+        squares = ((self._states[other + probe.lags] - probe.states) ** 2).sum(axis=1)
+        return float(np.sqrt(np.sort(squares)[: len(squares) - spared_rows].mean()))
+
+
+def _stretches(n_new: int, n_fitted: int) -> list[np.ndarray]:
+    """Runs of new rows, each short enough to have several places in the fitted record."""
+    longest = max(_LEAST_ROWS, n_fitted // 4)
+    count = max(1, min(_STRETCHES, n_new // _LEAST_ROWS), n_new // longest)
+    return np.array_split(np.arange(n_new), count)
+
+
+def _paired_by_time(
+    fitted: Trajectories, new: Trajectories, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """Some of these new rows, the rows of one fitted trajectory at their times, and their share.
+
+    None if too few have a partner. Of several trajectories in `rows`, the longest stands for all.
+    """
+    rows = rows[new.trajectory[rows] == np.bincount(new.trajectory[rows]).argmax()]
+    times = new.elapsed[rows]
+    slack = fitted.step / 2
+    is_within = (fitted.elapsed >= times[0] - slack) & (fitted.elapsed <= times[-1] + slack)
+    if not is_within.any():
+        return None
+    longest = np.bincount(fitted.trajectory[is_within]).argmax()
+    candidates = np.flatnonzero(is_within & (fitted.trajectory == longest))
+    candidate_times = fitted.elapsed[candidates]
+
+    # Two snapshots are partners if each is the other's nearest, whichever record is the finer.
+    nearest_fitted = _nearest(candidate_times, times)
+    is_paired = _nearest(times, candidate_times)[nearest_fitted] == np.arange(len(rows))
+    paired = np.flatnonzero(is_paired)
+    if len(paired) < _LEAST_ROWS // 2:
+        return None
+    is_covered = (times >= candidate_times[0] - slack) & (times <= candidate_times[-1] + slack)
+    paired = paired[_compared_rows(len(paired))]
+    return rows[paired], candidates[nearest_fitted[paired]], float(is_covered.mean())
+
+
+def _compared_rows(count: int) -> np.ndarray:
+    """Those of a stretch of `count` rows that stand for it, evenly spread."""
+    return np.linspace(0, count - 1, min(count, _COMPARED_ROWS)).round().astype(int)
+
+
+def _nearest(ascending: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each of `times`, the index of the nearest in `ascending`."""
+    return ((ascending[:-1] + ascending[1:]) / 2).searchsorted(times)
+
+
+def _probes_by_rows(states: np.ndarray, step_ratio: float, n_fitted: int) -> Iterator[_Probe]:
+    """A stretch row for row, and as it would lie if one record had been read with a stride."""
+    layouts = [(np.arange(len(states)), 1)]
+    if round(step_ratio) > 1:
+        layouts.append((np.arange(len(states)), round(step_ratio)))
+    stride = round(1 / step_ratio)
+    if 1 < stride <= len(states) // _LEAST_ROWS:
+        layouts += [(np.arange(first, len(states), stride), 1) for first in range(stride)]
+    for rows, fitted_rows_per_row in layouts:
+        compared = _compared_rows(len(rows))
+        lags = compared * fitted_rows_per_row
+        if len(compared) >= _LEAST_ROWS and lags[-1] < n_fitted:
+            yield _Probe(states[rows[compared]], lags)
