@@ -1,4 +1,4 @@
-"""Arguments that several functions take, described once and copied into their docstrings."""
+"""Arguments and passages that several functions share, written once and copied into their docstrings."""
 
 import inspect
 import re
@@ -9,8 +9,8 @@ from cnm_dask.settings import described
 
 _Documented = TypeVar("_Documented")
 
-# Each argument's type and description. The settings carry theirs with them. A prefix sets apart an
-# argument that has a setting's name and another meaning.
+# Each argument's type and description. Those of settings are in `settings`. A prefix sets apart an
+# argument that has another's name and a meaning of its own.
 _SHARED = {
     "data": (
         "source",
@@ -49,16 +49,59 @@ _SHARED = {
         "The event is `component` above this. Default: the model's, for its component.",
     ),
     "forecast.random_state": ("int, optional", "The seed of the paths. Default: the model's."),
+    "plot.model": ("CNM", "A fitted model."),
+    "plot.pod.model": ("POD or CNM", "A fitted decomposition or model."),
+    "plot.ax": ("matplotlib.axes.Axes, optional", "Where to draw. Default: a new figure."),
+    "plot.panels.ax": (
+        "matplotlib.axes.Axes, optional",
+        "A subplot, whose place the panels take. Default: a new figure.",
+    ),
+    "plot.variable": ("str, optional", "The variable to draw. Default: the first by name."),
+    "plot.at": (
+        "dict, optional",
+        'The indices of a slice, as in {"z": 3}. Default: a vector\'s first component, and the '
+        "middle of any axis beyond two.",
+    ),
+    "plot.clusters": ("sequence of int, optional", "Those to show. Default: all."),
+    "plot.modes": ("pair of int", "The POD modes across and up."),
 }
+
+# Passages that are copied as they stand.
+_PASSAGES = {
+    "plot.returns_axes": """
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """,
+    "plot.returns_panels": """
+        Returns
+        -------
+        list of matplotlib.axes.Axes
+            One for each cluster, or a single one if the variable is one number.
+        """,
+    "plot.examples_with_wave": """
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+        """,
+}
+
+# With its indent, a description then fits into the 88 columns that docstrings usually have.
+_TEXT_WIDTH = 84
 
 
 def documented(item: _Documented) -> _Documented:
     """Replace each line of the form "{store, overwrite}" in a docstring by those entries.
 
-    The line "{settings}" stands for every setting of an estimator, inherited or not.
+    The line "{settings}" stands for every setting of an estimator, inherited or not. A line with
+    the name of a passage, such as "{plot.returns_axes}", stands for that passage.
     """
 
     def entries(line: re.Match[str]) -> str:
+        if line[1] in _PASSAGES:
+            return inspect.cleandoc(_PASSAGES[line[1]]).rstrip()
         names = line[1].split(", ")
         if names == ["settings"]:
             names = list(inspect.signature(item).parameters)  # type: ignore[arg-type]
@@ -70,14 +113,19 @@ def documented(item: _Documented) -> _Documented:
 
 
 def _entry(name: str) -> str:
+    """The lines of one argument under "Parameters"."""
     kind, text = _SHARED.get(name) or _of_setting(name)
-    lines = textwrap.wrap(text, 84, break_on_hyphens=False)
-    return "\n    ".join([f"{name.rpartition('.')[2]} : {kind}", *lines])
+    argument = name.rpartition(".")[2]
+    lines = textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False)
+    return "\n    ".join([f"{argument} : {kind}", *lines])
 
 
 def _of_setting(name: str) -> tuple[str, str]:
-    own = described()[name]
-    choices = f"{{{repr(own.metavar.split('|'))[1:-1]}}}" if "|" in own.metavar else None
-    default = "optional" if own.default is None else f"default {own.default!r}"
-    kind = choices or own.kind or own.parse.__name__
-    return f"{kind}, {default}", f"{own.text} {own.more}"
+    """A setting's type with its default, and its description."""
+    setting = described()[name]
+    if "|" in setting.metavar:
+        kind = "{" + ", ".join(map(repr, setting.metavar.split("|"))) + "}"
+    else:
+        kind = setting.kind or setting.parse.__name__
+    default = "optional" if setting.default is None else f"default {setting.default!r}"
+    return f"{kind}, {default}", f"{setting.text} {setting.more}"

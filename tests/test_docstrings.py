@@ -56,6 +56,11 @@ def test_everything_public_opens_with_a_sentence():
     assert [name for name in PUBLIC.keys() - CALLABLE if ":" in first_lines[name]] == []
 
 
+def test_no_placeholder_is_left_in_a_docstring():
+    placeholder = re.compile(r"^ *\{[\w., ]+\}$", flags=re.M)
+    assert [name for name, item in PUBLIC.items() if placeholder.search(item.__doc__)] == []
+
+
 @pytest.mark.parametrize("name", CALLABLE)
 def test_help_describes_each_argument_and_the_result(name):
     item = PUBLIC[name]
@@ -128,7 +133,7 @@ def test_each_flag_has_a_python_argument(command):
 
 def test_each_data_flag_of_a_fit_belongs_to_convert_too():
     def data_flags(command):
-        return {own.opts[0] for own in COMMANDS[command].params if own.rich_help_panel == "Data"}
+        return {flag.opts[0] for flag in COMMANDS[command].params if flag.rich_help_panel == "Data"}
 
     assert "--missing" in data_flags("run")
     assert data_flags("run") == data_flags("convert") <= flags_for(cnm.convert)
@@ -136,6 +141,8 @@ def test_each_data_flag_of_a_fit_belongs_to_convert_too():
 
 @pytest.mark.parametrize("function", [cnm.convert, cnm.inspect])
 def test_a_setting_has_one_default_everywhere(function):
-    own = inspect.signature(function).parameters
-    defaults = {name: setting.default for name, setting in described().items() if name in own}
-    assert {name: own[name].default for name in defaults} == defaults
+    parameters = inspect.signature(function).parameters
+    defaults = {
+        name: setting.default for name, setting in described().items() if name in parameters
+    }
+    assert {name: parameters[name].default for name in defaults} == defaults

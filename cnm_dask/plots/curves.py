@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cnm_dask.docstrings import documented
 from cnm_dask.errors import require_positive
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
@@ -9,25 +10,17 @@ from cnm_dask.plots._style import Axes, Model, result_of
 _SHOWN_SPANS = 4  # of the largest lag
 
 
+@documented
 def pod_spectrum(model: Model, ax: Axes | None = None) -> Axes:
     """The energy of each POD mode, on a logarithmic axis.
 
     Parameters
     ----------
-    model : POD or CNM
-        A fitted decomposition or model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.pod.model, plot.ax}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.pod_spectrum(cnm.POD().fit(wave)).get_ylabel()
     'energy'
     """
@@ -38,6 +31,7 @@ def pod_spectrum(model: Model, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def time_series(model: Model, ax: Axes | None = None, *, duration: float | None = None) -> Axes:
     """One signal in the record and in a simulation.
 
@@ -45,22 +39,13 @@ def time_series(model: Model, ax: Axes | None = None, *, duration: float | None 
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.model, plot.ax}
     duration : float or timedelta, optional
         The time to show. Default: four times the largest lag that was scored.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.time_series(cnm.CNM(4).fit(wave), duration=20).get_ylabel()
     'mode[0]'
     """
@@ -80,6 +65,7 @@ def time_series(model: Model, ax: Axes | None = None, *, duration: float | None 
     return ax
 
 
+@documented
 def autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     """The autocorrelation R(lag) of the record, the model and two baselines.
 
@@ -88,20 +74,11 @@ def autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.model, plot.ax}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.autocorrelation(cnm.CNM(4).fit(wave)).get_xlabel()
     'lag'
     """
@@ -119,25 +96,17 @@ def autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def power_spectrum(model: Model, ax: Axes | None = None) -> Axes:
     """The power spectral density of record and model, summed over the state.
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.model, plot.ax}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.power_spectrum(cnm.CNM(4).fit(wave)).get_xlabel()
     'frequency'
     """
@@ -156,6 +125,7 @@ def power_spectrum(model: Model, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def cluster_probabilities(model: Model, ax: Axes | None = None, *, coarse: bool = True) -> Axes:
     """The share of time that record and model spend in each cluster.
 
@@ -163,22 +133,13 @@ def cluster_probabilities(model: Model, ax: Axes | None = None, *, coarse: bool 
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.model, plot.ax}
     coarse : bool
         Use up to ten coarse clusters, in place of the model's own.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.cluster_probabilities(cnm.CNM(4).fit(wave), coarse=False).get_xlabel()
     'cluster'
     """
@@ -196,6 +157,7 @@ def cluster_probabilities(model: Model, ax: Axes | None = None, *, coarse: bool 
     return ax
 
 
+@documented
 def density(model: Model, ax: Axes | None = None) -> Axes:
     """The probability density of one signal in record and model.
 
@@ -204,20 +166,11 @@ def density(model: Model, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.model, plot.ax}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.density(cnm.CNM(4).fit(wave)).get_xlabel()
     'mode[0]'
     """

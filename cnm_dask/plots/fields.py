@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.weights import COMPONENT_NAMES
+from cnm_dask.docstrings import documented
 from cnm_dask.errors import require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
@@ -21,6 +22,7 @@ _MOST_POINTS = 200_000
 Slice = Mapping[str, int] | None
 
 
+@documented
 def mean_field(
     model: Model, ax: Axes | None = None, *, variable: str | None = None, at: Slice = None
 ) -> Axes:
@@ -31,31 +33,18 @@ def mean_field(
 
     Parameters
     ----------
-    model : POD or CNM
-        A fitted decomposition or model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
-    variable : str, optional
-        The variable to draw. Default: the first by name.
-    at : dict, optional
-        The indices of a slice, as in {"z": 3}. Default: a vector's first component, and the middle
-        of any axis beyond two.
+    {plot.pod.model, plot.ax, plot.variable, plot.at}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.mean_field(cnm.POD().fit(wave)).get_title()
     'mean'
     """
     return _draw(result_of(model, "mean").mean, variable, at, ax, "mean")
 
 
+@documented
 def mode_field(
     model: Model,
     ax: Axes | None = None,
@@ -68,26 +57,14 @@ def mode_field(
 
     Parameters
     ----------
-    model : POD or CNM
-        A fitted decomposition or model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.pod.model, plot.ax}
     mode : int
         One of the stored modes, counted from 0.
-    variable : str, optional
-        The variable to draw. Default: the first by name.
-    at : dict, optional
-        The indices of a slice; see `mean_field`.
+    {plot.variable, plot.at}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.mode_field(cnm.POD().fit(wave), mode=1).get_title()
     'mode 1'
     """
@@ -95,6 +72,7 @@ def mode_field(
     return _draw(result_of(model, "mean").modes.isel(mode=mode), variable, at, ax, f"mode {mode}")
 
 
+@documented
 def centroid_field(
     model: Model,
     ax: Axes | None = None,
@@ -108,28 +86,16 @@ def centroid_field(
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.model, plot.ax}
     cluster : int
         The cluster, counted from 0.
-    variable : str, optional
-        The variable to draw. Default: the first by name.
-    at : dict, optional
-        The indices of a slice; see `mean_field`.
+    {plot.variable, plot.at}
     anomaly : bool
         Subtract the time mean, which often hides what sets a cluster apart.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.centroid_field(cnm.CNM(4).fit(wave), cluster=2, anomaly=True).get_title()
     'centroid 2 less the mean'
     """

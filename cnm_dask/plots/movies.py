@@ -9,6 +9,7 @@ import xarray as xr
 
 from cnm_dask.data.clock import Clock, is_dated, naive_values
 from cnm_dask.data.prepare import require_same_grid
+from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.simulation import superposed
 from cnm_dask.errors import InputError, require_integer, require_one_of
 from cnm_dask.plots import _style as style
@@ -31,6 +32,7 @@ class Scene:
     anomaly: bool = False
 
 
+@documented
 def animation(
     model: Model,
     simulation: xr.Dataset | None = None,
@@ -50,8 +52,7 @@ def animation(
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
+    {plot.model}
     simulation : xarray.Dataset, optional
         What `simulate` or `forecast` returned, or a selection of it. To move faster, pass
         `simulation.thin(time=5)`. Default: a new simulation.
@@ -62,8 +63,7 @@ def animation(
         modes hold it. The animation ends where the record does.
     variable : str, optional
         The variable to draw. Default: the first that is a field.
-    at : dict, optional
-        The indices of a slice; see `mean_field`.
+    {plot.at}
     anomaly : bool
         Subtract the time mean. A cycle that the fit removed is left out in either case.
     member : int, optional

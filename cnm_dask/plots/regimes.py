@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.clustering.composites import COUNT, ERROR, composited
+from cnm_dask.docstrings import documented
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
@@ -29,6 +30,7 @@ _GROUP_COLOURS = (
 )
 
 
+@documented
 def centroid_maps(
     model: Model,
     ax: Axes | None = None,
@@ -43,26 +45,11 @@ def centroid_maps(
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        A subplot, whose place the panels take. Default: a new figure.
-    variable : str, optional
-        The variable to draw. Default: the first by name.
-    at : dict, optional
-        The indices of a slice; see `mean_field`.
-    clusters : sequence of int, optional
-        Those to show. Default: all.
+    {plot.model, plot.panels.ax, plot.variable, plot.at, plot.clusters}
 
-    Returns
-    -------
-    list of matplotlib.axes.Axes
-        One for each cluster, or a single one if the variable is one number.
+    {plot.returns_panels}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> len(cnm.plots.centroid_maps(cnm.CNM(4).fit(wave), clusters=[0, 2]))
     2
     """
@@ -72,6 +59,7 @@ def centroid_maps(
     return _panels(ax, fields, [f"{k}: {shares[k]:.1%}" for k in chosen], "anomaly")
 
 
+@documented
 def composite_maps(
     model: Model,
     ax: Axes | None = None,
@@ -90,26 +78,14 @@ def composite_maps(
     ----------
     model : CNM
         One on which `composite` was called.
-    ax : matplotlib.axes.Axes, optional
-        A subplot, whose place the panels take. Default: a new figure.
+    {plot.panels.ax}
     name : str, optional
         The composite. Default: the first by name.
-    variable : str, optional
-        The variable to draw. Default: the first by name.
-    at : dict, optional
-        The indices of a slice; see `mean_field`.
-    clusters : sequence of int, optional
-        Those to show. Default: all.
+    {plot.variable, plot.at, plot.clusters}
 
-    Returns
-    -------
-    list of matplotlib.axes.Axes
-        One for each cluster, or a single one if the variable is one number.
+    {plot.returns_panels}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> model = cnm.CNM(4).fit(wave)
     >>> squares = model.composite(wave**2)
     >>> len(cnm.plots.composite_maps(model))
@@ -130,6 +106,7 @@ def composite_maps(
     return _panels(ax, fields, titles, "departure", margin.sel(cluster=chosen))
 
 
+@documented
 def regime_network(
     model: Model, ax: Axes | None = None, *, variable: str | None = None, at: Slice = None
 ) -> Axes:
@@ -140,24 +117,11 @@ def regime_network(
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
-    variable : str, optional
-        The variable to draw. Default: the first by name.
-    at : dict, optional
-        The indices of a slice; see `mean_field`.
+    {plot.model, plot.ax, plot.variable, plot.at}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> len(cnm.plots.regime_network(cnm.CNM(4).fit(wave)).child_axes)
     4
     """

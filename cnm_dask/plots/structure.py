@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cnm_dask.docstrings import documented
 from cnm_dask.errors import require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
@@ -10,6 +11,7 @@ _MOST_POINTS = 20_000
 _MOST_NUMBERED = 30
 
 
+@documented
 def phase_portrait(
     model: Model, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)
 ) -> Axes:
@@ -17,22 +19,11 @@ def phase_portrait(
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
-    modes : pair of int
-        The POD modes across and up.
+    {plot.model, plot.ax, plot.modes}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.phase_portrait(cnm.CNM(4).fit(wave), modes=(1, 0)).get_xlabel()
     'mode 1'
     """
@@ -57,27 +48,17 @@ def phase_portrait(
     return ax
 
 
+@documented
 def network_graph(model: Model, ax: Axes | None = None, *, modes: tuple[int, int] = (0, 1)) -> Axes:
     """The centroids, joined by arrows that are the darker the more often they were taken.
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
-    modes : pair of int
-        The POD modes across and up.
+    {plot.model, plot.ax, plot.modes}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.network_graph(cnm.CNM(4).fit(wave)).get_xlabel()
     'mode 0'
     """
@@ -98,6 +79,7 @@ def network_graph(model: Model, ax: Axes | None = None, *, modes: tuple[int, int
     return ax
 
 
+@documented
 def transition_matrix(model: Model, ax: Axes | None = None, *, kind: str = "probability") -> Axes:
     """A matrix with a column for each cluster that is left, and a row for each that is reached.
 
@@ -105,23 +87,14 @@ def transition_matrix(model: Model, ax: Axes | None = None, *, kind: str = "prob
 
     Parameters
     ----------
-    model : CNM
-        A fitted model.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.model, plot.ax}
     kind : {"probability", "time", "markov"}
         The direct transitions' probability Q or mean time T, over all histories, or the Markov
         chain's probability P for one time step.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> cnm.plots.transition_matrix(cnm.CNM(4).fit(wave), kind="time").get_xlabel()
     'from cluster'
     """
@@ -144,6 +117,7 @@ def transition_matrix(model: Model, ax: Axes | None = None, *, kind: str = "prob
     return ax
 
 
+@documented
 def selection_map(model: Model, ax: Axes | None = None) -> Axes:
     """The error for each number of clusters K and order L that `select` tried.
 
@@ -153,18 +127,11 @@ def selection_map(model: Model, ax: Axes | None = None) -> Axes:
     ----------
     model : POD or CNM
         One on which `select` was called, or that was fitted with "auto".
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.ax}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> pod = cnm.POD().fit(wave)
     >>> scores = pod.select([3, 4], [1, 2])
     >>> cnm.plots.selection_map(pod).get_xlabel()
