@@ -1,4 +1,4 @@
-"""Arguments and passages that several functions share, written once and copied into their docstrings."""
+"""What several docstrings share, written once and copied into each of them."""
 
 import inspect
 import re

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
 import xarray as xr
 
 from cnm_dask.errors import InputError
@@ -13,9 +14,21 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
-RECORD, MODEL, NETWORK, FIRST_ORDER, MARKOV = "black", "#d55e00", "#009e73", "#0072b2", "#999999"
+# The same thing has the same colour in every plot.
+RECORD = "black"
+MODEL = "#d55e00"
+NETWORK = "#009e73"
+FIRST_ORDER = "#0072b2"
+MARKOV = "#999999"
+
+# From so many points on, full-sized markers on a line would touch.
+FEW_POINTS = 50
+# Markers shrink for more clusters than this, or they would hide the arrows between them.
+FEW_NODES = 100
+# A legend of up to four names fits on one row if they have fewer characters than this in all.
+_ROW_CHARACTERS = 36
+# What to do if a run lacks the group that a plot shows.
 _CURES = {
-    "": "Fit a CNM.",
     "composites": "Call composite first.",
     "control": "It is no CNMc prediction. Use plots.autocorrelation.",
     "selection": 'Call select, or fit with "auto".',
@@ -35,7 +48,8 @@ def result_of(model: Model, group: str = "validation") -> Run:
     """The run to draw, which must have the group that the plot shows."""
     run = model if isinstance(model, Run) else model._fitted
     if not getattr(run, group):
-        raise InputError(f"This result has no {group} to plot. {_CURES.get(group, _CURES[''])}")
+        cure = _CURES.get(group, "Fit a CNM.")
+        raise InputError(f"This result has no {group} to plot. {cure}")
     return run
 
 
@@ -48,7 +62,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def label(name: Any, units: Any = "") -> str:
-    """Text from a user's file must not be read as mathematics."""
+    """A name with its units. Dollar signs from a user's file must not be read as mathematics."""
     return (f"{name} [{units}]" if units else str(name)).replace("$", r"\$")
 
 
@@ -63,9 +77,20 @@ def draw_members(ax: Axes, curves: xr.DataArray, colour: str, name: str) -> None
     ax.plot(x, curves.median("member"), color=colour, lw=1.3, label=name)
 
 
+def draw_arrows(ax: Axes, starts: np.ndarray, legs: np.ndarray, **look: Any) -> None:
+    """An arrow from each start to that start plus its leg. Both have rows (x, y) in data units."""
+    ax.quiver(*starts.T, *legs.T, angles="xy", scale_units="xy", scale=1, **look)
+
+
 def legend_above(ax: Axes) -> None:
     names = ax.get_legend_handles_labels()[1]
-    columns = 4 if len(names) <= 4 and len("".join(names)) < 36 else 3
-    look: Any = {"frameon": False, "fontsize": "small", "columnspacing": 1.2}
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **look)
+    fits_one_row = len(names) <= 4 and len("".join(names)) < _ROW_CHARACTERS
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=4 if fits_one_row else 3,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1.2,
+    )
     ax.yaxis.get_offset_text().set_horizontalalignment("right")  # out of the legend's way

@@ -11,23 +11,45 @@ import xarray as xr
 from cnm_dask import plots
 from cnm_dask.clustering.composites import composited
 from cnm_dask.plots import _style as style
-from cnm_dask.plots.fields import drawable, shown_part
+from cnm_dask.plots.curves import SHOWN_SPANS
+from cnm_dask.plots.painting import drawable, shown_part
 from cnm_dask.plots.regimes import MOST_PICTURES, shares_of
 from cnm_dask.store.run import Run
 
+# More variables or clusters would make the page longer, and its maps smaller.
 _VARIABLES_SHOWN = 3
 _CLUSTERS_SHOWN = 12
+# Whether a field changes, or has values at all, is judged from a sample, so as to read little.
+_SAMPLED_CLUSTERS = 4
+_SAMPLED_FOR_CHANGE = 10_000
+_SAMPLED_FOR_VALUES = 1000
+# Centroids that differ by less than this share of their size differ only by rounding.
+_ROUNDING = 1e-12
+# The state has changed visibly once its autocorrelation has fallen to this share.
+_VISIBLE_CHANGE = 0.9
+# A series with more visible changes than this would be drawn as a solid band.
+_MOST_CHANGES_SHOWN = 500
+# The autocorrelation is shown for `_MEMORIES_SHOWN` times as long as it reaches this share.
+_REMEMBERED = 0.2
+_MEMORIES_SHOWN = 5
+# The pictures of more clusters than this need a wide figure.
+_MOST_NARROW_PICTURES = 6
 
 
 @dataclass(frozen=True)
 class Panel:
+    """One figure of a report. `draw` takes the run and the axes."""
+
     draw: Callable[..., Any]
     caption: str
     is_wide: bool = False
 
 
 def sections(run: Run, network: Run | None) -> Iterator[tuple[str, list[Panel]]]:
-    """`network` is the paper's model of the same record, to draw beside the run's own."""
+    """Each heading with its figures.
+
+    `network` is the paper's model of the same record, to draw beside the run's own.
+    """
     yield "Prediction", list(_prediction(run))
     yield "Record and model", list(_statistics(run, network))
     yield "Forecast skill", list(_skill(run))
@@ -38,21 +60,25 @@ def sections(run: Run, network: Run | None) -> Iterator[tuple[str, list[Panel]]]
 
 def changing_fields(run: Run) -> list[str]:
     """The first few variables that can be drawn, and whose shown part is not constant in time."""
-    found: list[str] = []
+    names: list[str] = []
     for name in drawable(run.mean):
-        part = shown_part(run.mean[name], None, 10_000)
-        some = run.centroids[name].isel(part).isel(cluster=slice(4)).compute()
-        if (some.max("cluster") - some.min("cluster") > 1e-12 * abs(some).max()).any():
-            found.append(name)
-        if len(found) == _VARIABLES_SHOWN:
+        part = shown_part(run.mean[name], None, _SAMPLED_FOR_CHANGE)
+        sample = run.centroids[name].isel(part).isel(cluster=slice(_SAMPLED_CLUSTERS)).compute()
+        spread = sample.max("cluster") - sample.min("cluster")
+        if (spread > _ROUNDING * abs(sample).max()).any():
+            names.append(name)
+        if len(names) == _VARIABLES_SHOWN:
             break
-    return found
+    return names
 
 
 def pace(run: Run) -> int:
     """The number of time steps over which the state changes visibly."""
     correlation = run.validation["autocorrelation_data"].values
-    return max(1, int(np.argmin(np.append(correlation, 0) > 0.9 * correlation[0])) - 1)
+    # The added zero ends a correlation that never falls so far.
+    is_alike = np.append(correlation, 0) > _VISIBLE_CHANGE * correlation[0]
+    first_changed = int(np.argmin(is_alike))
+    return max(1, first_changed - 1)
 
 
 def _prediction(run: Run) -> Iterator[Panel]:
@@ -65,21 +91,23 @@ def _prediction(run: Run) -> Iterator[Panel]:
 
 
 def _statistics(run: Run, network: Run | None) -> Iterator[Panel]:
-    v, signal = run.validation, run.validation["value"].attrs["long_name"]
+    validation = run.validation
+    signal = validation["value"].attrs["long_name"]
+    members = validation.sizes["member"]
     yield Panel(
         partial(_beside, _remembered_lags, network, "autocorrelation_model"),
         "How long the state remembers itself. The model should follow the record, from the energy "
-        f"at lag 0 on. Its line is the median of {v.sizes['member']} simulations, and the band "
+        f"at lag 0 on. Its line is the median of {members} simulations, and the band "
         "holds them all.",
     )
-    if (v["spectrum_data"][1:] > 0).sum() > 1:
+    if (validation["spectrum_data"][1:] > 0).sum() > 1:
         yield Panel(
             partial(_beside, plots.power_spectrum, network, "spectrum_model"),
             "How the energy is spread over frequencies. Where the model lies below the record, it "
             "lacks motion at that pace.",
         )
-    if np.ptp(v["series_data"].values) > 0:
-        steps = min(4 * v.sizes["lag"], 500 * pace(run))
+    if np.ptp(validation["series_data"].values) > 0:
+        steps = min(SHOWN_SPANS * validation.sizes["lag"], _MOST_CHANGES_SHOWN * pace(run))
         yield Panel(
             partial(plots.time_series, duration=steps * run.time_step),
             f"A stretch of {signal} in the record and in one simulation. They should look alike, "
@@ -98,25 +126,29 @@ def _statistics(run: Run, network: Run | None) -> Iterator[Panel]:
 
 
 def _remembered_lags(run: Run, ax: Any) -> None:
-    """A long tail of noise would squeeze the decay into a corner."""
+    """The autocorrelation without a long tail of noise, which would squeeze its decay."""
     correlation = run.validation["autocorrelation_data"].values
-    end = 5 * (np.flatnonzero(abs(correlation) >= 0.2 * correlation[0])[-1] + 1)
+    memory = np.flatnonzero(abs(correlation) >= _REMEMBERED * correlation[0])[-1] + 1
+    end = _MEMORIES_SHOWN * memory
     plots.autocorrelation(run, ax)
     if end < len(correlation):
-        ax.set_xlim(-0.03 * end * run.time_step, end * run.time_step)
+        margin = 0.03 * end
+        ax.set_xlim(-margin * run.time_step, end * run.time_step)
 
 
 def _beside(plot: Callable[..., Any], network: Run | None, name: str, run: Run, ax: Any) -> None:
+    """Draw `plot`, and add the measure `name` of the paper's network if there is one."""
     plot(run, ax)
-    if network:
-        for line in ax.lines:
-            if line.get_label() == "first-order network":  # one network is enough
-                line.remove()
-        curves = network.validation[name].median("member")
-        curves = curves[1:] if "frequency" in curves.dims else curves
-        label = "paper's network"
-        ax.plot(curves[curves.dims[0]], curves, color=style.NETWORK, lw=1.3, label=label)
-        style.legend_above(ax)
+    if not network:
+        return
+    for line in ax.lines:
+        if line.get_label() == "first-order network":  # one network is enough
+            line.remove()
+    curve = network.validation[name].median("member")
+    if "frequency" in curve.dims:
+        curve = curve[1:]  # a logarithmic axis has no zero
+    ax.plot(curve[curve.dims[0]], curve, color=style.NETWORK, lw=1.3, label="paper's network")
+    style.legend_above(ax)
 
 
 def _skill(run: Run) -> Iterator[Panel]:
@@ -135,24 +167,28 @@ def _skill(run: Run) -> Iterator[Panel]:
 
 
 def _regimes(run: Run) -> Iterator[Panel]:
-    names, size = changing_fields(run), run.clusters.sizes["cluster"]
-    common = np.sort(np.argsort(-shares_of(run), kind="stable")[:_CLUSTERS_SHOWN]).tolist()
-    which = f" These are the {len(common)} commonest of {size}." * (size > len(common))
+    names = changing_fields(run)
+    n_clusters = run.clusters.sizes["cluster"]
+    by_share = np.argsort(-shares_of(run), kind="stable")
+    commonest = np.sort(by_share[:_CLUSTERS_SHOWN]).tolist()
+    remark = ""
+    if n_clusters > len(commonest):
+        remark = f" These are the {len(commonest)} commonest of {n_clusters}."
     for name in names[:1]:
         yield Panel(
-            partial(plots.centroid_maps, variable=name, clusters=common),
+            partial(plots.centroid_maps, variable=name, clusters=commonest),
             f"How {name} departs from its time mean in each cluster, under the cluster's number "
-            f"and its share of the time.{which}",
+            f"and its share of the time.{remark}",
             is_wide=True,
         )
     for name, group in sorted(run.composites.items()):
         for variable in composited(group)[:_VARIABLES_SHOWN]:
             if _has_values(group[variable]):
                 yield Panel(
-                    partial(plots.composite_maps, name=name, variable=variable, clusters=common),
+                    partial(plots.composite_maps, name=name, variable=variable, clusters=commonest),
                     f"The composite {name}: how {variable} departs from its mean over the n "
                     "snapshots of each cluster. Dots mark what is significant at the 5 % level, "
-                    f"and bands or whiskers are 95 % intervals.{which}",
+                    f"and bands or whiskers are 95 % intervals.{remark}",
                     is_wide=group[variable].ndim > 1,
                 )
     if run.analysis:
@@ -160,12 +196,12 @@ def _regimes(run: Run) -> Iterator[Panel]:
             partial(plots.regime_network, variable=names[0] if names else None),
             "Which cluster leads to which. Thicker arrows were taken more often, and long-lived "
             "groups of clusters share a colour.",
-            is_wide=bool(names) and 6 < size <= MOST_PICTURES,
+            is_wide=bool(names) and _MOST_NARROW_PICTURES < n_clusters <= MOST_PICTURES,
         )
 
 
 def _has_values(stack: xr.DataArray) -> bool:
-    part = shown_part(stack.isel(cluster=0, drop=True), None, 1000)
+    part = shown_part(stack.isel(cluster=0, drop=True), None, _SAMPLED_FOR_VALUES)
     return bool(stack.isel(part).notnull().any())
 
 

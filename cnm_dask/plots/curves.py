@@ -7,7 +7,11 @@ from cnm_dask.errors import require_positive
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
 
-_SHOWN_SPANS = 4  # of the largest lag
+# A series is shown for so many times the largest lag. More would hide the shape of its swings.
+SHOWN_SPANS = 4
+# Up to so many frequencies span two decades at most, where Matplotlib's default labels collide.
+_FEW_FREQUENCIES = 100
+_BAR_WIDTH = 0.4  # two bars and a gap fill the place of a cluster
 
 
 @documented
@@ -24,8 +28,10 @@ def pod_spectrum(model: Model, ax: Axes | None = None) -> Axes:
     >>> cnm.plots.pod_spectrum(cnm.POD().fit(wave)).get_ylabel()
     'energy'
     """
-    ax, energy = style.axes_or_new(ax), result_of(model, "pod").pod["energy"].values
-    ax.semilogy(energy, ".-", color=style.RECORD, lw=0.8, ms=6 if len(energy) < 50 else 2)
+    ax = style.axes_or_new(ax)
+    energy = result_of(model, "pod").pod["energy"].values
+    marker_size = 6 if len(energy) < style.FEW_POINTS else 2
+    ax.semilogy(energy, ".-", color=style.RECORD, lw=0.8, ms=marker_size)
     ax.locator_params("x", integer=True)
     ax.set(xlabel="mode", ylabel="energy")
     return ax
@@ -50,17 +56,18 @@ def time_series(model: Model, ax: Axes | None = None, *, duration: float | None 
     'mode[0]'
     """
     run = result_of(model)
-    v, step, steps = run.validation, run.time_step, _SHOWN_SPANS * run.validation.sizes["lag"]
-    if duration is not None:
-        require_positive("duration", span := run.clock.span(duration))
-        steps = int(span / step) + 1
+    validation = run.validation
+    if duration is None:
+        steps = SHOWN_SPANS * validation.sizes["lag"]
+    else:
+        span = run.clock.span(duration)
+        require_positive("duration", span)
+        steps = int(span / run.time_step) + 1
     ax = style.axes_or_new(ax)
     for name, colour, text in (("data", style.RECORD, "record"), ("model", style.MODEL, "model")):
-        values = v[f"series_{name}"][:steps].values
-        ax.plot(np.arange(len(values)) * step, values, color=colour, lw=0.9, label=text)
-    ax.set(
-        xlabel=style.label("time", result_of(model).clock.unit), ylabel=style.label_of(v["value"])
-    )
+        values = validation[f"series_{name}"][:steps].values
+        ax.plot(np.arange(len(values)) * run.time_step, values, color=colour, lw=0.9, label=text)
+    ax.set(xlabel=style.label("time", run.clock.unit), ylabel=style.label_of(validation["value"]))
     style.legend_above(ax)
     return ax
 
@@ -82,16 +89,18 @@ def autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     >>> cnm.plots.autocorrelation(cnm.CNM(4).fit(wave)).get_xlabel()
     'lag'
     """
-    ax, v = style.axes_or_new(ax), result_of(model).measures
-    ax.plot(v["lag"], v["autocorrelation_data"], color=style.RECORD, lw=2, label="record")
-    style.draw_members(ax, v["autocorrelation_model"], style.MODEL, "model")
-    if result_of(model).table.order > 1 or not result_of(model).dynamics_type.walks_the_table:
-        first = v["autocorrelation_first_order"].median("member")
-        ax.plot(v["lag"], first, "--", color=style.FIRST_ORDER, lw=1, label="first-order network")
-    ax.plot(
-        v["lag"], v["autocorrelation_markov_chain"], color=style.MARKOV, lw=1, label="Markov chain"
-    )
-    ax.set(xlabel=style.label("lag", result_of(model).clock.unit), ylabel="autocorrelation R")
+    ax = style.axes_or_new(ax)
+    run = result_of(model)
+    measures = run.measures
+    lag = measures["lag"]
+    ax.plot(lag, measures["autocorrelation_data"], color=style.RECORD, lw=2, label="record")
+    style.draw_members(ax, measures["autocorrelation_model"], style.MODEL, "model")
+    if run.table.order > 1 or not run.dynamics_type.walks_the_table:
+        first_order = measures["autocorrelation_first_order"].median("member")
+        ax.plot(lag, first_order, "--", color=style.FIRST_ORDER, lw=1, label="first-order network")
+    markov_chain = measures["autocorrelation_markov_chain"]
+    ax.plot(lag, markov_chain, color=style.MARKOV, lw=1, label="Markov chain")
+    ax.set(xlabel=style.label("lag", run.clock.unit), ylabel="autocorrelation R")
     style.legend_above(ax)
     return ax
 
@@ -112,15 +121,18 @@ def power_spectrum(model: Model, ax: Axes | None = None) -> Axes:
     """
     from matplotlib import ticker
 
-    ax, v = style.axes_or_new(ax), result_of(model).validation.isel(frequency=slice(1, None))
-    ax.loglog(v["frequency"], v["spectrum_data"], color=style.RECORD, lw=2, label="record")
-    style.draw_members(ax, v["spectrum_model"], style.MODEL, "model")
-    if v["frequency"].size <= 100:  # under two decades, where the default labels collide
+    ax = style.axes_or_new(ax)
+    run = result_of(model)
+    spectra = run.validation.isel(frequency=slice(1, None))  # a logarithmic axis has no zero
+    frequency = spectra["frequency"]
+    ax.loglog(frequency, spectra["spectrum_data"], color=style.RECORD, lw=2, label="record")
+    style.draw_members(ax, spectra["spectrum_model"], style.MODEL, "model")
+    if frequency.size <= _FEW_FREQUENCIES:
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-    unit = result_of(model).clock.unit
-    ax.set(xlabel=style.label("frequency", unit and f"1/{unit}"), ylabel="power density")
+    unit = f"1/{run.clock.unit}" if run.clock.unit else ""
+    ax.set(xlabel=style.label("frequency", unit), ylabel="power density")
     style.legend_above(ax)
     return ax
 
@@ -143,14 +155,24 @@ def cluster_probabilities(model: Model, ax: Axes | None = None, *, coarse: bool 
     >>> cnm.plots.cluster_probabilities(cnm.CNM(4).fit(wave), coarse=False).get_xlabel()
     'cluster'
     """
-    ax, prefix = style.axes_or_new(ax), "coarse_" if coarse else ""
-    data, members = (
-        result_of(model).validation[f"{prefix}probability_{n}"].values for n in ("data", "model")
+    ax = style.axes_or_new(ax)
+    validation = result_of(model).validation
+    prefix = "coarse_" if coarse else ""
+    record = validation[f"{prefix}probability_data"].values
+    members = validation[f"{prefix}probability_model"].values
+    median = np.median(members, axis=0)
+    whiskers = [median - members.min(axis=0), members.max(axis=0) - median]
+    clusters = np.arange(len(record))
+    ax.bar(clusters - _BAR_WIDTH / 2, record, _BAR_WIDTH, color=style.RECORD, label="record")
+    ax.bar(
+        clusters + _BAR_WIDTH / 2,
+        median,
+        _BAR_WIDTH,
+        yerr=whiskers,
+        color=style.MODEL,
+        ecolor="#555555",
+        label="model",
     )
-    x, middle = np.arange(len(data)), np.median(members, axis=0)
-    spread = [middle - members.min(axis=0), members.max(axis=0) - middle]
-    ax.bar(x - 0.2, data, 0.4, color=style.RECORD, label="record")
-    ax.bar(x + 0.2, middle, 0.4, yerr=spread, color=style.MODEL, ecolor="#555555", label="model")
     ax.locator_params("x", integer=True)
     ax.set(xlabel="coarse cluster" if coarse else "cluster", ylabel="probability")
     style.legend_above(ax)
@@ -174,14 +196,18 @@ def density(model: Model, ax: Axes | None = None) -> Axes:
     >>> cnm.plots.density(cnm.CNM(4).fit(wave)).get_xlabel()
     'mode[0]'
     """
-    ax, v = style.axes_or_new(ax), result_of(model).validation
-    data = v["density_data"]
-    ax.plot(v["value"], data, color=style.RECORD, lw=2, label="record")
-    style.draw_members(ax, v["density_model"], style.MODEL, "model")
-    if v["value"][0] < v["threshold"] < v["value"][-1]:
-        ax.axvline(float(v["threshold"]), color=style.MARKOV, ls="--", label="burst threshold")
+    ax = style.axes_or_new(ax)
+    validation = result_of(model).validation
+    values = validation["value"]
+    record = validation["density_data"]
+    threshold = float(validation["threshold"])
+    ax.plot(values, record, color=style.RECORD, lw=2, label="record")
+    style.draw_members(ax, validation["density_model"], style.MODEL, "model")
+    if values[0] < threshold < values[-1]:
+        ax.axvline(threshold, color=style.MARKOV, ls="--", label="burst threshold")
         # Rare events only show on a logarithmic axis.
-        ax.set(yscale="log", ylim=(float(data.where(data > 0).min()) / 2, None))
-    ax.set(xlabel=style.label_of(v["value"]), ylabel="probability density")
+        lowest = float(record.where(record > 0).min())
+        ax.set(yscale="log", ylim=(lowest / 2, None))
+    ax.set(xlabel=style.label_of(values), ylabel="probability density")
     style.legend_above(ax)
     return ax

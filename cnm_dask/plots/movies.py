@@ -14,13 +14,21 @@ from cnm_dask.dynamics.simulation import superposed
 from cnm_dask.errors import InputError, require_integer, require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Model, result_of
-from cnm_dask.plots.fields import Slice, drawable, shown_part
 from cnm_dask.plots.gif import Animation, render
+from cnm_dask.plots.painting import Slice, drawable, shown_part
 from cnm_dask.store.cycles import with_cycle
 from cnm_dask.store.run import Run
 
+# All frames are held in memory until the GIF is written.
 _MOST_FRAMES = 1000
-_SHOWN_VALUES, _VALUES_PER_FRAME = 5_000_000, 60_000  # of each panel
+# The values of one panel, over all frames and in each. More are sharper, and cost memory and time.
+_SHOWN_VALUES = 5_000_000
+_VALUES_PER_FRAME = 60_000
+# From this share of the energy on, the title of a rebuilt record does not say what it lacks.
+_NEARLY_ALL_ENERGY = 0.985
+# A time is printed with the fewest decimals that give its step to within this share.
+_STEP_ERROR = 0.02
+_MOST_DECIMALS = 12
 
 
 @dataclass(frozen=True)
@@ -113,7 +121,7 @@ def animation(
 
 
 def side_by_side(run: Run, panels: Mapping[str, xr.DataArray], scene: Scene) -> Animation:
-    """Each panel is a lazy field with time in front. Only what is drawn of it is ever held."""
+    """Animate lazy fields with time in front, by their titles. Only what is drawn is ever held."""
     import dask
 
     count = min(panel.sizes["time"] for panel in panels.values())
@@ -121,11 +129,13 @@ def side_by_side(run: Run, panels: Mapping[str, xr.DataArray], scene: Scene) -> 
     part = shown_part(mean, scene.at, min(_VALUES_PER_FRAME, _SHOWN_VALUES // count))
     if mean.isel(part).size < 2:
         raise InputError("This slice is a single point. Leave a dimension out of `at=`.")
-    stacks = dask.compute(*(own.isel(part)[:count] for own in panels.values()))
-    level = mean.isel(part).values if scene.anomaly else 0
-    stacks = [own.copy(data=own.values - level) for own in stacks]
-    stamps = [_stamps(own["time"].values, run) for own in stacks]
-    text = "anomaly of " * (scene.anomaly or bool(run.cycle)) + style.label_of(mean)
+    stacks = dask.compute(*(panel.isel(part)[:count] for panel in panels.values()))
+    subtracted = mean.isel(part).values if scene.anomaly else 0
+    stacks = [stack.copy(data=stack.values - subtracted) for stack in stacks]
+    stamps = [_stamps(stack["time"].values, run) for stack in stacks]
+    text = style.label_of(mean)
+    if scene.anomaly or run.cycle:
+        text = f"anomaly of {text}"
     return render(dict(zip(panels, stacks, strict=True)), stamps, text)
 
 
@@ -136,18 +146,21 @@ def fitted_record(run: Run, variable: str, times: np.ndarray) -> dict[str, xr.Da
             "This model stores no modes to rebuild its record from. Pass the snapshots as "
             "`record=`, or fit with `n_modes=`."
         )
-    first = run.pod.isel(time=slice(int((run.pod["trajectory"] == 0).sum())))
-    elapsed, wanted = first["elapsed"].values, run.clock.elapsed(times)
-    rows = _nearest(elapsed - elapsed[0], wanted, run.time_step)
-    weights = first["coefficients"].isel(time=rows, mode=slice(run.stored_modes))
+    length = int((run.pod["trajectory"] == 0).sum())
+    trajectory = run.pod.isel(time=slice(length))
+    elapsed = trajectory["elapsed"].values
+    rows = _nearest(elapsed - elapsed[0], run.clock.elapsed(times), run.time_step)
+    coefficients = trajectory["coefficients"].isel(time=rows, mode=slice(run.stored_modes))
     share = float(run.pod["energy"][: run.stored_modes].sum() / run.pod["total_energy"])
     title = "predicted record" if run.control else "record"
-    if share < 0.985:
+    if share < _NEARLY_ALL_ENERGY:
         title += f" in {run.stored_modes} mode(s) ({share:.0%})"
-    return {title: superposed(weights, run.modes[[variable]], run.mean[[variable]])[variable]}
+    fields = superposed(coefficients, run.modes[[variable]], run.mean[[variable]])
+    return {title: fields[variable]}
 
 
 def _moving_variable(run: Run, variable: str | None) -> str:
+    """The variable to animate, which must be a field."""
     names = drawable(run.mean)
     if variable is not None:
         require_one_of("variable", variable, run.mean.data_vars)
@@ -162,6 +175,7 @@ def _moving_variable(run: Run, variable: str | None) -> str:
 
 
 def _excerpt(simulation: Any, member: int | None, frames: int) -> xr.Dataset:
+    """The first times of one member."""
     if not isinstance(simulation, xr.Dataset) or "coefficients" not in simulation:
         raise InputError(
             "An animation takes the Dataset that simulate or forecast returned, and not its "
@@ -170,38 +184,36 @@ def _excerpt(simulation: Any, member: int | None, frames: int) -> xr.Dataset:
     if simulation.sizes.get("time", 1) < 2:
         raise InputError("An animation needs at least two times. Select more, or simulate longer.")
     members = np.ravel(simulation.get("member", 0)).tolist()
-    require_one_of("member", member := members[0] if member is None else member, members)
+    if member is None:
+        member = members[0]
+    require_one_of("member", member, members)
     chosen = simulation.isel(time=slice(frames))
     return chosen.isel(member=members.index(member)) if "member" in chosen.dims else chosen
 
 
 def _given_record(run: Run, record: Any, shown: xr.DataArray, is_forecast: bool) -> xr.DataArray:
-    field, times = _laid_out(run, record, str(shown.name)), shown["time"].values
-    stamps, wanted = naive_values(field["time"]), run.clock.elapsed(times)
-    is_alike = is_dated(stamps) if is_dated(times) else stamps.dtype.kind in "fiu"
-    if is_alike and "time" in field.coords and not run.settings["dt"]:
-        try:
-            elapsed = run.clock.elapsed(stamps)
-        except TypeError as error:
-            raise InputError(
-                "The record has another calendar than the model. Convert it."
-            ) from error
-        if (np.diff(elapsed) <= 0).any():
-            raise InputError("The record's times must increase. Sort them, or select one run.")
-        is_matched = np.abs(elapsed - wanted[0]).min() <= run.time_step / 2
-        if is_forecast and not is_matched:
+    """A user's snapshots at the times of `shown`, without a cycle that the fit removed."""
+    field = _laid_out(run, record, str(shown.name))
+    times = shown["time"].values
+    stamps = naive_values(field["time"])
+    wanted = run.clock.elapsed(times)
+    are_comparable = is_dated(stamps) if is_dated(times) else stamps.dtype.kind in "fiu"
+    if are_comparable and "time" in field.coords and not run.settings["dt"]:
+        elapsed = _on_models_clock(run, stamps)
+        has_first_time = np.abs(elapsed - wanted[0]).min() <= run.time_step / 2
+        if is_forecast and not has_first_time:
             raise InputError(
                 f"The record lacks the forecast's first time, {_stamps(times, run)[0]}. Pass "
                 "snapshots from then on, starting with the last of the recent ones."
             )
     else:
-        step = run.time_step / run.settings["stride"]
-        elapsed, is_matched = np.arange(len(stamps)) * step, False
+        source_step = run.time_step / run.settings["stride"]
+        elapsed = np.arange(len(stamps)) * source_step
         field = field.assign_coords(time=elapsed)
-    rows = _nearest(
-        elapsed, wanted if is_matched else wanted - wanted[0] + elapsed[0], run.time_step
-    )
-    field = field.isel(time=rows)
+        has_first_time = False
+    if not has_first_time:
+        wanted = wanted - wanted[0] + elapsed[0]  # the record runs from its own start
+    field = field.isel(time=_nearest(elapsed, wanted, run.time_step))
     if not field.chunks:  # so that a file is read a snapshot at a time
         field = field.chunk(time=1)
     if run.cycle:
@@ -210,22 +222,35 @@ def _given_record(run: Run, record: Any, shown: xr.DataArray, is_forecast: bool)
     return field
 
 
+def _on_models_clock(run: Run, stamps: np.ndarray) -> np.ndarray:
+    """The elapsed times of a user's record, which must increase."""
+    try:
+        elapsed = run.clock.elapsed(stamps)
+    except TypeError as error:
+        raise InputError("The record has another calendar than the model. Convert it.") from error
+    if (np.diff(elapsed) <= 0).any():
+        raise InputError("The record's times must increase. Sort them, or select one run.")
+    return elapsed
+
+
 def _laid_out(run: Run, record: Any, variable: str) -> xr.DataArray:
     """The variable of a user's record, with the dimensions of the model's fields."""
     if isinstance(record, xr.Dataset):
-        own = run.source["fields"][variable]["source_name"]
-        require_one_of("variable of the record", own, record.data_vars)
-        record = record[own]
+        source_name = run.source["fields"][variable]["source_name"]
+        require_one_of("variable of the record", source_name, record.data_vars)
+        record = record[source_name]
     if not isinstance(record, xr.DataArray):
         raise InputError("`record=` takes True, or snapshots as an xarray Dataset or DataArray.")
     mean = run.mean[variable]
-    along = [dim for dim in record.dims if dim not in mean.dims]
-    if len(along) != 1 or not record.size:
+    time_dims = [dim for dim in record.dims if dim not in mean.dims]
+    if len(time_dims) != 1 or not record.size:
         raise InputError(
             f"The record must have snapshots along time, with the dimensions {mean.dims}, and has "
             f"{dict(record.sizes)}. Select one member, or rename them."
         )
-    field = record.rename(variable).rename({along[0]: "time"} if along != ["time"] else {})
+    field = record.rename(variable)
+    if time_dims != ["time"]:
+        field = field.rename({time_dims[0]: "time"})
     require_same_grid(mean, field.isel(time=0, drop=True), "the record and the model")
     return field.transpose("time", *mean.dims).assign_coords(mean.coords)
 
@@ -247,9 +272,23 @@ def _stamps(times: np.ndarray, run: Run) -> list[str]:
     if times.dtype.kind == "m":
         times = Clock(unit, np.timedelta64(0, "s")).elapsed(times)
     if is_dated(times):
-        length = {"days": 10, "hours": 16}.get(unit, 19 if run.time_step >= 1 else 23)
+        length = len(_date_form(unit, run.time_step))
         return [str(time).replace("T", " ")[:length] for time in times]
-    step = np.abs(np.diff(times)).max() or 1
-    needed = (n for n in range(12) if abs(round(step, n) - step) < 0.02 * step)
-    digits = next(needed, 12)
+    digits = _decimals_for(np.abs(np.diff(times)).max() or 1)
     return [style.label(f"t = {time:.{digits}f} {unit}".rstrip()) for time in times]
+
+
+def _date_form(unit: str, step: float) -> str:
+    """As much of a date as changes from step to step."""
+    if unit == "days":
+        return "YYYY-MM-DD"
+    if unit == "hours":
+        return "YYYY-MM-DD hh:mm"
+    return "YYYY-MM-DD hh:mm:ss" if step >= 1 else "YYYY-MM-DD hh:mm:ss.sss"
+
+
+def _decimals_for(step: float) -> int:
+    for decimals in range(_MOST_DECIMALS):
+        if abs(round(step, decimals) - step) < _STEP_ERROR * step:
+            return decimals
+    return _MOST_DECIMALS

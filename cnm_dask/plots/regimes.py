@@ -8,16 +8,36 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.clustering.composites import COUNT, ERROR, composited
+from cnm_dask.data.weights import MOST_COMPONENTS
 from cnm_dask.docstrings import documented
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
-from cnm_dask.plots.fields import Slice, axis_of, map_positions, paint, shown_part
+from cnm_dask.plots.network_layout import draw_transitions, node_places
+from cnm_dask.plots.painting import Slice, at_each_point, axis_of, map_positions, paint, shown_part
 from cnm_dask.store.run import Run
 
+# The pictures of more clusters would be too small to tell apart.
 MOST_PICTURES = 30
+# As shares of the axes: the side of a dot, the largest side of a picture, and that of a square with
+# the area of all pictures. Larger pictures leave less room for the arrows.
+_DOT_SIDE = 0.02
+_LARGEST_PICTURE_SIDE = 0.27
+_SIDE_OF_ALL_PICTURES = 0.52
+# The distance between the centres of pictures, in sides.
+_PICTURE_SPACING = 1.45
+# The values that are read for all clusters together, and at least for each. More cost memory.
 _SHOWN_VALUES = 1_000_000
+_LEAST_VALUES_PER_CLUSTER = 1000
+# More dots of significance would hide the map under them.
 _DOTS_PER_AXIS = 24
+# The upper end of a two-sided interval of 95 %.
+_UPPER_QUANTILE = 0.975
+# With more columns of panels than these, ticks are left out, and then titles are made small.
+_MOST_COLUMNS_WITH_TICKS = 3
+_MOST_COLUMNS_WITH_FULL_TITLES = 4
+# A line's axis reaches this far beyond the largest value, to leave room for its band.
+_HEADROOM = 1.2
 _GROUP_COLOURS = (
     "#009e73",
     "#e69f00",
@@ -54,9 +74,11 @@ def centroid_maps(
     2
     """
     run = result_of(model)
-    chosen, shares = _chosen(run, clusters), shares_of(run)
+    chosen = _chosen(run, clusters)
+    shares = shares_of(run)
     fields = _departures(run, variable, at, chosen)
-    return _panels(ax, fields, [f"{k}: {shares[k]:.1%}" for k in chosen], "anomaly")
+    titles = [f"{cluster}: {shares[cluster]:.1%}" for cluster in chosen]
+    return _panels(ax, fields, titles, "anomaly")
 
 
 @documented
@@ -94,16 +116,26 @@ def composite_maps(
     from scipy import special
 
     run = result_of(model, "composites")
-    require_one_of("composite", name := name or min(run.composites), sorted(run.composites))
-    group, chosen = run.composites[name], _chosen(run, clusters)
-    require_one_of("variable", variable := variable or composited(group)[0], composited(group))
-    mean, count, error = (_shown(group[variable + end], at) for end in ("", COUNT, ERROR))
+    name = name or min(run.composites)
+    require_one_of("composite", name, sorted(run.composites))
+    group = run.composites[name]
+    chosen = _chosen(run, clusters)
+    variable = variable or composited(group)[0]
+    require_one_of("variable", variable, composited(group))
+
+    mean = _shown(group[variable], at)
+    count = _shown(group[variable + COUNT], at)
+    standard_error = _shown(group[variable + ERROR], at)
     overall = (mean * count).sum("cluster") / count.sum("cluster").where(count.any("cluster"))
+    departure = mean.copy(data=(mean - overall).values)
+    # The error was estimated from blocks, so their number gives Student's degrees of freedom.
     blocks = count.clip(max=xr.DataArray(np.ravel(group.attrs["blocks"]), dims="cluster"))
-    margin = error * special.stdtrit((blocks.values - 1.0).clip(min=1), 0.975)
-    fields = mean.copy(data=(mean - overall).values).sel(cluster=chosen)
-    titles = [f"{k}: n = {int(count.sel(cluster=k).max())}" for k in chosen]
-    return _panels(ax, fields, titles, "departure", margin.sel(cluster=chosen))
+    degrees_of_freedom = (blocks.values - 1.0).clip(min=1)
+    margin = standard_error * special.stdtrit(degrees_of_freedom, _UPPER_QUANTILE)
+    titles = [f"{cluster}: n = {int(count.sel(cluster=cluster).max())}" for cluster in chosen]
+    return _panels(
+        ax, departure.sel(cluster=chosen), titles, "departure", margin.sel(cluster=chosen)
+    )
 
 
 @documented
@@ -126,27 +158,26 @@ def regime_network(
     4
     """
     run = result_of(model)
-    ax, size = style.axes_or_new(ax), run.clusters.sizes["cluster"]
-    fields = _departures(run, variable, at, range(size)) if size <= MOST_PICTURES else None
-    fields = fields if fields is not None and fields[0].size > 3 else None
-    side = 0.02 if fields is None else min(0.27, 0.52 / sqrt(size))
-    nodes = _spread(run.clusters["centroid"].values, side, 0 if fields is None else 1.45 * side)
-    _draw_arrows(ax, nodes, run.direct_transitions()["count"].values, side)
-    groups = run.analysis["group_label"].values if run.analysis else np.full(size, -1)
-    colours = [style.MARKOV if g < 0 else _GROUP_COLOURS[g % len(_GROUP_COLOURS)] for g in groups]
-    if fields is None:
-        ax.scatter(nodes[:, 0], nodes[:, 1], c=colours, s=60 if size <= 100 else 15, zorder=3)
-    for number, node in enumerate(nodes if size <= MOST_PICTURES else ()):
-        if fields is None:
-            ax.annotate(str(number), node, (5, 5), textcoords="offset points")
-        else:
-            left, bottom = node - side / 2
-            picture = ax.inset_axes((left, bottom, side, side), xticks=[], yticks=[])
-            _draw_field(picture, fields[number], _limit(fields))
-            picture.spines[:].set(color=colours[number], linewidth=2.5)
-            tag = {"boxstyle": "circle,pad=0.15", "color": "white", "ec": colours[number]}
-            place: Any = {"ha": "center", "va": "center", "transform": picture.transAxes}
-            picture.text(0, 1, str(number), fontsize="small", bbox=tag, **place)
+    ax = style.axes_or_new(ax)
+    n_clusters = run.clusters.sizes["cluster"]
+    centroids = run.clusters["centroid"].values
+    counts = run.direct_transitions()["count"].values
+    groups = run.analysis["group_label"].values if run.analysis else np.full(n_clusters, -1)
+    colours = [_colour_of(group) for group in groups]
+
+    fields = None
+    if n_clusters <= MOST_PICTURES:
+        fields = _departures(run, variable, at, range(n_clusters))
+    if fields is not None and fields[0].size > MOST_COMPONENTS:
+        side = min(_LARGEST_PICTURE_SIDE, _SIDE_OF_ALL_PICTURES / sqrt(n_clusters))
+        nodes = node_places(centroids, side, spacing=_PICTURE_SPACING * side)
+        draw_transitions(ax, nodes, counts, side)
+        _draw_pictures(ax, nodes, colours, fields, side)
+    else:
+        nodes = node_places(centroids, _DOT_SIDE)
+        draw_transitions(ax, nodes, counts, _DOT_SIDE)
+        _draw_dots(ax, nodes, colours)
+
     if 0 < groups.max() < len(_GROUP_COLOURS):
         for group in range(groups.max() + 1):
             ax.plot([], [], "s", color=_GROUP_COLOURS[group], label=f"group {group}")
@@ -157,20 +188,58 @@ def regime_network(
 
 
 def shares_of(run: Run) -> np.ndarray:
+    """The share of the snapshots in each cluster."""
     labels = run.clusters["label"].values
     return np.bincount(labels) / len(labels)
+
+
+def _colour_of(group: int) -> str:
+    """Grey for a cluster that is in no group."""
+    return style.MARKOV if group < 0 else _GROUP_COLOURS[group % len(_GROUP_COLOURS)]
+
+
+def _draw_dots(ax: Axes, nodes: np.ndarray, colours: list[str]) -> None:
+    area = 60 if len(nodes) <= style.FEW_NODES else 15
+    ax.scatter(nodes[:, 0], nodes[:, 1], c=colours, s=area, zorder=3)
+    if len(nodes) <= MOST_PICTURES:
+        for cluster, node in enumerate(nodes):
+            ax.annotate(str(cluster), node, (5, 5), textcoords="offset points")
+
+
+def _draw_pictures(
+    ax: Axes, nodes: np.ndarray, colours: list[str], fields: xr.DataArray, side: float
+) -> None:
+    """Each cluster's field in a frame at its node, with its number at the corner."""
+    limit = _limit(fields)
+    for cluster, (node, colour) in enumerate(zip(nodes, colours, strict=True)):
+        left, bottom = node - side / 2
+        picture = ax.inset_axes((left, bottom, side, side), xticks=[], yticks=[])
+        _draw_field(picture, fields[cluster], limit)
+        picture.spines[:].set(color=colour, linewidth=2.5)
+        picture.text(
+            0,
+            1,
+            str(cluster),
+            fontsize="small",
+            bbox={"boxstyle": "circle,pad=0.15", "color": "white", "ec": colour},
+            ha="center",
+            va="center",
+            transform=picture.transAxes,
+        )
 
 
 def _chosen(run: Run, clusters: Sequence[int] | None) -> list[int]:
     known = range(run.clusters.sizes["cluster"])
     chosen = list(known) if clusters is None else np.ravel(clusters).tolist()
-    for cluster in chosen or [None]:
+    for cluster in chosen or [None]:  # an empty choice is refused too
         require_one_of("cluster", cluster, known)
     return chosen
 
 
 def _departures(run: Run, variable: str | None, at: Slice, clusters: Sequence[int]) -> xr.DataArray:
-    require_one_of("variable", variable := variable or min(map(str, run.mean)), run.mean.data_vars)
+    """The shown part of these clusters' centroids, less the time mean."""
+    variable = variable or min(map(str, run.mean))
+    require_one_of("variable", variable, run.mean.data_vars)
     centroids = _shown(run.centroids[variable], at, clusters)
     mean = run.mean[variable].isel(_selection(run.centroids[variable], at))
     return centroids.copy(data=centroids.values - mean.values)
@@ -178,95 +247,93 @@ def _departures(run: Run, variable: str | None, at: Slice, clusters: Sequence[in
 
 def _selection(stack: xr.DataArray, at: Slice) -> dict[Any, Any]:
     """The slice to show, thinned so that the fields of all clusters together stay small."""
-    most = max(1000, _SHOWN_VALUES // stack.sizes["cluster"])
-    return shown_part(stack.isel(cluster=0, drop=True), at, most)
+    max_values = max(_LEAST_VALUES_PER_CLUSTER, _SHOWN_VALUES // stack.sizes["cluster"])
+    return shown_part(stack.isel(cluster=0, drop=True), at, max_values)
 
 
 def _shown(stack: xr.DataArray, at: Slice, clusters: Sequence[int] | None = None) -> xr.DataArray:
+    """Read the shown part of a stack with a field for each cluster."""
     shown = stack.isel(_selection(stack, at))
-    return (shown if clusters is None else shown.isel(cluster=list(clusters))).compute()
+    if clusters is not None:
+        shown = shown.isel(cluster=list(clusters))
+    return shown.compute()
 
 
 def _limit(fields: xr.DataArray) -> float:
+    """The end of a scale around zero that holds all values."""
     return float(np.nan_to_num(np.abs(fields.values)).max()) or 1.0
 
 
 def _panels(
     ax: Axes | None, fields: xr.DataArray, titles: list[str], what: str, margin: Any = None
 ) -> list[Axes]:
-    ax, text = style.axes_or_new(ax), f"{what} of {style.label_of(fields)}"
+    """A panel for each cluster's field in the place of `ax`, or bars if each is one number.
+
+    `what` names the quantity, and `margin` is half the width of each value's interval.
+    """
+    ax = style.axes_or_new(ax)
+    text = f"{what} of {style.label_of(fields)}"
     if fields.ndim == 1:
         ax.bar(fields["cluster"], fields, yerr=margin, color=style.MARKOV)
         ax.set(xlabel="cluster", ylabel=text)
         ax.locator_params("x", integer=True)
         return [ax]
-    figure, place, columns = ax.figure, ax.get_subplotspec(), ceil(sqrt(len(titles)))
+
+    figure = ax.figure
+    place = ax.get_subplotspec()
     if place is None:
         raise InputError("These panels take the place of a subplot. Pass one, or no axes.")
-    grid, limit = place.subgridspec(ceil(len(titles) / columns), columns), _limit(fields)
+    columns = ceil(sqrt(len(titles)))
+    rows = ceil(len(titles) / columns)
+    grid = place.subgridspec(rows, columns)
     ax.remove()
-    axes = [figure.add_subplot(grid[number]) for number in range(len(titles))]
-    for number, (own, title) in enumerate(zip(axes, titles, strict=True)):
-        drawn = _draw_field(own, fields[number], limit, None if margin is None else margin[number])
-        own.set_title(title, fontsize="medium" if columns <= 4 else "x-small", pad=2)
-        is_left, is_low = number % columns == 0, number + columns >= len(titles)
-        own.tick_params(labelsize="x-small", labelleft=is_left, labelbottom=is_low)
-        if columns > 3:
-            own.set(xticks=[], yticks=[] if drawn else own.get_yticks()[1:-1])
-    if drawn:
-        figure.colorbar(drawn, ax=axes, label=text, aspect=30)
+    panels = [figure.add_subplot(grid[number]) for number in range(len(titles))]
+
+    limit = _limit(fields)
+    title_size = "medium" if columns <= _MOST_COLUMNS_WITH_FULL_TITLES else "x-small"
+    for number, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        image = _draw_field(
+            panel, fields[number], limit, None if margin is None else margin[number]
+        )
+        panel.set_title(title, fontsize=title_size, pad=2)
+        is_leftmost = number % columns == 0
+        is_lowest = number + columns >= len(titles)
+        panel.tick_params(labelsize="x-small", labelleft=is_leftmost, labelbottom=is_lowest)
+        if columns > _MOST_COLUMNS_WITH_TICKS:
+            panel.set(xticks=[], yticks=[] if image else panel.get_yticks()[1:-1])
+    if image:
+        figure.colorbar(image, ax=panels, label=text, aspect=30)
     else:
-        axes[(len(axes) - 1) // columns // 2 * columns].set_ylabel(text)
-    return axes
+        middle_row = (rows - 1) // 2
+        panels[middle_row * columns].set_ylabel(text)
+    return panels
 
 
 def _draw_field(ax: Axes, field: xr.DataArray, limit: float, margin: Any = None) -> Any:
-    """Gives what a colour bar needs, or None for a line."""
-    if (positions := map_positions(field)) is None:
+    """Draw from -`limit` to `limit`. Gives what a colour bar needs, or None for a line."""
+    positions = map_positions(field)
+    if positions is None:
         x = axis_of(field, field.dims[0])
         ax.axhline(0, color=style.MARKOV, lw=0.5)
         ax.plot(x, field, color=style.RECORD, lw=1)
         if margin is not None:
             ax.fill_between(x, field - margin, field + margin, color=style.MODEL, alpha=0.3, lw=0)
-        ax.set_ylim(-1.2 * limit, 1.2 * limit)
+        ax.set_ylim(-_HEADROOM * limit, _HEADROOM * limit)
         return None
-    drawn = paint(ax, *positions, field, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    image = paint(ax, *positions, field, cmap="RdBu_r", vmin=-limit, vmax=limit)
     if margin is not None:
-        most = _DOTS_PER_AXIS ** (2 // field.ndim)
-        some = {dim: slice(None, None, ceil(size / most)) for dim, size in field.sizes.items()}
-        spots = (c.variable.set_dims(field.sizes).transpose(*field.dims)[some] for c in positions)
-        marked = (abs(field) > margin)[some].values
-        across, up = (spot.values[marked] for spot in spots)
-        ax.scatter(across, up, c="black", s=1.5, lw=0)
-    return drawn
+        _mark_points(ax, *positions, abs(field) > margin)
+    return image
 
 
-def _spread(centroids: np.ndarray, side: float, apart: float) -> np.ndarray:
-    """Places in the unit square: the centroids' two main axes, pushed `apart` where they crowd."""
-    axes, sizes, _ = np.linalg.svd(centroids - centroids.mean(axis=0), full_matrices=False)
-    nodes = np.zeros((len(centroids), 2))
-    nodes[:, : len(sizes)] = (axes * (sizes > 1e-9 * sizes[0]))[:, :2]
-    extent, edge = np.ptp(nodes, axis=0), side / 2 + 0.03
-    nodes = np.where(extent, (nodes - nodes.min(axis=0)) / np.where(extent, extent, 1), 0.5)
-    nodes = edge + (1 - 2 * edge) * nodes + np.random.default_rng(0).normal(0, 1e-3, nodes.shape)
-    for _ in range(300 if apart else 0):
-        gaps = nodes[:, None] - nodes
-        distance = np.abs(gaps).max(axis=2, keepdims=True).clip(min=1e-9)
-        push = (gaps / distance * (apart - distance).clip(min=0)).sum(axis=1)
-        nodes = (nodes + 0.3 * push).clip(edge, 1 - edge)
-    return nodes
-
-
-def _draw_arrows(ax: Axes, nodes: np.ndarray, counts: np.ndarray, side: float) -> None:
-    """From edge to edge of the nodes. Each keeps to its right, so that both directions show."""
-    to, origin = np.nonzero(counts)
-    if not len(to):
-        return
-    legs, weight = nodes[to] - nodes[origin], counts[to, origin] / counts.max()
-    unit = legs / np.abs(legs).max(axis=1, keepdims=True)
-    starts = nodes[origin] + 0.55 * side * unit + 0.07 * side * unit[:, ::-1] * [1, -1]
-    legs = legs - 1.1 * side * unit
-    for level in np.unique(levels := np.ceil(4 * weight) / 4):
-        own = levels == level
-        look = {"width": 0.001 + 0.006 * level, "color": (0, 0, 0, 0.1 + 0.7 * level)}
-        ax.quiver(*starts[own].T, *legs[own].T, angles="xy", scale_units="xy", scale=1, **look)  # type: ignore[arg-type]
+def _mark_points(ax: Axes, x: xr.DataArray, y: xr.DataArray, is_marked: xr.DataArray) -> None:
+    """Put dots on a thinned sample of a map's points, where `is_marked` is true."""
+    # The points of a mesh have one dimension for both axes.
+    dots_per_dim = _DOTS_PER_AXIS if is_marked.ndim == 2 else _DOTS_PER_AXIS**2
+    sample = {
+        dim: slice(None, None, ceil(size / dots_per_dim)) for dim, size in is_marked.sizes.items()
+    }
+    dotted = is_marked[sample].values
+    across = at_each_point(x, is_marked)[sample].values[dotted]
+    up = at_each_point(y, is_marked)[sample].values[dotted]
+    ax.scatter(across, up, c="black", s=1.5, lw=0)

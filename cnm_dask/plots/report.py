@@ -23,20 +23,25 @@ from cnm_dask.store.output import require_apart
 from cnm_dask.store.run import Run
 from cnm_dask.validation.measures import Signal, validate
 
+# More frames, or more dots per inch, make the page larger and slower to write.
 _FRAMES = 40
+_DPI = 120
+# In inches. Two narrow figures stand side by side in the place of a wide one.
+_NARROW_SIZE = (5.4, 3.6)
+_WIDE_SIZE = (11.0, 5.6)
+# The names of more sources would make the title too long.
+_MOST_NAMED = 3
 
 
 def write_report(
     run: Run, store: Location | None, path: Path, overwrite: bool, spell: Callable[[str], str] = str
 ) -> None:
-    """`spell` rewrites the names of settings for the reader."""
+    """Write the page to `path`. `spell` rewrites the names of settings for the reader."""
     require_apart(path, [store] if store else [])
     require_target(path, "a report", (".html", ".htm"), overwrite)
     network = None if run.dynamics_type.walks_the_table or run.control else _as_network(run)
     figures = "".join(
-        f'<h2>{heading}</h2><div class="figures">{"".join(_figure(run, p) for p in panels)}</div>'
-        for heading, panels in sections(run, network)
-        if panels
+        _section(run, heading, panels) for heading, panels in sections(run, network) if panels
     )
     is_sound = all(check.is_good for check in run.checks)
     page = Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
@@ -52,7 +57,8 @@ def write_report(
 
 def _title(run: Run) -> str:
     names = [basename(name.rstrip("/")) for name in run.source["names"]]
-    names = names if len(names) <= 3 else [names[0], f"{len(names) - 1} more"]
+    if len(names) > _MOST_NAMED:
+        names = [names[0], f"{len(names) - 1} more"]
     return f"A model of {', '.join(names) or 'snapshots in memory'}"
 
 
@@ -66,37 +72,48 @@ def _as_network(run: Run) -> Run:
 
 
 def _motion(run: Run, network: Run | None) -> str:
-    if not (names := changing_fields(run)):
+    """The section with the animation of record and models, or nothing if no field changes."""
+    names = changing_fields(run)
+    if not names:
         return ""
+    variable = names[0]
     length = int((run.pod["trajectory"] == 0).sum())
+    # Each frame shows a visible change, unless the record would then end before the last one.
     step = max(1, min(pace(run), length // _FRAMES)) * run.time_step
+    seed = run.settings["random_state"]
     panels = {}
-    for own in [run, network] if network else [run]:
-        seed = run.settings["random_state"]
-        simulation = own.simulator.simulate((_FRAMES - 1) * step, dt=step, seed=seed)
-        panels[own.dynamics_type.title] = own.fields_of(simulation.isel(member=0))[names[0]]
-    caption = f"The simulated departure of {names[0]} from its time mean"
+    for model in [run, network] if network else [run]:
+        simulation = model.simulator.simulate((_FRAMES - 1) * step, dt=step, seed=seed)
+        fields = model.fields_of(simulation.isel(member=0))
+        panels[model.dynamics_type.title] = fields[variable]
+    caption = f"The simulated departure of {variable} from its time mean"
     if run.stored_modes and length > 2:
         times = simulation["time"].values
-        panels = movies.fitted_record(run, names[0], times) | panels
+        panels = movies.fitted_record(run, variable, times) | panels
         caption += (
             ", beside the record's as the stored modes hold it. A good model shows the same kind "
             "of motion, and need not stay in step"
         )
-    movie = movies.side_by_side(run, panels, movies.Scene(names[0], anomaly=True))
+    movie = movies.side_by_side(run, panels, movies.Scene(variable, anomaly=True))
     return f"<h2>In motion</h2>{_captioned(movie.gif, 'gif', f'{caption}.')}"
 
 
+def _section(run: Run, heading: str, panels: list[Panel]) -> str:
+    figures = "".join(_figure(run, panel) for panel in panels)
+    return f'<h2>{heading}</h2><div class="figures">{figures}</div>'
+
+
 def _figure(run: Run, panel: Panel) -> str:
-    size = (11.0, 5.6) if panel.is_wide else (5.4, 3.6)
-    figure, image = Figure(figsize=size, layout="compressed"), io.BytesIO()
+    figure = Figure(figsize=_WIDE_SIZE if panel.is_wide else _NARROW_SIZE, layout="compressed")
     panel.draw(run, figure.subplots())
-    figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     return _captioned(image.getvalue(), "png", panel.caption, panel.is_wide)
 
 
 def _captioned(image: bytes, kind: str, caption: str, is_wide: bool = False) -> str:
-    source, caption = base64.b64encode(image).decode(), escape(caption)
+    source = base64.b64encode(image).decode()
+    caption = escape(caption)
     opening = '<figure class="wide">' if is_wide else "<figure>"
     return (
         f'{opening}<img alt="{caption}" src="data:image/{kind};base64,{source}">'

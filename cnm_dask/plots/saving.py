@@ -8,6 +8,7 @@ from cnm_dask.store.run_io import exists_error
 
 
 def require_target(path: Path, what: str, suffixes: tuple[str, ...], overwrite: bool) -> None:
+    """Refuse a path with another suffix, or one that is taken. `what` is as in "a report"."""
     if path.suffix.lower() not in suffixes or path.is_dir():
         raise InputError(
             f"{path} is no name for {what}. Give a file name that ends in {suffixes[0]}."

@@ -1,5 +1,7 @@
 """The clusters, the transitions between them, and the choice of K and L."""
 
+from math import ceil
+
 import numpy as np
 
 from cnm_dask.docstrings import documented
@@ -7,8 +9,19 @@ from cnm_dask.errors import require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
 
+# More snapshots would only cover each other, and take longer to draw.
 _MOST_POINTS = 20_000
+# From so many snapshots on, they are drawn small.
+_CROWDED_POINTS = 2000
+# The numbers of more clusters would overlap.
 _MOST_NUMBERED = 30
+# Matplotlib's palette "tab20" pairs a dark and a light shade of each of these hues.
+_HUES = 10
+# The opacity of an arrow rises with its count, from the faintest that can still be seen.
+_FAINTEST = 0.12
+_OPACITY_RANGE = 0.78
+# The share of the way that an arrow covers, so that its head is not under the centroid.
+_ARROW_LENGTH = 0.93
 
 
 @documented
@@ -28,18 +41,19 @@ def phase_portrait(
     'mode 1'
     """
     run = result_of(model)
-    ax, stride = style.axes_or_new(ax), -(-run.clusters["label"].size // _MOST_POINTS)
+    ax = style.axes_or_new(ax)
+    stride = ceil(run.clusters["label"].size / _MOST_POINTS)
     points = _plane(ax, run.pod["coefficients"].values[::stride], modes)
-    # The palette pairs a dark and a light shade of each hue. The dark ones come first.
-    labels = run.clusters["label"].values[::stride] % 20
-    colours = 2 * (labels % 10) + labels // 10
+    # The first clusters get the dark shades.
+    labels = run.clusters["label"].values[::stride] % (2 * _HUES)
+    shade, hue = np.divmod(labels, _HUES)
     ax.scatter(
         points[:, 0],
         points[:, 1],
-        c=colours,
+        c=2 * hue + shade,
         cmap="tab20",
-        clim=(0, 19),
-        s=14 if len(points) < 2000 else 2,
+        clim=(0, 2 * _HUES - 1),
+        s=14 if len(points) < _CROWDED_POINTS else 2,
         lw=0,
         rasterized=True,
     )
@@ -63,19 +77,21 @@ def network_graph(model: Model, ax: Axes | None = None, *, modes: tuple[int, int
     'mode 0'
     """
     run = result_of(model)
-    ax, counts = style.axes_or_new(ax), run.direct_transitions()["count"].values
+    ax = style.axes_or_new(ax)
+    counts = run.direct_transitions()["count"].values
     nodes = _plane(ax, run.clusters["centroid"].values, modes)
-    to, origin = np.nonzero(counts)
-    colours = np.zeros((len(to), 4))
-    colours[:, 3] = 0.12 + 0.78 * counts[to, origin] / counts.max()
-    legs = nodes[to] - nodes[origin]
-    arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "headwidth": 5}
-    ax.quiver(*nodes[origin].T, *(0.93 * legs).T, color=colours, **arrows)  # type: ignore[arg-type]
-    ax.scatter(nodes[:, 0], nodes[:, 1], c=style.MODEL, s=22 if len(nodes) <= 100 else 8, zorder=3)
-    for number, (x, y) in enumerate(nodes if len(nodes) <= _MOST_NUMBERED else ()):
-        ax.annotate(
-            str(number), (x, y), (4, 4), textcoords="offset points", color=style.FIRST_ORDER
-        )
+    target, origin = np.nonzero(counts)
+    colours = np.zeros((len(target), 4))  # black, in RGBA
+    colours[:, 3] = _FAINTEST + _OPACITY_RANGE * counts[target, origin] / counts.max()
+    legs = _ARROW_LENGTH * (nodes[target] - nodes[origin])
+    style.draw_arrows(ax, nodes[origin], legs, color=colours, width=0.003, headwidth=5)
+    area = 22 if len(nodes) <= style.FEW_NODES else 8
+    ax.scatter(nodes[:, 0], nodes[:, 1], c=style.MODEL, s=area, zorder=3)
+    if len(nodes) <= _MOST_NUMBERED:
+        for number, (x, y) in enumerate(nodes):
+            ax.annotate(
+                str(number), (x, y), (4, 4), textcoords="offset points", color=style.FIRST_ORDER
+            )
     return ax
 
 
@@ -99,18 +115,19 @@ def transition_matrix(model: Model, ax: Axes | None = None, *, kind: str = "prob
     'from cluster'
     """
     require_one_of("kind of matrix", kind, ("probability", "time", "markov"))
-    ax, direct = style.axes_or_new(ax), result_of(model).direct_transitions()
-    matrix, text = {
-        "probability": (direct["probability"].values, "probability Q"),
-        "time": (
-            direct["transition_time"].values,
-            style.label("time T", result_of(model).clock.unit),
-        ),
-        "markov": (result_of(model).validation["markov_matrix"].values, "probability P per step"),
-    }[kind]
-    image = ax.imshow(
-        np.ma.masked_equal(matrix, 0), vmin=0, cmap="viridis", interpolation="nearest"
-    )
+    ax = style.axes_or_new(ax)
+    run = result_of(model)
+    if kind == "probability":
+        matrix = run.direct_transitions()["probability"]
+        text = "probability Q"
+    elif kind == "time":
+        matrix = run.direct_transitions()["transition_time"]
+        text = style.label("time T", run.clock.unit)
+    else:
+        matrix = run.validation["markov_matrix"]
+        text = "probability P per step"
+    occurred = np.ma.masked_equal(matrix.values, 0)
+    image = ax.imshow(occurred, vmin=0, cmap="viridis", interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=text)
     ax.locator_params(nbins=6, integer=True)
     ax.set(xlabel="from cluster", ylabel="to cluster")
@@ -137,16 +154,21 @@ def selection_map(model: Model, ax: Axes | None = None) -> Axes:
     >>> cnm.plots.selection_map(pod).get_xlabel()
     'order L'
     """
-    ax, selection = style.axes_or_new(ax), result_of(model, "selection").selection
-    counts, orders = (selection[name].values.tolist() for name in ("clusters", "order"))
+    ax = style.axes_or_new(ax)
+    selection = result_of(model, "selection").selection
+    counts = selection["clusters"].values.tolist()
+    orders = selection["order"].values.tolist()
     image = ax.imshow(selection["error"], origin="lower", aspect="auto", norm="log")
     text = f"{selection.attrs['score']} autocorrelation error"
     ax.figure.colorbar(image, ax=ax, label=text)
     rows, columns = np.nonzero(selection["replays"].values)
     if len(rows):
         ax.scatter(columns, rows, marker="x", c=style.MODEL, label="replays")
-    chosen = orders.index(selection["chosen_order"]), counts.index(selection["chosen_clusters"])
-    ax.scatter(*chosen, marker="*", s=220, c="white", edgecolors="black", label="chosen")
+    chosen_column = orders.index(selection["chosen_order"])
+    chosen_row = counts.index(selection["chosen_clusters"])
+    ax.scatter(
+        chosen_column, chosen_row, marker="*", s=220, c="white", edgecolors="black", label="chosen"
+    )
     ax.set_xticks(range(len(orders)), map(str, orders))
     ax.set_yticks(range(len(counts)), map(str, counts))
     ax.set(xlabel="order L", ylabel="clusters K")
@@ -155,6 +177,7 @@ def selection_map(model: Model, ax: Axes | None = None) -> Axes:
 
 
 def _plane(ax: Axes, coefficients: np.ndarray, modes: tuple[int, int]) -> np.ndarray:
+    """Label the axes, and return the two columns to draw. A single mode lies along a line."""
     if coefficients.shape[1] == 1 and modes == (0, 1):
         ax.set(xlabel="mode 0", yticks=[])
         return np.column_stack([coefficients, np.zeros(len(coefficients))])
