@@ -5,11 +5,14 @@ import sys
 
 from cnm_dask.runtime.cluster import unwinding_on_signals
 
+# Python collects garbage after so many new objects. A larger number lets cycles hold memory longer.
+_OBJECTS_PER_COLLECTION = 100_000
+
 
 def main() -> None:
     # Imports make a million objects that all stay. Searching them for garbage, again and again
     # and once more at exit, takes a second.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     from cnm_dask.cli.commands import app
     from cnm_dask.cli.groups import narrow
 

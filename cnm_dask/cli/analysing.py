@@ -38,7 +38,8 @@ def analyze(
     from cnm_dask.store.run_io import add_group, read_run
     from cnm_dask.summary.findings import analysis_lines
 
-    run = read_run(path := locate(store, storage.options))
+    path = locate(store, storage.options)
+    run = read_run(path)
     if run.analysis and not overwrite:
         raise InputError(f"{path} already holds an analysis. Replace it with `overwrite=True`.")
     analysis = regimes.analyze(run, opt.numbers(target), component, threshold, lead, groups, seed)
@@ -64,7 +65,8 @@ def composite(
     from cnm_dask.store.run_io import add_group, read_run, require_free_name
     from cnm_dask.summary.findings import composite_lines
 
-    run = read_run(path := locate(store, storage.options))
+    path = locate(store, storage.options)
+    run = read_run(path)
     require_free_name(run, "composite", name, overwrite)
     job = Compositing(run, sources, lag, storage.options, **reading)
     folder = path.parent if scratch is None else locate(scratch, storage.options)

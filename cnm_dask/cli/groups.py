@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import is_dataclass
 from functools import wraps
-from typing import Any
+from typing import Any, NamedTuple
 
 import typer
 from typer.main import get_command_name
@@ -15,36 +15,59 @@ from cnm_dask.cli.options import Debug, Where
 from cnm_dask.cli.terminal import reporting
 from cnm_dask.runtime.imports import import_for_dense_arrays
 
-_NAMED = inspect.Parameter.KEYWORD_ONLY
+_KEYWORD_ONLY = inspect.Parameter.KEYWORD_ONLY
+
+
+class _Group(NamedTuple):
+    """An argument of a command that stands for several options."""
+
+    build: Callable[..., Any]  # makes the argument from the options' values
+    options: list[inspect.Parameter]
 
 
 def flattened(function: Callable[..., None]) -> Callable[..., None]:
     """Give each member of a dataclass or of `Flags` an option of its own, and add --debug."""
-    own = inspect.signature(function).parameters
-    groups: dict[str, Any] = {}
-    members: dict[str, list[inspect.Parameter]] = {}
-    for name, parameter in own.items():
-        kind = getattr(parameter.annotation, "__metadata__", [parameter.annotation])[0]
-        if isinstance(kind, Flags):
-            groups[name], members[name] = kind, kind.parameters()
-        elif isinstance(kind, type) and is_dataclass(kind):
-            groups[name], members[name] = kind, [*inspect.signature(kind).parameters.values()]
-    flat = [p for name in own for p in members.get(name, [own[name]])]
-    flat.append(inspect.Parameter("debug", _NAMED, default=False, annotation=Debug))
+    groups: dict[str, _Group] = {}
+    options = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        group = _as_group(parameter.annotation)
+        if group is None:
+            options.append(parameter)
+        else:
+            groups[name] = group
+            options += group.options
+    options.append(inspect.Parameter("debug", _KEYWORD_ONLY, default=False, annotation=Debug))
 
     @wraps(function)
     def command(debug: bool, **values: Any) -> None:
         import_for_dense_arrays()
         with reporting(debug), ExitStack() as stack:
             for name, group in groups.items():
-                values[name] = group(**{p.name: values.pop(p.name) for p in members[name]})
+                members = {option.name: values.pop(option.name) for option in group.options}
+                values[name] = group.build(**members)
                 if isinstance(values[name], Where):
                     stack.enter_context(values[name].before_all_else())
             function(**values)
 
-    command.__signature__ = inspect.Signature([p.replace(kind=_NAMED) for p in flat])  # type: ignore[attr-defined]
-    command.__annotations__ = {p.name: p.annotation for p in flat}
+    _declare_options(command, options)
     return command
+
+
+def _as_group(annotation: Any) -> _Group | None:
+    """The group for a dataclass or for `Annotated[..., Flags(...)]`, and otherwise None."""
+    kind = getattr(annotation, "__metadata__", [annotation])[0]
+    if isinstance(kind, Flags):
+        return _Group(kind, kind.parameters())
+    if isinstance(kind, type) and is_dataclass(kind):
+        return _Group(kind, list(inspect.signature(kind).parameters.values()))
+    return None
+
+
+def _declare_options(command: Any, options: list[inspect.Parameter]) -> None:
+    """Set the signature from which Typer builds a command's options."""
+    parameters = [option.replace(kind=_KEYWORD_ONLY) for option in options]
+    command.__signature__ = inspect.Signature(parameters)
+    command.__annotations__ = {option.name: option.annotation for option in options}
 
 
 def narrow(app: typer.Typer, arguments: list[str]) -> None:
@@ -59,5 +82,4 @@ def narrow(app: typer.Typer, arguments: list[str]) -> None:
     elif arguments in ([], ["--help"], ["-h"]):
         app.rich_markup_mode = "rich"  # the list of commands holds no Markdown
         for info in by_name.values():
-            info.callback.__signature__ = inspect.Signature()  # type: ignore[union-attr]
-            info.callback.__annotations__ = {}
+            _declare_options(info.callback, [])

@@ -15,7 +15,10 @@ from cnm_dask.cli.flags import in_flags
 from cnm_dask.errors import ClusterError, InputError
 from cnm_dask.runtime.progress import show_progress
 
+# Often enough to show that a job is alive, and seldom enough to keep its log short.
 _SECONDS_BETWEEN_LINES = 15
+# The width of the longest heading, "Trajectories".
+_HEADING_WIDTH = 12
 
 
 class _Lines(logging.Handler):
@@ -24,17 +27,19 @@ class _Lines(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self._started: dict[str, float] = {}
-        self._printed = 0.0
+        self._last_printed = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
-        now, text = time.monotonic(), _text(record)
-        if stage := vars(record).get("stage"):
+        now = time.monotonic()
+        text = _text(record)
+        stage = vars(record).get("stage")
+        if stage:
             started = self._started.setdefault(stage, now)
             if vars(record)["share"] == 1:
                 text = f"{stage}: done in {now - self._started.pop(stage):.1f} s"
-            elif now - max(started, self._printed) < _SECONDS_BETWEEN_LINES:
+            elif now - max(started, self._last_printed) < _SECONDS_BETWEEN_LINES:
                 return
-        self._printed = now
+        self._last_printed = now
         print(time.strftime("%H:%M:%S"), text, file=sys.stderr, flush=True)
 
 
@@ -55,8 +60,13 @@ class _Bars(logging.Handler):
             self._console.print(_text(record), markup=False)
             return
         if self._progress is None:
-            columns = ("{task.description:<16}", BarColumn(), TaskProgressColumn())
-            self._progress = Progress(*columns, TimeElapsedColumn(), console=self._console)
+            self._progress = Progress(
+                "{task.description:<16}",
+                BarColumn(),
+                TaskProgressColumn(),
+                TimeElapsedColumn(),
+                console=self._console,
+            )
             self._progress.add_task(vars(record)["stage"], total=1)
             self._progress.start()
         self._progress.update(self._progress.task_ids[0], completed=record.share)
@@ -70,9 +80,8 @@ class _Bars(logging.Handler):
 
 
 def _text(record: logging.LogRecord) -> str:
-    return ("Warning: " if record.levelno >= logging.WARNING else "") + in_flags(
-        record.getMessage()
-    )
+    text = in_flags(record.getMessage())
+    return f"Warning: {text}" if record.levelno >= logging.WARNING else text
 
 
 @contextmanager
@@ -80,7 +89,8 @@ def reporting(debug: bool) -> Iterator[None]:
     """Show the log on standard error. Exit with 2 after a mistake, and 1 if the cluster fails."""
     logger = logging.getLogger("cnm_dask")
     handler = _Bars() if sys.stderr.isatty() else _Lines()
-    level, logger.propagate = logger.level, False
+    previous_level = logger.level
+    logger.propagate = False
     logger.setLevel(logging.DEBUG)
     logger.addHandler(handler)
     try:
@@ -95,16 +105,20 @@ def reporting(debug: bool) -> Iterator[None]:
     finally:
         handler.close()
         logger.removeHandler(handler)
-        logger.setLevel(level)
+        logger.setLevel(previous_level)
         logger.propagate = True
 
 
 def print_table(rows: Iterable[tuple[str, str]]) -> None:
     """On a terminal long rows wrap under their heading; in a log each stays one line."""
     for heading, text in rows:
-        line = f"{heading:<12} {in_flags(text)}"
+        line = f"{heading:<{_HEADING_WIDTH}} {in_flags(text)}"
         if sys.stdout.isatty():
-            width = shutil.get_terminal_size().columns
-            breaks = {"break_long_words": False, "break_on_hyphens": False}
-            line = textwrap.fill(line, width, subsequent_indent=" " * 13, **breaks)  # type: ignore[arg-type]
+            line = textwrap.fill(
+                line,
+                width=shutil.get_terminal_size().columns,
+                subsequent_indent=" " * (_HEADING_WIDTH + 1),
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
         print(line)

@@ -30,7 +30,8 @@ from cnm_dask.store.zarr_files import INDEX, ROOT_ATTRS, read_index, unpack_inde
 
 # A store counts as finished once these are in place.
 SEALS = (INDEX, ROOT_ATTRS)
-_OWN_ENTRY = re.compile(r"lock|lease|resume|finished|draft-[0-9a-f]{32}")
+# What a writer puts into its work folder. A folder with none of these is the user's.
+_WORK_ENTRY = re.compile(r"lock|lease|resume|finished|draft-[0-9a-f]{32}")
 
 
 def is_taken(path: Location) -> bool:
@@ -38,6 +39,7 @@ def is_taken(path: Location) -> bool:
 
 
 def require_apart(output: Location, inputs: Iterable[Location]) -> None:
+    """Refuse an output whose writing could change or delete one of the inputs."""
     for source in inputs:
         if _lies_in(output, source):
             relation = "is" if _lies_in(source, output) else "lies inside"
@@ -52,12 +54,13 @@ class Workspace:
     """The folder in which an output is prepared, held by one writer at a time."""
 
     def __init__(self, output: Location) -> None:
-        self.output, self.folder = output, _work_folder(output)
+        self.output = output
+        self.folder = _work_folder(output)
         # A worker of an earlier run may still write, and must not find this draft.
         self.draft = self.folder / f"draft-{uuid.uuid4().hex}"
         self.resumable = self.folder / "resume"
         self.lock = self.folder / "lock"
-        self.is_held: Callable[[], bool] = bool
+        self.is_held: Callable[[], bool] = lambda: False  # until `workspace` has the lock
 
     def draft_from_output(self, without: str) -> None:
         """Start the draft as the output less one group. They share their chunks by hard links."""
@@ -65,6 +68,7 @@ class Workspace:
         remove_tree(self.draft / without)
 
     def publish(self) -> None:
+        """Put the finished draft in the place of the output."""
         self._require_held()
         for debris in list(self.draft.rglob(f"*{UNFINISHED}")):  # of a worker that died writing
             if debris.is_file():
@@ -74,6 +78,7 @@ class Workspace:
         os.rename(self.draft, self.output)
 
     def clear(self) -> None:
+        """Remove all drafts, and leave the output whole if a replacement was cut short."""
         # A writer that stopped between the two renames left the earlier result here.
         replaced = self.folder / "replaced"
         if replaced.exists() and not self.output.exists():
@@ -109,33 +114,37 @@ class _ObjectWorkspace(Workspace):
         self.clear()
 
     def clear(self) -> None:
-        if (mark := self.folder / "finished").exists():
-            group, _, name = mark.read_text().partition("\n")
-            draft = self.folder / (name or "draft")  # the first release named none
-            for seal in () if group else reversed(SEALS):
-                remove_file(self.output / seal)
-            remove_tree(self.output / group.rstrip("/") if group else self.output)
-            names = [name for name in files_in(draft) if name.startswith(group)]
-            _copy(draft, self.output, [name for name in names if name not in SEALS])
-            unpack_index(self.output, read_index(draft))
-            for seal in SEALS:
-                _copy(draft, self.output, [seal])
+        mark = self.folder / "finished"
+        if mark.exists():
+            group, _, draft_name = mark.read_text().partition("\n")
+            # The first release named no draft.
+            self._copy_to_output(self.folder / (draft_name or "draft"), group)
             remove_file(mark)
         self._remove_drafts()
+
+    def _copy_to_output(self, draft: Location, group: str) -> None:
+        """Replace one group, or the whole store. The seals come last, and repeating it is safe."""
+        if group:
+            remove_tree(self.output / group.rstrip("/"))
+        else:
+            for seal in reversed(SEALS):
+                remove_file(self.output / seal)
+            remove_tree(self.output)
+        names = [name for name in files_in(draft) if name.startswith(group) and name not in SEALS]
+        _copy(draft, self.output, names)
+        unpack_index(self.output, read_index(draft))
+        for seal in SEALS:
+            _copy(draft, self.output, [seal])
 
 
 @contextmanager
 def workspace(output: Location) -> Iterator[Workspace]:
+    """Hold the work folder of `output`. At the end it is removed, unless work can be resumed."""
     work = _ObjectWorkspace(output) if is_remote(output) else Workspace(output)
-    for parent in output.parents:
-        with suppress(PermissionError):  # rights may begin further down
-            if any((parent / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
-                raise InputError(
-                    f"The output {output} lies inside the store {parent}. Write elsewhere."
-                )
+    _require_outside_stores(output)
     with ExitStack() as stack:
         try:
-            _require_own(work.folder)
+            _require_usable(work.folder)
             make_folder(work.folder)
             work.is_held = stack.enter_context(sole_writer(work.lock))
         except BlockingIOError:
@@ -174,10 +183,20 @@ def is_being_replaced(output: Location) -> bool:
     return (_work_folder(output) / "finished").exists()
 
 
-def _require_own(folder: Location) -> None:
+def _require_outside_stores(output: Location) -> None:
+    for parent in output.parents:
+        with suppress(PermissionError):  # rights may begin further down
+            if any((parent / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
+                raise InputError(
+                    f"The output {output} lies inside the store {parent}. Write elsewhere."
+                )
+
+
+def _require_usable(folder: Location) -> None:
+    """The name of the work folder must be free, or taken by the work of an earlier writer."""
     names = [entry.name for entry in children(folder)]
-    is_own = any(_OWN_ENTRY.fullmatch(name) for name in names)
-    if folder.is_file() or (names and not is_own):
+    is_work = any(_WORK_ENTRY.fullmatch(name) for name in names)
+    if folder.is_file() or (names and not is_work):
         raise InputError(f"{folder} is in the way: that name is needed for work. Move it.")
 
 
@@ -195,15 +214,20 @@ def _work_folder(output: Location) -> Location:
 
 
 def _lies_in(inner: Location, outer: Location) -> bool:
-    inside, around = (str(path).replace(os.sep, "/").rstrip("/") + "/" for path in (inner, outer))
-    return inside.startswith(around)
+    """Whether `inner` is `outer`, or anything below it."""
+
+    def as_folder(path: Location) -> str:
+        return str(path).replace(os.sep, "/").rstrip("/") + "/"
+
+    return as_folder(inner).startswith(as_folder(outer))
 
 
 def _copy(source: Location, target: Location, names: list[str]) -> None:
+    """Copy these files between two folders of object storage, on the server."""
     if names:
-        source.fs.copy(
-            *([f"{folder.path}/{name}" for name in names] for folder in (source, target))
-        )
+        originals = [f"{source.path}/{name}" for name in names]
+        copies = [f"{target.path}/{name}" for name in names]
+        source.fs.copy(originals, copies)
 
 
 def _link_or_copy(source: str, target: str) -> None:

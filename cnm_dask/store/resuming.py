@@ -35,9 +35,11 @@ def resumable(
     folder = claim(work.resumable, name)
     staging = folder / "staged"
     if scratch:
-        staging = scratch / f"cnm-dask-{xxhash.xxh3_64_hexdigest(os.fsencode(str(work.output)))}"
+        output_digest = xxhash.xxh3_64_hexdigest(os.fsencode(str(work.output)))
+        staging = scratch / f"cnm-dask-{output_digest}"
     checkpoints = Checkpoints(folder if identity else None)
-    keep_staged = keep_results = False
+    keep_staged = False
+    keep_results = False
     try:
         try:
             staged = claim(staging, name)
@@ -48,12 +50,13 @@ def resumable(
         yield checkpoints, staged
     except (InputError, OSError):
         # A mistake or a full disk: give the space back, but not the hours.
-        keep_results = source_bytes >= _PRECIOUS_BYTES and any(
-            kept.suffix == ".npz" for kept in children(folder)
-        )
+        if source_bytes >= _PRECIOUS_BYTES:
+            keep_results = any(file.suffix == ".npz" for file in children(folder))
         raise
     except BaseException:
-        keep_staged = keep_results = identity is not None
+        # An interruption or a failed cluster: the same call will go on from here.
+        keep_results = identity is not None
+        keep_staged = keep_results
         raise
     finally:
         if not keep_staged:

@@ -14,8 +14,10 @@ import numpy as np
 from cnm_dask.runtime.grid import Box, Grid, extent, within
 from cnm_dask.runtime.paths import Location, files_in, write_files, write_whole
 
-INDEX, ROOT_ATTRS = ".zmetadata", ".zattrs"
+INDEX = ".zmetadata"  # the consolidated metadata
+ROOT_ATTRS = ".zattrs"
 GROUP = {"zarr_format": 2}
+# For integers and text. LZ4 gives up some compression for speed.
 _BLOSC = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1, "blocksize": 0}
 
 # The contents of metadata files, by their names in the store.
@@ -23,7 +25,7 @@ Metadata = dict[str, Any]
 
 
 def array_metadata(shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype) -> Any:
-    """For numbers or text of a fixed width."""
+    """The content of .zarray, for numbers or text of a fixed width."""
     is_float = dtype.kind == "f"
     return {
         "shape": list(shape),
@@ -41,18 +43,23 @@ def array_metadata(shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dt
 
 def chunk_files(array: Any, box: Box, values: np.ndarray) -> Iterator[tuple[str, Any]]:
     """The names and contents of the chunks that make up `box`, which holds `values`."""
-    grid, chunks = Grid.regular(array["shape"], array["chunks"]), tuple(array["chunks"])
-    for index in grid.touching(box) if values.size else ():
-        own = grid.box(index)
-        chunk = np.asarray(values[within(own, box)], array["dtype"], order="C")
-        if extent(own) != chunks:  # a chunk at the edge is stored at full size
-            whole = np.zeros(chunks, chunk.dtype)
-            whole[within(own, own)], chunk = chunk, whole
+    if not values.size:
+        return
+    chunk_shape = tuple(array["chunks"])
+    grid = Grid.regular(array["shape"], array["chunks"])
+    for index in grid.touching(box):
+        chunk_box = grid.box(index)
+        chunk = np.asarray(values[within(chunk_box, box)], array["dtype"], order="C")
+        if extent(chunk_box) != chunk_shape:  # a chunk at the edge is stored at full size
+            padded = np.zeros(chunk_shape, chunk.dtype)
+            padded[within(chunk_box, chunk_box)] = chunk
+            chunk = padded
         flat = chunk.reshape(-1)
         content = flat.view(np.uint8).data
         if array["compressor"]:
             content = numcodecs.get_codec(array["compressor"]).encode(flat)
-        yield ".".join(map(str, index)) or "0", content
+        name = ".".join(map(str, index)) or "0"  # a scalar has no index
+        yield name, content
 
 
 def read_index(store: Location) -> Metadata:

@@ -5,6 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
+# The solver's relative and absolute error in a step. A smaller one takes more steps.
+_TOLERANCE = 1e-9
+
 
 def lorenz(
     snapshots: int = 57_000,
@@ -46,9 +49,11 @@ def lorenz(
     >>> list(record), record.sizes["time"]
     (['x', 'y', 'z'], 1000)
     """
-    return _integrate(
-        lambda x, y, z: (10 * (y - x), x * (rho - z) - y, x * y - 8 * z / 3), start, snapshots, dt
-    )
+
+    def rates(x: float, y: float, z: float) -> tuple[float, ...]:
+        return 10 * (y - x), x * (rho - z) - y, x * y - 8 * z / 3
+
+    return _integrate(rates, start, snapshots, dt)
 
 
 def roessler(
@@ -82,9 +87,11 @@ def roessler(
     >>> cnm.systems.roessler(3, dt=0.5)["time"].values
     array([0. , 0.5, 1. ])
     """
-    return _integrate(
-        lambda x, y, z: (-y - z, x + 0.1 * y, 0.1 + z * (x - 14)), start, snapshots, dt
-    )
+
+    def rates(x: float, y: float, z: float) -> tuple[float, ...]:
+        return -y - z, x + 0.1 * y, 0.1 + z * (x - 14)
+
+    return _integrate(rates, start, snapshots, dt)
 
 
 def _integrate(
@@ -92,6 +99,10 @@ def _integrate(
 ) -> xr.Dataset:
     from scipy.integrate import odeint
 
+    def derivative(state: np.ndarray, _: float) -> tuple[float, ...]:
+        return rates(*state.tolist())  # Python's floats are quicker than NumPy's scalars
+
     time = np.arange(snapshots) * dt
-    path = odeint(lambda state, _: rates(*state.tolist()), start, time, rtol=1e-9, atol=1e-9)
-    return xr.Dataset({name: ("time", path[:, i]) for i, name in enumerate("xyz")}, {"time": time})
+    path = odeint(derivative, start, time, rtol=_TOLERANCE, atol=_TOLERANCE)
+    variables = {name: ("time", series) for name, series in zip("xyz", path.T, strict=True)}
+    return xr.Dataset(variables, {"time": time})

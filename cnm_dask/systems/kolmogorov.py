@@ -1,4 +1,12 @@
-"""Kolmogorov flow: incompressible, periodic on [0, 2 pi)^2, driven by the force (sin(n y), 0)."""
+"""Kolmogorov flow: incompressible, periodic on [0, 2 pi)^2, driven by the force (sin(n y), 0).
+
+The solver advances the Fourier coefficients of the vorticity w = dv/dx - du/dy, which obeys
+
+    dw/dt = -(u dw/dx + v dw/dy) + (1 / Re) laplace(w) - n cos(n y).
+
+For the wave (kx, ky), the advection term is (kx^2 - ky^2) F[u v] + kx ky F[v^2 - u^2], where F is
+the Fourier transform. So each evaluation needs two transforms to the grid, and two back.
+"""
 
 from math import ceil
 
@@ -8,6 +16,13 @@ from scipy.fft import irfft2, rfft2
 
 from cnm_dask.runtime.blas import one_blas_thread
 from cnm_dask.runtime.progress import report_progress
+
+# RK4 is stable while the step times the fastest advection rate stays below this.
+_RK4_LIMIT = 2.8
+# The flow's speeds stay below about this.
+_TOP_SPEED = 5
+# The time that the flow gets to forget its random start. More costs time before the first snapshot.
+_SPIN_UP = 40.0
 
 
 class KolmogorovSolver:
@@ -20,29 +35,35 @@ class KolmogorovSolver:
         ky = np.fft.fftfreq(points, 1 / points)[:, None]
         kx = np.fft.rfftfreq(points, 1 / points)[None, :]
         self._k_squared = kx**2 + ky**2
-        kept = (np.abs(kx) < points / 3) & (np.abs(ky) < points / 3) & (self._k_squared > 0)
-        inverse = kept / np.maximum(self._k_squared, 1)
-        self._kept = kept
-        self._to_velocity = np.stack([1j * ky * inverse, -1j * kx * inverse])
-        # Steps work on the waves that the 2/3 rule keeps. They are so few that products with small
-        # matrices transform them faster than FFTs would.
-        rows, columns = self._waves = np.ix_(kept.any(axis=1), kept.any(axis=0))
-        self._moving = self._to_velocity[:, rows, columns].copy()
-        # The advection term needs only the products u v and v^2 - u^2.
-        self._of_products = np.stack([kx**2 - ky**2, kx * ky])[:, rows, columns].astype(complex)
+        # The 2/3 rule drops the waves that products would alias. The mean vorticity is zero.
+        cutoff = points / 3
+        self._is_resolved = (np.abs(kx) < cutoff) & (np.abs(ky) < cutoff) & (self._k_squared > 0)
+        to_streamfunction = self._is_resolved / np.maximum(self._k_squared, 1)
+        self._to_velocity = np.stack([1j * ky * to_streamfunction, -1j * kx * to_streamfunction])
+        self.largest_step = _RK4_LIMIT / (_TOP_SPEED * points / 3)
+
+        # Steps work on the resolved waves alone.
+        rows, columns = np.ix_(self._is_resolved.any(axis=1), self._is_resolved.any(axis=0))
+        self._waves = (rows, columns)
+        self._waves_to_velocity = self._to_velocity[:, rows, columns].copy()
+        advection_factors = np.stack([kx**2 - ky**2, kx * ky])
+        self._advection_factors = advection_factors[:, rows, columns].astype(complex)
         self._forcing = (-1j * ky * rfft2(self.force))[self._waves]
-        along_y = np.exp(-1j * ky[rows.ravel()] * self.axis)
-        along_x = np.exp(-1j * self.axis[:, None] * kx[:, columns.ravel()])
-        along_x = np.ascontiguousarray(along_x).view(float)  # real and imaginary parts in turn
-        counted = np.where(np.arange(along_x.shape[1]) < 2, 1, 2)  # each wave stands for -kx too
-        self._forward = along_y, along_x
-        self._backward = along_y.conj().T.copy(), (along_x * counted / points**2).T.copy()
-        # RK4 is stable up to 2.8 over the fastest advection rate; speeds stay below about 5.
-        self.largest_step = 2.8 / (5 * points / 3)
+
+        # They are so few that products with small matrices transform them faster than FFTs would.
+        self._forward_y = np.exp(-1j * ky[rows.ravel()] * self.axis)
+        forward_x = np.exp(-1j * self.axis[:, None] * kx[:, columns.ravel()])
+        # Its columns are real and imaginary parts in turn, so that the products are real.
+        self._forward_x = np.ascontiguousarray(forward_x).view(float)
+        # Each wave stands for -kx too, except that of kx = 0 in the first two columns.
+        multiplicity = np.where(np.arange(self._forward_x.shape[1]) < 2, 1, 2)
+        self._backward_y = self._forward_y.conj().T.copy()
+        self._backward_x = (self._forward_x * multiplicity / points**2).T.copy()
 
     def random_state(self, seed: int) -> np.ndarray:
+        """The Fourier coefficients of a vorticity that is white noise."""
         noise = np.random.default_rng(seed).standard_normal(self.force.shape)
-        return rfft2(noise) * self._kept
+        return rfft2(noise) * self._is_resolved
 
     def velocity(self, vorticity: np.ndarray) -> np.ndarray:
         """(component, y, x), from the vorticity's Fourier coefficients."""
@@ -50,36 +71,43 @@ class KolmogorovSolver:
 
     def without_drift(self, vorticity: np.ndarray) -> np.ndarray:
         """The same flow, shifted along x so that its longest wave in x has phase zero."""
-        return vorticity * np.exp(-1j * np.angle(vorticity[0, 1]) * np.arange(vorticity.shape[1]))
+        phase = np.angle(vorticity[0, 1])
+        kx = np.arange(vorticity.shape[1])
+        return vorticity * np.exp(-1j * phase * kx)
 
     def budget(self, vorticity: np.ndarray) -> tuple[float, float, float]:
         """Energy E, input I and dissipation D per unit area, for which dE/dt = I - D."""
         u, v = self.velocity(vorticity)
         enstrophy = np.mean(irfft2(vorticity, self.force.shape) ** 2)
-        return np.mean(u**2 + v**2) / 2, np.mean(u * self.force), self.viscosity * enstrophy
+        energy = np.mean(u**2 + v**2) / 2
+        power_input = np.mean(u * self.force)
+        return energy, power_input, self.viscosity * enstrophy
 
     def advance(self, vorticity: np.ndarray, duration: float) -> np.ndarray:
+        """The vorticity's Fourier coefficients after `duration`."""
         steps = max(1, ceil(duration / self.largest_step))
-        h = duration / steps
-        half = np.exp(-self.viscosity * self._k_squared[self._waves] * h / 2).astype(complex)
+        dt = duration / steps
+        # Viscosity is integrated exactly: it damps each wave by this factor in half a step.
+        decay = np.exp(-self.viscosity * self._k_squared[self._waves] * dt / 2).astype(complex)
         waves = vorticity[self._waves]
         for _ in range(steps):
-            midway = half * waves
-            a = half * self._rate(waves)
-            b = self._rate(midway + h / 2 * a)
-            c = self._rate(midway + h / 2 * b)
-            d = self._rate(half * (midway + h * c))
-            waves = half * (midway + h / 6 * (a + 2 * (b + c))) + h / 6 * d
+            midway = decay * waves
+            slope1 = decay * self._rate(waves)
+            slope2 = self._rate(midway + dt / 2 * slope1)
+            slope3 = self._rate(midway + dt / 2 * slope2)
+            slope4 = self._rate(decay * (midway + dt * slope3))
+            waves = decay * (midway + dt / 6 * (slope1 + 2 * (slope2 + slope3))) + dt / 6 * slope4
         vorticity = np.zeros_like(vorticity)
         vorticity[self._waves] = waves
         return vorticity
 
     def _rate(self, waves: np.ndarray) -> np.ndarray:
-        along_y, along_x = self._backward
-        u, v = (along_y @ (self._moving * waves)).view(float) @ along_x
-        along_y, along_x = self._forward
+        """The rate of change of the resolved waves by advection and forcing."""
+        velocity_waves = self._waves_to_velocity * waves
+        u, v = (self._backward_y @ velocity_waves).view(float) @ self._backward_x
         products = np.array([u * v, v * v - u * u])
-        terms = self._of_products * (along_y @ (products @ along_x).view(complex))
+        product_waves = self._forward_y @ (products @ self._forward_x).view(complex)
+        terms = self._advection_factors * product_waves
         return self._forcing + terms[0] + terms[1]
 
 
@@ -117,7 +145,7 @@ def kolmogorov_flow(
     (5, 24, 24)
     """
     solver = KolmogorovSolver(points)
-    vorticity = solver.advance(solver.random_state(random_state), 40.0)
+    vorticity = solver.advance(solver.random_state(random_state), _SPIN_UP)
     velocity = np.empty((2, snapshots, points, points), dtype=np.float32)
     for index in range(snapshots):
         report_progress("Kolmogorov flow", index / snapshots)
