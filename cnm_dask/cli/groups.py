@@ -2,13 +2,12 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import is_dataclass
 from functools import wraps
 from typing import Any, NamedTuple
 
 import typer
-from typer.main import get_command_name
 
 from cnm_dask.cli.flags import Flags
 from cnm_dask.cli.options import Debug, Where
@@ -71,9 +70,17 @@ def _declare_options(command: Any, options: list[inspect.Parameter]) -> None:
 
 
 def narrow(app: typer.Typer, arguments: list[str]) -> None:
-    """Typer would build some hundred options for commands that this call cannot reach."""
+    """Spare Typer building some hundred options for commands that this call cannot reach.
+
+    Typer does not document its list of commands. If that differs, all options are built as usual.
+    """
+    with suppress(AttributeError, TypeError):
+        _narrow(app, arguments)
+
+
+def _narrow(app: typer.Typer, arguments: list[str]) -> None:
     by_name = {
-        info.name or get_command_name(info.callback.__name__): info
+        info.name or info.callback.__name__.replace("_", "-"): info
         for info in app.registered_commands
         if info.callback
     }

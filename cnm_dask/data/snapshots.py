@@ -11,6 +11,7 @@ from dask.utils import format_bytes
 
 from cnm_dask.data.roles.role import NOT_CHOSEN, STAMPS, Role
 from cnm_dask.data.timeline import Timeline
+from cnm_dask.runtime.internals import is_in_memory
 
 # Roughly how much longer a byte takes to read from a file for each snapshot than from Zarr. A
 # larger factor starts workers for smaller records.
@@ -45,7 +46,7 @@ class Field:
     @property
     def is_costly(self) -> bool:
         """Whether each snapshot comes from a file of its own."""
-        return any(part.encoding.get("costly") and not part._in_memory for part in self.parts)
+        return any(part.encoding.get("costly") and not is_in_memory(part) for part in self.parts)
 
     @property
     def attrs(self) -> dict[Any, Any]:
@@ -84,7 +85,7 @@ class Snapshots:
 
     @property
     def is_in_memory(self) -> bool:
-        return all(part._in_memory for field in self.fields for part in field.parts)
+        return all(is_in_memory(part) for field in self.fields for part in field.parts)
 
     @property
     def effort(self) -> int:

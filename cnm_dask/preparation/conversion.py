@@ -152,7 +152,7 @@ def _lazy_field(blocks: Blocks, number: int, field: Field) -> xr.DataArray:
     name = graph.key("converted")[0]
     for block in blocks.of_field(graph, number):
         values = graph.hold("read", block.values)
-        key = (name, *block.index)
+        key: Any = (name, *block.index)
         graph.tasks[key] = Alias(key, values.key)
     array = graph.as_array(name, blocks.plan.fields[number].blocks.chunks, field.dtype)
     coords = planned_coords(field, array)

@@ -14,15 +14,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from dask.task_spec import TaskRef
-from xarray.conventions import encode_dataset_coordinates
 from zarr.storage import MemoryStore
 
+from cnm_dask.data.notices import each_once, logger
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.grid import Box, Grid, grow
 from cnm_dask.runtime.paths import Location, is_remote, make_folder, write_files, write_whole
 from cnm_dask.store import zarr_files
 from cnm_dask.store.zarr_files import GROUP, INDEX, ROOT_ATTRS, Metadata
+
+log = logger(__name__)
 
 # Larger chunks make fewer files, and more to read for a small selection.
 _CHUNK_BYTES = 4_000_000
@@ -35,6 +37,7 @@ _UPLOAD_BYTES = 50_000_000
 _CODED_BY = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
 
 
+@each_once()
 def write_groups(
     path: Location, groups: Mapping[str, xr.Dataset], stage: str, local: bool = False
 ) -> None:
@@ -124,7 +127,7 @@ def _parents(prefix: str) -> Iterable[str]:
 
 def _encoded(dataset: xr.Dataset) -> tuple[Metadata, dict[str, xr.Variable], dict[str, bytes]]:
     """A group's metadata, the variables still to be cut into chunks, and the chunks of the rest."""
-    variables, attrs = encode_dataset_coordinates(dataset)
+    variables, attrs = _with_coordinates_named(dataset)
     metadata = {".zattrs": plain(attrs)}
     uncut = {}
     coded = {}  # the variables that only xarray knows how to encode
@@ -142,6 +145,41 @@ def _encoded(dataset: xr.Dataset) -> tuple[Metadata, dict[str, xr.Variable], dic
     uncut |= {name: variable for name, variable in coded.items() if variable.chunks is not None}
     coded_metadata, files = _encoded_by_xarray(coded)
     return coded_metadata | metadata, uncut, files
+
+
+def _with_coordinates_named(dataset: xr.Dataset) -> tuple[dict[Any, xr.Variable], dict[Any, Any]]:
+    """The variables and the group's attributes, with the attribute `coordinates` of CF.
+
+    Zarr knows only arrays. So each data variable lists the coordinates that lie on its dimensions,
+    unless it has a list already, and the group lists those that are left.
+    """
+    auxiliary = {
+        str(name): dataset[name].dims for name in dataset.coords if name not in dataset.dims
+    }
+    for spaced in [name for name in auxiliary if " " in name]:
+        log.warning(
+            "The coordinate %r has a space in its name, so it is stored as a variable.", spaced
+        )
+        del auxiliary[spaced]
+
+    variables = {name: variable.copy(deep=False) for name, variable in dataset.variables.items()}
+    unlisted = set(auxiliary)
+    for name, variable in variables.items():
+        listed = variable.attrs.pop("coordinates", "")
+        if listed == "" and name not in auxiliary and name not in variable.dims:
+            fitting = [
+                other for other, dims in auxiliary.items() if set(dims) <= set(variable.dims)
+            ]
+            listed = " ".join(sorted(fitting))
+        if listed:
+            variable.attrs["coordinates"] = listed
+            unlisted -= set(listed.split())
+
+    attrs = dict(dataset.attrs)
+    if unlisted:
+        already_listed = str(attrs.get("coordinates", "")).split()
+        attrs["coordinates"] = " ".join(sorted(unlisted.union(already_listed)))
+    return variables, attrs
 
 
 def _encoded_by_xarray(variables: dict[Any, xr.Variable]) -> tuple[Metadata, dict[str, bytes]]:

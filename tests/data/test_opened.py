@@ -153,3 +153,10 @@ def test_zarr_reads_the_values_where_xarrays_wrappers_differ(folder, monkeypatch
     dataset = OPENERS["zarr without Dask"](folder)
     monkeypatch.setattr(shortcuts, "with_chunk_files", lambda lazy: lazy.no_such_attribute)
     np.testing.assert_array_equal(rows_of(read(dataset)), rows_of(read(dataset.compute())))
+
+
+def test_snapshots_count_as_unread_where_xarray_does_not_tell(monkeypatch):
+    snapshots = read(waves(8))
+    assert snapshots.is_in_memory
+    monkeypatch.delattr(xr.Variable, "_in_memory")
+    assert not snapshots.is_in_memory
