@@ -347,7 +347,7 @@ def _dissimilarity(query: Any, row: int) -> float:
 
 @_compiled
 def _uniform(key: Any) -> float:
-    """A number from 0 to 1 by SplitMix64 (Steele, Lea and Flood, 2014), with its constants.
+    """A number from 0 to 1 by the generator SplitMix64, whose constants these are.
 
     Its whole state is one counter, so a member can stop and go on at any step.
     """
