@@ -50,10 +50,9 @@ def test_as_many_clusters_as_distinct_snapshots_and_no_more(values):
 )
 def test_another_clusterer(clusterer):
     model = cnm.CNM(clusterer=clusterer, rank=4).fit(waves())
-    theirs = clusterer.fit_predict(model.coefficients_.values)
-    assert (
-        len(set(zip(theirs, model.labels_.values, strict=True))) == len(model.cluster_centers_) == 6
-    )
+    expected = clusterer.fit_predict(model.coefficients_.values)
+    pairs = set(zip(expected, model.labels_.values, strict=True))
+    assert len(pairs) == len(model.cluster_centers_) == 6
 
 
 def test_the_cost_of_many_clusters_is_told_before_the_work(monkeypatch, caplog):
