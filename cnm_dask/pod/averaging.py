@@ -9,5 +9,6 @@ from scipy.sparse import csc_array
 
 
 def averaging_matrix(labels: np.ndarray, sizes: np.ndarray) -> Any:
+    """Sparse, as (cluster, snapshot). `sizes` counts each cluster in the whole record."""
     entries = (1 / sizes[labels], labels, np.arange(len(labels) + 1))
     return csc_array(entries, shape=(len(sizes), len(labels)))

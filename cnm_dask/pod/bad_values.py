@@ -6,25 +6,35 @@ from typing import Any, NoReturn
 import numpy as np
 
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.grid import extent
 
 
 class DropoutError(InputError):
-    """NaN that moves."""
+    """NaN at a point that has values at other times, and so is no fixed mask."""
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where a block lies in the record, for error messages."""
+    """Where a block lies in the record, for error messages.
+
+    Its repr enters the digest that stores hold, so the fields must stay as they are.
+    """
 
     variable: str
     dims: tuple[str, ...]
     box: tuple[slice, ...]
 
     def point(self, column: int) -> str:
+        """Words for the point in this column of the block's table, to append to a sentence."""
         space = self.box[1:]
-        index = np.unravel_index(column, [s.stop - s.start for s in space]) if space else ()
-        parts = [f"{dim}={s.start + i}" for dim, s, i in zip(self.dims, space, index, strict=True)]
-        return f" (index {', '.join(parts)})" if parts else ""
+        if not space:
+            return ""
+        offsets = np.unravel_index(column, extent(space))
+        indices = [
+            f"{dim}={span.start + offset}"
+            for dim, span, offset in zip(self.dims, space, offsets, strict=True)
+        ]
+        return f" (index {', '.join(indices)})"
 
 
 def checked_weights(place: Place, weights: np.ndarray | None, masked: np.ndarray) -> Any:
@@ -32,7 +42,8 @@ def checked_weights(place: Place, weights: np.ndarray | None, masked: np.ndarray
     if weights is None:
         return None
     weights = np.where(masked, 0.0, weights)
-    if (missing := np.isnan(weights)).any():
+    missing = np.isnan(weights)
+    if missing.any():
         raise InputError(
             f"A weight of {place.variable!r} is NaN where there is data"
             f"{place.point(int(missing.argmax()))}. Fill it, with 0 if the point should not count."
@@ -40,9 +51,21 @@ def checked_weights(place: Place, weights: np.ndarray | None, masked: np.ndarray
     return weights
 
 
+def require_same_mask(
+    place: Place, masked: np.ndarray, other_place: Place, other_masked: np.ndarray
+) -> None:
+    """Two stretches of time at the same points must be NaN at the same ones."""
+    differs = masked != other_masked
+    if differs.any():
+        column = int(differs.argmax())
+        with_nan = place if masked[column] else other_place
+        raise moving_nan_error(with_nan, with_nan.box[0].start, column)
+
+
 def explain_bad_values(
     place: Place, table: np.ndarray, fixed_mask_allowed: bool = True
 ) -> NoReturn:
+    """Raise the error that says why a result from this table (time, point) is not finite."""
     moving = np.isnan(table)
     if fixed_mask_allowed:
         moving &= ~moving.all(axis=0)

@@ -1,4 +1,8 @@
-"""The blocks of a record as graph arguments, read from the source, from staging or from memory."""
+"""The blocks of a record as graph arguments, read from the source, from staging or from memory.
+
+A route asks for a field's blocks, and gets tasks that give their values. It need not know where
+they come from, whether gaps were mended, or whether a cycle was taken out.
+"""
 
 import logging
 import uuid
@@ -36,6 +40,9 @@ log = logging.getLogger(__name__)
 # Smaller arrays travel faster in the graph than through a file.
 _PARKED_BYTES = 1_000_000
 
+# Gives the task for the values of a field's block at an index.
+_Reader = Callable[[Index], Task]
+
 
 @dataclass(frozen=True)
 class Block:
@@ -50,50 +57,50 @@ class Block:
 class Blocks:
     """Stages the record or takes it into memory on first use, if the plan says so.
 
-    A staged copy goes to `scratch`, where tiles left by an interrupted run are taken over, and
-    where it is made in rounds if space is short. Given a plain folder or nothing, it goes whole to
-    a temporary one that lasts until `close`.
+    A staged copy goes to `scratch`, as `_StagingArea` describes, and a temporary one lasts until
+    `close`.
 
     `of_field` hands out `snapshots`. If they are anomalies, that is in float64 and may be fewer
-    than the `source` has, on which the plan's grids lie.
+    than the `source` has, on which the plan's grids lie. Fields are known by their number.
     """
 
     def __init__(
         self, snapshots: Snapshots, plan: Plan, scratch: Scratch | Location | None = None
     ) -> None:
-        self.snapshots, self.source, self.plan = snapshots, as_read(snapshots), plan
-        self._amplitudes: list[np.ndarray] = []
+        self.snapshots = snapshots
+        self.source = as_read(snapshots)
+        self.plan = plan
         self.mending: Callable[[int, Block], Task] | None = None  # gives a block's mended values
-        self.mend_likewise: Callable[[Blocks], None] | None = None
+        self.mend_likewise: Callable[[Blocks], None] | None = None  # sets that of other `Blocks`
         self._scratch = scratch
+        self._staging = _StagingArea(snapshots, scratch)
         self._held: Held | None = None
         self._futures: dict[int, dict[Index, Any]] = {}
-        self._temporary: Scratch | None = None
-        self._rounds: list[tuple[Round, DataNode]] = []
+        self._amplitudes: list[np.ndarray] = []
 
     def close(self) -> None:
-        if self._temporary:
-            remove_tree(self._temporary.path)
-        self._temporary, self._rounds, self._held, self._futures = None, [], None, {}
+        self._staging.close()
+        self._held = None
+        self._futures = {}
 
     @contextmanager
     def replanned(self, plan: Plan) -> Iterator["Blocks"]:
         """The same record for another route. Blocks of the same shape are not read again."""
-        own = self.plan
-        if own.held_by == "driver" and not plan.held_by:
+        first_plan = self.plan
+        if first_plan.held_by == "driver" and not plan.held_by:
             self._held = None  # that route needs the room for its matrix
-        elif plan.fields == own.fields:
-            self.plan = replace(plan, held_by=own.held_by)
+        elif plan.fields == first_plan.fields:
+            self.plan = replace(plan, held_by=first_plan.held_by)
             try:
                 yield self
             finally:
-                self.plan = own
+                self.plan = first_plan
             return
         scratch = self._scratch.path if isinstance(self._scratch, Scratch) else self._scratch
-        with closing(Blocks(self.snapshots, replace(plan, held_by=None), scratch)) as others:
+        with closing(Blocks(self.snapshots, replace(plan, held_by=None), scratch)) as new_blocks:
             if self.mend_likewise:
-                self.mend_likewise(others)
-            yield others
+                self.mend_likewise(new_blocks)
+            yield new_blocks
 
     def of_field(self, graph: Graph, number: int) -> Iterator[Block]:
         if isinstance(self.snapshots, Anomalies):
@@ -102,28 +109,29 @@ class Blocks:
 
     def as_read(self, graph: Graph, number: int) -> Iterator[Block]:
         """The source's blocks, mended but with their cycle."""
-        field, grid = self.snapshots.fields[number], self.plan.fields[number].blocks
-        values = self._values(graph, number)
+        field = self.snapshots.fields[number]
+        grid = self.plan.fields[number].blocks
+        read = self._reader(graph, number)
         factors = [self.spatial_pieces(graph, number, factor) for factor in field.weights]
         for index in grid.indices():
             box = grid.box(index)
-            weights = [factor[index] for factor in factors]
-            block = Block(
-                index,
-                box,
-                Place(field.name, field.dims, box),
-                values(index),
-                Task(None, _product, extent(box)[1:], *weights) if weights else None,
-            )
-            yield replace(block, values=self.mending(number, block)) if self.mending else block
+            weights = None
+            if factors:
+                pieces = [factor[index] for factor in factors]
+                weights = Task(None, _product, extent(box)[1:], *pieces)
+            block = Block(index, box, Place(field.name, field.dims, box), read(index), weights)
+            if self.mending:
+                block = replace(block, values=self.mending(number, block))
+            yield block
 
     def spatial_pieces(self, graph: Graph, number: int, variable: xr.Variable) -> "SpatialPieces":
         """Cut a variable as the field is cut in space. It may have one more dimension in front."""
-        field, grid = self.snapshots.fields[number], self.plan.fields[number].blocks
-        lead = next((str(dim) for dim in variable.dims if dim not in field.dims), "")
-        cuts = Grid(((0, variable.sizes.get(lead, 1)), *grid.edges[1:]))
+        field = self.snapshots.fields[number]
+        lead_dim = next((str(dim) for dim in variable.dims if dim not in field.dims), "")
+        lead_edges = (0, variable.sizes.get(lead_dim, 1))
+        grid = Grid((lead_edges, *self.plan.fields[number].blocks.edges[1:]))
         constant = partial(self.constant, whole_bytes=variable.nbytes)
-        return SpatialPieces(graph, field.name, variable, (lead, *field.dims), cuts, constant)
+        return SpatialPieces(graph, field.name, variable, (lead_dim, *field.dims), grid, constant)
 
     def constant(self, values: np.ndarray, whole_bytes: int) -> Any:
         """A graph argument for a piece of an array. A large array bypasses the scheduler."""
@@ -131,76 +139,94 @@ class Blocks:
             return self._scratch.park(values)
         return values
 
-    def _anomalies(self, graph: Graph, number: int, wanted: Anomalies) -> Iterator[Block]:
-        design, before = wanted.cycle.at(wanted.times), np.r_[0, np.cumsum(wanted.kept)].tolist()
-        edges, name = self.plan.fields[number].blocks.edges[0], wanted.fields[number].name
-        stretches = [
-            [
-                graph.hold("cycle", self.constant(a[start:stop], a.nbytes))
-                for a in (design, wanted.kept)
-            ]
-            for start, stop in pairwise(edges)
-        ]
-        stored, fitted, solver = None, None, None
-        if wanted.amplitudes is not None:
-            stored = self.spatial_pieces(graph, number, wanted.amplitudes[name].variable)
+    def _anomalies(self, graph: Graph, number: int, anomalies: Anomalies) -> Iterator[Block]:
+        """The blocks less their cycle, at the times that are selected.
+
+        The cycle's amplitudes are those of an earlier fit if there is one. Otherwise a block that
+        spans all times fits its own, and stretches of time share those of an extra pass.
+        """
+        design = anomalies.cycle.at(anomalies.times)
+        selected = anomalies.kept
+        selected_before = np.r_[0, np.cumsum(selected)].tolist()
+        stretches = []  # the design matrix and the selection of each
+        for start, stop in pairwise(self.plan.fields[number].blocks.edges[0]):
+            design_rows = self.constant(design[start:stop], design.nbytes)
+            selected_rows = self.constant(selected[start:stop], selected.nbytes)
+            stretches.append((graph.hold("cycle", design_rows), graph.hold("cycle", selected_rows)))
+
+        stored = fitted = solver = None
+        if anomalies.amplitudes is not None:
+            name = anomalies.fields[number].name
+            stored = self.spatial_pieces(graph, number, anomalies.amplitudes[name].variable)
         elif len(stretches) > 1:
-            fitted = graph.share("cycle", self._fit_cycle(wanted)[number])
+            fitted = graph.share("cycle", self._fit_cycle(anomalies)[number])
         else:
-            matrix = wanted.cycle.solver(wanted.times)
+            matrix = anomalies.cycle.solver(anomalies.times)
             solver = graph.hold("cycle", self.constant(matrix, matrix.nbytes))
+
         for block in self.as_read(graph, number):
-            rows, own = block.box[0], stretches[block.index[0]]
-            box = (slice(before[rows.start], before[rows.stop]), *block.box[1:])
-            if box[0].start == box[0].stop:
+            rows, *space = block.box
+            times = slice(selected_before[rows.start], selected_before[rows.stop])
+            if times.start == times.stop:
                 continue
+            stretch = stretches[block.index[0]]
             if solver is not None:
-                split = Task(None, cycles.split_slab, block.place, block.values, solver, *own)
+                split = Task(None, cycles.split_slab, block.place, block.values, solver, *stretch)
             else:
                 amplitudes = fitted if stored is None else stored[block.index]
-                split = Task(None, cycles.split_block, block.values, amplitudes, *own)
-            yield replace(block, box=box, values=Task(None, getitem, split, 0), split=split)
+                split = Task(None, cycles.split_block, block.values, amplitudes, *stretch)
+            values = Task(None, getitem, split, 0)
+            yield replace(block, box=(times, *space), values=values, split=split)
 
-    def _fit_cycle(self, wanted: Anomalies) -> list[np.ndarray]:
-        """Stretches of time cannot fit their own cycle. It takes a pass, and is small."""
-        if not self._amplitudes:
-            graph, totals, solver = Graph(), [], wanted.cycle.solver(wanted.times)
-            for number in range(len(wanted.fields)):
-                shares = []
-                for b in self.as_read(graph, number):
-                    own = self.constant(solver[:, b.box[0]], solver.nbytes)
-                    shares.append(graph.add("cycle", cycles.share_of, b.place, b.values, own))
-                totals.append(graph.reduce("merge", cycles.merge_shares, shares))
-            self._amplitudes = list(map(cycles.amplitudes_of, graph.run("Cycle", totals)))
+    def _fit_cycle(self, anomalies: Anomalies) -> list[np.ndarray]:
+        """Each field's amplitudes. They take a pass, and are small."""
+        if self._amplitudes:
+            return self._amplitudes
+        graph = Graph()
+        solver = anomalies.cycle.solver(anomalies.times)
+        totals = []
+        for number in range(len(anomalies.fields)):
+            shares = []
+            for block in self.as_read(graph, number):
+                columns = self.constant(solver[:, block.box[0]], solver.nbytes)
+                share = graph.add("cycle", cycles.share_of, block.place, block.values, columns)
+                shares.append(share)
+            totals.append(graph.reduce("merge", cycles.merge_shares, shares))
+        self._amplitudes = [cycles.amplitudes_of(total) for total in graph.run("Cycle", totals)]
         return self._amplitudes
 
-    def _values(self, graph: Graph, number: int) -> Callable[[Index], Task]:
+    def _reader(self, graph: Graph, number: int) -> _Reader:
         if self.plan.held_by == "driver":
             return self._from_memory(graph, number)
         if self.plan.held_by == "workers" and (futures := self._on_workers(number)):
             return lambda index: Task(None, np.asarray, futures[index])
         return self._from_disk(graph, number)
 
-    def _from_memory(self, graph: Graph, number: int) -> Callable[[Index], Task]:
+    def _from_memory(self, graph: Graph, number: int) -> _Reader:
+        """Tiled fields are loaded at once. The others are kept as their first pass reads them."""
         if self._held is None:
-            held, loading = Held(self.plan, self._dtypes), Graph()
-            if windows := whole_round(self.snapshots, self.plan):
-                tiles = TileReader(loading, self.source, self.plan)
-                batches = batches_of(self.source, self.plan, windows, few=False)
-                loading.run(
-                    "Reading", [loading.add("read", held.write, b, tiles[b]) for b in batches]
-                )
-            self._held = held
+            self._held = self._load_tiles()
         held = self._held
         if held.has(number):
             return lambda index: Task(None, Held.read, held, number, index)
         read = self._from_disk(graph, number)
         return lambda index: Task(None, Held.keep, held, number, index, read(index))
 
+    def _load_tiles(self) -> Held:
+        held = Held(self.plan, [field.dtype for field in self.snapshots.fields])
+        if windows := whole_round(self.snapshots, self.plan):
+            graph = Graph()
+            tiles = TileReader(graph, self.source, self.plan)
+            batches = batches_of(self.source, self.plan, windows, few=False)
+            writes = [graph.add("read", held.write, batch, tiles[batch]) for batch in batches]
+            graph.run("Reading", writes)
+        return held
+
     def _on_workers(self, number: int) -> dict[Index, Any]:
         """The futures of a field's blocks. Dask reads again those that are lost with a worker."""
         if number not in self._futures:
-            graph, indices = Graph(), list(self.plan.fields[number].blocks.indices())
+            graph = Graph()
+            indices = list(self.plan.fields[number].blocks.indices())
             read = self._from_disk(graph, number)
             keys = [graph.add("read", np.ascontiguousarray, read(index)).key for index in indices]
             if gates_in(graph.tasks):  # staged in rounds, they could not be read again
@@ -209,66 +235,18 @@ class Blocks:
             self._futures[number] = dict(zip(indices, futures, strict=True))
         return self._futures[number]
 
-    @property
-    def _dtypes(self) -> list[np.dtype]:
-        return [field.dtype for field in self.snapshots.fields]
-
-    def _from_disk(self, graph: Graph, number: int) -> Callable[[Index], Task]:
-        field, plan = self.snapshots.fields[number], self.plan.fields[number]
-        if plan.tiles is None:
-            return FieldPieces(graph, field, self.snapshots.time_dim, plan.blocks).__getitem__
-        self._rounds = self._rounds or self._arrange_staging()
+    def _from_disk(self, graph: Graph, number: int) -> _Reader:
+        field_plan = self.plan.fields[number]
+        if field_plan.tiles is None:
+            field = self.snapshots.fields[number]
+            return FieldPieces(graph, field, self.snapshots.time_dim, field_plan.blocks).__getitem__
         reads = {}
-        for windows, node in self._rounds:
+        for windows, copy in self._staging.copies(self.plan):
             if number in windows:
-                graph.tasks[node.key] = node
-                for index in plan.blocks.touching(windows[number]):
-                    reads[index] = Task(None, Staged.read, TaskRef(node.key), number, index)
+                graph.tasks[copy.key] = copy
+                for index in field_plan.blocks.touching(windows[number]):
+                    reads[index] = Task(None, Staged.read, TaskRef(copy.key), number, index)
         return reads.__getitem__
-
-    def _arrange_staging(self) -> list[tuple[Round, DataNode]]:
-        scratch, rounds = self._scratch, [whole_round(self.snapshots, self.plan)]
-        if isinstance(scratch, Scratch):
-            used = sum(int(size) for size, *_ in files_in(scratch.path / "tiles").values())
-            rounds = staging_rounds(
-                self.snapshots, self.plan, scratch.path, scratch.reserved - used
-            )
-            scratch = Scratch(scratch.path / "tiles")
-        else:
-            scratch = self._temporary = Scratch.temporary(scratch)
-        name = f"staged-{uuid.uuid4().hex}"
-        if len(rounds) == 1:
-            return [(rounds[0], DataNode((name, 0), self._stage(scratch, rounds[0])))]
-        log.info(
-            "Scratch space is short, so each pass stages the source in %d rounds.", len(rounds)
-        )
-        remove_tree(scratch.path)
-        return [
-            (windows, DataNode((name, i), Gate(partial(self._staged_for_now, scratch, windows))))
-            for i, windows in enumerate(rounds)
-        ]
-
-    @contextmanager
-    def _staged_for_now(self, scratch: Scratch, windows: Round) -> Iterator[Staged]:
-        try:
-            yield self._stage(scratch, windows)
-        finally:
-            remove_tree(scratch.path)
-
-    def _stage(self, scratch: Scratch, windows: Round) -> Staged:
-        make_folder(scratch.path)
-        graph, writes, needed, found = Graph(), [], 0, files_in(scratch.path)
-        batches = batches_of(self.source, self.plan, windows, few=not is_remote(scratch.path))
-        copy = Staged(scratch, self.plan, self._dtypes, windows, batches)
-        target, tiles = graph.share("staged", copy), TileReader(graph, self.source, self.plan)
-        for batch, (name, size) in zip(batches, copy.files, strict=True):
-            if name not in found or int(found[name][0]) != size:
-                writes.append(graph.add("stage", Staged.write, target, batch, tiles[batch]))
-                needed += size
-        require_disk(scratch.path, needed)
-        if writes:
-            graph.run("Staging", writes)
-        return copy
 
 
 class SpatialPieces(Pieces):
@@ -278,7 +256,89 @@ class SpatialPieces(Pieces):
         return super().__getitem__((0, *index[1:]))
 
 
+class _StagingArea:
+    """Stages the record on first use.
+
+    In a `Scratch`, tiles left by an interrupted run are taken over, and the copy is made in rounds
+    if space is short. Given a plain folder or nothing, it goes whole to a temporary one that lasts
+    until `close`.
+    """
+
+    def __init__(self, snapshots: Snapshots, scratch: Scratch | Location | None) -> None:
+        self._source = as_read(snapshots)
+        self._scratch = scratch
+        self._temporary: Scratch | None = None
+        self._copies: list[tuple[Round, DataNode]] = []
+
+    def copies(self, plan: Plan) -> list[tuple[Round, DataNode]]:
+        """Each round, with the graph node that gives its `Staged` copy."""
+        if not self._copies:
+            self._copies = self._arrange(plan)
+        return self._copies
+
+    def close(self) -> None:
+        if self._temporary:
+            remove_tree(self._temporary.path)
+        self._temporary = None
+        self._copies = []
+
+    def _arrange(self, plan: Plan) -> list[tuple[Round, DataNode]]:
+        if isinstance(self._scratch, Scratch):
+            scratch = Scratch(self._scratch.path / "tiles")
+            staged_bytes = sum(int(size) for size, *_ in files_in(scratch.path).values())
+            reserved = self._scratch.reserved - staged_bytes
+            rounds = staging_rounds(self._source, plan, self._scratch.path, reserved)
+        else:
+            scratch = self._temporary = Scratch.temporary(self._scratch)
+            rounds = [whole_round(self._source, plan)]
+        name = f"staged-{uuid.uuid4().hex}"
+        if len(rounds) == 1:
+            copy = _stage(self._source, plan, scratch, rounds[0])
+            return [(rounds[0], DataNode((name, 0), copy))]
+        log.info(
+            "Scratch space is short, so each pass stages the source in %d rounds.", len(rounds)
+        )
+        remove_tree(scratch.path)
+        copies = []
+        for number, windows in enumerate(rounds):
+            gate = Gate(partial(_staged_for_now, self._source, plan, scratch, windows))
+            copies.append((windows, DataNode((name, number), gate)))
+        return copies
+
+
+@contextmanager
+def _staged_for_now(
+    source: Snapshots, plan: Plan, scratch: Scratch, windows: Round
+) -> Iterator[Staged]:
+    try:
+        yield _stage(source, plan, scratch, windows)
+    finally:
+        remove_tree(scratch.path)
+
+
+def _stage(source: Snapshots, plan: Plan, scratch: Scratch, windows: Round) -> Staged:
+    """Write those files of the copy that are not whole already."""
+    make_folder(scratch.path)
+    existing = files_in(scratch.path)
+    batches = batches_of(source, plan, windows, few=not is_remote(scratch.path))
+    copy = Staged(scratch, plan, [field.dtype for field in source.fields], windows, batches)
+    graph = Graph()
+    shared_copy = graph.share("staged", copy)
+    tiles = TileReader(graph, source, plan)
+    writes = []
+    needed_bytes = 0
+    for batch, (name, size) in zip(batches, copy.files, strict=True):
+        if name not in existing or int(existing[name][0]) != size:
+            writes.append(graph.add("stage", Staged.write, shared_copy, batch, tiles[batch]))
+            needed_bytes += size
+    require_disk(scratch.path, needed_bytes)
+    if writes:
+        graph.run("Staging", writes)
+    return copy
+
+
 def _product(shape: tuple[int, ...], *factors: np.ndarray) -> np.ndarray:
+    """The weight of each point in a box of this shape."""
     weights = np.ones((1, *shape))
     for factor in factors:
         weights *= factor

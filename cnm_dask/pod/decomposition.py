@@ -18,16 +18,24 @@ class Decomposition:
 
     def save(self, checkpoints: Checkpoints) -> None:
         if not is_spooled(self.coefficients):  # those could not be loaded again
-            checkpoints.save("pod", **vars(self) | {"variances": list(self.variances.values())})
+            arrays = vars(self) | {"variances": list(self.variances.values())}
+            checkpoints.save("pod", **arrays)
 
     @classmethod
     def load(cls, checkpoints: Checkpoints, names: list[str]) -> "Decomposition | None":
-        if (kept := checkpoints.load("pod")) is None:
+        """That of an interrupted run, if there is one. `names` are those of the fields."""
+        saved = checkpoints.load("pod")
+        if saved is None:
             return None
-        variances = dict(zip(names, kept["variances"].tolist(), strict=True))
-        energy, residual = float(kept["total_energy"]), float(kept["residual"])
-        return cls(kept["coefficients"], energy, variances, int(kept["digest"]), residual)
+        return cls(
+            coefficients=saved["coefficients"],
+            total_energy=float(saved["total_energy"]),
+            variances=dict(zip(names, saved["variances"].tolist(), strict=True)),
+            digest=int(saved["digest"]),
+            residual=float(saved["residual"]),
+        )
 
     @property
     def energy(self) -> np.ndarray:
+        """Of each mode: the mean square of its coefficient."""
         return np.einsum("ij,ij->j", self.coefficients, self.coefficients) / len(self.coefficients)

@@ -1,4 +1,8 @@
-"""Snapshot POD from the M x M Gram matrix, summed over slabs that span all times."""
+"""Snapshot POD from the M x M Gram matrix, summed over slabs that span all times.
+
+With the centred snapshots X as rows and the weights W, G = X W X^T is a sum over points. Its
+eigenpairs give the coefficients v sqrt(value). A large G is formed in bands of rows, a pass each.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -33,7 +37,7 @@ class GramSum:
 
     matrix: np.ndarray
     trace: float  # of the Gram matrix about the mean
-    weight: float
+    weight: float  # the sum over the unmasked points
     digest: int
 
     def save(self, checkpoints: Checkpoints, name: str) -> "GramSum":
@@ -42,23 +46,31 @@ class GramSum:
 
     @classmethod
     def load(cls, checkpoints: Checkpoints, name: str) -> "GramSum | None":
-        if (kept := checkpoints.load(name)) is None:
+        saved = checkpoints.load(name)
+        if saved is None:
             return None
-        return cls(kept["matrix"], float(kept["trace"]), float(kept["weight"]), int(kept["digest"]))
+        return cls(
+            matrix=saved["matrix"],
+            trace=float(saved["trace"]),
+            weight=float(saved["weight"]),
+            digest=int(saved["digest"]),
+        )
 
 
 def gram_sums(
     blocks: Blocks, scale: str, checkpoints: Checkpoints, rows: slice | None = None
 ) -> list[GramSum]:
-    """One sum for each field, so that fields can be scaled afterwards with no second pass."""
-    graph, sums, resumed = Graph(), [], 0
-    for number, plan in enumerate(blocks.plan.fields):
-        slabs, parts = list(blocks.of_field(graph, number)), []
-        count, *space = plan.blocks.largest
-        # A part is a whole branch of the tree, so keeping it changes no rounding.
-        size = 1
-        while size * prod(space) < _VALUES_PER_KEPT_VALUE * count:
-            size *= FAN_IN
+    """One sum for each field, so that fields can be scaled afterwards with no second pass.
+
+    With `rows`, it is that band of the matrix. Parts of each sum are saved as they finish.
+    """
+    graph = Graph()
+    sums = []
+    resumed = 0
+    for number, field_plan in enumerate(blocks.plan.fields):
+        slabs = list(blocks.of_field(graph, number))
+        size = _slabs_per_part(field_plan.blocks.largest)
+        parts = []
         for start in range(0, len(slabs), size):
             name = f"gram-{number}-{start}-{rows.stop if rows else 'all'}"
             if checkpoints.has(name):
@@ -77,13 +89,23 @@ def gram_sums(
     return graph.run("Gram matrix" if rows is None else f"Gram rows to {rows.stop}", sums)
 
 
+def _slabs_per_part(slab_shape: tuple[int, ...]) -> int:
+    """A part is a whole branch of the tree of sums, so saving it changes no rounding."""
+    count, *space = slab_shape
+    slabs = 1
+    while slabs * prod(space) < _VALUES_PER_KEPT_VALUE * count:
+        slabs *= FAN_IN
+    return slabs
+
+
 def decompose_by_gram(
     blocks: Blocks, scale: str, rank: int | None, checkpoints: Checkpoints
 ) -> Decomposition:
     count = blocks.snapshots.count
-    if len(blocks.plan.bands) <= 2:
+    if blocks.plan.band_count <= 1:
         total, variances = combine_fields(blocks, gram_sums(blocks, scale, checkpoints), scale)
         gram = total.matrix
+        # The slabs were taken about another origin, so this centres the snapshots.
         gram -= gram.mean(axis=0)
         gram -= gram.mean(axis=1, keepdims=True)
     else:
@@ -93,7 +115,7 @@ def decompose_by_gram(
             total, variances = combine_fields(blocks, sums, scale)
             gram[start:stop, :stop] = total.matrix
             gram[:start, start:stop] = total.matrix[:, :start].T
-    rank = min(rank or count, count - 1)
+    rank = min(rank or count, count - 1)  # the mean has taken one dimension
     with reported_stage("Eigenproblem"):
         values, vectors = solve_eigenproblem(gram, rank, blocks.plan.single)
     coefficients = vectors * np.sqrt(values)
@@ -105,7 +127,8 @@ def combine_fields(
     blocks: Blocks, sums: list[GramSum], scale: str
 ) -> tuple[GramSum, dict[str, float]]:
     """The scaled sum over the fields, and each field's variance."""
-    scaled, variances = [], {}
+    scaled = []
+    variances = {}
     for field, part in zip(blocks.snapshots.fields, sums, strict=True):
         variance = part.trace / blocks.snapshots.count / part.weight if part.weight else 0.0
         if scale == "variable" and variance:
@@ -119,8 +142,12 @@ def add_sums(*parts: GramSum) -> GramSum:
     matrix = parts[0].matrix.copy()
     for part in parts[1:]:
         matrix += part.matrix
-    trace, weight = sum(part.trace for part in parts), sum(part.weight for part in parts)
-    return GramSum(matrix, trace, weight, reduce(xor, (part.digest for part in parts)))
+    return GramSum(
+        matrix,
+        trace=sum(part.trace for part in parts),
+        weight=sum(part.weight for part in parts),
+        digest=reduce(xor, (part.digest for part in parts)),
+    )
 
 
 def slab_of(block: Block, scale: str) -> Task:
@@ -128,6 +155,7 @@ def slab_of(block: Block, scale: str) -> Task:
 
 
 def surveyed(slab: Slab, matrix: np.ndarray, trace: float) -> GramSum:
+    """A slab's products, together with its weight and its digest."""
     digest = kernels.digest(slab.place, slab.table, slab.weights)
     return GramSum(matrix, trace, slab.total_weight, digest)
 

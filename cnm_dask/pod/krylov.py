@@ -1,7 +1,7 @@
-"""The leading modes without the Gram matrix: each pass multiplies it by a block of vectors.
+"""The leading modes without the Gram matrix G = X W X^T: each pass forms X W (X^T V).
 
-Passes in float32 find the modes' subspace. Passes in float64, usually one, then give the energies
-and measure how far the modes are from the exact ones.
+`lanczos` chooses the blocks of vectors V. Passes in float32 find the modes' subspace. Passes in
+float64, usually one, then give the energies and measure how far the modes are from the exact ones.
 """
 
 import logging
@@ -23,10 +23,13 @@ from cnm_dask.runtime.graph import Graph
 log = logging.getLogger(__name__)
 
 # Misfits, over a mode's own energy. The energy's relative error is about their square.
-_CONVERGED, _CONVERGED_IN_SINGLE = 4e-5, 1e-3
+_CONVERGED = 4e-5
+_CONVERGED_IN_SINGLE = 1e-3
 # The products of the last pass in float32 are this much better than its vectors, or more.
 _LAST_GAIN = 4
+# Misfits, over the largest energy, that each precision's rounding leaves in any case.
 _SINGLE_ROUNDING = 1e-8
+_DOUBLE_ROUNDING = 10 * ROUNDING
 
 
 class TooSlowError(Exception):
@@ -37,15 +40,23 @@ def decompose_by_krylov(
     blocks: Blocks, scale: str, rank: int | None, checkpoints: Checkpoints
 ) -> Decomposition:
     assert rank is not None
-    plan, passes = blocks.plan, _Passes(blocks, scale, rank, checkpoints)
-    start = random_block(blocks.snapshots.count, rank)
-    tolerance = _CONVERGED_IN_SINGLE if plan.single else _LAST_GAIN * _CONVERGED
-    ritz = passes.converge(True, start, None, tolerance, _SINGLE_ROUNDING)
-    if not plan.single:
-        found, further = ritz.images[:, :rank], ritz.vectors[:, rank:]
-        ritz = passes.converge(False, found, further, _CONVERGED, 10 * ROUNDING)
-    values, vectors = significant(ritz.values[:rank], ritz.vectors, plan.single)
-    misfits, total = ritz.misfits[: len(values)], passes.total
+    single = blocks.plan.single
+    passes = _Passes(blocks, scale, rank, checkpoints)
+    ritz = passes.converge(
+        start=random_block(blocks.snapshots.count, rank),
+        single=True,
+        tolerance=_CONVERGED_IN_SINGLE if single else _LAST_GAIN * _CONVERGED,
+    )
+    if not single:
+        # The spare vectors join only if a second pass is needed, so that the first is narrow.
+        ritz = passes.converge(
+            start=ritz.images[:, :rank],
+            single=False,
+            tolerance=_CONVERGED,
+            joining=ritz.vectors[:, rank:],
+        )
+    values, vectors = significant(ritz.values[:rank], ritz.vectors, single)
+    misfits = ritz.misfits[: len(values)]
     log.info("POD: %d passes captured %.2f %% of the energy", passes.count, 100 * values.sum())
     if not passes.converged:
         log.warning(
@@ -54,70 +65,96 @@ def decompose_by_krylov(
             "lower `rank=` may converge, and `stride=` makes the exact POD smaller.",
             (misfits / values).max(),
         )
+    total = passes.total
     coefficients = vectors * np.sqrt(values * total.trace)
     fix_signs(coefficients)
-    residual = max(float(misfits.max() / values[0]), SINGLE_ACCURACY if plan.single else ROUNDING)
+    residual = max(float(misfits.max() / values[0]), SINGLE_ACCURACY if single else ROUNDING)
     energy = total.trace / len(coefficients)
     return Decomposition(coefficients, energy, passes.variances, total.digest, residual)
 
 
 class _Passes:
-    """The first pass in each precision also finds the variances, the trace and the digest."""
+    """Products with the Gram matrix over its trace, each by a pass over the record.
+
+    The first pass in each precision is also a survey: it finds each field's trace, weight and
+    digest, which the later ones take over.
+    """
+
+    total: GramSum  # of the latest pass, over all fields
+    variances: dict[str, float]
 
     def __init__(self, blocks: Blocks, scale: str, rank: int, checkpoints: Checkpoints) -> None:
-        self._blocks, self._scale, self._rank, self._checkpoints = blocks, scale, rank, checkpoints
+        self._blocks = blocks
+        self._scale = scale
+        self._rank = rank
+        self._checkpoints = checkpoints
+        self._single = True
         self._surveys: list[GramSum] = []
-        self.count, self.converged = 0, True
+        self.count = 0
+        self.converged = True
 
     def converge(
-        self, single: bool, start: np.ndarray, joining: np.ndarray | None, *tolerances: float
+        self, start: np.ndarray, single: bool, tolerance: float, joining: np.ndarray | None = None
     ) -> Ritz:
-        """The pairs of the Gram matrix over its trace."""
-        self._single, self._surveys = single, []
-        constant, excesses = np.full((len(start), 1), len(start) ** -0.5), []
+        """Iterate until the pairs converge, the passes are spent, or the exact route is quicker."""
+        self._single = single
+        self._surveys = []
         plan = self._blocks.plan
+        floor = _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
         # What did not converge in float32 will not in float64, which then only measures it.
-        most = plan.most_passes if self.converged else 1
+        most_passes = plan.most_passes if self.converged else 1
+        # Coefficients have no mean, so the constant vector is left out.
+        constant = np.full((len(start), 1), len(start) ** -0.5)
+        excesses = []
         for ritz in iterate(self._multiply, start, constant, joining):
-            excesses.append(ritz.excess(self._rank, *tolerances))
-            self.converged, is_spent = excesses[-1] <= 1, len(excesses) >= most
+            excesses.append(ritz.excess(self._rank, tolerance, floor))
+            self.converged = excesses[-1] <= 1
+            is_spent = len(excesses) >= most_passes
             if self.converged or (is_spent and not plan.fallback):
                 break
-            left = steps_left(excesses) * plan.step_seconds
-            if plan.fallback and (is_spent or left > plan.fallback.step_seconds):
+            seconds_left = steps_left(excesses) * plan.step_seconds
+            if plan.fallback and (is_spent or seconds_left > plan.fallback.step_seconds):
                 raise TooSlowError
         return ritz
 
     def _multiply(self, vectors: np.ndarray) -> np.ndarray:
         self.count += 1
-        sums = self._sums(vectors)
-        self._surveys = self._surveys or sums
-        sums = [replace(s, matrix=own.matrix) for s, own in zip(self._surveys, sums, strict=True)]
+        products = self._field_products(vectors)
+        self._surveys = self._surveys or products
+        sums = [
+            replace(survey, matrix=product.matrix)
+            for survey, product in zip(self._surveys, products, strict=True)
+        ]
         self.total, self.variances = combine_fields(self._blocks, sums, self._scale)
         require_variance(self.total.trace)
         return self.total.matrix / self.total.trace
 
-    def _sums(self, vectors: np.ndarray) -> list[GramSum]:
-        blocks, checkpoints = self._blocks, self._checkpoints
-        # Another machine's rounding gives other vectors, for which the kept products do not hold.
-        own = xxhash.xxh3_64_hexdigest(vectors.tobytes())
-        names = [f"krylov-{own}-{field}" for field in range(len(blocks.snapshots.fields))]
-        kept = [part for name in names if (part := GramSum.load(checkpoints, name))]
-        if len(kept) == len(names):
-            return kept
-        graph, sums = Graph(), []
-        shared = graph.share("vectors", vectors)
-        options = (self._single, shared, not self._surveys)
-        for field, name in enumerate(names):
-            slabs = [
-                graph.add("krylov", _of_slab, slab_of(block, self._scale), *options)
-                for block in blocks.of_field(graph, field)
+    def _field_products(self, vectors: np.ndarray) -> list[GramSum]:
+        """Each field's Gram matrix times the vectors, from an interrupted run if it has them."""
+        blocks = self._blocks
+        # Another machine's rounding gives other vectors, for which the saved products do not hold.
+        vectors_hash = xxhash.xxh3_64_hexdigest(vectors.tobytes())
+        names = [f"krylov-{vectors_hash}-{number}" for number in range(len(blocks.plan.fields))]
+        saved = [GramSum.load(self._checkpoints, name) for name in names]
+        if all(saved):
+            return list(filter(None, saved))
+        graph = Graph()
+        shared_vectors = graph.share("vectors", vectors)
+        is_survey = not self._surveys
+        sums = []
+        for number, name in enumerate(names):
+            slabs = [slab_of(block, self._scale) for block in blocks.of_field(graph, number)]
+            products = [
+                graph.add("krylov", _of_slab, slab, self._single, shared_vectors, is_survey)
+                for slab in slabs
             ]
-            total = graph.reduce("sum", add_sums, slabs)
-            sums.append(graph.add("keep", GramSum.save, total, checkpoints, name))
+            total = graph.reduce("sum", add_sums, products)
+            sums.append(graph.add("keep", GramSum.save, total, self._checkpoints, name))
         return graph.run(f"Krylov pass {self.count}", sums)
 
 
-def _of_slab(slab: Slab, single: bool, vectors: np.ndarray, is_first: bool) -> GramSum:
-    product, trace = kernels.gram_times(slab, single, vectors, is_first)
-    return surveyed(slab, product, trace) if is_first else GramSum(product, 0.0, 0.0, 0)
+def _of_slab(slab: Slab, single: bool, vectors: np.ndarray, is_survey: bool) -> GramSum:
+    product, trace = kernels.gram_times(slab, single, vectors, is_survey)
+    if is_survey:
+        return surveyed(slab, product, trace)
+    return GramSum(product, trace=0.0, weight=0.0, digest=0)

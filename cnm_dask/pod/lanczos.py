@@ -1,28 +1,39 @@
-"""The leading eigenpairs of a symmetric matrix that is known only by its products.
+"""The leading eigenpairs of a symmetric matrix G that is known only by its products.
 
 Each step multiplies the matrix by one more block of orthonormal vectors, the new directions among
-the last step's products. The answers are the Ritz pairs of all blocks so far (Musco and Musco,
-NeurIPS 2015).
+the last step's products. The answers are the Ritz pairs of all blocks Q so far: the eigenpairs of
+Q^T G Q, taken back by Q (Musco and Musco, NeurIPS 2015).
+
+This is the iteration alone. `eigen` gives it products with a matrix in memory, and `krylov`
+products that each take a pass over the record.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from math import inf, log
+from math import ceil, inf, log
 
 import numpy as np
 
+# Vectors whose products are below this are orthogonal to within rounding.
 _ORTHOGONAL = 1e-15
+# A block that is not orthogonal after so many projections gets the slower QR of the whole basis.
 _MOST_PROJECTIONS = 6
+# Some vectors beyond the rank make the last of the wanted ones converge too.
+_SPARE_VECTORS = 10
+# BLAS takes about as long for any width up to the next multiple of this.
+_WIDTH_MULTIPLE = 16
+# The first few steps say little about the pace, as it picks up.
+_STEPS_BEFORE_FORECAST = 4
 
 
 @dataclass(frozen=True)
 class Ritz:
-    """In descending order. A misfit is |G v - value v|."""
+    """Approximate eigenpairs, in descending order."""
 
     values: np.ndarray
     vectors: np.ndarray
     images: np.ndarray  # G v
-    misfits: np.ndarray
+    misfits: np.ndarray  # |G v - value v|
 
     def excess(self, rank: int, relative: float, floor: float) -> float:
         """The worst misfit, over what is allowed: a share of its own value, and of the largest."""
@@ -31,11 +42,7 @@ class Ritz:
 
 
 def block_width(rank: int) -> int:
-    """Some vectors beyond the rank make the last of the wanted ones converge too.
-
-    BLAS takes about as long for any width up to the next multiple of 16.
-    """
-    return -16 * (-(rank + 10) // 16)
+    return _WIDTH_MULTIPLE * ceil((rank + _SPARE_VECTORS) / _WIDTH_MULTIPLE)
 
 
 def random_block(side: int, rank: int) -> np.ndarray:
@@ -53,25 +60,38 @@ def iterate(
 
     The vectors `joining` widen the block from the second step on.
     """
-    basis, images, small = excluded, np.empty((len(block), 0)), np.empty((0, 0))
-    while (block := _new_directions(block[:, : len(basis) - basis.shape[1]], basis)).size:
+    side = len(block)
+    basis = excluded  # followed by Q
+    images = np.empty((side, 0))  # G Q
+    projected = np.empty((0, 0))  # the lower triangle of Q^T G Q
+    while True:
+        directions_left = side - basis.shape[1]
+        block = _new_directions(block[:, :directions_left], basis)
+        if not block.size:
+            return
+        width = block.shape[1]
         product = multiply(block)
-        basis, images = np.hstack([basis, block]), np.hstack([images, product])
-        own, width = basis[:, excluded.shape[1] :], block.shape[1]
-        small = np.pad(small, (0, width))
-        small[-width:] = product.T @ own
-        values, mixtures = (a[..., ::-1][..., :width] for a in np.linalg.eigh(small, UPLO="L"))
-        mixtures = np.ascontiguousarray(mixtures)
-        mapped = images @ mixtures
+        basis = np.hstack([basis, block])
+        images = np.hstack([images, product])
+        subspace = basis[:, excluded.shape[1] :]
+        projected = np.pad(projected, (0, width))
+        projected[-width:] = product.T @ subspace
+
+        values, mixtures = np.linalg.eigh(projected, UPLO="L")
+        values = values[::-1][:width]
+        mixtures = np.ascontiguousarray(mixtures[:, ::-1][:, :width])
+        ritz_images = images @ mixtures
         # Within the basis a misfit is only the products' rounding, which no step would lower.
-        misfits = np.linalg.norm(mapped - basis @ (basis.T @ mapped), axis=0)
-        yield Ritz(values, own @ mixtures, mapped, misfits)
-        block, joining = product if joining is None else np.hstack([product, joining]), None
+        misfits = np.linalg.norm(ritz_images - basis @ (basis.T @ ritz_images), axis=0)
+        yield Ritz(values, subspace @ mixtures, ritz_images, misfits)
+
+        block = product if joining is None else np.hstack([product, joining])
+        joining = None
 
 
 def steps_left(excesses: list[float]) -> float:
-    """At the pace of the last two steps. The first few say little, as the pace picks up."""
-    if len(excesses) < 4:
+    """The steps until the excess is 1, if it goes on falling as it did in the last two."""
+    if len(excesses) < _STEPS_BEFORE_FORECAST:
         return 0.0
     pace = log(excesses[-3] / excesses[-1]) / 2
     return log(excesses[-1]) / pace if pace > 0 else inf
@@ -81,7 +101,8 @@ def _new_directions(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Orthonormal, and orthogonal to `basis` even where `block` has nothing new to offer."""
     overlap = basis.T @ block
     for _ in range(_MOST_PROJECTIONS):
-        block = np.linalg.qr(block - basis @ overlap)[0]
-        if np.abs(overlap := basis.T @ block).max(initial=0) < _ORTHOGONAL:
+        block = np.linalg.qr(block - basis @ overlap).Q
+        overlap = basis.T @ block
+        if np.abs(overlap).max(initial=0) < _ORTHOGONAL:
             return block
-    return np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :].copy()
+    return np.linalg.qr(np.hstack([basis, block])).Q[:, basis.shape[1] :].copy()

@@ -16,11 +16,13 @@ from cnm_dask.runtime.buffers import recycled
 # A panel is wide enough that adding up the products costs little beside forming them.
 _PANEL_VALUES = 2_000_000
 _LEAST_PANEL_POINTS = 1000
+# Float32 products are quicker but are still added up in float64, so they need wider panels.
 _WIDER_IN_SINGLE = 6
 # Where few products are formed of each value, a panel should stay in the core's own cache.
 CACHED_VALUES = _PANEL_VALUES // 12
 # A strip is still in that cache when it is shifted.
 _STRIP_VALUES = 40_000
+# More snapshots give an origin nearer to the mean, and cost more to read.
 _TYPICAL_ROWS = 16
 
 
@@ -31,18 +33,22 @@ class Slab:
     place: Place
     table: np.ndarray
     weights: np.ndarray | None
-    unit_variance: bool
+    unit_variance: bool  # whether each point is scaled to it
 
     def panels(self, origin: np.ndarray, dtype: Any, centred: bool = False) -> Iterator[np.ndarray]:
         """Weighted, and zero at masked points. With unit variance they are always centred."""
-        table, masked = self.table, np.isnan(self.table[0])
+        table = self.table
+        masked = np.isnan(table[0])
         weights = checked_weights(self.place, self.weights, masked)
         # A point of any size counts in full once it is scaled, so it must not underflow before.
-        for columns, panel in panels(table, origin, np.float64 if self.unit_variance else dtype):
-            if (hidden := masked[columns]).any():
-                if not np.isnan(table[:, columns]).all(axis=0)[hidden].all():
+        working_dtype = np.float64 if self.unit_variance else dtype
+        for columns, panel in panels(table, origin, working_dtype):
+            is_masked = masked[columns]
+            if is_masked.any():
+                is_always_nan = np.isnan(table[:, columns]).all(axis=0)
+                if not is_always_nan[is_masked].all():
                     explain_bad_values(self.place, table)
-                np.copyto(panel, 0.0, where=hidden)
+                np.copyto(panel, 0.0, where=is_masked)
             if centred or self.unit_variance:
                 panel -= panel.mean(axis=0, dtype=np.float64).astype(panel.dtype)
             factor = None if weights is None else weights[columns]
@@ -65,11 +71,17 @@ def panels(
     dtype: Any = np.float64,
     values: int = _PANEL_VALUES,
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Copies of some columns at a time, less `origin`, all in one buffer."""
-    least = _LEAST_PANEL_POINTS * values // _PANEL_VALUES
-    wider = _WIDER_IN_SINGLE if dtype == np.float32 else 1
-    width = min(table.shape[1], wider * max(values // len(table), least))
-    buffer, strip = recycled((len(table) * width,), dtype), max(1, _STRIP_VALUES // width)
+    """Copies of some columns at a time, less `origin`, with about `values` in each.
+
+    All share one buffer, so a panel holds only until the next is taken.
+    """
+    least_width = _LEAST_PANEL_POINTS * values // _PANEL_VALUES
+    width = max(values // len(table), least_width)
+    if dtype == np.float32:
+        width *= _WIDER_IN_SINGLE
+    width = min(width, table.shape[1])
+    buffer = recycled((len(table) * width,), dtype)
+    strip = max(1, _STRIP_VALUES // width)
     for start in range(0, table.shape[1], width):
         columns = slice(start, start + width)
         source = table[:, columns]

@@ -30,7 +30,9 @@ class Pieces:
     ) -> None:
         """`constant` makes the graph argument for a piece that is in memory."""
         self._constant = constant if is_in_memory(variable) else None
-        self._name, self._variable, self._grid = name, variable, grid
+        self._name = name
+        self._variable = variable
+        self._grid = grid
         self._axes = tuple(dims.index(str(dim)) for dim in variable.dims)
         self._ndim = len(dims)
         if variable.chunks is not None:
@@ -54,13 +56,15 @@ class FieldPieces:
     """A field cut along a grid on (time, *dims), across the parts it consists of."""
 
     def __init__(self, graph: Graph, field: Field, time_dim: str, grid: Grid) -> None:
-        times, dims = grid.edges[0], (time_dim, *field.dims)
+        times = grid.edges[0]
+        dims = (time_dim, *field.dims)
+        # For each stretch of time, the parts that it touches and its row in the grid of each.
         self._rows: list[list[tuple[Pieces, int]]] = [[] for _ in times[1:]]
         self._dtype = field.dtype
         for part, rows, cuts in _parts_along(field, time_dim, times):
             pieces = Pieces(graph, field.name, part, dims, Grid((cuts, *grid.edges[1:])))
-            for own_row, row in enumerate(rows):
-                self._rows[row].append((pieces, own_row))
+            for row_in_part, row in enumerate(rows):
+                self._rows[row].append((pieces, row_in_part))
 
     def __getitem__(self, index: Index) -> Task:
         parts = [pieces[(row, *index[1:])] for pieces, row in self._rows[index[0]]]
@@ -78,20 +82,25 @@ class JointPieces:
     ) -> None:
         self._rows: list[list[Any]] = [[] for _ in times[1:]]
         for field in fields:
-            grid = Grid((tuple(times), *((0, length) for length in field.shape)))
-            own: Sequence[Any]
-            if any(part.chunks is not None for part in field.parts):
-                own = [*map(FieldPieces(graph, field, time_dim, grid).__getitem__, grid.indices())]
-            else:
-                own = [_Stretch(field, time_dim, count) for count in grid.chunks[0]]
-                for part, rows, cuts in _parts_along(field, time_dim, times):
-                    for row, span in zip(rows, pairwise(cuts), strict=True):
-                        own[row].parts.append(part[{time_dim: slice(*span)}])
-            for pieces, piece in zip(self._rows, own, strict=True):
-                pieces.append(piece)
+            pieces = _cut_in_time(graph, field, time_dim, times)
+            for row, piece in zip(self._rows, pieces, strict=True):
+                row.append(piece)
 
     def __getitem__(self, row: int) -> Task:
         return Task(None, _load_jointly, *self._rows[row])
+
+
+def _cut_in_time(graph: Graph, field: Field, time_dim: str, times: Sequence[int]) -> list[Any]:
+    """A field between `times`: tasks if Dask computes it, and otherwise each a `_Stretch`."""
+    grid = Grid((tuple(times), *((0, length) for length in field.shape)))
+    if any(part.chunks is not None for part in field.parts):
+        pieces = FieldPieces(graph, field, time_dim, grid)
+        return [pieces[index] for index in grid.indices()]
+    stretches = [_Stretch(field, time_dim, count) for count in grid.chunks[0]]
+    for part, rows, cuts in _parts_along(field, time_dim, times):
+        for row, (start, stop) in zip(rows, pairwise(cuts), strict=True):
+            stretches[row].parts.append(part[{time_dim: slice(start, stop)}])
+    return stretches
 
 
 def _parts_along(
@@ -101,25 +110,30 @@ def _parts_along(
     starts = accumulate((part.sizes[time_dim] for part in field.parts), initial=0)
     for part, (start, stop) in zip(field.parts, pairwise(starts), strict=True):
         rows = [row for (row,) in Grid((tuple(times),)).touching((slice(start, stop),))]
-        yield part, rows, (0, *(times[row] - start for row in rows[1:]), stop - start)
+        inner_cuts = [times[row] - start for row in rows[1:]]
+        yield part, rows, (0, *inner_cuts, stop - start)
 
 
 class _Stretch:
     """Some snapshots of a field, still to be read."""
 
     def __init__(self, field: Field, time_dim: str, count: int) -> None:
-        self.name, self.dims, self.dtype = field.name, (time_dim, *field.dims), field.dtype
+        self.name = field.name
+        self.dims = (time_dim, *field.dims)
+        self.dtype = field.dtype
         self.shape = (count, *field.shape)
         self.parts: list[xr.Variable] = []
 
     def read_into(self, values: np.ndarray) -> Iterator[None]:
-        """One snapshot for each item that is taken."""
-        time_dim, rows = self.dims[0], iter(range(len(values)))
+        """Read one snapshot for each item that is taken, so that fields can take turns."""
+        time_dim = self.dims[0]
+        row = 0
         for part in self.parts:
             axes = tuple(self.dims.index(str(dim)) for dim in part.dims)
             for step in range(part.sizes[time_dim]):
                 snapshot = _Unread(part[{time_dim: slice(step, step + 1)}])
-                values[next(rows)] = _load(self.name, snapshot, axes, len(self.dims))[0]
+                values[row] = _load(self.name, snapshot, axes, len(self.dims))[0]
+                row += 1
                 yield
 
 
@@ -127,7 +141,8 @@ class _Unread:
     """Hides a lazy variable from Dask, which would read it on the driver to learn its size."""
 
     def __init__(self, variable: xr.Variable) -> None:
-        self._variable, self.source = variable, variable.encoding.get("source")
+        self._variable = variable
+        self.source = variable.encoding.get("source")
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         # Indexing makes a new variable, so that xarray does not cache the values in the graph.
@@ -135,6 +150,7 @@ class _Unread:
 
 
 def _load(name: str, piece: Any, axes: tuple[int, ...], ndim: int) -> np.ndarray:
+    """Read a piece, and put its axes in the places `axes` among `ndim`."""
     try:
         values = np.asarray(piece)
     except InputError:
@@ -151,9 +167,14 @@ def _load(name: str, piece: Any, axes: tuple[int, ...], ndim: int) -> np.ndarray
 
 def _load_jointly(*pieces: Any) -> tuple[np.ndarray, ...]:
     """A piece is a `_Stretch`, or an array that Dask has computed already."""
-    arrays = [np.empty(p.shape, p.dtype) if isinstance(p, _Stretch) else p for p in pieces]
-    pairs = zip(pieces, arrays, strict=True)
-    readers = [piece.read_into(values) for piece, values in pairs if piece is not values]
+    arrays = []
+    readers = []
+    for piece in pieces:
+        if isinstance(piece, _Stretch):
+            arrays.append(np.empty(piece.shape, piece.dtype))
+            readers.append(piece.read_into(arrays[-1]))
+        else:
+            arrays.append(piece)
     for _ in range(len(arrays[0])):
         with parsing_once():
             for reader in readers:
@@ -162,4 +183,5 @@ def _load_jointly(*pieces: Any) -> tuple[np.ndarray, ...]:
 
 
 def _join(dtype: np.dtype, *parts: np.ndarray) -> np.ndarray:
-    return (parts[0] if len(parts) == 1 else np.concatenate(parts)).astype(dtype, copy=False)
+    joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return joined.astype(dtype, copy=False)

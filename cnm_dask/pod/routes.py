@@ -26,7 +26,9 @@ _MATRICES_PER_EIGENPROBLEM = 4
 _WORTH_ITERATING = 0.4
 # The driver holds the vectors of all passes and their products, and a copy of both as they grow.
 _COPIES_OF_VECTORS = 4
-_FEWEST_PASSES, _MOST_PASSES = 8, 20
+# Where the iteration gives up: later if the driver has room for the vectors.
+_FEWEST_PASSES = 8
+_MOST_PASSES = 20
 
 
 def plan_pod(
@@ -34,13 +36,18 @@ def plan_pod(
 ) -> Plan:
     """Pick the route, or say what would fit."""
     planner = _Planner(snapshots, resources, rank, single)
-    exact, krylov = planner.exact(), planner.krylov()
-    iterates = not exact or bool(krylov and krylov.seconds + _WORTH_ITERATING < exact.seconds)
+    exact = planner.exact()
+    krylov = planner.krylov()
+    iterates = exact is None
+    if exact and krylov:
+        iterates = krylov.seconds + _WORTH_ITERATING < exact.seconds
     if as_read(snapshots).nbytes > resources.free:
         # Only now, as what else is running must not decide the route, and with it the rounding.
         planner = replace(planner, resources=replace(resources, room=0))
-        exact, krylov = planner.exact(), planner.krylov()
-    if (plan := krylov if iterates else exact) is None:
+        exact = planner.exact()
+        krylov = planner.krylov()
+    plan = krylov if iterates else exact
+    if plan is None:
         raise planner.too_large_error()
     return replace(plan, fallback=exact) if iterates else plan
 
@@ -60,38 +67,45 @@ class _Planner:
         side = self._side
         if side < self.snapshots.count:
             plan, timing = self._cut("covariance", self._eigenproblem_bytes)
-            matrix, own = 8 * side**2, timing.covariance(self.rank)
+            matrix_bytes = 8 * side**2
+            route_seconds = timing.covariance(self.rank)
         else:
             plan, timing = self._cut("gram", self._eigenproblem_bytes)
-            tile = self.resources.memory_per_task // _GRAM_TILES_PER_TASK
-            matrix = min(GRAM_TILE_BYTES, tile, 8 * side**2)
-            plan = replace(plan, bands=_bands(side, matrix // 8))
-            own = timing.gram(len(plan.bands) - 1, self.rank)
-        seconds = own + timing.beside_the_route(self.rank)
+            affordable_bytes = self.resources.memory_per_task // _GRAM_TILES_PER_TASK
+            matrix_bytes = min(GRAM_TILE_BYTES, affordable_bytes, 8 * side**2)
+            plan = replace(plan, bands=_bands(side, matrix_bytes // 8))
+            route_seconds = timing.gram(plan.band_count, self.rank)
         return replace(
-            plan, matrix_bytes=_MATRICES_PER_TASK * matrix, seconds=seconds, step_seconds=own
+            plan,
+            matrix_bytes=_MATRICES_PER_TASK * matrix_bytes,
+            seconds=route_seconds + timing.beside_the_route(self.rank),
+            step_seconds=route_seconds,
         )
 
     def krylov(self) -> Plan | None:
-        if not self.rank or (width := block_width(self.rank)) > self._widest_block:
+        if not self.rank or block_width(self.rank) > self._widest_block:
             return None
-        count = self.snapshots.count
-        per_pass = _COPIES_OF_VECTORS * 8 * count * width
-        passes = max(_FEWEST_PASSES, min(_MOST_PASSES, driver_memory() // 2 // per_pass))
-        plan, timing = self._cut("krylov", passes * per_pass)
+        vector_bytes = 8 * self.snapshots.count * block_width(self.rank)
+        bytes_per_pass = _COPIES_OF_VECTORS * vector_bytes
+        affordable_passes = driver_memory() // 2 // bytes_per_pass
+        passes = max(_FEWEST_PASSES, min(_MOST_PASSES, affordable_passes))
+        plan, timing = self._cut("krylov", passes * bytes_per_pass)
         return replace(
             plan,
-            matrix_bytes=_MATRICES_PER_TASK * 8 * count * width,
+            matrix_bytes=_MATRICES_PER_TASK * vector_bytes,
             seconds=timing.krylov(self.rank) + timing.beside_the_route(self.rank),
             step_seconds=timing.krylov_pass(self.rank),
             most_passes=passes,
         )
 
     def too_large_error(self) -> InputError:
-        snapshots, side = self.snapshots, self._side
-        most = bisect_right(range(1, side), self._widest_block, key=block_width)
-        cure = f"Ask for the leading modes only, with a `rank=` of at most {most}"
-        cure = cure if most else "Use fewer snapshots (`stride=`)"
+        snapshots = self.snapshots
+        side = self._side
+        highest_rank = bisect_right(range(1, side), self._widest_block, key=block_width)
+        if highest_rank:
+            cure = f"Ask for the leading modes only, with a `rank=` of at most {highest_rank}"
+        else:
+            cure = "Use fewer snapshots (`stride=`)"
         return InputError(
             f"The exact POD of {snapshots.count} snapshots of {snapshots.size} values needs a "
             f"{side} x {side} matrix and {format_bytes(self._eigenproblem_bytes)} on this machine, "
@@ -100,7 +114,9 @@ class _Planner:
         )
 
     def _cut(self, route: str, driver_bytes: int) -> tuple[Plan, Timing]:
-        snapshots, resources = self.snapshots, self.resources
+        """The route's blocks. It needs `driver_bytes`, in which no source can be kept."""
+        snapshots = self.snapshots
+        resources = self.resources
         fields = cut_fields(snapshots, resources.memory_per_task, route)
         room = resources.room - (0 if resources.is_cluster else driver_bytes)
         plan = Plan(route, fields, holder_of(snapshots, room, resources.is_cluster), self.single)
@@ -109,9 +125,10 @@ class _Planner:
     @property
     def _side(self) -> int:
         """Of the exact route's matrix."""
-        count, size = self.snapshots.count, self.snapshots.size
-        fits = _MATRICES_PER_TASK * 8 * size**2 <= self.resources.memory_per_task
-        return min(size, count) if fits else count
+        count = self.snapshots.count
+        size = self.snapshots.size
+        covariance_fits = _MATRICES_PER_TASK * 8 * size**2 <= self.resources.memory_per_task
+        return min(size, count) if covariance_fits else count
 
     @property
     def _eigenproblem_bytes(self) -> int:
@@ -119,13 +136,16 @@ class _Planner:
 
     @property
     def _widest_block(self) -> int:
+        """The most vectors whose products a task can merge."""
         return self.resources.memory_per_task // (_MATRICES_PER_TASK * 8 * self.snapshots.count)
 
 
 def _bands(count: int, limit: int) -> tuple[int, ...]:
     """Cuts such that each band of rows, up to the diagonal, has at most `limit` entries."""
     cuts = [0]
-    while (start := cuts[-1]) < count:
+    while cuts[-1] < count:
+        start = cuts[-1]
+        # The root of (stop - start) * stop = limit.
         stop = int((start + sqrt(start**2 + 4 * limit)) / 2)
         cuts.append(min(count, max(start + 1, stop)))
     return tuple(cuts)

@@ -37,42 +37,59 @@ class Staged:
         batches: list[Batch],
     ) -> None:
         self._scratch = scratch  # a temporary one lasts while something refers to it
-        self._folder, self._dtypes, self._windows = scratch.path, dtypes, windows
+        self._folder = scratch.path
+        self._dtypes = dtypes
+        self._windows = windows
         self._blocks = [field.blocks for field in plan.fields]
-        self._tiles: dict[int, Grid] = {n: f.tiles for n, f in enumerate(plan.fields) if f.tiles}
-        self._places: dict[Tile, tuple[str, int]] = {}
+        self._tiles: dict[int, Grid] = {
+            number: field.tiles for number, field in enumerate(plan.fields) if field.tiles
+        }
+        self._places: dict[Tile, tuple[str, int]] = {}  # each tile's file, and its offset there
         self.files: list[tuple[str, int]] = []  # the name and the size of each batch's
+        # A file is named for what it holds, so that another plan's file is never taken for it.
         layout = xxhash.xxh3_64_intdigest(repr(plan.fields).encode())
         for batch in batches:
-            boxes = {tile: self._kept(tile) for tile in chain(*batch)}
-            name, size = f"tile-{xxhash.xxh3_128_hexdigest(repr(boxes).encode(), layout)}", 0
-            for tile, box in boxes.items():
-                self._places[tile] = name, size
-                size += prod(extent(box)) * dtypes[tile[0]].itemsize
+            boxes = {tile: self._staged_box(tile) for tile in chain(*batch)}
+            name = f"tile-{xxhash.xxh3_128_hexdigest(repr(boxes).encode(), layout)}"
+            size = 0
+            for (number, index), box in boxes.items():
+                self._places[number, index] = (name, size)
+                size += prod(extent(box)) * dtypes[number].itemsize
             self.files.append((name, size))
 
     def write(self, batch: Batch, readings: Sequence[Any]) -> None:
-        name, _ = self._places[batch[0][0]]
-        shares = (self._shares(*tile) for tile in each_tile(batch, readings))
+        first_tile = batch[0][0]
+        name, _ = self._places[first_tile]
+        shares = (self._shares(tile, values) for tile, values in each_tile(batch, readings))
         with shared_folder(self._folder):
             write_whole(self._folder / name, chain.from_iterable(shares))
 
     def read(self, number: int, index: Index) -> np.ndarray:
-        block, requests = self._blocks[number].box(index), _Requests()
+        """Put a block together from its shares in the files."""
+        block = self._blocks[number].box(index)
+        requests: _Requests = {}
         values = recycled(extent(block), self._dtypes[number])
         for tile_index in self._tiles[number].touching(block):
             name, start = self._places[number, tile_index]
-            share = overlap(block, tile := self._kept((number, tile_index)))
+            tile = self._staged_box((number, tile_index))
+            share = overlap(block, tile)
             offset = start + _values_before(share, tile) * values.itemsize
             requests.setdefault(name, []).append((offset, values[within(share, block)]))
         with shared_folder(self._folder):
-            (self._fetch if is_remote(self._folder) else self._read_files)(requests)
+            if is_remote(self._folder):
+                self._fetch(requests)
+            else:
+                self._read_files(requests)
         return values
 
     def _shares(self, tile: Tile, values: np.ndarray) -> Iterator[Any]:
-        box, blocks = self._tiles[tile[0]].box(tile[1]), self._blocks[tile[0]]
-        for index in blocks.touching(self._kept(tile)):
-            yield np.ascontiguousarray(values[within(overlap(blocks.box(index), box), box)]).data
+        """The bytes of the tile's share of each block."""
+        number, tile_index = tile
+        box = self._tiles[number].box(tile_index)
+        blocks = self._blocks[number]
+        for index in blocks.touching(self._staged_box(tile)):
+            share = overlap(blocks.box(index), box)
+            yield np.ascontiguousarray(values[within(share, box)]).data
 
     def _read_files(self, requests: _Requests) -> None:
         for name, shares in requests.items():
@@ -98,15 +115,19 @@ class Staged:
                 raise reply
             target[...] = np.frombuffer(reply, target.dtype).reshape(target.shape)
 
-    def _kept(self, tile: Tile) -> Box:
+    def _staged_box(self, tile: Tile) -> Box:
+        """As much of the tile as lies in its field's window."""
         number, index = tile
         return overlap(self._tiles[number].box(index), self._windows[number])
 
 
 def _values_before(share: Box, tile: Box) -> int:
     """Where `share` starts in its tile's file, in which the shares follow in C order."""
-    sizes, whole = extent(share), extent(tile)
+    share_shape = extent(share)
+    tile_shape = extent(tile)
     return sum(
-        prod(sizes[:axis]) * (share[axis].start - tile[axis].start) * prod(whole[axis + 1 :])
+        prod(share_shape[:axis])
+        * (share[axis].start - tile[axis].start)
+        * prod(tile_shape[axis + 1 :])
         for axis in range(len(tile))
     )

@@ -40,8 +40,8 @@ def weighted_rows(dataset, weights, scale):
         values = table(dataset[[name]])
         weight = (weights[name] if weights else 1) * xr.ones_like(field.isel(time=0), dtype=float)
         weight = weight.transpose(*field.isel(time=0).dims).values.ravel()
-        kept = ~np.isnan(values[0])
-        values, weight = values[:, kept], weight[kept]
+        unmasked = ~np.isnan(values[0])
+        values, weight = values[:, unmasked], weight[unmasked]
         variance = values.var(axis=0)
         if scale == "point":
             weight = weight / np.where(variance > 0, variance, np.inf)

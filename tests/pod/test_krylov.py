@@ -62,8 +62,8 @@ def test_float32_passes_cost_no_accuracy(slope, offset, monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     rows = offset + power_law(700, 900, slope)
     expected = 900 * np.arange(1, 21.0) ** -slope
-    found = cnm.POD(rank=20).fit(rows).energy_
-    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-14 * expected[0])
+    energies = cnm.POD(rank=20).fit(rows).energy_
+    np.testing.assert_allclose(energies, expected, rtol=1e-8, atol=1e-14 * expected[0])
     assert "Krylov" in caplog.text and "too slowly" not in caplog.text
 
 
@@ -119,7 +119,7 @@ def test_a_fallback_that_needs_the_room_lets_the_held_source_go(tmp_path, monkey
 
     def solving(*problem):
         gc.collect()
-        assert [own() for own in held] == [None]
+        assert [reference() for reference in held] == [None]
         return solve(*problem)
 
     monkeypatch.setattr(Held, "__init__", lambda *a: held.append(weakref.ref(a[0])) or start(*a))

@@ -39,9 +39,9 @@ def test_the_stated_accuracy_holds_and_weaker_modes_go(shape, slope, size, offse
     rows = (size * rows).astype(dtype)
     expected = svd_energies(rows.astype(float))
     pod = cnm.POD(precision="single", n_modes=1).fit(rows)
-    found, accuracy = pod.energy_.values, 1e-6 * expected[0]
-    np.testing.assert_allclose(found, expected[: len(found)], rtol=0, atol=accuracy)
-    assert found[-1] > 0.99 * accuracy and (expected[len(found) :] < 2 * accuracy).all()
+    energies, accuracy = pod.energy_.values, 1e-6 * expected[0]
+    np.testing.assert_allclose(energies, expected[: len(energies)], rtol=0, atol=accuracy)
+    assert energies[-1] > 0.99 * accuracy and (expected[len(energies) :] < 2 * accuracy).all()
     assert float((pod.modes_.to_dataarray() ** 2).sum()) == pytest.approx(1, rel=1e-4)
 
 
