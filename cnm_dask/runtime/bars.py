@@ -11,8 +11,9 @@ from typing import Any
 
 # Quicker stages show nothing, so that a loop of small fits does not fill the screen.
 _DELAY_SECONDS = 1.0
+# More often would flood a notebook with messages.
 _REDRAW_SECONDS = 0.2
-_WIDTH = 30
+_WIDTH = 30  # characters, so that the line fits a narrow terminal
 
 
 def in_notebook() -> bool:
@@ -22,10 +23,13 @@ def in_notebook() -> bool:
 
 class Bar:
     def __init__(self, stage: str) -> None:
-        self._stage, self._share, self._started = stage, 0.0, time.monotonic()
-        self._drawn: float | None = None
+        self._stage = stage
+        self._share = 0.0
+        self._started = time.monotonic()
+        self._drawn: float | None = None  # when it was last drawn
         self._display: Any = None
-        self._lock, self._is_open = threading.Lock(), True
+        self._lock = threading.Lock()
+        self._is_open = True
         # Some stages report nothing between their start and their end.
         self._timer = threading.Timer(_DELAY_SECONDS, self._draw)
         self._timer.daemon = True
@@ -42,16 +46,20 @@ class Bar:
 
     def _draw(self, last: bool = False) -> None:
         with self._lock:
-            if self._is_open and not (last and self._drawn is None):
-                self._drawn = time.monotonic()
-                figures = f"{100 * self._share:3.0f} % {self._drawn - self._started:.0f} s"
-                if in_notebook():
-                    self._draw_in_notebook(figures)
-                else:
-                    bar = ("#" * int(_WIDTH * self._share)).ljust(_WIDTH, ".")
-                    line = f"\r{self._stage:<16} {bar} {figures}"
-                    print(line, end="\n" * last, file=sys.stderr, flush=True)
-            self._is_open &= not last
+            if not self._is_open:
+                return
+            if last:
+                self._is_open = False
+                if self._drawn is None:  # the stage was quick
+                    return
+            self._drawn = time.monotonic()
+            figures = f"{100 * self._share:3.0f} % {self._drawn - self._started:.0f} s"
+            if in_notebook():
+                self._draw_in_notebook(figures)
+            else:
+                bar = ("#" * int(_WIDTH * self._share)).ljust(_WIDTH, ".")
+                line = f"\r{self._stage:<16} {bar} {figures}"
+                print(line, end="\n" if last else "", file=sys.stderr, flush=True)
 
     def _draw_in_notebook(self, figures: str) -> None:
         """As plain HTML, because widgets need a package and an extension of their own."""

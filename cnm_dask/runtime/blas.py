@@ -14,8 +14,8 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_holders = 0
-_own_counts: dict[str, int] = {}
+_holders = 0  # of the limit, at this moment
+_host_counts: dict[str, int] = {}  # of threads, by the library's file
 
 
 @contextmanager
@@ -23,8 +23,8 @@ def one_blas_thread() -> Iterator[None]:
     global _holders
     with _lock:
         for library in libraries("blas").lib_controllers:
-            if library.filepath not in _own_counts:
-                _own_counts[library.filepath] = library.num_threads
+            if library.filepath not in _host_counts:
+                _host_counts[library.filepath] = library.num_threads
                 _set_count(library, 1)
         _holders += 1
     try:
@@ -32,9 +32,8 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         with _lock:
             _holders -= 1
-            for library in () if _holders else libraries("blas").lib_controllers:
-                if count := _own_counts.pop(library.filepath, None):
-                    _set_count(library, count)
+            if not _holders:
+                _restore_host_counts()
 
 
 def with_one_blas_thread(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -51,6 +50,12 @@ def libraries(api: str) -> ThreadpoolController:
 def _loaded(module_count: int) -> ThreadpoolController:
     """The search takes as long as a small task, and only an import brings a new library."""
     return ThreadpoolController()
+
+
+def _restore_host_counts() -> None:
+    for library in libraries("blas").lib_controllers:
+        if count := _host_counts.pop(library.filepath, None):
+            _set_count(library, count)
 
 
 def _set_count(library: Any, count: int) -> None:

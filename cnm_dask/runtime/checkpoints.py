@@ -9,6 +9,7 @@ import numpy as np
 
 from cnm_dask.runtime.paths import Location, children, make_folder, remove_tree, write_whole
 
+# What reading a file raises if it is missing or cut short.
 _DAMAGED = (OSError, ValueError, EOFError, zipfile.BadZipFile)
 
 
@@ -41,7 +42,8 @@ class Checkpoints:
 
     def save(self, name: str, **arrays: Any) -> None:
         if self.folder is not None:
-            np.savez(content := io.BytesIO(), **arrays)
+            content = io.BytesIO()
+            np.savez(content, **arrays)
             write_whole(self.folder / f"{name}.npz", [content.getbuffer()])
 
 

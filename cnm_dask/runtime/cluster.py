@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# A shell reports a process that a signal has ended as this plus the signal's number.
+_SIGNAL_EXIT_BASE = 128
+
 
 @contextmanager
 def cluster(
@@ -76,9 +79,9 @@ def cluster(
         if "timeout" in chosen.waiting:
             remote.patience_of[client] = chosen.waiting["timeout"]
         stack.enter_context(relying_on(client))
-        found = remote.wait_for_workers(client, chosen.waiting.get("n_workers", 1), _say)
-        remote.greet(client, found)
-        _say(f"Dask cluster with {len(found)} workers; dashboard: {_dashboard(client)}")
+        addresses = remote.wait_for_workers(client, chosen.waiting.get("n_workers", 1), _say)
+        remote.greet(client, addresses)
+        _say(f"Dask cluster with {len(addresses)} workers; dashboard: {_dashboard(client)}")
         yield client
 
 
@@ -87,16 +90,22 @@ def unwinding_on_signals() -> Iterator[None]:
     """A batch system ends a job with SIGTERM, and a closed terminal with SIGHUP. By default
     either would end the process on the spot, and leave jobs and scratch files behind.
     """
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = [n for n in numbers if is_main and signal.getsignal(n) == signal.SIG_DFL]
+    numbers = []
+    # Only the main thread may set a handler, and one that the host has set stays.
+    if threading.current_thread() is threading.main_thread():
+        known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+        numbers = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
     for number in numbers:
-        signal.signal(number, lambda number, _: sys.exit(128 + number))
+        signal.signal(number, _exit_on_signal)
     try:
         yield
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
+
+
+def _exit_on_signal(number: int, _: Any) -> None:
+    sys.exit(_SIGNAL_EXIT_BASE + number)
 
 
 def _dashboard(client: Any) -> str:

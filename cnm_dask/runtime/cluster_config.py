@@ -19,17 +19,18 @@ MPI = "dask_mpi.initialize"
 _KINDS = ("LocalCluster", "Client", *QUEUES, MPI)
 _SIZINGS = ("scale", "adapt")
 _DASK_SECTIONS = ("distributed", "jobqueue", "array", "temporary-directory")
+# Dask settings under which the user chooses the keys.
 _OPEN_ENDED = ("environ", "pre-spawn-environ", "resources", "default-task-durations")
-_BLANK = "FILL_IN"
+_BLANK = "FILL_IN"  # what the templates hold where the user must give a value
 
 
 @dataclass(frozen=True)
 class ClusterConfig:
-    kind: str
-    options: dict[str, Any]
+    kind: str  # the section that says what is started or joined
+    options: dict[str, Any]  # what that section holds
     sizing: dict[str, dict[str, Any]]  # the arguments of `scale` or of `adapt`
-    waiting: dict[str, Any]
-    dask: dict[str, Any]
+    waiting: dict[str, Any]  # those of `wait_for_workers`
+    dask: dict[str, Any]  # Dask's own settings, nested
 
     @property
     def cores(self) -> int:
@@ -55,9 +56,11 @@ class ClusterConfig:
 def cluster_config(
     path: PathLike | None, workers: int | None, memory_limit: Any, scheduler: str | None
 ) -> ClusterConfig:
+    """The config for the arguments of `cluster`, of which only one kind may be given."""
     local = {"n_workers": workers, "memory_limit": memory_limit}
     local = {key: value for key, value in local.items() if value is not None}
-    if bool(local) + (path is not None) + (scheduler is not None) > 1:
+    places = [bool(local), path is not None, scheduler is not None]
+    if sum(places) > 1:
         raise InputError(
             "Choose one place to run: `workers=` and `memory_limit=`, or `scheduler=`, "
             "or `config=`."
@@ -78,31 +81,37 @@ def read_config(path: Path) -> ClusterConfig:
             f"spaces: {' '.join(str(error).split())}"
         ) from error
     sections = sections if isinstance(sections, dict) else {}
+    known = (*_KINDS, *_SIZINGS, "wait_for_workers", *_DASK_SECTIONS)
     for name in sections:
-        known = (*_KINDS, *_SIZINGS, "wait_for_workers", *_DASK_SECTIONS)
         require_one_of("cluster config section", name, known)
-    if len(kinds := [kind for kind in _KINDS if kind in sections]) != 1:
+    kinds = [kind for kind in _KINDS if kind in sections]
+    if len(kinds) != 1:
         raise InputError(
             f"{path} must have exactly one of the sections {', '.join(_KINDS)}. "
             "Start from a template: cnm-dask cluster-config"
         )
+    (kind,) = kinds
     sizing = {name: _section(sections, name) for name in _SIZINGS if name in sections}
-    if len(sizing) != (kinds[0] in QUEUES):
+    if len(sizing) != (1 if kind in QUEUES else 0):
         raise InputError(
             f"In {path}, {' and '.join(QUEUES)} need one of the sections scale and adapt, and "
             "other kinds take neither."
         )
-    own = {name: sections[name] for name in _DASK_SECTIONS if sections.get(name) is not None}
-    _require_dask_keys(own)
-    return ClusterConfig(kinds[0], _section(sections, kinds[0]), sizing, _waiting(sections), own)
+    settings = {name: sections[name] for name in _DASK_SECTIONS if sections.get(name) is not None}
+    _require_dask_keys(settings)
+    return ClusterConfig(kind, _section(sections, kind), sizing, _waiting(sections), settings)
 
 
 def require_arguments(section: str, options: dict[str, Any], *targets: Any) -> None:
     """Each key must be an argument of one of the callables, or one of the strings."""
-    known = {target for target in targets if isinstance(target, str)}
-    for target in (target for target in targets if callable(target)):
-        parameters = inspect.signature(target).parameters.values()
-        known |= {p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    known = set()
+    for target in targets:
+        if isinstance(target, str):
+            known.add(target)
+            continue
+        for parameter in inspect.signature(target).parameters.values():
+            if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
+                known.add(parameter.name)
     for key in options:
         require_one_of(f"{section} option", key, sorted(known - {"self"}))
 
@@ -116,6 +125,7 @@ def templates() -> dict[str, Path]:
 
 
 def _leaves(section: dict[str, Any], trail: str = "") -> Iterator[tuple[str, Any]]:
+    """Each setting in nested sections, with its dotted name."""
     for key, value in section.items():
         name = f"{trail}{key}"
         if not isinstance(value, dict):
@@ -150,10 +160,11 @@ def _waiting(sections: dict[str, Any]) -> dict[str, Any]:
     return waiting
 
 
-def _require_dask_keys(own: dict[str, Any]) -> None:
+def _require_dask_keys(settings: dict[str, Any]) -> None:
+    """Dask would accept a misspelt setting, and ignore it."""
     import distributed  # noqa: F401  (importing a package registers its defaults)
 
-    if "jobqueue" in own:
+    if "jobqueue" in settings:
         require_package("dask_jobqueue", "hpc", "The section jobqueue")
     # Should Dask not tell its defaults, the settings go to it unchecked.
     defaults = dask.config.merge(*getattr(dask.config, "defaults", ()))
@@ -170,5 +181,5 @@ def _require_dask_keys(own: dict[str, Any]) -> None:
             if name not in _OPEN_ENDED:
                 check(value, known[name], f"{trail}.{name}")
 
-    for section, given in own.items():
+    for section, given in settings.items():
         check(given, defaults.get(section), section)

@@ -18,7 +18,13 @@ from cnm_dask.runtime.cluster_config import MPI, ClusterConfig, require_argument
 from cnm_dask.runtime.limits import usable_cores, usable_memory
 
 _LOOPBACK = "127.0.0.1"
+# A worker's imports take most of this, so with less it could hold no block.
 _LEAST_MEMORY = 400_000_000
+# Under MPI, the scheduler and this program each take a rank.
+_RANKS_WITHOUT_WORKER = 2
+# How long to wait for a scheduler's file, as Dask does for its answer, and how often to look.
+_JOINING_SECONDS = 30
+_POLL_SECONDS = 0.2
 # For our own workers: Dask's self-monitoring takes a tenth of a small machine.
 _QUIET_MONITORS = {
     "distributed": {
@@ -32,8 +38,13 @@ _QUIET_MONITORS = {
 
 
 def connect(config: ClusterConfig) -> AbstractContextManager[Client]:
-    kinds: dict[str, Any] = {"LocalCluster": _embedded, "Client": _joined, MPI: _allocation}
-    return kinds.get(config.kind, _queued)(config)
+    if config.kind == "LocalCluster":
+        return _embedded(config)
+    if config.kind == "Client":
+        return _joined(config)
+    if config.kind == MPI:
+        return _allocation(config)
+    return _queued(config)
 
 
 def queue_cluster(config: ClusterConfig) -> Any:
@@ -42,8 +53,8 @@ def queue_cluster(config: ClusterConfig) -> Any:
     kind = getattr(jobqueue, config.kind)
     require_arguments(config.kind, config.options, kind, kind.job_cls, jobqueue.core.Job)
     for method, options in config.sizing.items():
-        also = [Adaptive] if method == "adapt" else []
-        require_arguments(method, options, getattr(kind, method), *also)
+        receivers = [kind.adapt, Adaptive] if method == "adapt" else [kind.scale]
+        require_arguments(method, options, *receivers)
     try:
         return kind(**config.options)
     except (ValueError, TypeError) as error:
@@ -53,28 +64,35 @@ def queue_cluster(config: ClusterConfig) -> Any:
 @contextmanager
 def _queued(config: ClusterConfig) -> Iterator[Client]:
     with queue_cluster(config) as queue, _forgetting_refused_jobs(queue), Client(queue) as client:
-        command = (config.options.get("submit_command") or queue.job_cls.submit_command).split()[0]
-        if not shutil.which(command):
-            raise InputError(f"There is no {command} here. Run this on the cluster's login node.")
-        # Dask would only log a refused job, and wait. So the first is submitted in plain sight.
-        queue.worker_spec.update(queue.new_worker_spec())
-        try:
-            queue.sync(_settled, queue)
-        except RuntimeError as error:
-            queue.worker_spec.clear()
-            reason = " ".join(str(error).split("stderr:")[-1].split())
-            raise InputError(
-                f"The batch system refused the job ({reason}). Check the queue, the account and "
-                "the resources in the cluster config."
-            ) from error
+        command = config.options.get("submit_command") or queue.job_cls.submit_command
+        program = command.split()[0]
+        if not shutil.which(program):
+            raise InputError(f"There is no {program} here. Run this on the cluster's login node.")
+        _submit_first_job(queue)
         if "scale" in config.sizing:
             queue.scale(**config.sizing["scale"])
         else:
             # Planning needs a worker to look at, and idle spells between stages are short.
             options = config.sizing["adapt"]
             keeps_one = any(value for key, value in options.items() if key.startswith("minimum"))
-            queue.adapt(**options | ({} if keeps_one else {"minimum_jobs": 1}))
+            if not keeps_one:
+                options = options | {"minimum_jobs": 1}
+            queue.adapt(**options)
         yield client
+
+
+def _submit_first_job(queue: Any) -> None:
+    """Dask would only log a refused job, and wait. So the first is submitted in plain sight."""
+    queue.worker_spec.update(queue.new_worker_spec())
+    try:
+        queue.sync(_settled, queue)
+    except RuntimeError as error:
+        queue.worker_spec.clear()
+        reason = " ".join(str(error).split("stderr:")[-1].split())
+        raise InputError(
+            f"The batch system refused the job ({reason}). Check the queue, the account and "
+            "the resources in the cluster config."
+        ) from error
 
 
 @contextmanager
@@ -102,22 +120,23 @@ def _allocation(config: ClusterConfig) -> Iterator[Client]:
         ranks = require_package("mpi4py.MPI", "mpi", MPI).COMM_WORLD.Get_size()
     except RuntimeError as error:
         raise InputError(f"MPI cannot be loaded ({error}). Load your MPI module.") from error
-    if ranks < 3:
+    if ranks <= _RANKS_WITHOUT_WORKER:
         raise InputError(
             f"dask-mpi needs a rank each for the scheduler, this program and a worker, but there "
             f"are {ranks}. Start it as in: mpirun -n 4 cnm-dask ..."
         )
-    config.waiting.setdefault("n_workers", ranks - 2)
+    config.waiting.setdefault("n_workers", ranks - _RANKS_WITHOUT_WORKER)
     # All ranks share one log, in which Dask's notes on each connection would bury the result.
-    level = (notes := logging.getLogger("distributed")).level
-    notes.setLevel(logging.WARNING)
+    dask_log = logging.getLogger("distributed")
+    level = dask_log.level
+    dask_log.setLevel(logging.WARNING)
     try:
         # This also arranges for the other ranks to be dismissed when this process exits.
         dask_mpi.initialize(**config.options)
         with Client() as client:
             yield client
     finally:
-        notes.setLevel(level)
+        dask_log.setLevel(level)
 
 
 @contextmanager
@@ -128,11 +147,11 @@ def _joined(config: ClusterConfig) -> Iterator[Client]:
     if not where:
         raise InputError("The section Client needs an address or a scheduler_file. Add one.")
     # Dask itself would wait for that file without end.
-    deadline = time.monotonic() + parse_timedelta(options.get("timeout", 30))
+    deadline = time.monotonic() + parse_timedelta(options.get("timeout", _JOINING_SECONDS))
     while not options.get("address") and not os.path.exists(where):
         if time.monotonic() > deadline:
             raise InputError(f"The scheduler file {where} does not exist. Start the scheduler.")
-        time.sleep(0.2)
+        time.sleep(_POLL_SECONDS)
     try:
         client = Client(**options)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -146,6 +165,7 @@ def _joined(config: ClusterConfig) -> Iterator[Client]:
 
 @contextmanager
 def _embedded(config: ClusterConfig) -> Iterator[Client]:
+    """Worker processes on this machine, which listen on loopback only."""
     require_arguments(
         "LocalCluster", config.options, LocalCluster, "memory_limit", "local_directory"
     )

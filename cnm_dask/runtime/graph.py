@@ -11,6 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from cnm_dask.runtime.rounds import gates_in, run_in_rounds
 from cnm_dask.runtime.schedulers import run_tasks
 
+# The parts that one task merges. More make fewer tasks, of which each holds more at once.
 FAN_IN = 4
 
 
@@ -22,6 +23,7 @@ class Graph:
         self._token = uuid.uuid4().hex
 
     def key(self, name: str) -> tuple[str, int]:
+        """The key of the next task. Dask's dashboard groups tasks by `name`."""
         return f"{name}-{self._token}", len(self.tasks)
 
     def add(self, name: str, function: Callable[..., Any], *args: Any) -> TaskRef:

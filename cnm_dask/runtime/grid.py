@@ -18,38 +18,39 @@ class Grid:
 
     @classmethod
     def regular(cls, shape: Sequence[int], box: Sequence[int]) -> "Grid":
-        return cls(tuple((*range(0, n, step), n) for n, step in zip(shape, box, strict=True)))
+        """Boxes of the shape `box`, of which the last along each axis may be shorter."""
+        axes = zip(shape, box, strict=True)
+        return cls(tuple((*range(0, length, step), length) for length, step in axes))
 
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(tuple(b - a for a, b in pairwise(axis)) for axis in self.edges)
+        """The boxes' lengths along each axis, as Dask gives them."""
+        return tuple(tuple(stop - start for start, stop in pairwise(cuts)) for cuts in self.edges)
 
     @property
     def largest(self) -> tuple[int, ...]:
         return tuple(max(sizes) for sizes in self.chunks)
 
     def __len__(self) -> int:
-        return prod(len(axis) - 1 for axis in self.edges)
+        return prod(len(cuts) - 1 for cuts in self.edges)
 
     def indices(self) -> Iterator[Index]:
-        return product(*(range(len(axis) - 1) for axis in self.edges))
+        return product(*(range(len(cuts) - 1) for cuts in self.edges))
 
     def box(self, index: Index) -> Box:
-        return tuple(slice(axis[i], axis[i + 1]) for axis, i in zip(self.edges, index, strict=True))
+        return tuple(slice(cuts[i], cuts[i + 1]) for cuts, i in zip(self.edges, index, strict=True))
 
     def touching(self, box: Box) -> Iterator[Index]:
         """The boxes that overlap `box`, in C order."""
-        spans = zip(self.edges, box, strict=True)
-        return product(
-            *(
-                range(bisect_right(axis, s.start) - 1, bisect_left(axis, s.stop))
-                for axis, s in spans
-            )
-        )
+        ranges = [
+            range(bisect_right(cuts, span.start) - 1, bisect_left(cuts, span.stop))
+            for cuts, span in zip(self.edges, box, strict=True)
+        ]
+        return product(*ranges)
 
 
 def extent(box: Box) -> tuple[int, ...]:
-    return tuple(s.stop - s.start for s in box)
+    return tuple(span.stop - span.start for span in box)
 
 
 def overlap(first: Box, second: Box) -> Box:
@@ -68,6 +69,8 @@ def grow(shape: Sequence[int], unit: Sequence[int], limit: int) -> tuple[int, ..
     box = [min(step, length) for step, length in zip(unit, shape, strict=True)]
     for axis in reversed(range(len(box))):
         units = ceil(shape[axis] / box[axis])
-        pieces = ceil(units / max(1, limit // prod(box)))
+        most_units = max(1, limit // prod(box))
+        # As few pieces as the limit allows, and those as even as can be.
+        pieces = ceil(units / most_units)
         box[axis] = min(shape[axis], box[axis] * ceil(units / pieces))
     return tuple(box)

@@ -22,6 +22,7 @@ def import_for_dense_arrays() -> None:
 
 @contextmanager
 def _hidden(package: str) -> Iterator[None]:
+    """Importing the package fails within the block, unless it is loaded already."""
     if package in sys.modules:
         yield
         return

@@ -34,13 +34,16 @@ def usable_memory(processes: int = 1) -> int:
     shared = [psutil.virtual_memory().total, *_rlimits("RSS")]
     for folder in _cgroup_folders("memory"):
         shared += _numbers(folder, *_MEMORY_FILES)
-    limit = min([min(shared) // processes, *_rlimits("AS", "DATA")])
+    per_process = _rlimits("AS", "DATA")
+    limit = min([min(shared) // processes, *per_process])
     if worker := hosting_worker():
-        return min(limit, worker.memory_manager.memory_limit or limit) // worker.state.nthreads
+        worker_limit = worker.memory_manager.memory_limit or limit
+        return min(limit, worker_limit) // worker.state.nthreads
     return limit
 
 
 def usable_cores() -> int:
+    """The least of the allowed cores and the cgroups' quotas, which are rounded up."""
     counts = [_allowed_cores()]
     for folder in _cgroup_folders("cpu"):
         match _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
@@ -82,6 +85,7 @@ def _text(path: Path) -> str:
 
 
 def _rlimits(*names: str) -> list[int]:
+    """Those of these `ulimit`s that are set."""
     if sys.platform == "win32":
         return []
     import resource

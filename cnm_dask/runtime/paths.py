@@ -17,7 +17,8 @@ PathLike = str | os.PathLike[str]
 # A `Path`, or for a URL the `upath.UPath` that mirrors its methods.
 Location = Any
 
-UNFINISHED = ".partial"
+UNFINISHED = ".partial"  # ends the name of what is still being written
+# Requests mostly wait, so more at once are quicker, at a thread and a connection each.
 _REQUESTS_AT_ONCE = 16
 
 
@@ -40,7 +41,7 @@ def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
     options: dict[str, Any] = {"use_listings_cache": False, **(storage_options or {})}
     try:
         path = UPath(text.rstrip("/"), **options)
-        _ = path.fs
+        _ = path.fs  # imports the package for this kind of URL
     except (ImportError, ValueError) as error:
         cure = "pip install 'cnm-dask[s3]'" if url.scheme == "s3" else "Install its fsspec package"
         raise InputError(f"{url.scheme}:// URLs cannot be opened ({error}). {cure}.") from None
@@ -71,6 +72,7 @@ def make_folder(path: Location) -> None:
 
 
 def children(path: Location) -> list[Location]:
+    """What a folder holds, or nothing if it is no folder."""
     if not path.is_dir():
         return []
     if not is_remote(path):
@@ -81,24 +83,33 @@ def children(path: Location) -> list[Location]:
 
 
 def files_in(path: Location) -> dict[str, tuple[Any, ...]]:
-    """Each file at or below `path`, by its relative name, with what changes if it is rewritten."""
+    """Each file at or below `path`, by its relative name, with what changes if it is rewritten.
+
+    The first of those marks is its size.
+    """
     if is_remote(path):
-        marks = ("size", "ETag", "etag", "LastModified", "mtime", "created")
-        return {
-            name.removeprefix(path.path).lstrip("/"): tuple(str(info.get(mark)) for mark in marks)
-            for name, info in sorted(path.fs.find(path.path, detail=True).items())
-            if not name.endswith("/")  # consoles and mounts mark folders with such objects
-        }
-    walk, root = os.walk(path, followlinks=True), str(path)
-    names = sorted(os.path.join(folder, name) for folder, _, names in walk for name in names)
+        return _objects_in(path)
+    root = str(path)
+    if path.is_file():
+        names = [root]
+    else:
+        walk = os.walk(path, followlinks=True)
+        names = sorted(os.path.join(folder, name) for folder, _, files in walk for name in files)
+    marks = {}
+    for name in filter(os.path.exists, names):  # a link may lead nowhere
+        status = os.stat(name)
+        relative_name = name.removeprefix(root).lstrip(os.sep).replace(os.sep, "/")
+        marks[relative_name] = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return marks
+
+
+def _objects_in(path: Location) -> dict[str, tuple[Any, ...]]:
+    # Each kind of storage has only some of these.
+    keys = ("size", "ETag", "etag", "LastModified", "mtime", "created")
     return {
-        name.removeprefix(root).lstrip(os.sep).replace(os.sep, "/"): (
-            status.st_size,
-            status.st_mtime_ns,
-            status.st_ctime_ns,
-        )
-        for name in ([root] if path.is_file() else filter(os.path.exists, names))
-        for status in [os.stat(name)]
+        name.removeprefix(path.path).lstrip("/"): tuple(str(info.get(key)) for key in keys)
+        for name, info in sorted(path.fs.find(path.path, detail=True).items())
+        if not name.endswith("/")  # consoles and mounts mark folders with such objects
     }
 
 
@@ -125,7 +136,10 @@ def write_files(folder: Location, files: Mapping[str, Any]) -> None:
 def remove_file(path: Location) -> None:
     """It need not exist. A URL's `unlink` would take a name such as run[1] for a pattern."""
     with suppress(FileNotFoundError):
-        path.fs.rm_file(path.path) if is_remote(path) else path.unlink()
+        if is_remote(path):
+            path.fs.rm_file(path.path)
+        else:
+            path.unlink()
 
 
 def remove_tree(path: Location) -> None:
@@ -139,10 +153,11 @@ def remove_tree(path: Location) -> None:
         removals = pool.map(path.fs.rm_file, singly)
         if names - singly:
             path.fs.rm(sorted(names - singly))
-        list(removals)
+        list(removals)  # raises their errors
 
 
 def zarr_store(path: Location, read_only: bool = False) -> Any:
+    """What Zarr and xarray take as the store at this place."""
     if not is_remote(path):
         return path
     from zarr.storage import FsspecStore

@@ -10,7 +10,8 @@ from cnm_dask.runtime.paths import Location, remove_file, write_whole
 from cnm_dask.runtime.schedulers import active_client
 
 # A network file system may go on answering from its cache for a moment.
-_ATTEMPTS, _PAUSE_SECONDS = 4, 0.5
+_ATTEMPTS = 4
+_PAUSE_SECONDS = 0.5
 
 
 def require_access(sources: Sequence[Location], folders: Sequence[Location]) -> None:
@@ -19,12 +20,15 @@ def require_access(sources: Sequence[Location], folders: Sequence[Location]) -> 
         return
     workers = list(remote.wait_for_workers(client, 1))
     remote.greet(client, workers)
-    sources = [path for path in (*sources[:1], *sources[1:][-1:]) if path.exists()]
+    if len(sources) > 2:
+        sources = [sources[0], sources[-1]]
+    sources = [path for path in sources if path.exists()]
     probes = [folder / f"probe-{uuid.uuid4().hex}" for folder in folders]
     try:
         for probe in probes:
             write_whole(probe, [b"driver"])
-        for worker, problem in remote.on_workers(client, workers, _try, sources, probes).items():
+        problems = remote.on_workers(client, workers, _access_problem, sources, probes)
+        for worker, problem in problems.items():
             if problem:
                 raise InputError(
                     f"The worker {worker} {problem}. Every worker must see the source, the output "
@@ -35,17 +39,22 @@ def require_access(sources: Sequence[Location], folders: Sequence[Location]) -> 
             remove_file(probe)
 
 
-def _try(sources: list[Location], probes: list[Location]) -> str:
+def _access_problem(sources: list[Location], probes: list[Location]) -> str:
+    """What this worker cannot do, or "". It reads each probe, and writes a file beside it."""
     for _ in range(_ATTEMPTS):
         try:
             for source in sources:
                 task = f"read {source}"
-                next(source.iterdir(), None) if source.is_dir() else source.open("rb").close()
+                if source.is_dir():
+                    next(source.iterdir(), None)
+                else:
+                    source.open("rb").close()
             for probe in probes:
                 task = f"share the folder {probe.parent}"
                 probe.read_bytes()
-                write_whole(own := probe.with_name(f"probe-{uuid.uuid4().hex}"), [b"worker"])
-                remove_file(own)
+                reply = probe.with_name(f"probe-{uuid.uuid4().hex}")
+                write_whole(reply, [b"worker"])
+                remove_file(reply)
         except Exception as error:  # each fsspec package has errors of its own
             problem = f"cannot {task} ({type(error).__name__})"
             time.sleep(_PAUSE_SECONDS)

@@ -16,8 +16,11 @@ from cnm_dask.runtime.bars import Bar, in_notebook
 from cnm_dask.runtime.limits import hosting_worker
 
 _log = logging.getLogger("cnm_dask.progress")
+# A share of 1 ends a stage, so its tasks count for this much until their results are in.
+ALMOST_DONE = 0.99
+
 _shown: bool | None = None
-_own = threading.local()  # each thread's bars, by stage
+_thread_bars = threading.local()  # each thread's bars, by stage
 
 
 def show_progress(shown: bool | None = True) -> AbstractContextManager[Any]:
@@ -55,10 +58,11 @@ def show_progress(shown: bool | None = True) -> AbstractContextManager[Any]:
 def report_progress(stage: str, share: float) -> None:
     """A stage starts with the share 0, and ends with 1."""
     _log.debug("%s: %.0f %%", stage, 100 * share, extra={"stage": stage, "share": share})
-    bars = vars(_own)
+    bars = vars(_thread_bars)
     if share == 0:
         close_bar(stage)
-        if _is_watched() if _shown is None else _shown:
+        is_shown = _is_watched() if _shown is None else _shown
+        if is_shown:
             bars[stage] = Bar(stage)
     if stage in bars:
         bars[stage].advance(share)
@@ -79,9 +83,10 @@ def reported_stage(stage: str) -> Iterator[None]:
 
 def close_bar(stage: str) -> None:
     """Leave the stage's bar where it stands, so that what follows starts on a new line."""
-    if bar := vars(_own).pop(stage, None):
+    if bar := vars(_thread_bars).pop(stage, None):
         bar.close()
 
 
 def _is_watched() -> bool:
-    return (in_notebook() or bool(sys.stderr and sys.stderr.isatty())) and not hosting_worker()
+    in_terminal = bool(sys.stderr and sys.stderr.isatty())
+    return (in_notebook() or in_terminal) and not hosting_worker()

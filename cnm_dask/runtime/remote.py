@@ -20,18 +20,25 @@ from dask.utils import parse_timedelta
 from cnm_dask.__about__ import __version__
 from cnm_dask.errors import ClusterError, InputError
 from cnm_dask.runtime.blas import with_one_blas_thread
-from cnm_dask.runtime.progress import report_progress
+from cnm_dask.runtime.progress import ALMOST_DONE, report_progress
 
 log = logging.getLogger(__name__)
 
 _DASK_PATIENCE = "distributed.scheduler.no-workers-timeout"
+# Long enough for a job to pass a short queue, and short enough to notice one that never starts.
 _DEFAULT_PATIENCE = "600s"
-_POLL_SECONDS, _NAP_SECONDS = 0.5, 0.02
+# Between questions to the scheduler, each of which takes its time from the tasks.
+_POLL_SECONDS = 0.5
+# Between looks at the futures, which cost nothing. A short graph ends this much late at most.
+_NAP_SECONDS = 0.02
+# Workers may pause while they spill to disk, so only half a minute of it counts as a stall.
 _STALLED_POLLS = 60
+# A long wait in a queue should show in the log without filling it.
 _SECONDS_BETWEEN_NOTICES = 30
 _FAILED = {"error", "cancelled"}
 _VERSION = "cnm_dask:__version__"
 
+# The workers of each client whose version has been checked.
 _greeted: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 _submitting = threading.Lock()
 # How long to wait for workers, for the clients whose cluster config says so.
@@ -46,25 +53,17 @@ def run(
     watched: list[Any],
     keep: bool = False,
 ) -> Any:
-    """The results, or with `keep` their futures."""
+    """The results, or with `keep` their futures. The tasks `watched` measure the progress."""
     from distributed import KilledWorker
     from distributed.scheduler import NoWorkerError
 
     greet(client, wait_for_workers(client, 1))
-    futures, stalled = _submit(client, tasks, keys), 0
+    futures = _submit(client, tasks, keys)
     try:
-        while not _ends_soon(futures):
-            share, paused, workers = _progress(client, futures, watched, keys[0])
-            greet(client, workers or wait_for_workers(client, 1))
-            report_progress(stage, 0.99 * share)
-            stalled = stalled + 1 if paused else 0
-            if stalled > _STALLED_POLLS:
-                raise InputError(
-                    "Every worker is near its memory limit, and Dask has paused them all. Raise "
-                    "`memory_limit=`, or restart workers that hold memory from other work."
-                )
+        _watch(client, stage, futures, watched, keys[0])
         if not keep:
             return client.gather(futures)
+        # Raises the error of a task that has failed.
         client.gather([future for future in futures if future.status in _FAILED])
         return futures
     except KilledWorker as error:
@@ -85,14 +84,25 @@ def run(
                 client.cancel(futures)
 
 
+def _watch(
+    client: Any, stage: str, futures: list[Any], watched: list[Any], result_key: Any
+) -> None:
+    """Report progress and check new workers, until all futures are done or one has failed."""
+    stalled_polls = 0
+    while not _ends_soon(futures):
+        share, paused, workers = _progress(client, futures, watched, result_key)
+        greet(client, workers or wait_for_workers(client, 1))
+        report_progress(stage, ALMOST_DONE * share)
+        stalled_polls = stalled_polls + 1 if paused else 0
+        if stalled_polls > _STALLED_POLLS:
+            raise InputError(
+                "Every worker is near its memory limit, and Dask has paused them all. Raise "
+                "`memory_limit=`, or restart workers that hold memory from other work."
+            )
+
+
 def _submit(client: Any, tasks: dict[Any, Any], keys: list[Any]) -> list[Any]:
-    """Each task limits BLAS while it runs, so the workers stay as they were, even after a kill."""
-    tasks = {
-        key: Task(key, partial(with_one_blas_thread, task.func), *task.args, **task.kwargs)
-        if type(task) is Task
-        else task
-        for key, task in tasks.items()
-    }
+    tasks = {key: _limiting_blas(key, task) for key, task in tasks.items()}
     # Dask advises to scatter large inputs, but then they would be lost with a worker. The lock
     # keeps two fits from restoring each other's filters.
     with _submitting, warnings.catch_warnings():
@@ -100,8 +110,18 @@ def _submit(client: Any, tasks: dict[Any, Any], keys: list[Any]) -> list[Any]:
         return client.get(tasks, keys, sync=False)
 
 
+def _limiting_blas(key: Any, task: Any) -> Any:
+    """Each task limits BLAS while it runs, so the workers stay as they were, even after a kill."""
+    if type(task) is not Task:
+        return task
+    return Task(key, partial(with_one_blas_thread, task.func), *task.args, **task.kwargs)
+
+
 def _ends_soon(futures: list[Any]) -> bool:
-    """Dask's `wait` would leave a coroutine behind for each future, each time that it times out."""
+    """Whether the futures all finish, or one fails, within the time of a poll.
+
+    Dask's `wait` would leave a coroutine behind for each future, each time that it times out.
+    """
     deadline = time.monotonic() + _POLL_SECONDS
     for future in futures:
         while not future.done() and time.monotonic() < deadline:
@@ -112,8 +132,13 @@ def _ends_soon(futures: list[Any]) -> bool:
 
 def wait_for_workers(client: Any, count: int, say: Callable[[str], None] = log.info) -> Any:
     """What the scheduler knows of its workers, by address, once there are `count`."""
-    started, notices, demand = time.monotonic(), 0, None
-    while len(workers := _ask(client, _known_workers, client)) < count:
+    started = time.monotonic()
+    notices = 0
+    demand = None
+    while True:
+        workers = _ask(client, _known_workers, client)
+        if len(workers) >= count:
+            return workers
         waited = time.monotonic() - started
         if waited > _patience(client):
             raise _too_few_error(client, len(workers), count)
@@ -124,7 +149,6 @@ def wait_for_workers(client: Any, count: int, say: Callable[[str], None] = log.i
             notices += 1
             say(f"Waiting for workers: {len(workers)} of {count} after {waited:.0f} s")
         time.sleep(_POLL_SECONDS)
-    return workers
 
 
 def greet(client: Any, workers: Iterable[str]) -> None:
@@ -154,6 +178,7 @@ def require_connection(client: Any) -> None:
 
 
 def _ask(client: Any, method: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Call a method that needs the scheduler, and say plainly if that is lost."""
     require_connection(client)
     try:
         return method(*args, **options)
@@ -187,11 +212,12 @@ async def _workers_by_request(client: Any) -> Any:
 async def _answers(client: Any, workers: list[str], call: tuple[Any, ...]) -> dict[str, Any]:
     """Dask would wait long for a worker that has retired or is cut off. So ask the rest anew."""
     while workers:
-        asked, present = client.run(*call, workers=workers, on_error="return"), workers
-        answers = asyncio.ensure_future(asked)
+        answers = asyncio.ensure_future(client.run(*call, workers=workers, on_error="return"))
+        present = workers
         try:
             while present == workers:
-                if (await asyncio.wait([answers], timeout=_POLL_SECONDS))[0]:
+                await asyncio.wait([answers], timeout=_POLL_SECONDS)
+                if answers.done():
                     return answers.result()
                 known = await client.nthreads()
                 present = [worker for worker in workers if worker in known]
@@ -203,10 +229,10 @@ async def _answers(client: Any, workers: list[str], call: tuple[Any, ...]) -> di
 
 def _require_version(who: str, version: Any) -> None:
     if version != __version__:
-        theirs = "no cnm-dask" if isinstance(version, Exception) else f"cnm-dask {version}"
+        installed = "no cnm-dask" if isinstance(version, Exception) else f"cnm-dask {version}"
         raise InputError(
-            f"The Dask {who} has {theirs}, but this process has {__version__}. Start the cluster "
-            "from the same Python environment."
+            f"The Dask {who} has {installed}, but this process has {__version__}. Start the "
+            "cluster from the same Python environment."
         )
 
 
@@ -215,11 +241,11 @@ def _patience(client: Any) -> float:
     return parse_timedelta(chosen or _DEFAULT_PATIENCE)
 
 
-def _too_few_error(client: Any, found: int, wanted: int) -> ClusterError:
+def _too_few_error(client: Any, present: int, wanted: int) -> ClusterError:
     return ClusterError(
-        f"After {_patience(client):.0f} s the cluster has {found} of {wanted} workers. Look at the "
-        "queue and the jobs' logs, or raise the timeout under wait_for_workers; then run the same "
-        "command again."
+        f"After {_patience(client):.0f} s the cluster has {present} of {wanted} workers. Look at "
+        "the queue and the jobs' logs, or raise the timeout under wait_for_workers; then run the "
+        "same command again."
     )
 
 

@@ -20,6 +20,8 @@ _SEVERAL = object()
 
 @dataclass(frozen=True)
 class Gate:
+    """Stands in a `DataNode` for a value that exists only while `opened()` is entered."""
+
     opened: Callable[[], AbstractContextManager[Any]]
 
 
@@ -29,20 +31,31 @@ def gates_in(tasks: Mapping[Any, Any]) -> list[Any]:
 
 
 def run_in_rounds(stage: str, tasks: dict[Any, Any], keys: list[Any], local: bool) -> list[Any]:
-    tasks, needs = cull(tasks, keys)
+    tasks, dependencies = cull(tasks, keys)
     gates = sorted(gates_in(tasks))
-    gate_of: dict[Any, Any] = {gate: gate for gate in gates}
-    last = set(keys)
-    for key in TopologicalSorter(needs).static_order():
-        if behind := {gate_of[need] for need in needs[key] if need in gate_of}:
-            gate_of[key] = behind.pop() if len(behind) == 1 else _SEVERAL
-            if gate_of[key] is _SEVERAL:
-                last.update(needs[key])
+    gate_of = _gates_behind(dependencies, gates)
+    # A round hands on what was asked for, and what is joined with the results of other rounds.
+    handed_on = set(keys)
+    for key, gate in gate_of.items():
+        if gate is _SEVERAL:
+            handed_on.update(dependencies[key])
     for number, gate in enumerate(gates, start=1):
-        wanted = [key for key in tasks if key in last and gate_of.get(key) == gate]
+        wanted = [key for key in tasks if key in handed_on and gate_of.get(key) == gate]
         with tasks[gate].value.opened() as value:
-            own, _ = cull(tasks | {gate: DataNode(gate, value)}, wanted)
-            results = run_tasks(f"{stage}, round {number} of {len(gates)}", own, wanted, local)
+            round_tasks, _ = cull(tasks | {gate: DataNode(gate, value)}, wanted)
+            round_name = f"{stage}, round {number} of {len(gates)}"
+            results = run_tasks(round_name, round_tasks, wanted, local)
         tasks |= {key: DataNode(key, result) for key, result in zip(wanted, results, strict=True)}
     # What is left only adds up the rounds' results, which are here already.
-    return run_tasks(stage, cull(tasks, keys)[0], keys, local=True)
+    remaining_tasks, _ = cull(tasks, keys)
+    return run_tasks(stage, remaining_tasks, keys, local=True)
+
+
+def _gates_behind(dependencies: Mapping[Any, Any], gates: list[Any]) -> dict[Any, Any]:
+    """For each task that needs a gate, however indirectly: that gate, or `_SEVERAL`."""
+    gate_of = {gate: gate for gate in gates}
+    for key in TopologicalSorter(dependencies).static_order():
+        behind = {gate_of[needed] for needed in dependencies[key] if needed in gate_of}
+        if behind:
+            gate_of[key] = behind.pop() if len(behind) == 1 else _SEVERAL
+    return gate_of

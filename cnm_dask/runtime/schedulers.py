@@ -19,10 +19,14 @@ from cnm_dask.runtime.blas import one_blas_thread
 from cnm_dask.runtime.buffers import recycling
 from cnm_dask.runtime.internals import default_scheduler, registered_callbacks
 from cnm_dask.runtime.limits import hosting_worker, usable_cores, usable_memory
-from cnm_dask.runtime.progress import close_bar, report_progress
+from cnm_dask.runtime.progress import ALMOST_DONE, report_progress, reported_stage
 
+# Progress is that of a sample of the tasks. More would only slow the scheduler.
 _WATCHED_TASKS = 200
+# Each thread holds blocks of its own, so a job with less for each core gets fewer threads.
 _LEAST_MEMORY_PER_THREAD = 500_000_000
+# What a worker's thread needs to take over the driver's work, with the packages that it loads.
+_MEMORY_FOR_DRIVERS_WORK = 1_000_000_000
 
 _relied_on: list[Any] = []
 
@@ -32,21 +36,19 @@ def run_tasks(
 ) -> list[Any]:
     """With `keep`, a cluster's results stay on its workers, and their futures come back."""
     watched = list(tasks)[:: max(1, len(tasks) // _WATCHED_TASKS)]
-    report_progress(stage, 0.0)
-    try:
-        if (client := active_client()) is None or local:
-            values = _in_this_process(stage, tasks, keys, watched)
-        else:
-            values = remote.run(client, stage, tasks, keys, watched, keep)
-        report_progress(stage, 1.0)
-    finally:
-        close_bar(stage)
-    return list(values)
+    with reported_stage(stage):
+        client = active_client()
+        if client is None or local:
+            return list(_in_this_process(stage, tasks, keys, watched))
+        return list(remote.run(client, stage, tasks, keys, watched, keep))
 
 
 @contextmanager
 def relying_on(client: Any) -> Iterator[None]:
-    """A client that loses its scheduler steps down, and the work would go on in this process."""
+    """Make it an error within the block if this client loses its scheduler.
+
+    It would otherwise step down, and the work would silently go on in this process.
+    """
     _relied_on.append(client)
     try:
         yield
@@ -59,6 +61,7 @@ def is_relying_on_a_cluster() -> bool:
 
 
 def active_client() -> Any:
+    """The client to which Dask would send work, or None if ours stays in this process."""
     if hosting_worker():
         return None
     if _relied_on:
@@ -79,16 +82,20 @@ def cluster_is_larger() -> bool:
     """Whether the active cluster has more threads than this machine, and a gigabyte for each."""
     if (client := active_client()) is None:
         return False
-    return sum(client.nthreads().values()) > usable_cores() and memory_per_task() >= 1e9
+    threads = sum(client.nthreads().values())
+    return threads > usable_cores() and memory_per_task() >= _MEMORY_FOR_DRIVERS_WORK
 
 
 def memory_per_task() -> int:
     """Bytes that one running task may use on the smallest worker."""
-    own_share = usable_memory() // (2 * local_threads())
+    # In this process, the tasks get half of the memory and the driver's work the rest.
+    local_share = usable_memory() // (2 * local_threads())
     if (client := active_client()) is None:
-        return own_share
+        return local_share
     workers = remote.wait_for_workers(client, 1).values()
-    return min((w["memory_limit"] or 0) // w["nthreads"] or own_share for w in workers)
+    shares = [(worker["memory_limit"] or 0) // worker["nthreads"] for worker in workers]
+    # A worker without a limit is taken to be like this machine.
+    return min(share or local_share for share in shares)
 
 
 def local_threads() -> int:
@@ -117,15 +124,18 @@ def _in_this_process(stage: str, tasks: dict[Any, Any], keys: list[Any], watched
     def finished(key: Any, *_: Any) -> None:
         if key in waiting:
             waiting.remove(key)
-            report_progress(stage, 0.99 * (1 - len(waiting) / len(watched)))
+            report_progress(stage, ALMOST_DONE * (1 - len(waiting) / len(watched)))
 
     # Registered with Dask, the callback would also reach the work of other threads.
+    # Its places are start, start_state, pretask, posttask and finish.
     callbacks = [*registered_callbacks(), (None, None, None, finished, None)]
     # Asking Dask for its scheduler imports distributed, so ask only if one was chosen.
     is_chosen = dask.config.get("scheduler", None) and not (hosting_worker() or active_client())
-    with local_scheduler() as own:
-        chosen = (default_scheduler() if is_chosen else None) or get
-        return (own if chosen is get else chosen)(tasks, keys, callbacks=callbacks)
+    with local_scheduler() as scheduler:
+        chosen = default_scheduler() if is_chosen else None
+        if chosen not in (None, get):  # for plain threads, our own pool serves
+            return chosen(tasks, keys, callbacks=callbacks)
+        return scheduler(tasks, keys, callbacks=callbacks)
 
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

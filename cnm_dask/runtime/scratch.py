@@ -24,7 +24,8 @@ class Scratch:
     """`reserved` bytes of its disk are needed for the output."""
 
     def __init__(self, path: Location, reserved: int = 0) -> None:
-        self.path, self.reserved = path, reserved
+        self.path = path
+        self.reserved = reserved
 
     @classmethod
     def temporary(cls, parent: Location | None) -> "Scratch":
@@ -37,7 +38,8 @@ class Scratch:
 
     def park(self, values: np.ndarray) -> Task:
         """Save an array, and give the graph argument that loads it."""
-        np.save(content := io.BytesIO(), values)
+        content = io.BytesIO()
+        np.save(content, values)
         path = self.path / f"{xxhash.xxh3_128_hexdigest(content.getbuffer())}.npy"
         if not path.exists():
             write_whole(path, [content.getbuffer()])
@@ -46,6 +48,7 @@ class Scratch:
 
 @contextmanager
 def shared_folder(folder: Location) -> Iterator[None]:
+    """Explain a missing file as a folder that the workers do not share."""
     try:
         yield
     except FileNotFoundError:
@@ -67,7 +70,8 @@ def on_one_disk(first: Location, second: Location) -> bool:
 
 def require_disk(folder: Location, size: float) -> None:
     """The folder need not exist yet."""
-    if size > (free := free_bytes(folder)):
+    free = free_bytes(folder)
+    if size > free:
         raise InputError(
             f"This needs {format_bytes(int(size))} on the disk of {_existing(folder)}, which has "
             f"{format_bytes(int(free))} free. Make room, or put the output or `scratch=` on a "
@@ -76,6 +80,7 @@ def require_disk(folder: Location, size: float) -> None:
 
 
 def _existing(folder: Location) -> Location:
+    """The folder, or its nearest parent that exists."""
     return next(path for path in (folder, *folder.parents) if path.exists())
 
 

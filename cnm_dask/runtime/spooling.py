@@ -20,14 +20,17 @@ from cnm_dask.errors import InputError
 from cnm_dask.runtime.internals import is_in_memory
 from cnm_dask.runtime.limits import usable_memory
 
+# Rows are taken 16 MB at a time: little to hold, and much beside the overhead of a call.
 _SPAN_VALUES = 2_000_000
 # A fit holds a few such tables at once, beside everything else.
 _TABLES_IN_MEMORY = 12
+# The rest of the limit is left to the interpreter and to what is not counted.
+_DRIVER_SHARE = 0.75
 
 
 def driver_memory() -> int:
     """The bytes that this process may count on."""
-    return int(0.75 * usable_memory())
+    return int(_DRIVER_SHARE * usable_memory())
 
 
 def temporary_folder() -> Path:
@@ -53,12 +56,14 @@ def allocate(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def is_spooled(table: Any) -> bool:
+    """Whether this is a table on disk, or a view of one."""
     while isinstance(table, np.ndarray) and not isinstance(table, np.memmap):
         table = table.base
     return isinstance(table, np.memmap)
 
 
 def row_spans(table: Any) -> Iterator[slice]:
+    """Slices that take a table some rows at a time."""
     step = max(1, _SPAN_VALUES // table.shape[1])
     return (slice(start, min(start + step, len(table))) for start in range(0, len(table), step))
 
@@ -80,8 +85,8 @@ def in_chunks(table: np.ndarray) -> Any:
     def rows(span: slice) -> np.ndarray:
         return np.ascontiguousarray(table[span])
 
-    read, width = dask.delayed(rows, pure=False), table.shape[1]
-    spans = row_spans(table)
-    return da.concatenate(
-        [da.from_delayed(read(s), (s.stop - s.start, width), table.dtype) for s in spans]
-    )
+    read = dask.delayed(rows, pure=False)
+    chunks = [
+        da.from_delayed(read(span), table[span].shape, table.dtype) for span in row_spans(table)
+    ]
+    return da.concatenate(chunks)

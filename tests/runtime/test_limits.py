@@ -59,7 +59,7 @@ def test_a_cgroup_limits_memory_and_cores(job, tmp_path):
 @pytest.mark.parametrize(("name", "each_of_four"), [("RSS", GB / 2), ("AS", 2 * GB)])
 def test_an_rlimit_limits_memory(name, each_of_four, monkeypatch):
     limited = getattr(resource, f"RLIMIT_{name}")
-    monkeypatch.setattr(resource, "getrlimit", lambda own: (2 * GB if own == limited else -1, -1))
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (2 * GB if kind == limited else -1, -1))
     assert (limits.usable_memory(), limits.usable_memory(4)) == (2 * GB, each_of_four)
 
 
