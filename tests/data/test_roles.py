@@ -49,8 +49,9 @@ def test_a_series_beside_fields_is_left_out_of_a_file_but_not_of_what_the_user_c
     record.to_netcdf("solver.nc")
     cnm.convert("solver.nc", "chosen.zarr", variables=["u", "lift"])
     with xr.open_dataset("solver.nc") as opened:
-        found = [cnm.inspect(own).variables for own in ("solver.nc", opened, record, "chosen.zarr")]
-    assert found == [["u"], ["u"], ["lift", "u"], ["lift", "u"]]
+        sources = ("solver.nc", opened, record, "chosen.zarr")
+        states = [cnm.inspect(source).variables for source in sources]
+    assert states == [["u"], ["u"], ["lift", "u"], ["lift", "u"]]
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -100,8 +101,8 @@ def test_inspect_shows_the_reading():
 def test_empty_and_absent_columns_are_named_once(caplog):
     for part in (0, 1):
         header, spare = "t,u,empty,late,absent", (["NaN"] * 6, V[:, 0][:6])[part]
-        own = slice(6 * part, 6 * part + 6)
-        write_table(f"a{part}.csv", header, TIMES[own], U[own, 0], [""] * 6, spare)
+        rows = slice(6 * part, 6 * part + 6)
+        write_table(f"a{part}.csv", header, TIMES[rows], U[rows, 0], [""] * 6, spare)
     assert_read("a?.csv", U[:, :1], TIMES)
     assert [caplog.text.count(repr(name)) for name in ("empty", "late", "absent")] == [1, 1, 1]
 

@@ -1,4 +1,9 @@
-"""Arrays without dimension names, on their own or several in a file."""
+"""Arrays without dimension names, on their own or several in a file.
+
+Among several arrays the largest is the main one. Its time axis is the one as long as the list of
+times, and its other axes are called dim_0, dim_1 and so on. The other arrays get their dimensions
+by how their shapes fit beside it.
+"""
 
 from collections.abc import Mapping
 from math import prod
@@ -14,14 +19,16 @@ from cnm_dask.data.roles.role import Role, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim, settled
 from cnm_dask.errors import InputError
 
+# The name that an axis in front of time gets. Collections of simulations put their samples there.
+SAMPLE_DIM = "dim_0"
+
+Shape = tuple[int, ...]
+
 
 def is_time_array(name: str) -> bool:
-    """A `date` beside it is the day of the run, or a second clock."""
-    return (
-        names.is_clock(name, literal=True)
-        and "date" not in name.lower()
-        and "stamp" not in name.lower()
-    )
+    """Whether it is plainly named as time. A `date` is the day of the run, or a second clock."""
+    is_date = "date" in name.lower() or "stamp" in name.lower()
+    return names.is_clock(name, literal=True) and not is_date
 
 
 def from_array(array: Any, time_dim: TimeDim) -> xr.Dataset:
@@ -33,9 +40,8 @@ def from_array(array: Any, time_dim: TimeDim) -> xr.Dataset:
         array = da.from_array(array, chunks=array.chunks) if is_chunked else np.asarray(array)
     if np.isnan(array.shape).any():
         raise InputError("The Dask array's shape is unknown. Call compute_chunk_sizes() first.")
-    axis = _checked_axis(time_dim if isinstance(time_dim, int) else 0, array.shape)
-    dims = ["time" if number == axis else f"dim_{number}" for number in range(array.ndim)]
-    return xr.Dataset({"data": (dims, array)})
+    time_axis = _checked_axis(time_dim if isinstance(time_dim, int) else 0, array.shape)
+    return xr.Dataset({"data": (_dim_names(array.ndim, time_axis), array)})
 
 
 def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim) -> xr.Dataset:
@@ -43,88 +49,122 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
 
     With `time_dim` FILES, they are one snapshot.
     """
-    arrays = {name: a for name, a in arrays.items() if a.dtype.kind in "fiubc" and prod(a.shape)}
-    stamps = _take_stamps(arrays, single=time_dim == FILES)
+    arrays = {
+        name: array
+        for name, array in arrays.items()
+        if array.dtype.kind in "fiubc" and _size(array)
+    }
+    stamps = _pop_stamps(arrays, is_snapshot=time_dim == FILES)
     step = _loaded(arrays.pop("dt")) if "dt" in arrays else None
     if not any(array.shape for array in arrays.values()):
         raise InputError(f"{file} holds no array of numbers. Check that it is the right file.")
-    main = max(arrays, key=lambda n: (prod(arrays[n].shape), not names.is_axis(n)))
+    # Among equals, a field comes before the positions of its points.
+    main = max(arrays, key=lambda name: (_size(arrays[name]), not names.is_axis(name)))
     shape = arrays[main].shape
-    axis = None if time_dim == FILES else _time_axis(file, main, shape, stamps, time_dim)
-    dims = ["time" if i == axis else f"dim_{i + (axis is None)}" for i in range(len(shape))]
-    sizes = {dim: size for dim, size in zip(dims, shape, strict=True) if dim != "time"}
 
-    placed: dict[str, xr.Variable] = {}
-    coordinates: dict[str, xr.Variable] = {}
-    for name, array in arrays.items():
-        if own := _dims_of(name, array.shape, dims, shape, axis):
-            if (name == "T" or names.is_clock(name)) and _repeats(array, own, stamps):
-                continue
-            is_position = names.is_axis(name) and name != main
-            is_position = is_position and bool(sizes) and set(own) <= set(sizes)
-            (coordinates if is_position else placed)[name] = as_variable(own, array)
-    misfit = Role("clutter", f"its shape does not fit that of {main!r}")
-    misfits = dict.fromkeys([name for name in arrays if name not in placed | coordinates], misfit)
-    dataset = with_unread(xr.Dataset(placed, coordinates), misfits)
-    for name, position in coordinates.items():
-        alone = sum(other.dims == position.dims for other in coordinates.values()) == 1
-        if position.ndim == 1 and alone:
-            dataset = dataset.swap_dims({position.dims[0]: name})
-    if axis is None:
-        return dataset if stamps is None else dataset.assign_coords(time=stamps.item())
+    if time_dim == FILES:
+        snapshot = _lay_out(arrays, main, None, stamps)
+        return snapshot if stamps is None else snapshot.assign_coords(time=stamps.item())
+
+    time_axis = _find_time_axis(file, main, shape, stamps, time_dim)
+    record = _lay_out(arrays, main, time_axis, stamps)
     if stamps is None and step is not None:
         if step.size != 1 or not 0 < step.item() < np.inf:
             raise InputError(f"'dt' in {file} must be one positive number. Save the file again.")
-        stamps = np.arange(shape[axis]) * float(step.item())
-    if stamps is not None and stamps.size == shape[axis]:
-        dataset = dataset.assign_coords(time=stamps.ravel())
+        stamps = np.arange(shape[time_axis]) * float(step.item())
+    if stamps is not None and stamps.size == shape[time_axis]:
+        record = record.assign_coords(time=stamps.ravel())
     reason = "it was chosen" if isinstance(time_dim, int) else "it is as long as the list of times"
-    return settled(dataset, reason)
+    return settled(record, reason)
 
 
-def _take_stamps(arrays: dict[str, Any], single: bool) -> np.ndarray | None:
-    """Remove the clock from `arrays`. What stays under the name t or T is a field."""
+def _dim_names(ndim: int, time_axis: int | None) -> list[str]:
+    if time_axis is None:
+        # A snapshot's axes have the numbers that they will have behind time.
+        return [f"dim_{axis + 1}" for axis in range(ndim)]
+    return ["time" if axis == time_axis else f"dim_{axis}" for axis in range(ndim)]
 
-    def fits(name: str) -> bool:
-        shape = arrays[name].shape
-        return prod(shape) == (1 if single else max(shape, default=1))
 
-    found = [name for name in arrays if is_time_array(name) and fits(name)]
-    if not found and len(arrays) > 1:
-        largest = max(prod(array.shape) for array in arrays.values())
-        found = [name for name in arrays if names.is_clock(name) and fits(name)]
-        found = [name for name in found if prod(arrays[name].shape) < largest][:1]
-    if not (found or single) and "T" in arrays and fits("T") and len(arrays) > 1:
-        values = _loaded(arrays["T"]).ravel()
-        found = ["T"] if len(values) > 1 and (np.diff(values) > 0).all() else []
-    clocks = [_loaded(arrays.pop(name)) for name in found]
-    for name in [name for name in arrays if is_time_array(name) and name != "t"]:
-        del arrays[name]
+def _lay_out(
+    arrays: dict[str, Any], main: str, time_axis: int | None, stamps: np.ndarray | None
+) -> xr.Dataset:
+    """The arrays as variables and coordinates, with a note of those that fit nowhere."""
+    main_shape = arrays[main].shape
+    space_dims = set(_dim_names(len(main_shape), time_axis)) - {"time"}
+    fields = {}
+    positions = {}
+    unread = {}
+    for name, array in arrays.items():
+        dims = _fitting_dims(name, array.shape, main_shape, time_axis)
+        if not dims or _is_clock_on_grid(name, array, dims, stamps):
+            unread[name] = Role("clutter", f"its shape does not fit that of {main!r}")
+        elif names.is_axis(name) and name != main and set(dims) <= space_dims:
+            positions[name] = as_variable(dims, array)
+        else:
+            fields[name] = as_variable(dims, array)
+    dataset = with_unread(xr.Dataset(fields, positions), unread)
+
+    # A dimension with exactly one list of positions takes its name.
+    for name, position in positions.items():
+        n_alike = sum(other.dims == position.dims for other in positions.values())
+        if position.ndim == 1 and n_alike == 1:
+            dataset = dataset.swap_dims({position.dims[0]: name})
+    return dataset
+
+
+def _pop_stamps(arrays: dict[str, Any], is_snapshot: bool) -> np.ndarray | None:
+    """Remove the clocks from `arrays`, and return the longest. A t or T that stays is a field."""
+    clocks = [_loaded(arrays.pop(name)) for name in _clock_names(arrays, is_snapshot)]
+    for name in list(arrays):
+        if is_time_array(name) and name != "t":
+            del arrays[name]
     return max(clocks, key=np.size, default=None)
 
 
-def _repeats(array: Any, dims: list[str], stamps: np.ndarray | None) -> bool:
+def _clock_names(arrays: dict[str, Any], is_snapshot: bool) -> list[str]:
+    """The arrays plainly named as time, or else one named like a clock, or else a rising T."""
+
+    def has_shape_of_clock(array: Any) -> bool:
+        # A vector may be stored as a row or a column.
+        return _size(array) == (1 if is_snapshot else max(array.shape, default=1))
+
+    candidates = [name for name, array in arrays.items() if has_shape_of_clock(array)]
+    plainly_named = [name for name in candidates if is_time_array(name)]
+    if plainly_named or len(arrays) < 2:
+        return plainly_named
+    largest = max(map(_size, arrays.values()))
+    for name in candidates:
+        if names.is_clock(name) and _size(arrays[name]) < largest:
+            return [name]
+    if "T" in candidates and not is_snapshot:
+        values = _loaded(arrays["T"]).ravel()
+        if len(values) > 1 and (np.diff(values) > 0).all():
+            return ["T"]
+    return []
+
+
+def _is_clock_on_grid(name: str, array: Any, dims: list[str], stamps: np.ndarray | None) -> bool:
     """Whether it is the clock spread over the grid, as `meshgrid` makes it."""
-    if stamps is None or "time" not in dims:
+    if stamps is None or "time" not in dims or not (name == "T" or names.is_clock(name)):
         return False
-    line = as_variable(dims, array).isel({dim: 0 for dim in dims if dim != "time"})
-    return np.array_equal(line.values, stamps.ravel())
+    at_first_point = as_variable(dims, array).isel({dim: 0 for dim in dims if dim != "time"})
+    return np.array_equal(at_first_point.values, stamps.ravel())
 
 
-def _time_axis(
-    file: object, name: str, shape: tuple[int, ...], stamps: np.ndarray | None, time_dim: TimeDim
+def _find_time_axis(
+    file: object, name: str, shape: Shape, stamps: np.ndarray | None, time_dim: TimeDim
 ) -> int:
-    timed = [] if stamps is None else [i for i, size in enumerate(shape) if size == stamps.size]
+    n_stamps = 0 if stamps is None else stamps.size
     if isinstance(time_dim, int):
         axis = _checked_axis(time_dim, shape)
-        if stamps is not None and stamps.size > 1 and axis not in timed:
+        if n_stamps > 1 and shape[axis] != n_stamps:
             raise InputError(
-                f"{file} has {stamps.size} time stamps, but axis {time_dim} of {name!r} has the "
+                f"{file} has {n_stamps} time stamps, but axis {time_dim} of {name!r} has the "
                 f"length {shape[axis]}. Check `time_dim=`."
             )
         return axis
-    if len(timed) == 1:
-        return timed[0]
+    if shape.count(n_stamps) == 1:
+        return shape.index(n_stamps)
     raise InputError(
         f"Which axis of {name!r} in {file}, of shape {shape}, is time? Say so with `time_dim=`: "
         f"0 for the first, -1 for the last, or '{FILES}' if each file is "
@@ -132,7 +172,8 @@ def _time_axis(
     )
 
 
-def _checked_axis(axis: int, shape: tuple[int, ...]) -> int:
+def _checked_axis(axis: int, shape: Shape) -> int:
+    """The axis's number counted from the front."""
     if not -len(shape) <= axis < len(shape):
         raise InputError(
             f"An array of shape {shape} has no axis {axis} to serve as time. "
@@ -141,26 +182,33 @@ def _checked_axis(axis: int, shape: tuple[int, ...]) -> int:
     return axis % len(shape)
 
 
-def _dims_of(
-    name: str, own: tuple[int, ...], dims: list[str], shape: tuple[int, ...], axis: int | None
-) -> list[str]:
-    """Where an array fits beside the largest. Empty if nowhere."""
-    space = [(dim, size) for dim, size in zip(dims, shape, strict=True) if dim != "time"]
-    if own == shape:
-        return dims
-    if own and own == tuple(size for _, size in space):
-        return [dim for dim, _ in space]
-    if len(own) == 1 and names.is_axis(name):
-        matches = [dim for dim, size in space if size == own[0]]
+def _fitting_dims(name: str, shape: Shape, main_shape: Shape, time_axis: int | None) -> list[str]:
+    """The dimensions with which an array fits beside the main one. Empty if it fits nowhere."""
+    main_dims = _dim_names(len(main_shape), time_axis)
+    if shape == main_shape:
+        return main_dims
+    space = {dim: size for dim, size in zip(main_dims, main_shape, strict=True) if dim != "time"}
+    if shape and shape == tuple(space.values()):
+        return list(space)
+    if len(shape) == 1 and names.is_axis(name):
+        matches = [dim for dim, size in space.items() if size == shape[0]]
         return matches if len(matches) == 1 else []
-    private = [f"{name}_dim_{number}" for number in range(len(own))]
-    if axis is None:
-        return private
+
+    # It lies on a grid of its own, and can share only time.
+    dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+    if time_axis is None:
+        return dims
     # Time is first in all of a file's arrays, or last in all.
-    place = len(own) - 1 if axis and axis == len(shape) - 1 else axis
-    if 0 <= place < len(own) and own[place] == shape[axis]:
-        return [*private[:place], "time", *private[place + 1 :]]
+    is_time_last = time_axis > 0 and time_axis == len(main_shape) - 1
+    axis = len(shape) - 1 if is_time_last else time_axis
+    if 0 <= axis < len(shape) and shape[axis] == main_shape[time_axis]:
+        dims[axis] = "time"
+        return dims
     return []
+
+
+def _size(array: Any) -> int:
+    return prod(array.shape)
 
 
 def _loaded(array: Any) -> np.ndarray:

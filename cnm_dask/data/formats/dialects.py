@@ -3,195 +3,237 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
-from cnm_dask.data.roles.columns import ROW, Table, without_rejected
-from cnm_dask.data.roles.role import STAMPS, Role
+from cnm_dask.data.formats import openfoam_tables
+from cnm_dask.data.formats.tecplot_header import tecplot_labels
+from cnm_dask.data.roles.columns import Table, without_rejected
+from cnm_dask.data.roles.role import DERIVED_FROM_VELOCITY, STAMPS, Role
+
+# The signatures are looked for in this much of a file. That covers a long header, and keeps the
+# search quick in a table with very wide rows.
+_SEARCHED_LINES = 200
+_SEARCHED_CHARACTERS = 50_000
 
 _QUOTED = re.compile(r'"([^"]*)"')
 _OF_THE_SOLVER = Role("clutter", "it describes the solver and not the flow")
-_DERIVED = Role("clutter", "it is derived from the velocity")
-_COMPONENTS = {3: "x y z".split(), 6: "xx xy xz yy yz zz".split()}  # noqa: SIM905
-_NDBC_MISSING = {999: "WDIR WD MWD ATMP WTMP DEWP", 9999: "PRES BAR"}
-_NDBC_MISSING[99] = "WSPD GST WVHT DPD APD VIS TIDE"
+
+# The names of the columns in a file of DaVis 8 or earlier, by their number.
+_DAVIS_NAMES = {4: "xyuv", 5: "xyuvw", 6: "xyzuvw"}
+# The bits of the column Status in Dantec's files.
+_DANTEC_REJECTED = 1
+_DANTEC_OUTSIDE = 2
+_DANTEC_DISABLED = 4
+_DANTEC_SUBSTITUTED = 16
+# What stands for a missing value.
+_FLUXNET_MISSING = -9999
+_NDBC_MISSING_IN_SPECTRUM = 999
+_NDBC_MISSING = {
+    **dict.fromkeys(["WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE"], 99),
+    **dict.fromkeys(["WDIR", "WD", "MWD", "ATMP", "WTMP", "DEWP"], 999),
+    **dict.fromkeys(["PRES", "BAR"], 9999),
+}
 
 
 @dataclass(frozen=True)
 class Dialect:
-    sign: str  # is found at the start of the file
-    header: int = 0  # lines that are never rows
-    # Takes the lines up to the first row, and the number of columns. Gives labels such as u[m/s].
+    """What one program's tables need beyond the rules for a plain table.
+
+    Attributes
+    ----------
+    signature : str
+        A pattern that is found at the start of its files.
+    header_lines : int
+        So many first lines are never rows, even if they hold numbers.
+    labels : callable, optional
+        Takes the lines up to and including the first row, and the number of columns. Returns
+        labels such as u[m/s].
+    rewrite : tuple of str, optional
+        A pattern in the rows, and what replaces it before they are parsed.
+    roles : mapping
+        The roles of columns, by a pattern for their labels.
+    has_units : bool
+        Whether brackets in a label hold a unit.
+    finish : callable, optional
+        Takes the parsed table, the file's path and its lines, and returns the final table.
+    """
+
+    signature: str
+    header_lines: int = 0
     labels: Callable[[list[str], int], list[str]] | None = None
-    rewrite: tuple[str, str] | None = None  # a pattern in the rows, and what replaces it
-    roles: Mapping[str, Role] = field(default_factory=dict)  # by a pattern for the label
-    has_units: bool = True  # whether brackets in a label hold a unit
+    rewrite: tuple[str, str] | None = None
+    roles: Mapping[str, Role] = field(default_factory=dict)
+    has_units: bool = True
     finish: Callable[[Table, Path, list[str]], Table] | None = None
 
 
 def dialect_of(lines: list[str]) -> Dialect:
-    start = "\n".join(line for line in lines[:200] if line.strip())[:50_000]
-    return next((own for own in DIALECTS.values() if re.search(own.sign, start)), PLAIN)
+    """The first dialect whose signature is found, or else `PLAIN`."""
+    filled_lines = [line for line in lines[:_SEARCHED_LINES] if line.strip()]
+    start = "\n".join(filled_lines)[:_SEARCHED_CHARACTERS]
+    for dialect in DIALECTS.values():
+        if re.search(dialect.signature, start):
+            return dialect
+    return PLAIN
 
 
-def tecplot_labels(text: str) -> list[str]:
-    found = re.search(r'VARIABLES\s*=((?:\s*,?\s*"[^"]*")+)', text, re.I)
-    if found:
-        return _QUOTED.findall(found[1])
-    found = re.search(r"VARIABLES\s*=(.*?)(?:\b(?:ZONE|\w*AUXDATA)\b|\Z)", text, re.I | re.S)
-    return re.findall(r"[^\s,]+", found[1]) if found else []
+def _with_units(names: list[str], units: list[str]) -> list[str]:
+    padded_units = units + [""] * len(names)
+    pairs = zip(names, padded_units, strict=False)
+    return [f"{name}[{unit}]" if unit else name for name, unit in pairs]
 
 
-def _with_units(labels: list[str], units: list[str]) -> list[str]:
-    pairs = zip(labels, units + [""] * len(labels), strict=False)
-    return [f"{label}[{unit}]" if unit else label for label, unit in pairs]
+def _fluent_labels(lines: list[str], n_columns: int) -> list[str]:
+    return _QUOTED.findall(lines[-2])
 
 
-def _tsi(lines: list[str], count: int) -> list[str]:
-    return [re.sub(r"^([XYZUVW]) (\S+)$", r"\1[\2]", own) for own in tecplot_labels(lines[0])]
+def _tsi_labels(lines: list[str], n_columns: int) -> list[str]:
+    """Insight writes "U m/s" for U[m/s]."""
+    return [re.sub(r"^([XYZUVW]) (\S+)$", r"\1[\2]", label) for label in tecplot_labels(lines[0])]
 
 
-def _davis(lines: list[str], count: int) -> list[str]:
+def _davis_labels(lines: list[str], n_columns: int) -> list[str]:
     """Up to version 8, the header has a quantity and a unit for each axis, and for the vectors."""
     words = _QUOTED.findall(lines[0])
-    if len(words) == count and not re.search(r"\dD-vector", lines[0]):
+    if len(words) == n_columns and not re.search(r"\dD-vector", lines[0]):
         return words
-    labels = {4: "xyuv", 5: "xyuvw", 6: "xyzuvw"}.get(count, "")
+    names = list(_DAVIS_NAMES.get(n_columns, ""))
     units = words[1::2] or [""]
-    return _with_units(list(labels), [units[0 if name in "xyz" else -1] for name in labels])
+    position_unit = units[0]
+    velocity_unit = units[-1]
+    return _with_units(names, [position_unit if name in "xyz" else velocity_unit for name in names])
 
 
-def _ndbc(lines: list[str], count: int) -> list[str]:
-    labels, *others = (line.lstrip("#").split() for line in lines if line.startswith(("#", "YY")))
-    return _with_units(labels, others[0] if others else [])
+def _toa5_labels(lines: list[str], n_columns: int) -> list[str]:
+    """The second line holds the names, and the third the units."""
+    return _with_units(_QUOTED.findall(lines[1]), _QUOTED.findall(lines[2]))
 
 
-def _ndbc_missing(table: Table, path: Path, lines: list[str]) -> Table:
-    marks = {name: mark for mark, names in _NDBC_MISSING.items() for name in names.split()}
-    marks |= {name: 999 for name in table.columns if re.fullmatch(r"\d*\.\d+", name)}  # spectra
-    return _blanked(table, lambda name, values: values == marks.get(name, np.nan))
+def _ndbc_labels(lines: list[str], n_columns: int) -> list[str]:
+    """A line of units may follow the line of names."""
+    header = [line.lstrip("#").split() for line in lines if line.startswith(("#", "YY"))]
+    names, *lines_below = header
+    return _with_units(names, lines_below[0] if lines_below else [])
 
 
-def _blanked(table: Table, is_missing: Callable[[str, np.ndarray], np.ndarray]) -> Table:
-    columns = {
-        name: column.copy(data=np.where(is_missing(name, column.values), np.nan, column.values))
-        for name, column in table.series.items()
-        if column.dtype.kind == "f"
-    }
-    return replace(table, columns=table.columns | columns)
+def _blank_ndbc_gaps(table: Table, path: Path, lines: list[str]) -> Table:
+    def is_missing(name: str, values: np.ndarray) -> np.ndarray:
+        is_frequency = re.fullmatch(r"\d*\.\d+", name)
+        mark = _NDBC_MISSING_IN_SPECTRUM if is_frequency else _NDBC_MISSING.get(name, np.nan)
+        return values == mark
+
+    return table.blanked(is_missing)
 
 
-def _foam(lines: list[str], count: int) -> list[str]:
-    """Names stand for vectors, as forces(pressure viscous) does for two."""
-    *header, row = lines
-    labels = []
-    for name, inner in re.findall(r"([^\s(]*)(?:\(([^)]*)\))?", header[-1].lstrip("# ")):
-        words = re.findall(r"[^\s,]+", inner)
-        labels += [f"{name}_{word}".lstrip("_") for word in words] or [name] * bool(name)
-    if len(labels) == count:
-        return labels
-    widths = [len(group.split()) or 1 for group in re.findall(r"\(([^()]*)\)|[^\s()]+", row)]
-    if len(widths) != len(labels):
-        return ["Time", *(f"column_{place}" for place in range(1, count))]
-    return [
-        f"{label}_{part}" if width > 1 else label
-        for label, width in zip(labels, widths, strict=True)
-        for part in _COMPONENTS.get(width, range(width))
-    ]
+def _blank_fluxnet_gaps(table: Table, path: Path, lines: list[str]) -> Table:
+    return table.blanked(lambda name, values: values == _FLUXNET_MISSING)
 
 
-def _probes(table: Table, path: Path, lines: list[str]) -> Table:
-    """One variable, named like the file. A probe outside the mesh reads -1e300 or less."""
-    places = re.findall(r"^# Probe \d+ \(([^)]*)\)", "\n".join(lines), re.M)
-    clock, *columns = _blanked(table, lambda name, values: values <= -1e300).columns.values()
-    values = np.column_stack([column.values for column in columns])
-    width = len(columns) // len(places)
-    dims = (ROW, "probe", "component" if width == 3 else f"component_{width}")[: 2 + (width > 1)]
-    shape = (len(values), len(places), width)[: len(dims)]
-    positions = np.array([place.split() for place in places], float).T
-    return Table(
-        {"Time": clock, path.name: xr.Variable(dims, values.reshape(shape))},
-        coords={axis: ("probe", own) for axis, own in zip("xyz", positions, strict=True)},
-    )
-
-
-def _converged(table: Table, path: Path, lines: list[str]) -> Table:
+def _keep_last_iterations(table: Table, path: Path, lines: list[str]) -> Table:
     """SU2 can write each inner iteration. The last one of a time step is its result."""
-    if not np.ptp(steps := table.columns["Time_Iter"].values):
+    steps = table.columns["Time_Iter"].values
+    if not np.ptp(steps):
         return table
-    last = np.append(np.diff(steps) != 0, True)
-    return replace(table, columns={name: column[last] for name, column in table.columns.items()})
+    is_last = np.append(np.diff(steps) != 0, True)
+    return replace(table, columns={name: column[is_last] for name, column in table.columns.items()})
 
 
-def _flagged(
-    flag: str, is_valid: Callable[[np.ndarray], np.ndarray]
-) -> Callable[[Table, Path, list[str]], Table]:
-    def finish(table: Table, path: Path, lines: list[str]) -> Table:
-        if flag not in table.columns:
-            return table
-        valid = is_valid(np.nan_to_num(table.columns[flag].values).astype(int))
-        return replace(table, columns=without_rejected(table.columns, valid))
+def _blank_rejected_vectors(
+    flag_column: str,
+    is_valid: Callable[[np.ndarray], np.ndarray],
+    table: Table,
+    path: Path,
+    lines: list[str],
+) -> Table:
+    if flag_column not in table.columns:
+        return table
+    flags = np.nan_to_num(table.columns[flag_column].values).astype(int)
+    return replace(table, columns=without_rejected(table.columns, is_valid(flags)))
 
-    return finish
+
+def _is_valid_for_dantec(status: np.ndarray) -> np.ndarray:
+    is_faulty = (status & (_DANTEC_REJECTED | _DANTEC_OUTSIDE | _DANTEC_DISABLED)) != 0
+    is_substituted = (status & _DANTEC_SUBSTITUTED) != 0
+    return ~is_faulty | is_substituted
 
 
-PLAIN = Dialect("")
-_BRACKETS = (r"[()]", " ")
+PLAIN = Dialect(signature="")
+_DROP_BRACKETS = (r"[()]", " ")
+_SU2_SOLVER_LABELS = (
+    r"(?:rms|max|bgs|avg|relrms)\[.*|Time\(sec\).*|Time_Step|.*CFL.*|LinSol.*|Cauchy.*|RefForce"
+)
+_PIVLAB_DERIVED_LABELS = r"(?:vorticity|magnitude|divergence|dcev|Q crit|simple|vector dir).*"
 DIALECTS = {
     "OpenFOAM probes": Dialect(
-        r"\A# Probe 0 \(",
-        labels=lambda lines, count: ["Time", *map(str, range(1, count))],
-        rewrite=_BRACKETS,
-        finish=_probes,
+        signature=r"\A# Probe 0 \(",
+        labels=openfoam_tables.probe_labels,
+        rewrite=_DROP_BRACKETS,
+        finish=openfoam_tables.join_probes,
     ),
     "OpenFOAM forces": Dialect(
-        r"(?m)^# Time\b.*\n\s*\d\S*\s.*\(", labels=_foam, rewrite=_BRACKETS, has_units=False
+        signature=r"(?m)^# Time\b.*\n\s*\d\S*\s.*\(",
+        labels=openfoam_tables.force_labels,
+        rewrite=_DROP_BRACKETS,
+        has_units=False,
     ),
     "OpenFOAM surface": Dialect(
-        r"\A# \S+\s+(?:POINT|FACE)_DATA",
+        signature=r"\A# \S+\s+(?:POINT|FACE)_DATA",
         roles={"area_[xyz]": Role("clutter", "it describes the surface")},
     ),
     "Fluent report": Dialect(
-        r'(?m)^\("(?:Time Step|Iteration|flow-time)" .*\)\s*$',
-        labels=lambda lines, count: _QUOTED.findall(lines[-2]),
+        signature=r'(?m)^\("(?:Time Step|Iteration|flow-time)" .*\)\s*$',
+        labels=_fluent_labels,
         roles={"delta-time|iters-per-timestep": _OF_THE_SOLVER},
         has_units=False,
     ),
     "SU2 history": Dialect(
-        r'\A\s*"Time_Iter"\s*,',
-        roles={r"(?:rms|max|bgs|avg|relrms)\[.*|Time\(sec\).*|Time_Step|.*CFL.*|LinSol.*|"
-               r"Cauchy.*|RefForce": _OF_THE_SOLVER},
+        signature=r'\A\s*"Time_Iter"\s*,',
+        roles={_SU2_SOLVER_LABELS: _OF_THE_SOLVER},
         has_units=False,
-        finish=_converged,
+        finish=_keep_last_iterations,
     ),
     "TSI Insight": Dialect(
-        r'\ATITLE=.*VARIABLES=.*"CHC".*ZONE', 1, _tsi, finish=_flagged("CHC", lambda code: code > 0)
+        signature=r'\ATITLE=.*VARIABLES=.*"CHC".*ZONE',
+        header_lines=1,
+        labels=_tsi_labels,
+        finish=partial(_blank_rejected_vectors, "CHC", lambda code: code > 0),
     ),
-    "LaVision DaVis": Dialect(r"\A#DaVis .*vector", 1, _davis),
+    "LaVision DaVis": Dialect(
+        signature=r"\A#DaVis .*vector",
+        header_lines=1,
+        labels=_davis_labels,
+    ),
     "Dantec DynamicStudio": Dialect(
-        r"DynamicStudio",
-        roles={r"(?:Length|[UVW] pix)\b.*": _DERIVED},
-        # Its bits say: 1 rejected, 2 outside, 4 disabled, 16 substituted.
-        finish=_flagged("Status", lambda bits: (bits & 7 == 0) | (bits & 16 > 0)),
+        signature=r"DynamicStudio",
+        roles={r"(?:Length|[UVW] pix)\b.*": DERIVED_FROM_VELOCITY},
+        finish=partial(_blank_rejected_vectors, "Status", _is_valid_for_dantec),
     ),
     "PIVlab": Dialect(
-        r"Vector type \[-\]",
-        roles={r"(?:vorticity|magnitude|divergence|dcev|Q crit|simple|vector dir).*": _DERIVED},
-        finish=_flagged("Vector type", lambda kind: kind != 0),
+        signature=r"Vector type \[-\]",
+        roles={_PIVLAB_DERIVED_LABELS: DERIVED_FROM_VELOCITY},
+        finish=partial(_blank_rejected_vectors, "Vector type", lambda code: code != 0),
     ),
     "Campbell TOA5": Dialect(
-        r'\A"?TOA5"?,',
-        4,
-        lambda lines, count: _with_units(*(_QUOTED.findall(line) for line in lines[1:3])),
+        signature=r'\A"?TOA5"?,',
+        header_lines=4,
+        labels=_toa5_labels,
     ),
     "NDBC buoy": Dialect(
-        r"\A#?YY(?:YY)? +MM +DD +hh", 1, _ndbc, (r"\bMM\b", "NaN"), finish=_ndbc_missing
+        signature=r"\A#?YY(?:YY)? +MM +DD +hh",
+        header_lines=1,
+        labels=_ndbc_labels,
+        rewrite=(r"\bMM\b", "NaN"),
+        finish=_blank_ndbc_gaps,
     ),
     "FLUXNET": Dialect(
-        r"(?m)^TIMESTAMP_START,",
-        finish=lambda table, path, lines: _blanked(table, lambda name, values: values == -9999),
+        signature=r"(?m)^TIMESTAMP_START,",
+        finish=_blank_fluxnet_gaps,
     ),
-    "LabVIEW": Dialect(r"\ALabVIEW Measurement", roles={"X_Value": STAMPS}),
-}  # fmt: skip
+    "LabVIEW": Dialect(
+        signature=r"\ALabVIEW Measurement",
+        roles={"X_Value": STAMPS},
+    ),
+}

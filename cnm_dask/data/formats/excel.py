@@ -8,31 +8,52 @@ from cnm_dask.data.formats.source import require_loadable
 from cnm_dask.errors import InputError, require_package
 
 SUFFIXES = (".xlsx", ".xlsm")
-_UNPACKED = 30  # times the size of the file
+# The memory that we allow for each byte of the file, which is compressed, and each of whose cells
+# becomes a Python object.
+_MEMORY_PER_BYTE = 30
+
+Row = tuple[Any, ...]
+
+
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
 
 
 def sheet_lines(path: Path) -> tuple[list[str], list[str]]:
-    """Of the sheet with the most numbers, and the names of the other sheets that hold any."""
-    library = require_package("openpyxl", "excel", f"Reading {path.name}")
-    require_loadable(path, _UNPACKED * path.stat().st_size)
+    """The lines of the sheet with the most numbers, and the titles of other sheets with any."""
+    openpyxl = require_package("openpyxl", "excel", f"Reading {path.name}")
+    require_loadable(path, _MEMORY_PER_BYTE * path.stat().st_size)
     with open(path, "rb") as file:
-        book = library.load_workbook(file, read_only=True, data_only=True)
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = {sheet.title: list(sheet.values) for sheet in book.worksheets}
-    counts = {
-        title: sum(isinstance(cell, int | float) for row in rows for cell in row)
-        for title, rows in sheets.items()
-    }
+    counts = {title: _count_numbers(rows) for title, rows in sheets.items()}
     if not any(counts.values()):
         raise InputError(f"{path} holds no numbers. If they are formulas, save it from Excel.")
-    rows = sheets[chosen := max(counts, key=counts.__getitem__)]
-    used = sorted({place for row in rows for place, cell in enumerate(row) if cell is not None})
-    lines = [";".join(_text(row[i]) if i < len(row) else "" for i in used) for row in rows]
-    return lines, [title for title, count in counts.items() if count and title != chosen]
+    fullest = max(counts, key=lambda title: counts[title])
+    other_sheets = [title for title, count in counts.items() if count and title != fullest]
+    return _as_lines(sheets[fullest]), other_sheets
 
 
-def _text(cell: Any) -> str:
+def _count_numbers(rows: list[Row]) -> int:
+    return sum(isinstance(cell, int | float) for row in rows for cell in row)
+
+
+def _as_lines(rows: list[Row]) -> list[str]:
+    """The rows with semicolons between their cells, and without the empty columns."""
+    filled = sorted({index for row in rows for index, cell in enumerate(row) if cell is not None})
+    lines = []
+    for row in rows:
+        cells = [row[index] if index < len(row) else None for index in filled]
+        lines.append(";".join(map(_as_text, cells)))
+    return lines
+
+
+def _as_text(cell: Any) -> str:
+    if cell is None:
+        return ""
     if isinstance(cell, date | time):
         return cell.isoformat()
     if isinstance(cell, timedelta):
         return repr(cell.total_seconds())
-    return "" if cell is None else " ".join(str(cell).replace(";", ",").split())
+    # A semicolon or a line break would split the cell.
+    return " ".join(str(cell).replace(";", ",").split())

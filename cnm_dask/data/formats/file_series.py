@@ -10,13 +10,13 @@ import xarray as xr
 
 from cnm_dask.data.dates import as_numpy_dates
 from cnm_dask.data.formats.numbering import NUMBER, times_in_paths
-from cnm_dask.data.formats.series import stack
+from cnm_dask.data.formats.series import stack, units_of
 from cnm_dask.data.formats.source import Source, naming
 from cnm_dask.data.joining import side_by_side
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.clocks import scalar_clock, stamp_variable, with_written_dates
 from cnm_dask.data.roles.dimensions import find_time_dim
-from cnm_dask.data.roles.role import EMPTY, Role, state_role, with_unread
+from cnm_dask.data.roles.role import EMPTY, Role, declare_role, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError
 
@@ -24,146 +24,181 @@ log = logger(__name__)
 
 # A file with groups or samples gives several datasets.
 Reader = Callable[[Any, TimeDim], xr.Dataset | list[xr.Dataset]]
+# With more patterns than this, the names do not stand for variables, and opening a file for each
+# pattern would be slow.
 _MOST_FAMILIES = 64
+# Every file of a model may carry its date and the two bounds of its time. A field is larger.
+_MOST_VALUES_ABOUT_TIME = 2
 
 
 def datasets_in(read: Reader, path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
     with naming(path):
-        found = read(path, time_dim)
-    return found if isinstance(found, list) else [found]
+        content = read(path, time_dim)
+    return content if isinstance(content, list) else [content]
 
 
 def have_one_step_each(read: Reader, paths: list[Path]) -> bool:
-    """Such files are far cheaper to handle as a series than as as many records."""
-    ends = [own for path in (*paths[:2], paths[-1]) for own in datasets_in(read, path, None)]
+    """Whether the first two files and the last each hold one step.
+
+    Such files are far cheaper to handle as a series than as as many records.
+    """
+    sampled_paths = (*paths[:2], paths[-1])
+    samples = [dataset for path in sampled_paths for dataset in datasets_in(read, path, None)]
     return all(
-        end.sizes.get(dim, 1) == 1
-        for end in ends
-        for dim in (find_time_dim(end), *end.encoding.get("unlimited_dims", ()))
+        dataset.sizes.get(dim, 1) == 1
+        for dataset in samples
+        for dim in (find_time_dim(dataset), *dataset.encoding.get("unlimited_dims", ()))
     )
 
 
 def families_of(read: Reader, paths: list[Path]) -> list[list[Path]]:
-    """Files such as u_1, u_2, v_1 and v_2 are a series for each variable."""
+    """Split files such as u_1, u_2, v_1 and v_2 into a series for each variable.
+
+    All stay one series unless each pattern of names has fields that no other has.
+    """
     families: dict[str, list[Path]] = {}
     for path in paths:
         families.setdefault(NUMBER.sub("#", path.name), []).append(path)
     if not 1 < len(families) <= _MOST_FAMILIES:
         return [paths]
-    seen: set[Any] = set()
-    for own in families.values():
-        with _snapshot_in(read, own[0]) as first:
-            # Every file of a model may carry its date and the bounds of its time.
-            held = {name for name, field in first.data_vars.items() if field.size > 2}
-        if not held or held & seen:
+    earlier_fields: set[Any] = set()
+    for family in families.values():
+        with _read_snapshot(read, family[0]) as first:
+            fields = {
+                name for name in first.data_vars if first[name].size > _MOST_VALUES_ABOUT_TIME
+            }
+        if not fields or fields & earlier_fields:
             return [paths]
-        seen |= held
+        earlier_fields |= fields
     return list(families.values())
 
 
 def open_series(read: Reader, paths: list[Path], stamp_of: Callable[[Path], Any] | None) -> Source:
-    """`stamp_of` is a cheaper way to a file's time than reading it, if the format has one."""
-    times: Any = _stamps(paths, stamp_of or partial(_stamp_in, read))
+    """The record of files that hold one snapshot each.
+
+    Tables have `stamp_of`, a cheaper way to a file's time than reading it.
+    """
+    times: Any = _stated_times(paths, stamp_of or partial(_read_stamp, read))
     if times is None and len(paths) > 1:
         times = times_in_paths(paths)
-    record = stack(paths, partial(_snapshot_in, read), times)
-    files = list(paths)
-    if "files" in datasets_in(read, paths[0], FILES)[0].encoding:
-        opened = (own for path in paths for own in datasets_in(read, path, FILES))
-        files += [file for own in opened for file in own.encoding.get("files", ())]
+    record = stack(paths, partial(_read_snapshot, read), times)
+    files = (*paths, *_linked_files(read, paths))
     if stamp_of:
-        record = _without_empty_columns(record, read, paths)
+        record = _with_roles_of_columns(record, read, paths)
     name = f"{paths[0].name} to {paths[-1].name}"
     return Source(record, tuple(dict.fromkeys(files)), name, per_file=True)
 
 
-def _stamps(paths: list[Path], stamp_of: Callable[[Path], Any]) -> xr.Variable | None:
-    stamps = []
+def _linked_files(read: Reader, paths: list[Path]) -> list[Path]:
+    """The other files that these lead to. All are opened only if the first leads to any."""
+    if "files" not in datasets_in(read, paths[0], FILES)[0].encoding:
+        return []
+    files = []
+    for path in paths:
+        for dataset in datasets_in(read, path, FILES):
+            files += dataset.encoding.get("files", ())
+    return files
+
+
+def _stated_times(paths: list[Path], stamp_of: Callable[[Path], Any]) -> xr.Variable | None:
+    """The times that the files state. None if they state none, or all the same one."""
+    stamps: list[Any] = []
     for path in paths:
         with naming(path):
-            stamps.append(stamp_of(path))
-        if stamps[0] is None:
+            stamp = stamp_of(path)
+        if stamp is None and not stamps:
             return None
-        if stamps[-1] is None:
+        if stamp is None:
             raise InputError(f"{path} has no time stamp, unlike {paths[0]}. Leave it out.")
-        if len(units := {_units(stamps[0]), _units(stamps[-1])}) > 1:
+        stamps.append(stamp)
+        units = {units_of(stamps[0]), units_of(stamp)}
+        if len(units) > 1:
             raise InputError(
                 f"{path} and {paths[0]} give time in different units ({', '.join(sorted(units))}). "
                 "Convert them to one."
             )
-    each = [np.atleast_1d(getattr(stamp, "values", stamp)) for stamp in stamps]
-    if len({own.dtype.kind for own in each}) > 1:
-        each = [own if (dates := _alike(own)) is None else dates for own in each]
-    values = np.concatenate(each)
-    if len(paths) > 1 and (values == values[0]).all():
+    arrays = [np.atleast_1d(getattr(stamp, "values", stamp)) for stamp in stamps]
+    if len({array.dtype.kind for array in arrays}) > 1:
+        arrays = [_as_numpy_dates_if_possible(array) for array in arrays]
+    times = np.concatenate(arrays)
+    if len(paths) > 1 and (times == times[0]).all():
         return None
-    return xr.Variable("time", values, getattr(stamps[0], "attrs", None))
+    return xr.Variable("time", times, getattr(stamps[0], "attrs", None))
 
 
-def _alike(stamps: np.ndarray) -> np.ndarray | None:
-    return as_numpy_dates(stamps) if stamps.dtype.kind in "MO" else None
+def _as_numpy_dates_if_possible(stamps: np.ndarray) -> np.ndarray:
+    dates = as_numpy_dates(stamps) if stamps.dtype.kind in "MO" else None
+    return stamps if dates is None else dates
 
 
-def _units(stamp: Any) -> str:
-    return str(getattr(stamp, "attrs", {}).get("units", ""))
+def _with_roles_of_columns(record: xr.Dataset, read: Reader, paths: list[Path]) -> xr.Dataset:
+    """Note the columns that are empty, and those that only later files have.
 
-
-def _without_empty_columns(record: xr.Dataset, read: Reader, paths: list[Path]) -> xr.Dataset:
-    """Judged by three files, since a single frame may be blank."""
-    samples = [_snapshot_in(read, paths[place]) for place in (0, len(paths) // 2, -1)]
+    Three files are asked, since a single frame may be blank.
+    """
+    samples = [_read_snapshot(read, paths[index]) for index in (0, len(paths) // 2, -1)]
     empty = [
         name
         for name in record.data_vars
-        if all(name in own and own[name].isnull().all() for own in samples)
+        if all(name in sample and sample[name].isnull().all() for sample in samples)
     ]
-    for name in empty if len(empty) < len(record.data_vars) else ():
-        state_role(record.variables[name], EMPTY)
-    if gained := sorted({str(n) for own in samples for n in own.data_vars if n not in record}):
+    if len(empty) < len(record.data_vars):
+        for name in empty:
+            declare_role(record.variables[name], EMPTY)
+    gained = sorted({str(name) for sample in samples for name in sample if name not in record})
+    if gained:
         log.warning("Left out, because %s lacks it: %s.", paths[0], ", ".join(map(repr, gained)))
     return with_unread(record, dict.fromkeys(gained, Role("clutter", "the first file lacks it")))
 
 
-def _whole(read: Reader, path: Path) -> xr.Dataset:
-    """With a time axis of length 1, if it states its time."""
-    first, *others = datasets_in(read, path, FILES)
+def _read_step(read: Reader, path: Path) -> xr.Dataset:
+    """The whole file as one dataset, with a time axis of length 1 if it states its time."""
+    parts = datasets_in(read, path, FILES)
+    first, *others = parts
     if any(set(first.data_vars) == set(other.data_vars) for other in others):
         raise InputError(f"{path} holds several records and not one snapshot. Give it on its own.")
-    dataset = side_by_side([first, *others], find_time_dim(first)) if others else first.copy()
-    dim = find_time_dim(dataset)
-    if dim and dataset.sizes[dim] > 1:
+    dataset = side_by_side(parts, find_time_dim(first)) if others else first.copy()
+    time_dim = find_time_dim(dataset)
+    if time_dim and dataset.sizes[time_dim] > 1:
         raise InputError(
-            f"{path} holds {dataset.sizes[dim]} snapshots and not one. If each file is a record, "
-            f"say so with `time_dim={dim!r}`."
+            f"{path} holds {dataset.sizes[time_dim]} snapshots and not one. If each file is a "
+            f"record, say so with `time_dim={time_dim!r}`."
         )
-    if not dim and (scalar := scalar_clock(dataset)):
-        stamp = dataset.variables[scalar].set_dims("time")
-        dataset = dataset.drop_vars({scalar, "time"}, errors="ignore").assign_coords(time=stamp)
+    clock = None if time_dim else scalar_clock(dataset)
+    if clock:
+        stamp = dataset.variables[clock].set_dims("time")
+        dataset = dataset.drop_vars({clock, "time"}, errors="ignore").assign_coords(time=stamp)
         dataset.encoding["time_was_scalar"] = True
-    dataset.set_close(partial(_close, first, *others))
+    dataset.set_close(partial(_close_all, parts))
     return dataset
 
 
-def _close(*datasets: xr.Dataset) -> None:
+def _close_all(datasets: list[xr.Dataset]) -> None:
     for dataset in datasets:
         dataset.close()
 
 
-def _stamp_in(read: Reader, path: Path) -> xr.Variable | None:
-    with _whole(read, path) as dataset:
-        if not (dim := find_time_dim(dataset)):
+def _read_stamp(read: Reader, path: Path) -> xr.Variable | None:
+    with _read_step(read, path) as step:
+        time_dim = find_time_dim(step)
+        if not time_dim:
             return None
         # One number cannot tell whether it is a date. All of them together are looked at later.
-        dated = with_written_dates(dataset, dim, guess=False)
-        name = stamp_variable(dated, dim)
+        dated = with_written_dates(step, time_dim, guess=False)
+        name = stamp_variable(dated, time_dim)
         return None if name is None else dated.variables[name][0].to_base_variable().load()
 
 
-def _snapshot_in(read: Reader, path: Path) -> xr.Dataset:
-    dataset = snapshot = _whole(read, path)
-    if dim := find_time_dim(dataset):
-        # What has no time axis here, such as cell areas, belongs to the grid.
-        fixed = [name for name, variable in dataset.data_vars.items() if dim not in variable.dims]
-        fixed = [] if dataset.encoding.get("time_was_scalar") else fixed
-        snapshot = dataset.set_coords(fixed).isel({dim: 0}, drop=True)
-        snapshot.set_close(dataset.close)
+def _read_snapshot(read: Reader, path: Path) -> xr.Dataset:
+    """The file's fields, without a time axis."""
+    step = _read_step(read, path)
+    time_dim = find_time_dim(step)
+    if not time_dim:
+        return step
+    static = []
+    if not step.encoding.get("time_was_scalar"):
+        # What lacks the time axis that others have, such as cell areas, belongs to the grid.
+        static = [name for name, field in step.data_vars.items() if time_dim not in field.dims]
+    snapshot = step.set_coords(static).isel({time_dim: 0}, drop=True)
+    snapshot.set_close(step.close)
     return snapshot

@@ -6,37 +6,52 @@ import xarray as xr
 
 from cnm_dask.data.clock import naive_values
 from cnm_dask.data.roles import names
-from cnm_dask.data.roles.clocks import Stamps
 from cnm_dask.data.roles.columns import ROW, Table, record_of
 from cnm_dask.data.roles.role import WORDS
+from cnm_dask.data.roles.stamps import Stamps
 from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import InputError, require_one_of
 
 
-def from_pandas(table: pd.Series | pd.DataFrame, time_dim: TimeDim, literal: bool) -> xr.Dataset:
+def from_pandas(data: pd.Series | pd.DataFrame, time_dim: TimeDim, literal: bool) -> xr.Dataset:
     """The index gives the times if it holds dates or durations, or is named like a clock."""
-    frame = table.to_frame("data") if isinstance(table, pd.Series) else table.rename(columns=str)
+    frame = data.to_frame("data") if isinstance(data, pd.Series) else data.rename(columns=str)
     if frame.columns.has_duplicates:
         raise InputError("The DataFrame has two columns of one name. Rename one.")
     if frame.index.nlevels > 1:
         return frame.to_xarray()
-    if time_dim in (1, -1) and isinstance(table, pd.DataFrame):
-        return from_pandas(table.T, None, literal)
-    columns = {name: _column(own) for name, own in frame.items()}
-    numeric = {n: v for n, v in columns.items() if v.dtype.kind in "fiucmM" or len(columns) == 1}
-    found = Table(numeric, dict.fromkeys(columns.keys() - numeric, WORDS), literal=literal)
+    if time_dim in (1, -1) and isinstance(data, pd.DataFrame):
+        return from_pandas(data.T, None, literal)
+
+    table = _as_table(frame, literal)
     if isinstance(time_dim, str) and time_dim not in (frame.index.name, "time"):
         require_one_of("column", time_dim, frame.columns)
-        return record_of(found, found.stamps(time_dim))
+        return record_of(table, table.stamps(time_dim))
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    own = Stamps(_column(index.to_series()), [])
+    index_stamps = Stamps(_as_column(index.to_series()), made_of=[])
     if index.dtype.kind in "mM" or isinstance(index, xr.CFTimeIndex):
-        return record_of(found, own)
-    is_clock = names.is_clock(str(index.name), literal)
-    return record_of(found, found.stamps() or (own if is_clock else None))
+        return record_of(table, index_stamps)
+    stamps = table.stamps()
+    if stamps is None and names.is_clock(str(index.name), literal):
+        stamps = index_stamps
+    return record_of(table, stamps)
 
 
-def _column(series: pd.Series) -> xr.Variable:
+def _as_table(frame: pd.DataFrame, literal: bool) -> Table:
+    """Columns of words are left out, unless there is no other."""
+    columns = {}
+    unread = {}
+    for name, series in frame.items():
+        column = _as_column(series)
+        if column.dtype.kind in "fiucmM" or frame.shape[1] == 1:
+            columns[name] = column
+        else:
+            unread[name] = WORDS
+    return Table(columns, unread, literal=literal)
+
+
+def _as_column(series: pd.Series) -> xr.Variable:
+    """The values in one of NumPy's types, where pandas may have a type of its own."""
     if series.dtype.kind == "M":
         return xr.Variable(ROW, naive_values(xr.DataArray(pd.DatetimeIndex(series))))
     if isinstance(series.dtype, np.dtype):

@@ -1,53 +1,55 @@
-"""HDF5 files: arrays that span all times, or a dataset for each step."""
+"""HDF5 files. The format prescribes no layout, so these are tried in turn:
+
+1. that of a known collection of simulations;
+2. numbered groups, each of which is a trajectory;
+3. numbered groups or datasets, each of which is a step;
+4. arrays that span all times.
+"""
 
 import re
 from collections import defaultdict
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.formats.arrays import from_named_arrays, is_time_array
-from cnm_dask.data.formats.benchmarks import read_benchmark
-from cnm_dask.data.formats.hdf5_arrays import blank_unwritten_end, lazy_dataset, short_names
-from cnm_dask.data.formats.hdf5_files import file_of, files_behind, numeric_datasets, open_hdf5
-from cnm_dask.data.formats.lazy import LazyArray
+from cnm_dask.data.formats.arrays import SAMPLE_DIM, from_named_arrays
+from cnm_dask.data.formats.hdf5_arrays import lazy_dataset
+from cnm_dask.data.formats.hdf5_files import (
+    base_name,
+    files_behind,
+    numeric_datasets,
+    open_hdf5,
+    short_names,
+)
+from cnm_dask.data.formats.hdf5_steps import is_list_of_times, read_steps, time_attribute
+from cnm_dask.data.formats.hdf5_unwritten import blank_unwritten_end
 from cnm_dask.data.formats.netcdf import read_netcdf
-from cnm_dask.data.formats.numbering import NUMBER, by_number, times_in_names
-from cnm_dask.data.formats.series import stack
+from cnm_dask.data.formats.numbering import NUMBER, by_number
+from cnm_dask.data.formats.pdebench import is_pdebench, read_pdebench
+from cnm_dask.data.formats.the_well import is_the_well, read_the_well
 from cnm_dask.data.roles import names
-from cnm_dask.data.time_axis import FILES, TimeDim
-from cnm_dask.errors import InputError
+from cnm_dask.data.roles.role import Role, with_unread
+from cnm_dask.data.time_axis import FILES, TimeDim, settled
 
-# u1, u2 and u3 are components and not steps.
-_LEAST_STEPS = 4
-
-
-@dataclass(frozen=True)
-class _Step:
-    path: Path
-    datasets: dict[str, tuple[Path, str]]  # by variable: a link may lead to another file
-
-    def __str__(self) -> str:
-        return f"{self.path} ({next(iter(self.datasets.values()))[1].lstrip('/')})"
+# Captures a path up to the first group with a digit in its name, and the rest.
+_IN_NUMBERED_GROUP = re.compile(r"(\D*\d[^/]*)/(.*)")
 
 
 def read_hdf5(path: Path, time_dim: TimeDim, literal: bool = False) -> list[xr.Dataset]:
-    with ExitStack() as opened:
-        file = opened.enter_context(open_hdf5(path))
+    """A dataset for each trajectory. With `literal`, the first two layouts are not tried."""
+    with ExitStack() as open_files:
+        file = open_files.enter_context(open_hdf5(path))
         if "_NCProperties" in file.attrs:
-            opened.close()
+            open_files.close()
             return read_netcdf(path, time_dim)
-        datasets = numeric_datasets(file, opened)
-        records = [] if literal or time_dim == FILES else _by_sample(path, file, datasets, time_dim)
-        if not records and time_dim is None and (record := _by_step(path, datasets)) is not None:
-            records = [record]
-        records = records or [_by_array(path, file, datasets, time_dim)]
-        if others := [own for own in files_behind(datasets.values()) if own != path]:
-            records[0].encoding["files"] = others
+        datasets = numeric_datasets(file, open_files)
+        records = _read_any_layout(path, file, datasets, time_dim, literal)
+        other_files = [part for part in files_behind(datasets.values()) if part != path]
+        if other_files:
+            records[0].encoding["files"] = other_files
     for record in records:
         for name in map(str, record.data_vars):
             if not record.variables[name].encoding.get("costly"):
@@ -55,140 +57,87 @@ def read_hdf5(path: Path, time_dim: TimeDim, literal: bool = False) -> list[xr.D
     return records
 
 
-def _by_array(path: Path, node: Any, datasets: dict[str, Any], time_dim: TimeDim) -> xr.Dataset:
-    short = short_names(list(datasets))
-    arrays: dict[str, Any] = {short[name]: lazy_dataset(own) for name, own in datasets.items()}
-    if time_dim == FILES and (stamp := _time_attribute(node)) is not None:
-        arrays.setdefault("time", np.asarray(stamp))
-    record = from_named_arrays(path, arrays, time_dim)
-    for name, dataset in datasets.items():
-        if short[name] in record.variables and (units := dataset.attrs.get("units")):
-            text = units.decode(errors="replace") if isinstance(units, bytes) else str(units)
-            record[short[name]].attrs["units"] = text
-    return record
-
-
-def _by_sample(
-    path: Path, file: Any, datasets: dict[str, Any], time_dim: TimeDim
+def _read_any_layout(
+    path: Path, file: Any, datasets: dict[str, Any], time_dim: TimeDim, literal: bool
 ) -> list[xr.Dataset]:
-    """Numbered groups are trajectories if each has its own list of times, or is named as a run."""
-    if time_dim in (None, 1, "time") and (record := read_benchmark(file, datasets)) is not None:
-        return [record]
+    if not literal and time_dim != FILES:
+        # In the collections, time is axis 1.
+        record = _read_collection(file, datasets) if time_dim in (None, 1, "time") else None
+        if record is not None:
+            return [record]
+        trajectories = _datasets_by_trajectory(datasets)
+        if trajectories:
+            return [_read_arrays(path, file, trajectory, time_dim) for trajectory in trajectories]
+    if time_dim is None:
+        record = read_steps(path, datasets)
+        if record is not None:
+            return [record]
+    return [_read_arrays(path, file, datasets, time_dim)]
+
+
+def _read_collection(file: Any, datasets: dict[str, Any]) -> xr.Dataset | None:
+    """A file of a known collection, with its samples as an ensemble. None for any other file."""
+    if is_the_well(datasets):
+        record = read_the_well(file, datasets)
+    elif is_pdebench(datasets):
+        record = read_pdebench(datasets)
+    else:
+        return None
+    if not record.data_vars:
+        return None
+    if SAMPLE_DIM in record.dims:
+        members = np.arange(record.sizes[SAMPLE_DIM])
+        record.coords[SAMPLE_DIM] = (SAMPLE_DIM, members, {"standard_name": "realization"})
+    unread = {
+        name: Role("clutter", "it describes the set-up")
+        for name in datasets
+        if base_name(name) not in record.variables and "-coord" not in name
+    }
+    return settled(with_unread(record, unread), "the collection's layout says so")
+
+
+def _datasets_by_trajectory(datasets: dict[str, Any]) -> list[dict[str, Any]]:
+    """For each numbered group its datasets and the shared ones. Empty unless they are trajectories.
+
+    They are trajectories if each has its own list of times, or is named as a run.
+    """
     groups: dict[str, dict[str, Any]] = defaultdict(dict)
     shared = {}
     for name, dataset in datasets.items():
-        if found := re.fullmatch(r"(\D*\d[^/]*)/(.*)", name):
-            groups[found[1]][found[2]] = dataset
+        if match := _IN_NUMBERED_GROUP.fullmatch(name):
+            group_name, inner_name = match.groups()
+            groups[group_name][inner_name] = dataset
         else:
             shared[name] = dataset
-    if len(groups) < 2 or len({(NUMBER.sub("", n), *own) for n, own in groups.items()}) > 1:
+    layouts = {(NUMBER.sub("", name), *group) for name, group in groups.items()}
+    if len(groups) < 2 or len(layouts) > 1:
         return []
-    name, first = next(iter(groups.items()))
-    clocks = first | shared if names.is_run(name.rpartition("/")[2]) else first
-    lengths = {
-        d.size for n, d in clocks.items() if is_time_array(n.rpartition("/")[2]) and d.ndim == 1
-    }
+
+    first_name, first_group = next(iter(groups.items()))
+    is_run = names.is_run(base_name(first_name))
+    reachable = first_group | shared if is_run else first_group
+    clocks = {name: data for name, data in reachable.items() if is_list_of_times(name, data)}
+    lengths = {clock.size for clock in clocks.values()} - {1}
+    if not any(field.ndim > 1 and lengths & set(field.shape) for field in first_group.values()):
+        return []
     # Each step may as well hold a temperature t, but that does not rise from point to point.
-    if not any(d.ndim > 1 and (lengths - {1}) & set(d.shape) for d in first.values()):
+    if "t" in clocks and not (np.diff(clocks["t"][()]) > 0).all():
         return []
-    if not all((np.diff(d[()]) > 0).all() for n, d in clocks.items() if n == "t" and d.ndim == 1):
-        return []
-    return [_by_array(path, file, shared | groups[name], time_dim) for name in by_number(groups)]
+    return [shared | groups[name] for name in by_number(groups)]
 
 
-def _by_step(path: Path, datasets: dict[str, Any]) -> xr.Dataset | None:
-    members = _families(list(datasets))
-    if not members:
-        return None
-    stems = {
-        pattern: re.sub(r"^[\W_]+|[\W_]+$", "", _stem(pattern)) or "data" for pattern in members
-    }
-    short = short_names(list(stems.values()))
-    series = {short[stems[pattern]]: own for pattern, own in members.items()}
-    clocks = [n for n, own in series.items() if is_time_array(n) and datasets[own[0]].size == 1]
-    clock = series.pop(clocks[0]) if clocks else None
-    if not series:
-        return None
-    first = max(series.values(), key=len)
-    listed = [d for n, d in datasets.items() if is_time_array(n.rpartition("/")[2]) and d.ndim == 1]
-    listed = [d for d in listed if not any(d.name[1:] in own for own in series.values())]
-    lengths = {len(dataset) for dataset in listed} - {1}
-    if len(first) not in lengths and lengths & set(datasets[first[0]].shape):
-        return None  # numbered probes or runs, each of which spans all times
-    for name, own in series.items():
-        if len(own) != len(first):
-            raise InputError(
-                f"{path} has {len(own)} steps of {name!r}, but {len(first)} like {first[0]}. "
-                "If its writer was stopped, delete the last step."
-            )
-    stamps = [_time_attribute(datasets[name], datasets[name].parent) for name in first]
-    times: Any
-    if clock and len(clock) == len(first):
-        times = [datasets[name][()].item() for name in clock]
-    elif whole := [dataset for dataset in listed if dataset.shape == (len(first),)]:
-        times = whole[0][()]
-    else:
-        times = stamps if None not in stamps and len(set(stamps)) > 1 else times_in_names(first)
-    places = {name: (file_of(dataset), dataset.name) for name, dataset in datasets.items()}
-    steps = [
-        _Step(path, {name: places[own[i]] for name, own in series.items()})
-        for i in range(len(first))
-    ]
-    numbered = {name for own in members.values() for name in own}
-    fixed = [name for name in datasets if name not in numbered and datasets[name] not in listed]
-    record = stack(steps, _read_step, times)
-    # Coordinates and weights are placed by their fit with the first step.
-    statics = {own: lazy_dataset(datasets[name]) for name, own in short_names(fixed).items()}
-    layout = from_named_arrays(path, _arrays_of(steps[0]) | statics, FILES)
-    return _with_layout(record, layout)
-
-
-def _with_layout(record: xr.Dataset, layout: xr.Dataset) -> xr.Dataset:
-    renamed = {
-        old: new
-        for name, field in record.data_vars.items()
-        if name in layout
-        for old, new in zip(field.dims[1:], layout[name].dims, strict=True)
-        if old != new
-    }
-    merged = record.rename(renamed).merge(layout.drop_vars(list(record), errors="ignore"))
-    merged.encoding = record.encoding
-    return merged
-
-
-def _families(paths: list[str]) -> dict[str, list[str]]:
-    """The names that differ only in one number, in order, by their pattern with # for it."""
-    candidates = defaultdict(list)
-    for name in paths:
-        for number in NUMBER.finditer(name):
-            candidates[f"{name[: number.start()]}#{name[number.end() :]}"].append(name)
-    families, taken = {}, set[str]()
-    for pattern, own in sorted(candidates.items(), key=lambda item: -len(item[1])):
-        if len(own) >= _LEAST_STEPS and taken.isdisjoint(own):
-            families[pattern] = by_number(own)
-            taken.update(own)
-    return families
-
-
-def _stem(pattern: str) -> str:
-    """u for step_#/u, for u/# and for u_#."""
-    *groups, last = pattern.split("/")
-    kept = [group for group in groups if "#" not in group]
-    return "/".join([*kept, last.replace("#", "")])
-
-
-def _time_attribute(*nodes: Any) -> float | None:
-    values = (value for node in nodes for key, value in node.attrs.items() if is_time_array(key))
-    usable = (np.asarray(value) for value in values)
-    return next((v.item() for v in usable if v.size == 1 and v.dtype.kind in "fiu"), None)
-
-
-def _arrays_of(step: _Step) -> dict[str, LazyArray]:
-    with ExitStack() as opened:
-        paths = {path for path, _ in step.datasets.values()}
-        files = {path: opened.enter_context(open_hdf5(path)) for path in paths}
-        return {name: lazy_dataset(files[path][key]) for name, (path, key) in step.datasets.items()}
-
-
-def _read_step(step: _Step) -> xr.Dataset:
-    return from_named_arrays(step, _arrays_of(step), FILES)
+def _read_arrays(path: Path, file: Any, datasets: dict[str, Any], time_dim: TimeDim) -> xr.Dataset:
+    """Datasets that span all times, or that are one snapshot if `time_dim` is FILES."""
+    short = short_names(list(datasets))
+    arrays: dict[str, Any] = {short[name]: lazy_dataset(data) for name, data in datasets.items()}
+    if time_dim == FILES:
+        stamp = time_attribute(file)
+        if stamp is not None:
+            arrays.setdefault("time", np.asarray(stamp))
+    record = from_named_arrays(path, arrays, time_dim)
+    for name, dataset in datasets.items():
+        units = dataset.attrs.get("units") if short[name] in record.variables else None
+        if units:
+            text = units.decode(errors="replace") if isinstance(units, bytes) else str(units)
+            record[short[name]].attrs["units"] = text
+    return record

@@ -1,4 +1,7 @@
-"""Variables whose values are read when a task asks for them."""
+"""Variables whose values are read when a task asks for them.
+
+They use the interface that xarray documents for the lazy arrays of its backends.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +11,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+# An index with an entry for each axis.
 Key = tuple[Any, ...]
 
 
@@ -23,7 +27,10 @@ class LazyArray(BackendArray):
         dtype: Any,
         chunks: Sequence[int] | None = None,
     ) -> None:
-        self.read, self.shape, self.dtype, self.chunks = read, tuple(shape), np.dtype(dtype), chunks
+        self.read = read
+        self.shape = tuple(shape)
+        self.dtype = np.dtype(dtype)
+        self.chunks = chunks
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, self.support, self._values)
@@ -36,12 +43,18 @@ class LazyArray(BackendArray):
 
 
 def as_variable(dims: Sequence[str], array: Any, attrs: Any = None) -> xr.Variable:
+    """A variable of any array. A `LazyArray` stays unread, and passes on its chunks."""
     if not isinstance(array, LazyArray):
         return xr.Variable(dims, array, attrs)
-    chunks = {"preferred_chunks": dict(zip(dims, array.chunks or (), strict=False))}
-    return xr.Variable(dims, indexing.LazilyIndexedArray(array), attrs, chunks)
+    encoding = {"preferred_chunks": dict(zip(dims, array.chunks or (), strict=False))}
+    return xr.Variable(dims, indexing.LazilyIndexedArray(array), attrs, encoding)
+
+
+def read_through(variable: xr.Variable, read: Callable[[Key], Any], dtype: Any) -> None:
+    """Let `read` give the variable's values from here on."""
+    variable.data = indexing.LazilyIndexedArray(LazyArray(read, variable.shape, dtype))
 
 
 def blanked(variable: xr.Variable, mask: np.ndarray, key: Key) -> np.ndarray:
-    """Its values, with NaN where `mask`, which need only broadcast to them, is true."""
+    """The values at `key`, with NaN where `mask`, which need only broadcast to them, is true."""
     return np.where(np.broadcast_to(mask, variable.shape)[key], np.nan, variable[key].values)

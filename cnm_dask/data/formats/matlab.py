@@ -15,137 +15,173 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.formats.arrays import from_named_arrays
-from cnm_dask.data.formats.hdf5_arrays import lazy_dataset, short_names
-from cnm_dask.data.formats.hdf5_files import numeric_datasets, open_hdf5
+from cnm_dask.data.formats.hdf5_arrays import lazy_dataset
+from cnm_dask.data.formats.hdf5_files import base_name, numeric_datasets, open_hdf5, short_names
 from cnm_dask.data.formats.lazy import Key, LazyArray
 from cnm_dask.data.formats.source import require_loadable
 from cnm_dask.data.roles import names
-from cnm_dask.data.roles.role import Role, state_role, with_unread
+from cnm_dask.data.roles.role import DERIVED_FROM_VELOCITY, Role, declare_role, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError
 
+# SciPy's major version for files of MATLAB's version 7.3, which are HDF5 files.
+_HDF5_VERSION = 2
+_BYTES_PER_DOUBLE = 8
+# An imaginary part below this share of the real part is the rounding error of a spectral solver.
+_IMAGINARY_TOLERANCE = 1e-10
 _PIVLAB_STAGES = ("original", "filtered", "smoothed")
 
 
 def read_matlab(path: Path, time_dim: TimeDim) -> xr.Dataset:
-    from scipy.io import matlab
-
-    if matlab.matfile_version(path)[0] == 2:
-        found = dict(_version_7_3(path))
-    else:
-        require_loadable(path, sum(8 * prod(shape) for _, shape, _ in matlab.whosmat(path)))
-        found = dict(_flattened(matlab.loadmat(path, simplify_cells=True)))
-    plain = {name: _real(own) for name, own in found.items() if not isinstance(own, list)}
-    cells = {n: own for n, own in found.items() if isinstance(own, list) and _are_alike(own)}
+    arrays = {}
+    cell_arrays = {}
+    for name, value in _contents(path).items():
+        if isinstance(value, list):
+            cell_arrays[name] = value
+        else:
+            arrays[name] = _real_if_rounded(value)
+    stackable = {name: cells for name, cells in cell_arrays.items() if _are_alike(cells)}
+    if time_dim != FILES and _are_the_snapshots(stackable, arrays):
+        arrays |= {name: _stacked(name, cells) for name, cells in stackable.items()}
     unread = {
         name: Role("clutter", "its cells are not the record's snapshots")
-        for name in found.keys() - plain
+        for name in cell_arrays
+        if name not in arrays
     }
-    sizes = [prod(own.shape) for name, own in plain.items() if not names.is_clock(name)]
-    if time_dim != FILES and any(prod(own[0].shape) >= max([2, *sizes]) for own in cells.values()):
-        unread = {name: role for name, role in unread.items() if name not in cells}
-        plain |= {name: _stacked(name, own) for name, own in cells.items()}
-    short = short_names(list(plain))
-    arrays = {short[name]: own for name, own in plain.items()}
-    is_pivlab = {"u_original", "v_original"} <= set(cells) and time_dim != FILES
-    record = from_named_arrays(path, arrays, 0 if is_pivlab and time_dim is None else time_dim)
-    return with_unread(_as_pivlab(path, record) if is_pivlab else record, unread)
+
+    is_pivlab = {"u_original", "v_original"} <= set(stackable) and time_dim != FILES
+    if is_pivlab and time_dim is None:
+        time_dim = 0
+    short = short_names(list(arrays))
+    arrays = {short[name]: array for name, array in arrays.items()}
+    record = from_named_arrays(path, arrays, time_dim)
+    if is_pivlab:
+        _declare_pivlab_roles(path, record)
+    return with_unread(record, unread)
 
 
-def _as_pivlab(path: Path, record: xr.Dataset) -> xr.Dataset:
-    """It saves the velocity at each stage of its work, with all that it has derived from it."""
-    stages = [[f"u_{own}", f"v_{own}"] for own in _PIVLAB_STAGES if f"u_{own}" in record]
-    question = (
-        f"{path} holds the velocity at several stages. Choose one: "
-        f"{' or '.join(f'`variables={pair}`' for pair in stages)}."
-    )
-    for name in record.data_vars:
-        if any(name in pair for pair in stages):
-            if len(stages) > 1:
-                state_role(record.variables[name], Role("unclear", question))
-        elif not names.is_flag(str(name)):
-            state_role(record.variables[name], Role("clutter", "it is derived from the velocity"))
-    return record
+def _contents(path: Path) -> dict[str, Any]:
+    """The arrays by their paths, such as flow/u for a struct's field. A cell array is a list."""
+    from scipy.io import matlab
+
+    major_version, _ = matlab.matfile_version(path)
+    if major_version == _HDF5_VERSION:
+        return dict(_contents_of_hdf5(path))
+    n_values = sum(prod(shape) for _, shape, _ in matlab.whosmat(path))
+    require_loadable(path, _BYTES_PER_DOUBLE * n_values)
+    return dict(_contents_of_struct(matlab.loadmat(path, simplify_cells=True)))
 
 
-def _version_7_3(path: Path) -> Iterator[tuple[str, Any]]:
-    with ExitStack() as opened:
-        file = opened.enter_context(open_hdf5(path))
-        if complex_names := [
-            n for n, d in file.items() if getattr(d, "dtype", np.dtype(int)).names
-        ]:
-            raise InputError(
-                f"{complex_names[0]!r} in {path} is complex. Save its real and imaginary parts."
-            )
-        for name, dataset in numeric_datasets(file, opened, kinds="fiubcO").items():
+def _contents_of_hdf5(path: Path) -> Iterator[tuple[str, Any]]:
+    with ExitStack() as open_files:
+        file = open_files.enter_context(open_hdf5(path))
+        for name, node in file.items():
+            # A complex number is stored as a record of two fields.
+            if hasattr(node, "dtype") and node.dtype.names:
+                raise InputError(
+                    f"{name!r} in {path} is complex. Save its real and imaginary parts."
+                )
+        for name, dataset in numeric_datasets(file, open_files, kinds="fiubcO").items():
             if name.startswith("#"):
-                continue
+                continue  # the contents of cells, which their references lead to
             if dataset.dtype.kind == "O":
-                yield name, [_array(file[reference]) for reference in dataset[()].ravel()]
-            elif (array := _array(dataset)) is not None:
+                yield name, [_numeric_array(file[reference]) for reference in dataset[()].ravel()]
+            elif (array := _numeric_array(dataset)) is not None:
                 yield name, array
 
 
-def _array(dataset: Any) -> Any:
+def _numeric_array(dataset: Any) -> Any:
     """None unless it holds numbers."""
     is_text = dataset.attrs.get("MATLAB_class") in (b"char", "char")
     if is_text or dataset.attrs.get("MATLAB_empty") or not hasattr(dataset, "dtype"):
         return None
-    array = lazy_dataset(dataset, reverse=True)
+    array = lazy_dataset(dataset, from_matlab=True)
     # MATLAB has no vectors, only matrices with one row or one column.
-    return array.whole().squeeze() if 1 in array.shape and array.ndim == 2 else array
+    is_vector = array.ndim == 2 and 1 in array.shape
+    return array.whole().squeeze() if is_vector else array
 
 
-def _flattened(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Cells come as a list."""
+def _contents_of_struct(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in struct.items():
-        if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-            items = list(value) if isinstance(value, list) or value.ndim == 1 else []
-            if items and all(isinstance(item, dict) for item in items):
-                fields = {key: [np.asarray(item[key]) for item in items] for key in items[0]}
-                yield from ((f"{prefix}{name}/{key}", own) for key, own in fields.items())
-            elif not name.startswith("__"):
-                yield prefix + name, [None if isinstance(c, list) else np.asarray(c) for c in items]
-        elif isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}/")
-        elif isinstance(value, np.ndarray | int | float) and not name.startswith("__"):
-            yield prefix + name, np.asarray(value)
+        path = prefix + name
+        is_file_header = name.startswith("__")
+        cells = _cells_of(value)
+        if isinstance(value, dict):
+            yield from _contents_of_struct(value, f"{path}/")
+        elif cells and all(isinstance(cell, dict) for cell in cells):  # an array of structs
+            for field in cells[0]:
+                yield f"{path}/{field}", [np.asarray(cell[field]) for cell in cells]
+        elif is_file_header:
+            continue
+        elif cells is not None:
+            yield path, [None if isinstance(cell, list) else np.asarray(cell) for cell in cells]
+        elif isinstance(value, np.ndarray | int | float):
+            yield path, np.asarray(value)
+
+
+def _cells_of(value: Any) -> list[Any] | None:
+    """None unless it is a cell array. One with several axes counts as empty."""
+    if isinstance(value, list):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return list(value) if value.ndim == 1 else []
+    return None
 
 
 def _are_alike(cells: list[Any]) -> bool:
-    return (
-        len(cells) > 1
-        and all(
-            cell is not None and cell.dtype.kind in "fiub" and prod(cell.shape) for cell in cells
-        )
-        and len({cell.shape for cell in cells}) == 1
-    )
+    """Whether there are several, and all hold real numbers in one shape."""
+    for cell in cells:
+        if cell is None or cell.dtype.kind not in "fiub" or not prod(cell.shape):
+            return False
+    return len(cells) > 1 and len({cell.shape for cell in cells}) == 1
+
+
+def _are_the_snapshots(cell_arrays: dict[str, list[Any]], arrays: dict[str, Any]) -> bool:
+    """Whether some cell has several values, and as many as any plain array beside the clock."""
+    sizes = [prod(array.shape) for name, array in arrays.items() if not names.is_clock(name)]
+    least_size = max([2, *sizes])
+    return any(prod(cells[0].shape) >= least_size for cells in cell_arrays.values())
 
 
 def _stacked(name: str, cells: list[Any]) -> Any:
-    if names.is_axis(name.rpartition("/")[2]) and cells[0].shape:
-        first, last = (_part(cell, (slice(None),) * cell.ndim) for cell in (cells[0], cells[-1]))
-        if np.array_equal(first, last):
+    """The cells as one array. Positions that stay the same come only once."""
+    shape = cells[0].shape
+    if names.is_axis(base_name(name)) and shape:
+        everything = (slice(None),) * len(shape)
+        first = _read_cell(cells[0], everything)
+        if np.array_equal(first, _read_cell(cells[-1], everything)):
             return first
     if isinstance(cells[0], np.ndarray):
         return np.stack(cells)
     dtype = np.result_type(*{cell.dtype for cell in cells})
-    shape = cells[0].shape
-    return LazyArray(partial(_read_cells, cells), (len(cells), *shape), dtype, (1, *shape))
+    return LazyArray(partial(_read_cells, cells), (len(cells), *shape), dtype, chunks=(1, *shape))
 
 
 def _read_cells(cells: Sequence[Any], key: Key) -> np.ndarray:
     if not isinstance(key[0], slice):
-        return _part(cells[key[0]], key[1:])
-    return np.array([_part(cell, key[1:]) for cell in cells[key[0]]])
+        return _read_cell(cells[key[0]], key[1:])
+    return np.array([_read_cell(cell, key[1:]) for cell in cells[key[0]]])
 
 
-def _part(cell: Any, key: Key) -> np.ndarray:
+def _read_cell(cell: Any, key: Key) -> np.ndarray:
     return cell.read(key) if isinstance(cell, LazyArray) else cell[key]
 
 
-def _real(array: Any) -> Any:
-    """Spectral solvers leave an imaginary part of the size of their rounding error."""
-    if array.dtype.kind != "c" or np.abs(array.imag).max() > 1e-10 * np.abs(array.real).max():
+def _real_if_rounded(array: Any) -> Any:
+    if array.dtype.kind != "c":
         return array
-    return array.real
+    is_complex = np.abs(array.imag).max() > _IMAGINARY_TOLERANCE * np.abs(array.real).max()
+    return array if is_complex else array.real
+
+
+def _declare_pivlab_roles(path: Path, record: xr.Dataset) -> None:
+    """PIVlab saves the velocity at each stage of its work, with all that it has derived from it."""
+    pairs = [[f"u_{stage}", f"v_{stage}"] for stage in _PIVLAB_STAGES if f"u_{stage}" in record]
+    choices = " or ".join(f"`variables={pair}`" for pair in pairs)
+    question = f"{path} holds the velocity at several stages. Choose one: {choices}."
+    for name in record.data_vars:
+        is_velocity = any(name in pair for pair in pairs)
+        if is_velocity and len(pairs) > 1:
+            declare_role(record.variables[name], Role("unclear", question))
+        elif not is_velocity and not names.is_flag(str(name)):
+            declare_role(record.variables[name], DERIVED_FROM_VELOCITY)

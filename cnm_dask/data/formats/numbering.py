@@ -14,79 +14,89 @@ log = logger(__name__)
 
 # A minus is a sign only where it does not join two words, as it does in run-2.
 NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
-_DOTTED = re.compile(r"\d\.\d+\.\d")
+_WHOLE_NUMBER = re.compile(r"(\d+)")
+# In 2020.1.10 the dots separate whole numbers.
+_TWO_DOTS = re.compile(r"\d\.\d+\.\d")
+_DIGITS_AFTER_DOT = re.compile(r"\d\.(\d+)(?![\deE])")
 
 
 def by_number(items: Iterable[Any]) -> list[Any]:
     """Sorted so that 2 comes before 10, and 5e-4 before 0.001."""
     items = list(items)
-    whole = _has_counter_after_dot(map(str, items))
-    return sorted(items, key=lambda item: (_parts(str(item), whole), str(item)))
+    dots_separate = _has_counter_after_dot(map(str, items))
+    return sorted(items, key=lambda item: (_split_numbers(str(item), dots_separate), str(item)))
 
 
 def times_in_paths(paths: Sequence[Any], quietly: bool = False) -> np.ndarray | None:
-    """Also whole numbers, if they are the names of folders, as OpenFOAM writes them."""
+    """Like `times_in_names`, but folders named by whole numbers give times too, as in OpenFOAM."""
     names = list(map(str, paths))
     levels = zip(*(path.parts for path in paths), strict=False)
-    varying = [level for level in levels if len(set(level)) > 1]
-    is_folder = len(varying) == 1 and len({path.name for path in paths}) == 1
-    # Leading zeros are those of a frame's number.
-    are_times = is_folder and all(
-        NUMBER.fullmatch(n) and not re.match(r"0\d", n) for n in varying[0]
-    )
-    if are_times and not _has_counter_after_dot(names):
-        return _announced(np.array(varying[0], float), quietly)
+    varying_levels = [level for level in levels if len(set(level)) > 1]
+    only_a_folder_varies = len(varying_levels) == 1 and len({path.name for path in paths}) == 1
+    if only_a_folder_varies:
+        folders = varying_levels[0]
+        if all(map(_may_be_a_time, folders)) and not _has_counter_after_dot(names):
+            return _announced(np.array(folders, float), quietly)
     return times_in_names(names, quietly)
 
 
 def times_in_names(names: Sequence[str], quietly: bool = False) -> np.ndarray | None:
     """The number in which the names differ, if it has fractions. Whole ones only count frames."""
-    whole = _has_counter_after_dot(names)
-    parts = [_parts(name, whole) for name in names]
-    if len({len(own) for own in parts}) > 1:
+    dots_separate = _has_counter_after_dot(names)
+    split_names = [_split_numbers(name, dots_separate) for name in names]
+    if len({len(pieces) for pieces in split_names}) > 1:
         return None
-    varying = [column for column in zip(*parts, strict=True) if len(set(column)) > 1]
+    varying = [pieces for pieces in zip(*split_names, strict=True) if len(set(pieces)) > 1]
     if len(varying) != 1 or isinstance(varying[0][0], str):
         return None
     numbers = np.array(varying[0], dtype=float)
     if (numbers % 1).any():
         return _announced(numbers, quietly)
     steps = np.diff(numbers)
-    if (skips := np.flatnonzero(steps > steps.min())).size and not quietly:
+    skips = np.flatnonzero(steps > steps.min())
+    if skips.size and not quietly:
         log.warning(
             "The numbering skips %d time(s), first after %s, but the snapshots are taken as evenly "
             "spaced. If some are lost, pass each unbroken stretch as a quoted glob of its own.",
-            *(len(skips), os.path.basename(names[skips[0]])),
+            len(skips),
+            os.path.basename(names[skips[0]]),
         )
     return None
 
 
+def _may_be_a_time(folder: str) -> bool:
+    """Leading zeros are those of a frame's number."""
+    return bool(NUMBER.fullmatch(folder)) and not re.match(r"0\d", folder)
+
+
 def _announced(times: np.ndarray, quietly: bool) -> np.ndarray:
     if not quietly:
-        log.info("Time is read from the names: %g to %g. Set `dt=` to ignore it.", *times[[0, -1]])
+        log.info(
+            "Time is read from the names: %g to %g. Set `dt=` to ignore it.", times[0], times[-1]
+        )
     return times
 
 
 def _has_counter_after_dot(names: Iterable[str]) -> bool:
-    """As in ParaView's Re100.9.csv and Re100.10.csv. No format writes two decimals that way."""
-    endings = defaultdict(set)
+    """Whether the digits after a dot count frames, as in ParaView's Re100.9.csv and Re100.10.csv.
+
+    Decimals have either one length throughout, or no zeros at their end.
+    """
+    digits_by_context = defaultdict(set)
     for name in names:
-        for match in re.finditer(r"\d\.(\d+)(?![\deE])", name):
-            endings[name[: match.start(1)], name[match.end() :]].add(match[1])
-    return any(
-        ending[-1] == "0" and len(ending) > shortest
-        for own in endings.values()
-        for shortest in [min(map(len, own))]
-        for ending in own
-    )
+        for match in _DIGITS_AFTER_DOT.finditer(name):
+            context = (name[: match.start(1)], name[match.end() :])
+            digits_by_context[context].add(match[1])
+    for variants in digits_by_context.values():
+        shortest = min(map(len, variants))
+        if any(digits.endswith("0") and len(digits) > shortest for digits in variants):
+            return True
+    return False
 
 
-def _parts(name: str, whole: bool) -> tuple[Any, ...]:
-    # In 2020.1.10 the dots separate whole numbers.
-    whole = whole or bool(_DOTTED.search(os.path.basename(name)))
-    pieces = re.split(r"(\d+)", name) if whole else NUMBER.split(name)
-    return tuple(_number(piece) if i % 2 else piece for i, piece in enumerate(pieces))
-
-
-def _number(text: str) -> float:
-    return int(text) if text.isdecimal() else float(text)
+def _split_numbers(name: str, dots_separate: bool) -> tuple[Any, ...]:
+    """Texts and numbers in turn, beginning with a text that may be empty."""
+    dots_separate = dots_separate or bool(_TWO_DOTS.search(os.path.basename(name)))
+    pieces: list[Any] = (_WHOLE_NUMBER if dots_separate else NUMBER).split(name)
+    pieces[1::2] = [int(text) if text.isdecimal() else float(text) for text in pieces[1::2]]
+    return tuple(pieces)

@@ -14,9 +14,10 @@ from cnm_dask.data.formats.netcdf import read_netcdf
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.numpy_files import read_npy, read_npz
 from cnm_dask.data.formats.source import Source, naming
-from cnm_dask.data.formats.text import looks_like_text
+from cnm_dask.data.formats.text_decoding import looks_like_text
 from cnm_dask.data.formats.vtk_parts import HDF_SUFFIXES, index_at
-from cnm_dask.data.formats.zarr_store import is_zarr, read_zarr
+from cnm_dask.data.formats.zarr_places import is_zarr
+from cnm_dask.data.formats.zarr_store import read_zarr
 from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import Location, is_remote
@@ -40,7 +41,8 @@ _SUFFIXES = {
     "nek5000": ".nek5000",
     "openfoam": ".foam .openfoam",
 }
-_KINDS = {suffix: kind for kind, own in _SUFFIXES.items() for suffix in own.split()}
+_KIND_OF_SUFFIX = {suffix: kind for kind, listed in _SUFFIXES.items() for suffix in listed.split()}
+# How a file begins, for those without a known suffix.
 _SIGNATURES = {
     **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), "netcdf"),
     b"\x89HDF": "hdf5",
@@ -59,21 +61,27 @@ _READERS: dict[str, Reader] = {
     "text": tables.read_text,
     "image": read_image,
 }
+# These read a file as the first release did, so that its stores find their variables.
 _LITERAL_READERS: dict[str, Reader] = {
     "text": partial(tables.read_text, literal=True),
     "hdf5": partial(read_hdf5, literal=True),
     "exodus": read_netcdf,
 }
-_COLLECTIONS: dict[str, Callable[[Path], Source]] = {
-    "pvd": vtk.open_collection,
+# Formats of meshes in which one file stands for a whole record.
+_MESH_RECORD_READERS: dict[str, Callable[[Path], Source]] = {
+    "pvd": vtk.open_pvd,
     "series": vtk.open_series,
     "openfoam": vtk_steps.open_openfoam,
     **{kind: partial(vtk_steps.open_steps, kind) for kind in vtk_steps.READERS},
 }
+# The driver keeps every path, and opens most files once for their times.
 _MOST_FILES = 1_000_000
+# This much of a file is read to tell its format.
+_SNIFFED_BYTES = 4096
 
 
 def format_of(path: Location) -> str:
+    """The kind of format, by the suffix or else by the first bytes."""
     if is_zarr(path):
         return "zarr"
     if is_remote(path):
@@ -85,10 +93,15 @@ def format_of(path: Location) -> str:
             f"{path} is a folder, but neither a Zarr store nor an OpenFOAM case. Name the files "
             f"in it, as in '{path.name}/*.nc'."
         )
-    if kind := _KINDS.get(path.suffix.lower()) or _KINDS.get(path.resolve().suffix.lower()):
-        return kind
+    # Of a link and its target, only one may have a suffix.
+    kind = _KIND_OF_SUFFIX.get(path.suffix.lower())
+    kind = kind or _KIND_OF_SUFFIX.get(path.resolve().suffix.lower())
+    return kind or _format_by_content(path)
+
+
+def _format_by_content(path: Path) -> str:
     with naming(path), open(path, "rb") as file:
-        start = file.read(4096)
+        start = file.read(_SNIFFED_BYTES)
     if path.suffix.lower() == ".hdf":
         return "vtk" if b"VTKHDF" in start else "hdf5"
     for signature, kind in _SIGNATURES.items():
@@ -98,20 +111,22 @@ def format_of(path: Location) -> str:
         return "text"
     raise InputError(
         f"{path} is in no format that can be read. Known: Zarr, tables of text, "
-        f"{' '.join(_KINDS)}. For others, use cnm_dask.open_files in Python."
+        f"{' '.join(_KIND_OF_SUFFIX)}. For others, use cnm_dask.open_files in Python."
     )
 
 
 def open_paths(kind: str, paths: list[Location], time_dim: TimeDim, literal: bool) -> list[Source]:
+    """Open files of one kind, as series of snapshots or as a record each."""
     if len(paths) > _MOST_FILES:
         raise InputError(f"{len(paths)} files are more than the limit of {_MOST_FILES}. Use fewer.")
-    read = (_LITERAL_READERS.get(kind) if literal else None) or _READERS.get(kind)
-    if read is None:
+    readers = _READERS | _LITERAL_READERS if literal else _READERS
+    if kind not in readers:
         return _open_meshes(kind, paths)
-    with naming(paths[0]):
-        is_series = time_dim == FILES or (
-            time_dim is None and len(paths) > 1 and _are_snapshots(kind, paths, literal)
-        )
+    read = readers[kind]
+    is_series = time_dim == FILES
+    if time_dim is None and len(paths) > 1:
+        with naming(paths[0]):
+            is_series = _are_snapshots(kind, paths, literal)
     if is_series:
         stamp_of = partial(tables.stamp_of, literal=literal) if kind == "text" else None
         families = file_series.families_of(read, by_number(paths))
@@ -127,17 +142,19 @@ def _open_meshes(kind: str, paths: list[Path]) -> list[Source]:
     if kind == "vtk":
         with naming(paths[0]):
             is_hdf = paths[0].suffix.lower() in HDF_SUFFIXES
-            if not (is_hdf and vtk_steps.count_vtkhdf_steps(paths[0])):
+            has_steps = is_hdf and vtk_steps.count_vtkhdf_steps(paths[0]) > 0
+            if not has_steps:
                 return [vtk.open_vtk_files(paths)]
         kind = "vtkhdf"
     sources = []
     for path in paths:
         with naming(path):
-            sources.append(_COLLECTIONS[kind](index_at(path)))
+            sources.append(_MESH_RECORD_READERS[kind](index_at(path)))
     return sources
 
 
 def _are_snapshots(kind: str, paths: list[Path], literal: bool) -> bool:
+    """Whether each file holds one snapshot, for the formats whose files can show that."""
     if kind == "text":
         return tables.hold_one_snapshot_each(paths, literal)
     if kind == "image":

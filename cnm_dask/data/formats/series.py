@@ -1,4 +1,8 @@
-"""A record made of single snapshots, each in a file or a dataset of its own."""
+"""A record made of single snapshots, each in a file or a dataset of its own.
+
+Only the first snapshot is read when the record is opened. Every other one is read when its values
+are asked for, and is then checked against the first.
+"""
 
 import dataclasses
 import glob
@@ -20,7 +24,7 @@ from cnm_dask.data.formats.lazy import Key, LazyArray, as_variable
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.source import as_named, naming
 from cnm_dask.data.points import in_order_of
-from cnm_dask.data.roles.role import state_role, stated_role, unread_of, with_unread
+from cnm_dask.data.roles.role import declare_role, declared_role, unread_of, with_unread
 from cnm_dask.data.time_axis import settled
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import PathLike
@@ -29,8 +33,9 @@ Reader = Callable[[Any], xr.Dataset]
 
 # NetCDF and many other C libraries crash if two threads of one process open files at once.
 _ONE_AT_A_TIME = threading.RLock()
-# Under that lock: the step and the open snapshot of each series, while `parsing_once` lasts.
-_open: dict[str, tuple[int, xr.Dataset]] | None = None
+# While `parsing_once` lasts, the step and the open snapshot of each series, by its token. It is
+# used only under that lock.
+_held_snapshots: dict[str, tuple[int, xr.Dataset]] | None = None
 
 
 def open_files(
@@ -76,41 +81,49 @@ def open_files(
 
 
 def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
-    """The first snapshot gives the layout. The others are checked against it as they are read."""
+    """The lazy record whose snapshots `read` makes of the items. The first gives the layout.
+
+    A message names an item by its `str`. The variables are marked as costly in their encoding,
+    since even a single value of each snapshot takes a pass over all items.
+    """
     with _ONE_AT_A_TIME, naming(items[0]), read(items[0]) as first:
-        grid, coords = _grid_digest(first), first.coords.to_dataset().compute().coords
-    fields, steps = {}, _Steps(items, read, grid, uuid.uuid4().hex)
-    for name, field in first.data_vars.items():
-        if field.dtype.kind not in "fiubc":
-            continue
-        series = _Series(steps, str(name), field.dims, field.shape, _units(field))
-        # Whole numbers in the first file do not promise whole numbers in the others.
-        dtype = np.result_type(field.dtype, np.float32)
-        array = _Stacked(series, (len(items), *field.shape), dtype, (1, *field.shape))
-        fields[name] = as_variable(("time", *map(str, field.dims)), array, field.attrs)
-        fields[name].encoding["costly"] = True
-        if role := stated_role(field.variable):
-            state_role(fields[name], role)
+        grid_digest = _grid_digest(first)
+        coords = first.coords.to_dataset().compute().coords
+    steps = _Steps(items, read, grid_digest, token=uuid.uuid4().hex)
+    fields = {
+        name: _stacked_variable(steps, str(name), field.variable)
+        for name, field in first.data_vars.items()
+        if field.dtype.kind in "fiubc"
+    }
     record = with_unread(xr.Dataset(fields, coords, first.attrs), unread_of(first))
-    record = record if times is None else record.assign_coords(time=_on_time(times))
+    if times is not None:
+        stamps = xr.Variable("time", np.asarray(times), getattr(times, "attrs", None))
+        record = record.assign_coords(time=stamps)
     return settled(record, "each file or step is a snapshot")
 
 
 @contextmanager
 def parsing_once() -> Iterator[None]:
     """Within the block, variables that are read from one step of a series share its parsing."""
-    global _open
+    global _held_snapshots
     with _ONE_AT_A_TIME:
-        outer, _open = _open, {}
+        held_outside = _held_snapshots
+        held_inside: dict[str, tuple[int, xr.Dataset]] = {}
+        _held_snapshots = held_inside
         try:
             yield
         finally:
-            held, _open = _open, outer
-            for _, snapshot in held.values():
+            _held_snapshots = held_outside
+            for _, snapshot in held_inside.values():
                 snapshot.close()
 
 
-class _Stacked(LazyArray):
+def units_of(values: Any) -> str:
+    """The units of a variable. Empty if it has none, or is a bare number."""
+    return str(getattr(values, "attrs", {}).get("units", ""))
+
+
+class _StackedArray(LazyArray):
     # Picking some snapshots must not read those in between.
     support = indexing.IndexingSupport.OUTER_1VECTOR
 
@@ -121,29 +134,39 @@ class _Steps:
 
     items: Sequence[Any] = dataclasses.field(compare=False)
     read: Reader = dataclasses.field(compare=False)
-    grid: int
+    grid_digest: int  # of the first step
     token: str
 
     @contextmanager
     def opened(self, step: int) -> Iterator[xr.Dataset]:
-        with _ONE_AT_A_TIME, naming(self.items[step]), ExitStack() as stack:
-            if _open is None:
-                yield stack.enter_context(self._parsed(step))
+        """The snapshot of a step. Within `parsing_once`, it stays open until another is needed."""
+        with _ONE_AT_A_TIME, naming(self.items[step]):
+            if _held_snapshots is None:
+                with self._parse(step) as snapshot:
+                    yield snapshot
                 return
-            if self.token in _open and _open[self.token][0] != step:
-                _open.pop(self.token)[1].close()
-            if self.token not in _open:
-                _open[self.token] = step, self._parsed(step)
-            yield _open[self.token][1]
+            if self.token in _held_snapshots:
+                held_step, snapshot = _held_snapshots[self.token]
+                if held_step == step:
+                    yield snapshot
+                    return
+                del _held_snapshots[self.token]
+                snapshot.close()
+                del snapshot  # so that two are never in memory
+            snapshot = self._parse(step)
+            _held_snapshots[self.token] = (step, snapshot)
+            yield snapshot
 
-    def _parsed(self, step: int) -> xr.Dataset:
-        """With its points in the order of the first step's, and with the digest of its grid."""
-        with ExitStack() as stack:
-            snapshot = stack.enter_context(self.read(self.items[step]))
-            if (grid := _grid_digest(snapshot)) != self.grid and "point" in snapshot.dims:
-                grid = _grid_digest(snapshot := in_order_of(snapshot, _first_points(self)))
-            snapshot = snapshot.assign_attrs(grid=grid)
-            snapshot.set_close(stack.pop_all().close)
+    def _parse(self, step: int) -> xr.Dataset:
+        """The snapshot with its points in the order of the first, and with its grid's digest."""
+        with ExitStack() as on_error:
+            snapshot = on_error.enter_context(self.read(self.items[step]))
+            grid_digest = _grid_digest(snapshot)
+            if grid_digest != self.grid_digest and "point" in snapshot.dims:
+                snapshot = in_order_of(snapshot, _first_points(self))
+                grid_digest = _grid_digest(snapshot)
+            snapshot = snapshot.assign_attrs(grid_digest=grid_digest)
+            snapshot.set_close(on_error.pop_all().close)
         return snapshot
 
 
@@ -154,7 +177,9 @@ def _first_points(steps: _Steps) -> xr.Dataset:
 
 
 @dataclass(frozen=True)
-class _Series:
+class _FieldReader:
+    """Reads one variable of a series. `dims`, `shape` and `units` are those of the first step."""
+
     steps: _Steps
     name: str
     dims: tuple[Any, ...]
@@ -162,71 +187,87 @@ class _Series:
     units: str
 
     def __call__(self, key: Key) -> np.ndarray:
-        steps = range(len(self.steps.items))[key[0]] if np.ndim(key[0]) == 0 else key[0]
-        if isinstance(steps, int):
-            return self._one(steps, key[1:])
-        values = np.empty((0, *np.broadcast_to(0, self.shape)[key[1:]].shape))
-        for row, step in enumerate(steps):
-            snapshot = self._one(int(step), key[1:])
-            dtype = np.result_type(snapshot.dtype, np.float32)
-            if not row:
-                values = np.empty((len(steps), *snapshot.shape), dtype)
+        time_key = key[0]
+        space_key = key[1:]
+        is_array = np.ndim(time_key) > 0
+        wanted = time_key if is_array else range(len(self.steps.items))[time_key]
+        if isinstance(wanted, int):
+            return self._read_step(wanted, space_key)
+        # The result if no step is wanted. Otherwise the first one gives the type.
+        values = np.empty((0, *np.broadcast_to(0, self.shape)[space_key].shape))
+        for row, step in enumerate(wanted):
+            snapshot = self._read_step(int(step), space_key)
+            if row == 0:
+                dtype = np.result_type(snapshot.dtype, np.float32)
+                values = np.empty((len(wanted), *snapshot.shape), dtype)
             values[row] = snapshot
         return values
 
-    def _one(self, step: int, key: Key) -> np.ndarray:
+    def _read_step(self, step: int, key: Key) -> np.ndarray:
         with self.steps.opened(step) as snapshot:
-            field = snapshot.variables.get(self.name)
-            if field is None:
-                fault = f"has no variable {self.name!r}"
-            elif (field.dims, field.shape) != (self.dims, self.shape):
-                fault = f"has {self.name!r} in the shape {field.shape} and not {self.shape}"
-            elif snapshot.attrs["grid"] != self.steps.grid:
-                fault = "has another grid or mesh"
-            elif _units(field) != self.units:
-                fault = f"has {self.name!r} in other units"
-            else:
-                return field[key].values
+            mismatch = self._mismatch(snapshot)
+            if mismatch is None:
+                return snapshot.variables[self.name][key].values
         items = self.steps.items
         raise InputError(
-            f"{items[step]} {fault}, unlike {items[0]}. If one is cut short, write it again; "
+            f"{items[step]} {mismatch}, unlike {items[0]}. If one is cut short, write it again; "
             "otherwise leave it out, or interpolate all snapshots onto one grid."
         )
 
+    def _mismatch(self, snapshot: xr.Dataset) -> str | None:
+        """How the snapshot differs from the first, in words for a message."""
+        field = snapshot.variables.get(self.name)
+        if field is None:
+            return f"has no variable {self.name!r}"
+        if field.dims != self.dims or field.shape != self.shape:
+            return f"has {self.name!r} in the shape {field.shape} and not {self.shape}"
+        if snapshot.attrs["grid_digest"] != self.steps.grid_digest:
+            return "has another grid or mesh"
+        if units_of(field) != self.units:
+            return f"has {self.name!r} in other units"
+        return None
+
+
+def _stacked_variable(steps: _Steps, name: str, first: xr.Variable) -> xr.Variable:
+    read = _FieldReader(steps, name, first.dims, first.shape, units_of(first))
+    # Whole numbers in the first file do not promise whole numbers in the others.
+    dtype = np.result_type(first.dtype, np.float32)
+    array = _StackedArray(read, (len(steps.items), *first.shape), dtype, chunks=(1, *first.shape))
+    variable = as_variable(("time", *map(str, first.dims)), array, first.attrs)
+    variable.encoding["costly"] = True
+    if role := declared_role(first):
+        declare_role(variable, role)
+    return variable
+
 
 def _grid_digest(snapshot: xr.Dataset) -> int:
-    state = xxhash.xxh3_64(repr(snapshot.encoding.get("cells")).encode())
+    """A hash of the coordinates in single precision, and of the cells if there is a mesh."""
+    digest = xxhash.xxh3_64(repr(snapshot.encoding.get("cells")).encode())
     for name in sorted(snapshot.coords, key=str):
-        if (values := snapshot.variables[name].values).ndim and values.dtype.kind in "fiu":
-            state.update((values.astype(np.float32, order="C") + 0).data)  # + 0 turns -0 into 0
-    return state.intdigest()
-
-
-def _units(field: Any) -> str:
-    return str(field.attrs.get("units", ""))
-
-
-def _on_time(times: Any) -> xr.Variable:
-    return xr.Variable("time", np.asarray(times), getattr(times, "attrs", None))
+        values = snapshot.variables[name].values
+        if values.ndim and values.dtype.kind in "fiu":
+            digest.update((values.astype(np.float32, order="C") + 0).data)  # + 0 turns -0 into 0
+    return digest.intdigest()
 
 
 def _as_snapshot(read: Callable[[Any], Any], path: Any) -> xr.Dataset:
-    found = read(path)
-    if isinstance(found, xr.DataArray):
-        found = found.to_dataset(name=found.name or "data")
-    if isinstance(found, xr.Dataset):
-        snapshot = found.squeeze("time") if "time" in found.dims else found
+    """What the user's function reads from a file, as a dataset without time."""
+    content = read(path)
+    if isinstance(content, xr.DataArray):
+        content = content.to_dataset(name=content.name or "data")
+    if isinstance(content, xr.Dataset):
+        snapshot = content.squeeze("time") if "time" in content.dims else content
         snapshot = snapshot.drop_vars("time", errors="ignore")
-        snapshot.set_close(found.close)
+        snapshot.set_close(content.close)
         return snapshot
-    arrays = found if isinstance(found, Mapping) else {"data": found}
+
+    arrays = content if isinstance(content, Mapping) else {"data": content}
     if any(np.asarray(array).dtype.kind not in "fiub" for array in arrays.values()):
         raise InputError(f"For {path}, read gave no arrays of real numbers. Make it return those.")
-    shapes = list(dict.fromkeys(np.shape(array) for array in arrays.values()))
-    return xr.Dataset(
-        {
-            name: ([f"{prefix}dim_{axis + 1}" for axis in range(np.ndim(array))], array)
-            for name, array in arrays.items()
-            for prefix in ["" if np.shape(array) == shapes[0] else f"{name}_"]
-        }
-    )
+    shapes = [np.shape(array) for array in arrays.values()]
+    fields = {}
+    for (name, array), shape in zip(arrays.items(), shapes, strict=True):
+        # An array shares the dimensions of the first only if it has its shape.
+        prefix = "" if shape == shapes[0] else f"{name}_"
+        fields[name] = ([f"{prefix}dim_{axis + 1}" for axis in range(len(shape))], array)
+    return xr.Dataset(fields)

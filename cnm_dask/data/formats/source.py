@@ -1,4 +1,4 @@
-"""An opened source, and the checks that all readers share."""
+"""An opened source, and the checks and names that all readers share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,10 +15,14 @@ from cnm_dask.runtime.spooling import driver_memory
 
 # Parsing or decompressing takes a few times the size of the result.
 _COPIES_WHILE_LOADING = 4
+# A message quotes this much of a library's error, which may run to pages.
+_QUOTED_CHARACTERS = 300
 
 
 @dataclass(frozen=True)
 class Source:
+    """A dataset with where it came from."""
+
     dataset: xr.Dataset
     paths: tuple[Location, ...] = ()  # all that it is read from, if it was given by path
     name: str = ""
@@ -30,8 +34,11 @@ class Source:
         if self.paths:
             targets = (path.resolve() for path in self.paths if _is_link(path))
             return [*self.paths, *targets]
-        encodings = [self.dataset.encoding, *(v.encoding for v in self.dataset.variables.values())]
-        return [locate(e["source"]) for e in encodings if "://" not in e.get("source", "://")]
+        # xarray notes the source of what it opens.
+        encodings = [self.dataset.encoding]
+        encodings += [variable.encoding for variable in self.dataset.variables.values()]
+        sources = [encoding["source"] for encoding in encodings if "source" in encoding]
+        return [locate(source) for source in sources if "://" not in source]
 
 
 def as_named(place: Any, storage_options: dict[str, Any] | None = None) -> Location:
@@ -55,16 +62,27 @@ def naming(file: object) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        reason = " ".join(str(error).split())[:300] or type(error).__name__
+        reason = " ".join(str(error).split())[:_QUOTED_CHARACTERS] or type(error).__name__
         raise InputError(
             f"{file} cannot be read ({reason}). If it is cut short or damaged, write it again or "
             "leave it out."
         ) from error
 
 
+def cut_short(file: object) -> InputError:
+    """The error for a file that ends before its header says it does."""
+    return InputError(f"{file} is cut short. Write it again, or leave it out.")
+
+
+def component_dim(n_components: int) -> str:
+    """The dimension of a field's components. Fields can share it only if they have as many."""
+    return "component" if n_components == 3 else f"component_{n_components}"
+
+
 def require_loadable(file: object, size: int) -> None:
-    """For formats that can only be read whole."""
-    if size > (limit := driver_memory() // _COPIES_WHILE_LOADING):
+    """Refuse a file that can only be read whole, if its `size` bytes would not fit into memory."""
+    limit = driver_memory() // _COPIES_WHILE_LOADING
+    if size > limit:
         raise InputError(
             f"{file} holds {format_bytes(size)} that can only be read at once, and the limit on "
             f"this machine is {format_bytes(limit)}. Split it, or save it as Zarr, NetCDF, HDF5, "

@@ -1,7 +1,7 @@
 """What the columns of a table mean: a record with a row for each time, or one snapshot."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,17 @@ import xarray as xr
 
 from cnm_dask.data.points import grid_axes
 from cnm_dask.data.roles import names
-from cnm_dask.data.roles.clocks import Stamps, find_stamps
+from cnm_dask.data.roles.clocks import find_stamps
 from cnm_dask.data.roles.role import (
     EMPTY,
     STAMPS,
     TEMPERATURE,
     Role,
-    state_role,
-    stated_role,
+    declare_role,
+    declared_role,
     with_unread,
 )
+from cnm_dask.data.roles.stamps import Stamps
 from cnm_dask.data.roles.variables import variable_roles
 from cnm_dask.data.time_axis import TimeDim, settled
 from cnm_dask.errors import InputError, require_one_of
@@ -26,7 +27,7 @@ from cnm_dask.errors import InputError, require_one_of
 ROW = "row"
 # More columns than this become one variable, since each variable costs a pass of its own.
 _MOST_VARIABLES = 32
-_LENGTHS = ("m", "cm", "mm", "um", "µm")
+_LENGTH_UNITS = ("m", "cm", "mm", "um", "µm")
 
 
 @dataclass(frozen=True)
@@ -34,35 +35,52 @@ class Table:
     """What a reader found. Columns lie along ROW, unless the format gives them another shape."""
 
     columns: dict[str, xr.Variable]
-    unread: dict[str, Role] = field(default_factory=dict)
-    solution_time: float | None = None
-    coords: dict[str, Any] = field(default_factory=dict)
-    literal: bool = False
+    unread: dict[str, Role] = field(default_factory=dict)  # the file's other columns
+    solution_time: float | None = None  # of all rows, if the header states one
+    coords: dict[str, Any] = field(default_factory=dict)  # along dimensions other than ROW
+    literal: bool = False  # whether only the plainest names have a meaning; see `names`
 
     @property
     def series(self) -> dict[str, xr.Variable]:
+        """The columns with one value in each row."""
         return {name: column for name, column in self.columns.items() if column.dims == (ROW,)}
 
     def stamps(self, wanted: str | None = None, guess: bool = True) -> Stamps | None:
         return find_stamps(self.series, wanted, self.literal, guess)
 
     def positions(self) -> dict[str, list[str]]:
-        """For each axis its columns, the one in a unit of length first."""
-        found: dict[str, list[str]] = {}
+        """For each axis the names of its columns, with the one in a unit of length first."""
+        columns_of: dict[str, list[str]] = {}
         for name in self.series:
             axis = names.axis_of_column(name, self.literal)
-            if axis and not (self.literal and axis in found):
-                found.setdefault(axis, []).append(name)
-        return {
-            axis: sorted(own, key=lambda n: self.columns[n].attrs.get("units") not in _LENGTHS)
-            for axis, own in sorted(found.items())
-        }
+            if axis and not (self.literal and axis in columns_of):
+                columns_of.setdefault(axis, []).append(name)
+
+        def is_no_length(name: str) -> bool:
+            return self.columns[name].attrs.get("units") not in _LENGTH_UNITS
+
+        return {axis: sorted(columns_of[axis], key=is_no_length) for axis in sorted(columns_of)}
+
+    def position_columns(self) -> dict[str, xr.Variable]:
+        """For each axis the column that serves as its coordinate."""
+        return {axis: self.columns[columns[0]] for axis, columns in self.positions().items()}
 
     def grid(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
-        return grid_axes({a: self.columns[own[0]].values for a, own in self.positions().items()})
+        """Each axis with its ticks and each row's place on it; empty unless rows fill a grid."""
+        return grid_axes({axis: column.values for axis, column in self.position_columns().items()})
+
+    def blanked(self, is_missing: Callable[[str, np.ndarray], np.ndarray]) -> "Table":
+        """A copy with NaN wherever `is_missing` says so, given a column's name and values."""
+        columns = dict(self.columns)
+        for name, column in self.series.items():
+            if column.dtype.kind == "f":
+                values = np.where(is_missing(name, column.values), np.nan, column.values)
+                columns[name] = column.copy(data=values)
+        return replace(self, columns=columns)
 
 
 def as_record(file: Any, table: Table, time_dim: TimeDim) -> xr.Dataset:
+    """Read the table as a record with a row for each time, which `time_dim` may name."""
     stamps = table.stamps()
     if isinstance(time_dim, str) and not (time_dim == "time" and stamps):
         require_one_of("column", time_dim, table.series)
@@ -77,37 +95,35 @@ def as_record(file: Any, table: Table, time_dim: TimeDim) -> xr.Dataset:
 
 
 def record_of(table: Table, stamps: Stamps | None) -> xr.Dataset:
-    unread, fields, coords = dict(table.unread), {}, dict(table.coords)
-    used = stamps.made_of if stamps else []
+    """The record whose snapshots are the rows, at these times."""
+    unread = dict(table.unread)
+    fields = {}
     for name, column in table.columns.items():
-        if name in used and (len(used) == 1 or column.dtype.kind in "mM" or name == "time"):
-            unread[name] = STAMPS
-        elif column.dtype.kind in "mM" or (name == "time" and stamps):
-            unread[name] = Role("time", "it is a second clock")
-        elif column.dtype.kind == "f" and np.isnan(column.values).all():
-            unread[name] = EMPTY
-        else:
-            dims = ("time", *column.dims[1:])
-            fields[name] = xr.Variable(dims, column.values, column.attrs, column.encoding)
-            if name in used:
-                state_role(fields[name], STAMPS)
-            elif name == "t" and not stamps:
-                state_role(fields[name], TEMPERATURE)
+        if role := _why_no_variable(name, column, stamps):
+            unread[name] = role
+            continue
+        dims = ("time", *column.dims[1:])
+        fields[name] = xr.Variable(dims, column.values, column.attrs, column.encoding)
+        if stamps and name in stamps.made_of:
+            declare_role(fields[name], STAMPS)
+        elif name == "t" and not stamps:
+            declare_role(fields[name], TEMPERATURE)
+    coords = dict(table.coords)
     if stamps:
         coords["time"] = ("time", stamps.variable.data, stamps.variable.attrs)
     record = xr.Dataset(fields, coords)
     if len(fields) > _MOST_VARIABLES and all(column.ndim == 1 for column in fields.values()):
-        roles = variable_roles(record, "time")
-        state = [name for name in fields if roles[name].kind == "state"]
-        for name in set(fields) - set(state):
-            state_role(record.variables[name], roles[name])
-        record = with_columns(record, state)
+        record = _with_state_as_one_variable(record, list(fields))
     return settled(with_unread(record, unread), "each row is a snapshot")
 
 
 def with_columns(record: xr.Dataset, wanted: list[str]) -> xr.Dataset:
-    """These columns as the one variable `data`, whether they are in it already or not."""
-    columns = {str(n): v.values for n, v in record.data_vars.items() if v.dims == ("time",)}
+    """Make these columns the one variable `data`, whether they are in it already or not."""
+    columns = {
+        str(name): variable.values
+        for name, variable in record.data_vars.items()
+        if variable.dims == ("time",)
+    }
     if "column" in record.dims:
         columns |= zip(record["column"].values.tolist(), record["data"].values.T, strict=True)
     for name in wanted:
@@ -117,66 +133,118 @@ def with_columns(record: xr.Dataset, wanted: list[str]) -> xr.Dataset:
     return others.assign_coords(column=wanted).assign(data=(("time", "column"), values))
 
 
+def as_snapshot(file: Any, table: Table) -> xr.Dataset:
+    """Read the table as one snapshot with a row for each point, on a grid if they fill one."""
+    unread: dict[str, Role] = {}
+    for position_names in table.positions().values():
+        unread |= dict.fromkeys(position_names, Role("position", "it is named like one"))
+    unread |= dict.fromkeys(_time_columns_of_snapshot(file, table), STAMPS)
+    fields = {name: column for name, column in table.columns.items() if name not in unread}
+    if not fields:
+        raise InputError(f"{file} holds positions, but no values at them. Check the export.")
+    flags = [column.values for name, column in fields.items() if names.is_validity(name)]
+    if flags:
+        fields = without_rejected(fields, np.all(flags, axis=0))
+    return with_unread(_at_their_points(fields, table), table.unread | unread)
+
+
+def without_rejected(columns: Mapping[str, xr.Variable], valid: Any) -> dict[str, xr.Variable]:
+    """Put NaN for what was measured in the rows that are not `valid`.
+
+    PIV software writes a vector that it has rejected as zero, and flags it.
+    """
+    blanked = dict(columns)
+    for name, column in columns.items():
+        if names.is_flag(name) or names.is_counter(name) or names.axis_of_column(name):
+            continue
+        if column.dtype.kind == "f" and column.dims == (ROW,):
+            blanked[name] = column.copy(data=np.where(valid, column.values, np.nan))
+    return blanked
+
+
+def _why_no_variable(name: str, column: xr.Variable, stamps: Stamps | None) -> Role | None:
+    """The role of a column that stays out of the record.
+
+    A mere part of a date, such as the month, stays in it, so that the user can choose it.
+    """
+    is_time = column.dtype.kind in "mM" or (name == "time" and stamps)
+    if stamps and name in stamps.made_of and (is_time or len(stamps.made_of) == 1):
+        return STAMPS
+    if is_time:
+        return Role("time", "it is a second clock")
+    if column.dtype.kind == "f" and np.isnan(column.values).all():
+        return EMPTY
+    return None
+
+
+def _with_state_as_one_variable(record: xr.Dataset, column_names: list[str]) -> xr.Dataset:
+    roles = variable_roles(record, "time")
+    state = []
+    for name in column_names:
+        if roles[name].kind == "state":
+            state.append(name)
+        else:
+            declare_role(record.variables[name], roles[name])
+    return with_columns(record, state)
+
+
 def _settle_missing_clock(file: Any, table: Table, time_dim: TimeDim) -> None:
-    unnamed = (n for n, v in table.series.items() if not (names.is_counter(n) or stated_role(v)))
-    name = next(unnamed, None)
-    if name is not None and (np.diff(table.columns[name].values) > 0).all():
+    """Ask the user if a table without stamps seems to have a clock, or to be one snapshot."""
+    undecided = [
+        name
+        for name, column in table.series.items()
+        if not names.is_counter(name) and not declared_role(column)
+    ]
+    if undecided and (np.diff(table.columns[undecided[0]].values) > 0).all():
+        name = undecided[0]
         if time_dim is None:
             raise InputError(
                 f"Is the column {name!r} of {file} time? If so, say `time_dim={name!r}`; if it is "
                 "part of the state, say `time_dim=0`."
             )
-        state_role(table.columns[name], Role("state", "it was said not to be time"))
-    elif time_dim is None and len(table.positions()) < len(table.columns) and table.grid()[1:]:
+        declare_role(table.columns[name], Role("state", "it was said not to be time"))
+    elif time_dim is None and len(table.positions()) < len(table.columns) and len(table.grid()) > 1:
         raise InputError(
             f"{file} is one snapshot on a grid. Give all the files, as in 'name*{file.suffix}'."
         )
 
 
-def as_snapshot(file: Any, table: Table) -> xr.Dataset:
-    positions, stamps = table.positions(), table.stamps()
-    unread = {n: Role("position", "it is named like one") for p in positions.values() for n in p}
-    if stamps and len(np.unique(times := stamps.variable.values)) == 1:
-        unread |= dict.fromkeys(stamps.made_of, STAMPS)
-    elif stamps and (stamps.made_of != ["t"] or (times[1:] >= times[:-1]).all()):
-        raise InputError(
-            f"{file} holds points at several times (column {stamps.made_of[0]!r}). Save a file "
-            "for each time, or a table with a column for each point."
-        )
-    fields = _valid({name: v for name, v in table.columns.items() if name not in unread})
-    if not fields:
-        raise InputError(f"{file} holds positions, but no values at them. Check the export.")
-    places = {axis: table.columns[own[0]] for axis, own in positions.items()}
-    dims: list[str] = ["point"]
-    shape: list[int] = [-1]
-    order: Any = slice(None)
-    coords = {axis: ("point", column.values, column.attrs) for axis, column in places.items()}
-    if axes := table.grid():
-        dims, shape = [dim for dim, _, _ in axes], [len(ticks) for _, ticks, _ in axes]
-        order = np.argsort(np.ravel_multi_index([index for _, _, index in axes], shape))
-        coords = {dim: (dim, ticks, places[dim].attrs) for dim, ticks, _ in axes}
+def _time_columns_of_snapshot(file: Any, table: Table) -> list[str]:
+    """The columns that give the snapshot's time, which must be the same in all rows."""
+    stamps = table.stamps()
+    if stamps is None:
+        return []
+    if stamps.are_all_equal:
+        return stamps.made_of
+    times = stamps.variable.values
+    if stamps.made_of == ["t"] and not (times[1:] >= times[:-1]).all():
+        return []  # it is a temperature
+    raise InputError(
+        f"{file} holds points at several times (column {stamps.made_of[0]!r}). Save a file "
+        "for each time, or a table with a column for each point."
+    )
+
+
+def _at_their_points(fields: dict[str, xr.Variable], table: Table) -> xr.Dataset:
+    """Lay the rows out on the grid that they fill, or else along the dimension `point`."""
+    positions = table.position_columns()
+    axes = table.grid()
+    row_order: np.ndarray | slice
+    if axes:
+        dims = [dim for dim, _, _ in axes]
+        shape = [len(ticks) for _, ticks, _ in axes]
+        row_order = np.argsort(np.ravel_multi_index([index for _, _, index in axes], shape))
+        coords = {dim: (dim, ticks, positions[dim].attrs) for dim, ticks, _ in axes}
+    else:
+        dims = ["point"]
+        shape = [-1]
+        row_order = slice(None)
+        coords = {
+            axis: ("point", column.values, column.attrs) for axis, column in positions.items()
+        }
+    laid_out = dict(fields)
     for name, column in fields.items():
         if column.dims == (ROW,):
-            values = column.values[order].reshape(shape)
-            fields[name] = xr.Variable(dims, values, column.attrs, column.encoding)
-    return with_unread(xr.Dataset(fields, coords), table.unread | unread)
-
-
-def without_rejected(columns: Mapping[str, xr.Variable], valid: Any) -> dict[str, xr.Variable]:
-    """PIV software writes a vector that it has rejected as zero, and flags it."""
-
-    def is_measured(name: str) -> bool:
-        is_other = names.is_flag(name) or names.is_counter(name) or names.axis_of_column(name)
-        return not is_other and columns[name].dtype.kind == "f" and columns[name].dims == (ROW,)
-
-    return {
-        name: column.copy(data=np.where(valid, column.values, np.nan))
-        if is_measured(name)
-        else column
-        for name, column in columns.items()
-    }
-
-
-def _valid(columns: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    flags = [column.values for name, column in columns.items() if names.is_validity(name)]
-    return without_rejected(columns, np.all(flags, axis=0)) if flags else columns
+            values = column.values[row_order].reshape(shape)
+            laid_out[name] = xr.Variable(dims, values, column.attrs, column.encoding)
+    return xr.Dataset(laid_out, coords)

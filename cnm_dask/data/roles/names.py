@@ -1,6 +1,7 @@
 """What names suggest. No other module keeps a list of such names.
 
 Where a function takes `literal`, it then knows only the few names that every release has known.
+Most patterns are matched against a name's words: in lower case, with one blank between them.
 """
 
 import re
@@ -12,6 +13,7 @@ _SOLVER_CLOCK = re.compile(
     r"|date time(?: .*)?|timestamp start|yyyymm(?:dd(?:hh)?)?|mjd|decimal (?:year|date)"
 )
 _OTHER_TIME = re.compile(r"(?:wall|world|cpu|clock|execution|delta) ?time|timestamp end")
+# Names that mean time on a dimension, though on a column some of them mean a counter.
 _STEP_AXIS = re.compile(r"t|times|snapshots?|step|timestep|frame")
 _COUNTER = re.compile(
     r"(?:time ?|n|i)?steps?|nsteph|itimestep|(?:\w+ )?iter(?:ations?)?|iters per timestep|index"
@@ -23,8 +25,10 @@ _FLAG = re.compile(
     r"|vector type|typevector.*"
 )
 _ENSEMBLE = re.compile(r"member(?: id)?|ensemble|reali[sz]ation|trajectory")
+# Names that mean an ensemble only on a dimension with several members.
 _LIKELY_ENSEMBLE = re.compile(r"number|ens|members|ensemble member|reali[sz]ations|trajectories")
 _RUN = re.compile(r"run|sample|sim(?:ulation)?|traj|seed")
+# The groups capture the axis, which ParaView gives as a number.
 _POSITION = re.compile(
     r"(?:coordinate|pos(?:ition)?)? ?([xyz])(?: ?(?:coordinate|mm|m))?|points ([012])"
 )
@@ -34,7 +38,7 @@ _EXPORTED_POSITION = re.compile(
 )
 _AXES = ("x", "y", "z", "r", "xx", "yy", "zz", "lat", "lon", "latitude", "longitude")
 _LATITUDES = ("lat", "latitude", "nav_lat", "xlat")
-# A part's own name, and the short ones that count only after the part before them.
+# A part's full name comes first. The short ones count only after the part before them.
 _DATE_PARTS = {
     "year": ("year", "yyyy", "yr", "yy"),
     "month": ("month", "mon", "mo", "mm", "mth"),
@@ -48,15 +52,18 @@ _DATE_PARTS = {
 
 
 def is_clock(name: str, literal: bool = False) -> bool:
-    """A capital T is more often a temperature or a period."""
-    known = (_CLOCK,) if literal else (_CLOCK, _SOLVER_CLOCK)
-    return name != "T" and any(pattern.fullmatch(_words(name)) for pattern in known)
+    """Whether a variable of this name may give the time stamps."""
+    if name == "T":
+        return False  # more often a temperature or a period
+    patterns = (_CLOCK,) if literal else (_CLOCK, _SOLVER_CLOCK)
+    return any(pattern.fullmatch(_words(name)) for pattern in patterns)
 
 
 def is_about_time(name: str) -> bool:
-    """A time that cannot serve as the stamps on its own."""
+    """Whether it names a time, or a part of a date, that cannot give the stamps by itself."""
     words = _words(name)
-    return bool(_OTHER_TIME.fullmatch(words)) or words == "doy" or words in _part_names()
+    full_names = {spellings[0] for spellings in _DATE_PARTS.values()}
+    return bool(_OTHER_TIME.fullmatch(words)) or words == "doy" or words in full_names
 
 
 def is_step_axis(name: str) -> bool:
@@ -72,6 +79,7 @@ def is_flag(name: str) -> bool:
 
 
 def is_validity(name: str) -> bool:
+    """Whether it names a flag that is zero for the values to reject."""
     return name.lower() in ("valid", "isvalid")
 
 
@@ -84,12 +92,13 @@ def is_likely_ensemble(name: str) -> bool:
 
 
 def is_run(name: str) -> bool:
-    """Of a numbered group, as run_3."""
+    """Whether a numbered group, such as run_3, is named like a trajectory."""
     stem = _words(re.sub(r"\d+", "", name))
     return is_ensemble(stem) or bool(_RUN.fullmatch(stem))
 
 
 def is_axis(name: str) -> bool:
+    """Whether an array of this name holds positions."""
     return name.lower() in _AXES
 
 
@@ -98,7 +107,7 @@ def is_latitude(name: str) -> bool:
 
 
 def axis_of_column(name: str, literal: bool = False) -> str | None:
-    """x, y or z, for a column of positions."""
+    """x, y or z for a column of positions, and None for any other."""
     # x' is a fluctuation, and x+ a distance in wall units.
     if re.search(r"['+*]", name) or (literal and re.search(r"[(\[]", name)):
         return None
@@ -109,11 +118,8 @@ def axis_of_column(name: str, literal: bool = False) -> str | None:
 
 
 def is_date_part(name: str, part: str) -> bool:
+    """Whether it names this part of a date, such as "month"."""
     return _words(name) in _DATE_PARTS[part]
-
-
-def _part_names() -> set[str]:
-    return {own[0] for own in _DATE_PARTS.values()}
 
 
 def _words(name: str) -> str:

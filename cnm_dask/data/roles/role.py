@@ -9,6 +9,8 @@ Kind = Literal["state", "time", "counter", "flag", "position", "ensemble", "clut
 
 
 class Role(NamedTuple):
+    """What a variable is, with the reason that the user is shown. Only the state is modeled."""
+
     kind: Kind
     reason: str
 
@@ -17,16 +19,19 @@ EMPTY = Role("clutter", "it is empty")
 ABSENT = Role("clutter", "the header names it, but the rows lack it")
 WORDS = Role("clutter", "it holds no numbers")
 BESIDE_FIELDS = Role("clutter", "it is a single value beside fields")
+DERIVED_FROM_VELOCITY = Role("clutter", "it is derived from the velocity")
 NOT_CHOSEN = Role("clutter", "it is not among the chosen variables")
 TEMPERATURE = Role("state", "it goes up and down, so it is no clock")
 STAMPS = Role("time", "it gives the time stamps")
 
 
-def state_role(variable: xr.Variable, role: Role) -> None:
+def declare_role(variable: xr.Variable, role: Role) -> None:
+    """Fix a variable's role, so that it is not guessed. Its copies keep their encoding."""
     variable.encoding = {**variable.encoding, "role": role}
 
 
-def stated_role(variable: xr.Variable) -> Role | None:
+def declared_role(variable: xr.Variable) -> Role | None:
+    """The role that `declare_role` has fixed, if any."""
     return variable.encoding.get("role")
 
 
@@ -37,4 +42,5 @@ def with_unread(dataset: xr.Dataset, roles: Mapping[str, Role]) -> xr.Dataset:
 
 
 def unread_of(dataset: xr.Dataset) -> dict[str, Role]:
+    """What `with_unread` has noted."""
     return dataset.encoding.get("unread", {})

@@ -65,8 +65,8 @@ def test_openfoam_probes_of_two_fields():
     header = "# Probe 0 (1 0.5 0)\n# Probe 1 (2 0.5 0)\n#  Probe  0  1\n#  Time"
     write_table("U", header, TIMES, vectors(U[:, :3]), vectors(U[:, 3:]), separator="   ")
     write_table("p", header, TIMES, V[:, 0], [-1e300] * 12, separator="   ")
-    found = assert_read(["U", "p"], np.c_[U, V[:, 0], np.nan * TIMES], TIMES, "U,p")
-    assert found.fields[0].coords["x"].values.tolist() == [1, 2]
+    snapshots = assert_read(["U", "p"], np.c_[U, V[:, 0], np.nan * TIMES], TIMES, "U,p")
+    assert snapshots.fields[0].coords["x"].values.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,8 @@ def test_a_file_for_each_variable_however_they_are_split(caplog):
     xr.Dataset({"area": ("x", X)}, {"x": u.x}).to_netcdf("area.nc")
     assert assert_read("*.nc", BOTH[1:], TIMES[1:]).fields[1].dims == ("x_v",)
     assert "1 time(s) are not in the files of all" in caplog.text
-    found = assert_read("*.nc", U, TIMES, variables=["u"], weights="area")
-    np.testing.assert_array_equal(found.fields[0].weights[0], X)
+    snapshots = assert_read("*.nc", U, TIMES, variables=["u"], weights="area")
+    np.testing.assert_array_equal(snapshots.fields[0].weights[0], X)
 
 
 def test_variables_at_other_times_are_refused_with_advice_that_works():

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -59,9 +60,13 @@ def counted(monkeypatch, module, name, path_of):
 @pytest.mark.parametrize("suffix", ["csv", "vtk", "npz"])
 def test_in_a_fit_on_threads(tmp_path, monkeypatch, suffix):
     spy = {
-        "csv": (tables, "lines_of", lambda path, head: None if head else path.stem),
+        "csv": (tables, "lines_of", lambda path, head_only: None if head_only else path.stem),
         "vtk": (vtk, "_reader", lambda _, path: path.stem),
-        "npz": (numpy_files, "_member", lambda own, name: name == "u.npy" and own.filename[-9:-4]),
+        "npz": (
+            numpy_files,
+            "_load_member",
+            lambda archive, name: name == "u.npy" and Path(archive.filename).stem,
+        ),
     }
     files, calls = write_steps(tmp_path, suffix), counted(monkeypatch, *spy[suffix])
     pod = cnm.POD(time_dim="files").fit(files)

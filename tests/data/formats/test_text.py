@@ -49,13 +49,13 @@ def read(content, folder):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_each_way_of_saving_gives_the_same_numbers(variant, tmp_path):
-    found = read(VARIANTS[variant], tmp_path)
-    assert {name: v.values.tolist() for name, v in found.variables.items()} == {
+    record = read(VARIANTS[variant], tmp_path)
+    assert {name: v.values.tolist() for name, v in record.variables.items()} == {
         "time": [0, 0.5, 1, 1.5],
         "u": [-1.25, 0.75, 3.5, 4],
         "T": [2.5e-3, 1e101, 20.25, 7],
     }
-    assert (found["u"].units, found["T"].units) == ("m/s", "°C")
+    assert (record["u"].units, record["T"].units) == ("m/s", "°C")
 
 
 @pytest.mark.parametrize(
@@ -82,9 +82,9 @@ def test_what_is_ambiguous_or_damaged_is_named(content, message, tmp_path):
 
 
 def test_dates_and_empty_cells(tmp_path):
-    found = read("date,u,v\n2024-02-01,1,\n2024-02-02,NAN,3\n2024-02-03,2,4\n", tmp_path)
-    np.testing.assert_array_equal(found.time, np.arange("2024-02-01", "2024-02-04", dtype="M8[D]"))
-    np.testing.assert_array_equal(found.to_dataarray(), [[1, np.nan, 2], [np.nan, 3, 4]])
+    record = read("date,u,v\n2024-02-01,1,\n2024-02-02,NAN,3\n2024-02-03,2,4\n", tmp_path)
+    np.testing.assert_array_equal(record.time, np.arange("2024-02-01", "2024-02-04", dtype="M8[D]"))
+    np.testing.assert_array_equal(record.to_dataarray(), [[1, np.nan, 2], [np.nan, 3, 4]])
 
 
 @pytest.mark.parametrize(

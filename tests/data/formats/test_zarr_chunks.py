@@ -45,20 +45,18 @@ def stored(folder, options):
 def test_any_selection_equals_xarrays(kind, tmp_path):
     array = stored(tmp_path, (DIRECT | LEFT_TO_ZARR)[kind])
     assert (ChunkFiles.if_supported(tmp_path / "u", array) is not None) == (kind in DIRECT)
-    ours, theirs = (
-        read_zarr(tmp_path, None).u,
-        xr.open_zarr(tmp_path, consolidated=False, mask_and_scale=False).u.load(),
-    )
+    direct = read_zarr(tmp_path, None).u
+    expected = xr.open_zarr(tmp_path, consolidated=False, mask_and_scale=False).u.load()
 
     def picks(length):
         place = st.integers(0, length - 1)
-        forward = st.slices(length).filter(lambda own: (own.step or 1) > 0)
+        forward = st.slices(length).filter(lambda span: (span.step or 1) > 0)
         return place | forward | st.lists(place, min_size=1, max_size=5)
 
     @settings(max_examples=30)
     @given(st.tuples(*map(picks, array.shape)))
     def check(key):
-        np.testing.assert_array_equal(ours[key].values, theirs[key].values)
+        np.testing.assert_array_equal(direct[key].values, expected[key].values)
 
     check()
 

@@ -1,0 +1,185 @@
+"""HDF5 files with a dataset for each step, under paths such as step_7/u, u/7 or u_7.
+
+The paths that differ only in one number form a family, and each family becomes a variable.
+"""
+
+import re
+from collections import defaultdict
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.data.formats.arrays import from_named_arrays, is_time_array
+from cnm_dask.data.formats.hdf5_arrays import lazy_dataset
+from cnm_dask.data.formats.hdf5_files import base_name, file_of, open_hdf5, short_names
+from cnm_dask.data.formats.lazy import LazyArray
+from cnm_dask.data.formats.numbering import NUMBER, by_number, times_in_names
+from cnm_dask.data.formats.series import stack
+from cnm_dask.data.time_axis import FILES
+from cnm_dask.errors import InputError
+
+# u1, u2 and u3 are components and not steps.
+_LEAST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Where the variables of one step are stored."""
+
+    path: Path
+    locations: dict[
+        str, tuple[Path, str]
+    ]  # file and dataset, since a link may lead to another file
+
+    def __str__(self) -> str:
+        _, first_dataset = next(iter(self.locations.values()))
+        return f"{self.path} ({first_dataset.lstrip('/')})"
+
+    def arrays(self) -> dict[str, LazyArray]:
+        with ExitStack() as open_files:
+            paths = {path for path, _ in self.locations.values()}
+            files = {path: open_files.enter_context(open_hdf5(path)) for path in paths}
+            return {
+                name: lazy_dataset(files[path][dataset])
+                for name, (path, dataset) in self.locations.items()
+            }
+
+    def read(self) -> xr.Dataset:
+        return from_named_arrays(self, self.arrays(), FILES)
+
+
+def read_steps(path: Path, datasets: dict[str, Any]) -> xr.Dataset | None:
+    """The record, or None if the datasets are not laid out by step."""
+    families = _families(list(datasets))
+    series = _by_variable(families)
+    clock_series = _pop_clock(series, datasets)
+    if not series:
+        return None
+    longest = max(series.values(), key=len)
+    time_lists = _time_lists(datasets, series)
+    lengths = {len(time_list) for time_list in time_lists} - {1}
+    if len(longest) not in lengths and lengths & set(datasets[longest[0]].shape):
+        return None  # numbered probes or runs, each of which spans all times
+    _require_equal_lengths(path, series, longest)
+
+    times = _times(datasets, longest, clock_series, time_lists)
+    locations = {name: (file_of(dataset), dataset.name) for name, dataset in datasets.items()}
+    steps = [
+        _Step(path, {name: locations[members[index]] for name, members in series.items()})
+        for index in range(len(longest))
+    ]
+    record = stack(steps, _Step.read, times)
+
+    # Coordinates and weights are placed by their fit with the first step.
+    numbered = {name for members in families.values() for name in members}
+    static = [
+        name for name in datasets if name not in numbered and datasets[name] not in time_lists
+    ]
+    arrays = {short: lazy_dataset(datasets[name]) for name, short in short_names(static).items()}
+    layout = from_named_arrays(path, steps[0].arrays() | arrays, FILES)
+    return _with_layout(record, layout)
+
+
+def is_list_of_times(path: str, dataset: Any) -> bool:
+    return dataset.ndim == 1 and is_time_array(base_name(path))
+
+
+def time_attribute(*nodes: Any) -> float | None:
+    """The first number that these groups or datasets have as an attribute named as time."""
+    for node in nodes:
+        for key, value in node.attrs.items():
+            if is_time_array(key):
+                stamp = np.asarray(value)
+                if stamp.size == 1 and stamp.dtype.kind in "fiu":
+                    return stamp.item()
+    return None
+
+
+def _families(paths: list[str]) -> dict[str, list[str]]:
+    """The paths that differ only in one number, in order, by their pattern with # for it."""
+    candidates = defaultdict(list)
+    for path in paths:
+        for number in NUMBER.finditer(path):
+            candidates[f"{path[: number.start()]}#{path[number.end() :]}"].append(path)
+    # A path with several numbers goes to the largest family that it fits.
+    families = {}
+    taken: set[str] = set()
+    for pattern, members in sorted(candidates.items(), key=lambda item: -len(item[1])):
+        if len(members) >= _LEAST_STEPS and taken.isdisjoint(members):
+            families[pattern] = by_number(members)
+            taken.update(members)
+    return families
+
+
+def _by_variable(families: dict[str, list[str]]) -> dict[str, list[str]]:
+    stems = {pattern: _stem(pattern) for pattern in families}
+    short = short_names(list(stems.values()))
+    return {short[stems[pattern]]: members for pattern, members in families.items()}
+
+
+def _stem(pattern: str) -> str:
+    """u for step_#/u, for u/# and for u_#."""
+    *groups, last = pattern.split("/")
+    unnumbered_groups = [group for group in groups if "#" not in group]
+    stem = "/".join([*unnumbered_groups, last.replace("#", "")])
+    return re.sub(r"^[\W_]+|[\W_]+$", "", stem) or "data"
+
+
+def _pop_clock(series: dict[str, list[str]], datasets: dict[str, Any]) -> list[str]:
+    """Remove from `series` the one that gives each step its time. Empty if there is none."""
+    for name, members in series.items():
+        if is_time_array(name) and datasets[members[0]].size == 1:
+            return series.pop(name)
+    return []
+
+
+def _time_lists(datasets: dict[str, Any], series: dict[str, list[str]]) -> list[Any]:
+    """The vectors that are named as time, and that belong to no step."""
+    in_steps = {name for members in series.values() for name in members}
+    return [
+        dataset
+        for name, dataset in datasets.items()
+        if is_list_of_times(name, dataset) and dataset.name.removeprefix("/") not in in_steps
+    ]
+
+
+def _require_equal_lengths(path: Path, series: dict[str, list[str]], longest: list[str]) -> None:
+    for name, members in series.items():
+        if len(members) != len(longest):
+            raise InputError(
+                f"{path} has {len(members)} steps of {name!r}, but {len(longest)} like "
+                f"{longest[0]}. If its writer was stopped, delete the last step."
+            )
+
+
+def _times(
+    datasets: dict[str, Any], steps: list[str], clock_series: list[str], time_lists: list[Any]
+) -> Any:
+    """The times from a dataset in each step, from one list, from attributes, or from the names."""
+    if len(clock_series) == len(steps):
+        return [datasets[name][()].item() for name in clock_series]
+    for time_list in time_lists:
+        if len(time_list) == len(steps):
+            return time_list[()]
+    stamps = [time_attribute(datasets[name], datasets[name].parent) for name in steps]
+    if None not in stamps and len(set(stamps)) > 1:
+        return stamps
+    return times_in_names(steps)
+
+
+def _with_layout(record: xr.Dataset, layout: xr.Dataset) -> xr.Dataset:
+    """Give the record the dimension names, coordinates and static variables of one snapshot."""
+    renamed = {
+        old: new
+        for name, field in record.data_vars.items()
+        if name in layout
+        for old, new in zip(field.dims[1:], layout[name].dims, strict=True)
+        if old != new
+    }
+    merged = record.rename(renamed).merge(layout.drop_vars(list(record), errors="ignore"))
+    merged.encoding = record.encoding
+    return merged

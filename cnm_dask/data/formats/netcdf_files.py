@@ -1,0 +1,66 @@
+"""Opening one group of a NetCDF file lazily, also on a file system that has no locks."""
+
+import mmap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from cnm_dask.data.formats.lazy import Key, read_through
+from cnm_dask.errors import require_package
+
+
+def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
+    """The group, undecoded, and the paths of all groups beneath it."""
+    try:
+        store = xr.backends.NetCDF4DataStore.open(str(path), group=group)
+    except OSError:
+        return _open_mapped_group(path, group)
+    # The file is closed now and opened again when read, since a thousand open files are too many.
+    with xr.open_dataset(store, cache=False, decode_cf=False) as dataset:
+        subgroups = list(_subgroup_paths(store.ds))
+    dataset.set_close(store.close)
+    return dataset, subgroups
+
+
+def _open_mapped_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
+    with _mapped(path) as file:
+        store = xr.backends.NetCDF4DataStore(file, group=group, lock=False)
+        dataset = xr.open_dataset(store, cache=False, decode_cf=False)
+        subgroups = list(_subgroup_paths(store.ds))
+    dataset.set_close(None)
+    for name, variable in dataset.variables.items():
+        if name not in dataset.indexes:  # those are in memory
+            read_through(variable, partial(_read_mapped, path, f"{group}/{name}"), variable.dtype)
+    return dataset, subgroups
+
+
+def _subgroup_paths(group: Any) -> Iterator[str]:
+    for subgroup in group.groups.values():
+        yield subgroup.path
+        yield from _subgroup_paths(subgroup)
+
+
+@contextmanager
+def _mapped(path: Path) -> Iterator[Any]:
+    """The NetCDF library insists on locking a file, which some file systems refuse, but not memory.
+
+    The map is made anew for each read, or its pages would count as the worker's memory.
+    """
+    netcdf4 = require_package("netCDF4", "netcdf", f"Reading {path.name}")
+    with open(path, "rb") as raw:
+        memory = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
+    with NETCDF4_PYTHON_LOCK, netcdf4.Dataset("in memory", memory=memory) as file:
+        yield file
+
+
+def _read_mapped(path: Path, name: str, key: Key) -> Any:
+    with _mapped(path) as file:
+        variable = file[name.lstrip("/")]
+        variable.set_auto_maskandscale(False)
+        variable.set_auto_chartostring(False)
+        return variable[key or ...]

@@ -1,0 +1,209 @@
+"""The rows of a text table: what separates their cells, where they begin, and what they hold.
+
+No format says where a header ends. So the lines in the middle of the file, which are surely rows,
+show what a row looks like, and the first line that looks the same begins the table.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from cnm_dask.data.dates import DATE, TIME_OF_DAY
+from cnm_dask.errors import InputError
+
+# A line's number in the file, counted from 1, and its text.
+NumberedLine = tuple[int, str]
+
+# As a separator, this stands for any run of blanks.
+BLANKS = " "
+# So many rows stand for all. They outvote a few damaged ones, and are quick to go through.
+SAMPLED_LINES = 50
+# The search for the end of a header stops here, so that a long file without numbers fails quickly.
+MOST_HEADER_LINES = 1000
+# A message quotes this much of a line.
+QUOTED_CHARACTERS = 60
+# A spreadsheet's #VALUE! or #N/A is a damaged cell, and no comment.
+COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|[%!]|//)")
+
+_NUMBER = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:[ed]?[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_DATE_OR_TIME = re.compile(f"{DATE.pattern}|{TIME_OF_DAY.pattern}", re.I)
+# Between blanks, a cell is a quoted text, a name with its unit in brackets, or a word.
+_CELL_BETWEEN_BLANKS = re.compile(r'"[^"]*"|[^\s\[(]*\s?(?:\[[^\]]*\]|\([^)]*\))|\S+')
+# Fortran writes 1d-3 for 1e-3.
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+# Spellings that pandas does not know.
+_NOT_A_NUMBER = ["NAN", "Nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)"]
+# Stands for a comma within a number, until it is known to mark decimals.
+_INNER_COMMA = "\x01"
+
+
+def find_separator(lines: list[NumberedLine]) -> str:
+    """What separates the cells. A comma may as well mark decimals, and a blank a time of day."""
+    sample = "\n".join(_from_the_middle(lines))
+    for separator in ";|":
+        if separator in sample:
+            return separator
+    unquoted = re.sub(r'"[^"\n]*"', "0", sample)
+    has_blank_between_numbers = re.search(r"[\d.][ \t]+[-+.\d]", unquoted)
+    has_time_or_padded_comma = re.search(r"\d:\d|,\s", unquoted)
+    is_spaced = has_blank_between_numbers and not has_time_or_padded_comma
+    commas_separate = "," in unquoted and not is_spaced
+    if commas_separate and "\t" not in unquoted:
+        return ","
+    if "\t" in sample and ",\t" not in sample:
+        has_spaces_too = is_spaced and re.search(r"[\d.] +[-+.\d]", unquoted)
+        return BLANKS if has_spaces_too else "\t"
+    return "," if commas_separate else BLANKS
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    if separator == BLANKS:
+        return [cell.strip('"') for cell in _CELL_BETWEEN_BLANKS.findall(line)]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def find_first_row(lines: list[NumberedLine], separator: str) -> int | None:
+    """The index of the first line with numbers in the places where most rows have them."""
+    lines = lines[:MOST_HEADER_LINES]
+    votes = Counter(_value_pattern(line, separator) for line in _from_the_middle(lines))
+    usual = max(votes, key=lambda pattern: (votes[pattern], sum(pattern)), default=())
+    if not any(usual):
+        return None
+    for index, (_, line) in enumerate(lines):
+        if _resembles_a_row(line, separator, usual):
+            return index
+    return None
+
+
+def starts_with_column_numbers(path: Path, lines: list[NumberedLine], separator: str) -> bool:
+    """Whether the first line is the header 0, 1, 2, ... that pandas gives to unnamed columns."""
+    if separator == BLANKS or len(lines) < 2:
+        return False
+    cells, next_cells = (split_cells(line, separator) for _, line in lines[:2])
+    has_index_column = not _is_number_or_date(cells[0])
+    numbers = cells[1:] if has_index_column else cells
+    if len(cells) < 2 or numbers != [str(number) for number in range(len(numbers))]:
+        return False
+    # Above a row of whole numbers, it may well be a row itself.
+    if not has_index_column and all(cell.lstrip("-").isdecimal() for cell in next_cells):
+        return False
+    if cells == ["0", "1"]:
+        raise InputError(f"The first line of {path} may be a header or a row. Add column names.")
+    return True
+
+
+def parse_rows(path: Path, rows: list[NumberedLine], separator: str) -> pd.DataFrame:
+    """The cells, with columns numbered from 0. A column that is not all numbers stays text."""
+    text = _with_plain_numbers(path, rows, separator)
+    widths = _count_cells(text, separator)
+    usual_width = Counter(widths).most_common(1)[0][0]
+    if len(set(widths)) > 1:
+        _require_width(path, rows, widths, usual_width, separator)
+    return pd.read_csv(
+        io.StringIO(text),
+        sep=r"\s+" if separator == BLANKS else separator,
+        header=None,
+        usecols=range(usual_width),
+        names=range(max(widths)),
+        skipinitialspace=True,
+        na_values=_NOT_A_NUMBER,
+        low_memory=False,
+    )
+
+
+def _from_the_middle(lines: list[NumberedLine]) -> list[str]:
+    middle = len(lines) // 2
+    return [line for _, line in lines[middle : middle + SAMPLED_LINES]]
+
+
+def _is_number_or_date(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _DATE_OR_TIME.fullmatch(cell))
+
+
+def _value_pattern(line: str, separator: str) -> tuple[bool, ...]:
+    """For each cell, whether it is a number, a date or empty, and so no word."""
+    cells = split_cells(line.rstrip(separator + " "), separator)
+    return tuple(not cell or _is_number_or_date(cell) for cell in cells)
+
+
+def _resembles_a_row(line: str, separator: str, usual: tuple[bool, ...]) -> bool:
+    """This is lenient, since a damaged first row must be reported and not pass for a title."""
+    pattern = _value_pattern(line, separator)
+    has_most_values = sum(pattern) > sum(usual) / 2
+    is_lone_count = len(pattern) <= 1 and len(usual) != 1
+    if not has_most_values or is_lone_count:
+        return False
+    if not any(_NUMBER.fullmatch(cell) for cell in split_cells(line, separator)):
+        return False
+    begins_with_odd_word = usual[0] and not pattern[0]
+    return not begins_with_odd_word or pattern[1:] == usual[1:]
+
+
+def _with_plain_numbers(path: Path, rows: list[NumberedLine], separator: str) -> str:
+    """The rows as one text, with points for decimal commas and with e before each exponent."""
+    text = "\n".join(line for _, line in rows)
+    if separator != ",":
+        text = re.sub(r"(?<=:\d\d),(?=\d)", ".", text)  # a fraction of a second
+        text = text.replace(",", _INNER_COMMA)
+    elif '"' in text:
+        text = re.sub(r'"([^"\n]*)"', _mark_commas_in_number, text)
+    if _INNER_COMMA in text:
+        _require_decimal_commas(path, rows, text)
+        text = text.replace(_INNER_COMMA, ".")
+    if "d" in text or "D" in text:  # spares most files the slower search
+        text = _FORTRAN_EXPONENT.sub("e", text)
+    return text
+
+
+def _mark_commas_in_number(quoted: re.Match[str]) -> str:
+    """A quoted number with commas loses its quotes. Any other quoted cell stays as it is."""
+    content = quoted[1]
+    if re.match(r"[-+]?[\d.,]*\d,\d", content):
+        return content.replace(",", _INNER_COMMA)
+    return quoted[0]
+
+
+def _require_decimal_commas(path: Path, rows: list[NumberedLine], text: str) -> None:
+    """Refuse commas that may separate thousands. `text` holds the rows with their commas marked."""
+    comma = _INNER_COMMA
+    # A comma between thousands has three digits after it, and neither a lone 0 nor four before it.
+    cannot_be_thousands = re.search(rf"{comma}(?!\d{{3}}\b)|(?:\b0|\d{{4}}){comma}", text)
+    # A decimal comma stands once in a number, and not beside points other than those of 1.2.2024.
+    without_dates = re.sub(r"\d+\.\d+\.\d{4}", "", text)
+    if cannot_be_thousands and not re.search(rf"\d\.\d|{comma}\d+{comma}", without_dates):
+        return
+    for (number, line), marked_line in zip(rows, text.split("\n"), strict=True):
+        if comma in marked_line:
+            raise InputError(
+                f"In line {number} of {path} ({line[:QUOTED_CHARACTERS]!r}), a comma may mark "
+                "decimals or thousands. Save the numbers with decimal points, and without "
+                "thousands separators."
+            )
+
+
+def _count_cells(text: str, separator: str) -> list[int]:
+    """The number of cells in each line. Only quotes call for the slower `split_cells`."""
+    lines = text.split("\n")
+    if separator == BLANKS:
+        return [len(split_cells(line, BLANKS) if '"' in line else line.split()) for line in lines]
+    if '"' in text:
+        return [len(split_cells(line, separator)) for line in lines]
+    return [line.count(separator) + 1 for line in lines]
+
+
+def _require_width(
+    path: Path, rows: list[NumberedLine], widths: list[int], usual_width: int, separator: str
+) -> None:
+    for (number, line), width in zip(rows, widths, strict=True):
+        has_trailing_separator = width > usual_width and line.rstrip(" ").endswith(separator)
+        if width != usual_width and not has_trailing_separator:
+            raise InputError(
+                f"Line {number} of {path} has {width} column(s) and not {usual_width}: "
+                f"{line[:QUOTED_CHARACTERS]!r}. If the file is cut short, write it again. It must "
+                "hold one table or zone."
+            )
