@@ -119,3 +119,9 @@ def test_a_densely_sampled_start_is_no_half_of_the_record():
     record = amplitude * np.column_stack([np.sin(time), np.cos(time)])
     overlap = cnm.CNM(10).fit(stamped(record, time)).validation_.halves_overlap
     assert float(overlap) == pytest.approx(0.9, abs=0.03)
+
+
+def test_a_fit_to_similar_members_is_still_called_a_replay():
+    states = red_noise(600)
+    measures = cnm.CNM(8, 6).fit(siblings(states, 4, 0.02)).validation_
+    assert measures.replays and measures.known_history_share < 0.1
