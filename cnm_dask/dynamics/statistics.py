@@ -102,15 +102,6 @@ def spectrum_gap(data: np.ndarray, model: np.ndarray) -> np.ndarray:
         return np.sqrt((decibels**2).sum(axis=-1) / is_counted.sum())
 
 
-def halves_error(pieces: Sequence[np.ndarray], lags: int) -> float:
-    """The autocorrelation error between the first and the second half of each trajectory."""
-    first = [piece[: len(piece) // 2] for piece in pieces if len(piece) > 1]
-    second = [piece[len(piece) // 2 :] for piece in pieces if len(piece) > 1]
-    lags = min(lags, max(map(len, first)))
-    gap = autocorrelation(first, lags) - autocorrelation(second, lags)
-    return float(np.sqrt(np.mean(gap**2)) / autocorrelation(pieces, 1)[0])
-
-
 def halves_gap(early: Sequence[np.ndarray], late: Sequence[np.ndarray], lags: int) -> float:
     """The autocorrelation error between a record's halves, or NaN if one is empty.
 
