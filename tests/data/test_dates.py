@@ -92,8 +92,8 @@ def test_files_with_different_epochs_follow_each_other():
     side = {"age": ("x", np.zeros(6), {"units": "days since planting"})}
     for unit, later, dates in (("months", "2020-01-01", MONTHS), ("days", "2020-12-31", DAYS)):
         for part, epoch in enumerate((str(dates[0].astype("M8[D]")), later)):
-            own = record(np.arange(6.0), U[6 * part :][:6], units=f"{unit} since {epoch}")
-            own.assign(side).to_netcdf(f"a{1 - part}.nc")
+            half = record(np.arange(6.0), U[6 * part :][:6], units=f"{unit} since {epoch}")
+            half.assign(side).to_netcdf(f"a{1 - part}.nc")
         assert_read("a?.nc", U, dates)
     with pytest.raises(cnm.InputError, match="different units"):
         read([record(TIMES, units=f"s since launch {n}") for n in (1, 2)])

@@ -82,7 +82,9 @@ def test_a_record_loses_the_cycle_that_the_fit_removed(shown):
     record = waves(96).assign_coords(time=xr.date_range("2001-01-01", periods=96, freq="3h"))
     record["u"] = record.u + 9 * np.cos(2 * np.pi * record.time.dt.hour / 24)
     model = cnm.CNM(4, remove_cycle="day", n_modes=96).fit(record)
-    (given, stamps), (rebuilt, _) = (shown(model, record=own, frames=9) for own in (record, True))
+    (given, stamps), (rebuilt, _) = (
+        shown(model, record=choice, frames=9) for choice in (record, True)
+    )
     np.testing.assert_allclose(given["record"], rebuilt["record"], atol=1e-8)
     assert stamps[0][1] == "2001-01-01 03:00"
 

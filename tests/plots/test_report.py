@@ -88,8 +88,8 @@ def test_the_checks_of_the_papers_network_stand_beside_those_of_other_dynamics(
     chain.report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
     cells = re.findall(r"[✓✗] (good|not good):</strong> (.*?)</td>", unescape(page))
-    for own, column in ((chain, cells[::2]), (model, cells[1::2])):
-        checks = own._fitted.checks
+    for fitted, column in ((chain, cells[::2]), (model, cells[1::2])):
+        checks = fitted._fitted.checks
         assert column == [("good" if c.is_good else "not good", c.figure) for c in checks]
     assert {mark for mark, _ in cells} == {"good", "not good"}
 
