@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cnm_dask.data.anomalies import Anomalies
 from cnm_dask.dynamics.network.visits import known_labels
 from cnm_dask.dynamics.simulation import Start
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -25,9 +24,7 @@ def observed_start(run: Run, start: Any, project: Callable[[Any], Projection]) -
     timeline = projection.snapshots.timeline
     record = Trajectories(projection.labels, timeline.elapsed, timeline.trajectory, timeline.step)
     recent = last_trajectory(record, projection)
-    snapshots = projection.snapshots
-    time = float(snapshots.times[-1]) if isinstance(snapshots, Anomalies) else None
-    return Start(recent.labels, products=recent.products, time=time, date=timeline.last_date)
+    return Start(recent.labels, products=recent.products, time=recent.time, date=timeline.last_date)
 
 
 def _is_labels(start: Any, fields: dict[str, Any]) -> bool:
