@@ -30,9 +30,9 @@ class Setting:
     """A `metavar` of the form "a|b" lists the choices. Without a `panel` there is no flag."""
 
     default: Any
-    panel: str | None
+    panel: str | None  # the heading under which `--help` lists the flag
     metavar: str
-    text: str
+    text: str  # for `--help` and for docstrings
     check: Callable[[str, Any], None] | None = None
     parse: Callable[[str], Any] = str  # the flag's text into the argument
     flag: str | None = None  # where that is not the setting's name
@@ -42,8 +42,9 @@ class Setting:
 
 
 def setting(*description: Any, **details: Any) -> Any:
-    own = Setting(*description, **details)
-    return field(default=own.default, metadata={"setting": own})
+    """A field of a dataclass that carries its `Setting`, made of these arguments."""
+    spec = Setting(*description, **details)
+    return field(default=spec.default, metadata={"setting": spec})
 
 
 def number_or_word(text: str) -> Any:
@@ -51,11 +52,11 @@ def number_or_word(text: str) -> Any:
     return int(text) if text.strip().removeprefix("-").isdecimal() else text
 
 
-def _names(text: str) -> list[str]:
+def _parse_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _weights(text: str) -> Any:
+def _parse_weights(text: str) -> Any:
     if "=" not in text:
         return text
     pairs = [entry.split("=") for entry in text.split(",")]
@@ -64,14 +65,14 @@ def _weights(text: str) -> Any:
     return {variable.strip(): name.strip() for variable, name in pairs}
 
 
-def _period(text: str) -> Any:
+def _parse_period(text: str) -> Any:
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _months(text: str) -> list[Any]:
+def _parse_months(text: str) -> list[Any]:
     return [number_or_word(entry) for entry in text.split(",")]
 
 
@@ -83,13 +84,19 @@ def _require_cycle(name: str, value: Any) -> None:
 def _require_months(name: str, value: Any) -> None:
     months = value.tolist() if hasattr(value, "tolist") else value
     months = months if isinstance(months, Sequence) else [months]
-    if not months or not all(isinstance(m, Integral) and 1 <= int(m) <= 12 for m in months):
+    are_months = all(isinstance(month, Integral) and 1 <= int(month) <= 12 for month in months)
+    if not months or not are_months:
         raise InputError(f"`{name}=` takes months from 1 to 12, as in `{name}=[12, 1, 2]`.")
 
 
 def _require_auto_or(minimum: int, name: str, value: Any) -> None:
     if value != AUTO:
         require_integer(f"`{name}=`, unless 'auto',", value, minimum)
+
+
+def _require_seed(name: str, value: Any) -> None:
+    if value is not None:
+        _require_count(name, value)
 
 
 def _require_clusterer(name: str, value: Any) -> None:
@@ -126,7 +133,7 @@ def _require_norm(name: str, value: Any) -> None:
 class DataSettings:
     variables: str | Sequence[str] | None = setting(
         None, "Data", "u,v", "The variables of the state. Default: every numeric one along time.",
-        parse=_names, kind="str or sequence of str",
+        parse=_parse_names, kind="str or sequence of str",
         more="Those that are found to be clocks, counters or flags are left out; `inspect` shows "
         "which.")
     time_dim: str | int | None = setting(
@@ -155,8 +162,8 @@ class DataSettings:
         "refused, or its point is left out as well, or it is filled linearly in time.")
 
     def _check(self) -> None:
-        for name, own in described(self).items():
-            check_setting(name, getattr(self, name), own)
+        for name in described(self):
+            check_setting(name, getattr(self, name))
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -171,7 +178,7 @@ class PodSettings(DataSettings):
     weights: Any = setting(
         None, "POD", "NAME", "The size of each cell: a variable, 'grid' or 'coslat'; or one for "
         "each variable, as in `weights={'u': 'a', 'v': 'b'}`.",
-        _require_weights, _weights, decides_pod=True, kind="str, array or dict",
+        _require_weights, _parse_weights, decides_pod=True, kind="str, array or dict",
         more="They weigh the inner product, and are 1 by default. 'grid' takes the spacing of the "
         "coordinates, and 'coslat' the cosine of the latitude. An array shaped like one snapshot "
         "also serves.")
@@ -185,7 +192,7 @@ class PodSettings(DataSettings):
         more="It gives each energy to a millionth of the largest, whatever the field's mean.")
     remove_cycle: str | float | None = setting(
         None, "Anomalies", "PERIOD", "Remove this cycle at each point: 'year', 'day', or a period "
-        "in the record's time unit.", _require_cycle, _period, decides_pod=True,
+        "in the record's time unit.", _require_cycle, _parse_period, decides_pod=True,
         kind="{'year', 'day'} or float",
         more="Fields are then anomalies, and `add_cycle` undoes that.")
     harmonics: int = setting(
@@ -196,7 +203,7 @@ class PodSettings(DataSettings):
         decides_pod=True)
     months: int | Sequence[int] | None = setting(
         None, "Anomalies", "12,1,2", "Keep only these months. Each season is then a trajectory.",
-        _require_months, _months, decides_pod=True, kind="int or sequence of int",
+        _require_months, _parse_months, decides_pod=True, kind="int or sequence of int",
         more="The cycle and the trend are fitted before that, to all months.")
 
 
@@ -213,7 +220,7 @@ class ModelSettings(PodSettings):
     _: KW_ONLY
     random_state: int | None = setting(
         0, "Model", "S", "The seed. The same input and seed give the same result.",
-        lambda name, seed: None if seed is None else _require_count(name, seed), int, "seed",
+        _require_seed, int, "seed",
         more="None draws a fresh one.")
     clusterer: Any = setting(
         None, None, "", "An object with fit_predict or fit, to use in place of k-means.",
@@ -298,15 +305,17 @@ class ControlSettings(ModelSettings):
 
 def described(settings: Any = ControlSettings) -> dict[str, Setting]:
     """The settings of a class by name. By default, all that there are."""
-    return {own.name: own.metadata["setting"] for own in fields(settings)}
+    return {entry.name: entry.metadata["setting"] for entry in fields(settings)}
 
 
-def check_setting(name: str, value: Any, own: Setting | None = None) -> None:
-    own = own or described()[name]
-    if "|" in own.metavar:
-        require_one_of(f"`{name}=` called", value, own.metavar.split("|"))
-    elif own.check and not (value is None and own.default is None):
-        own.check(name, value)
+def check_setting(name: str, value: Any) -> None:
+    """Raise an InputError unless the setting of this name can have this value."""
+    spec = described()[name]
+    is_unset = value is None and spec.default is None
+    if "|" in spec.metavar:
+        require_one_of(f"`{name}=` called", value, spec.metavar.split("|"))
+    elif spec.check and not is_unset:
+        spec.check(name, value)
 
 
 def recorded(settings: PodSettings) -> dict[str, Any]:
@@ -325,4 +334,8 @@ def recorded(settings: PodSettings) -> dict[str, Any]:
 
 def pod_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Those that, with the source, decide the POD. One that a store predates has its default."""
-    return {n: stored.get(n, own.default) for n, own in described().items() if own.decides_pod}
+    return {
+        name: stored.get(name, spec.default)
+        for name, spec in described().items()
+        if spec.decides_pod
+    }

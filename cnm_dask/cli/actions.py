@@ -49,12 +49,13 @@ def fit(job: Fit, output: str, where: Where, dry_run: bool = False) -> None:
 
 def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> None:
     model = cnm.CNM.load(store)
-    run_io.require_free_name(run := model._fitted, "simulation", name, overwrite)
+    run = model._fitted
+    run_io.require_free_name(run, "simulation", name, overwrite)
     result = model.simulate(**options)
     run_io.add_group(store, run, f"simulations/{name}", result)
     visited = np.asarray(np.unique(result["label"].data))
     size = f"{result.sizes['member']} x {result.sizes['time']} steps"
-    clusters = f"{len(visited)} of {run.groups['clusters'].sizes['cluster']} clusters"
+    clusters = f"{len(visited)} of {run.clusters.sizes['cluster']} clusters"
     print_table([("Simulated", f"{size}, visiting {clusters}"), ("Wrote", f"{name} in {store}")])
 
 
@@ -89,12 +90,12 @@ def export(
     print_table([*rows, ("Wrote", str(target))])
 
 
-def select(store: Location, where: Where, overwrite: bool, *grid: Any, **scoring: Any) -> None:
+def select(store: Location, where: Where, overwrite: bool, **options: Any) -> None:
     pod = cnm.POD.load(store)
     if hasattr(pod, "selection_") and not overwrite:
         raise InputError(f"{store} already holds a choice of K and L. Replace it with --overwrite.")
     with where.for_data_of(pod.coefficients_.nbytes):
-        selection = pod.select(*grid, **scoring)
+        selection = pod.select(**options)
     run_io.add_group(store, pod._fitted, "selection", selection)
     print_table(tables.selection_lines(selection))
 
@@ -106,15 +107,16 @@ def forecast(
     name: str,
     where: Where,
     overwrite: bool,
-    **outlook: Any,
+    **request: Any,
 ) -> None:
     from cnm_dask.inference.new_snapshots import new_snapshots
 
     model = cnm.CNM.load(store)
-    run_io.require_free_name(run := model._fitted, "forecast", name, overwrite)
+    run = model._fitted
+    run_io.require_free_name(run, "forecast", name, overwrite)
     recent = new_snapshots(run, sources, **reading)
     with where.for_data_of(recent.effort):
-        result = model.forecast(recent, **outlook)
+        result = model.forecast(recent, **request)
     run_io.add_group(store, run, f"forecasts/{name}", result)
     print_table([*tables.forecast_lines(result), ("Wrote", f"the forecast {name} in {store}")])
 
@@ -125,7 +127,7 @@ def skill(
     reading: dict[str, Any],
     where: Where,
     overwrite: bool,
-    **outlook: Any,
+    **request: Any,
 ) -> None:
     from cnm_dask.inference.new_snapshots import new_snapshots
 
@@ -134,7 +136,7 @@ def skill(
         raise InputError(f"{store} already holds a forecast skill. Replace it with --overwrite.")
     held_out = new_snapshots(model._fitted, sources, **reading)
     with where.for_data_of(held_out.effort):
-        result = model.skill(held_out, **outlook)
+        result = model.skill(held_out, **request)
     run_io.add_group(store, model._fitted, "skill", result)
     print_table([*tables.skill_lines(result), ("Wrote", f"to {store}; its report plots them")])
 
@@ -151,8 +153,9 @@ def info(store: Location, as_json: bool) -> None:
     run = run_io.read_run(store)
     if as_json:
         facts = summary.facts(run)
-        spoken = {"verdict": list(map(in_flags, facts["verdict"]))} if run.network else {}
-        print(json.dumps(facts | spoken, indent=2))
+        if run.network:
+            facts["verdict"] = [in_flags(sentence) for sentence in facts["verdict"]]
+        print(json.dumps(facts, indent=2))
     else:
         print_table([*summary.lines(run), *summary.verdict_lines(run)])
 
@@ -160,14 +163,18 @@ def info(store: Location, as_json: bool) -> None:
 def demo(folder: Path, where: Where, overwrite: bool) -> None:
     from cnm_dask.systems import kolmogorov_flow
 
-    source, output = locate(folder / "kolmogorov.zarr"), folder / "run.zarr"
+    source = locate(folder / "kolmogorov.zarr")
+    output = folder / "run.zarr"
+    page = folder / "report.html"
     run_io.require_export_target(source, "demo", overwrite)
     if run_io.existing_run(locate(output)) and not overwrite:
         raise run_io.exists_error(output)
-    if (page := folder / "report.html").exists() and not overwrite:
+    if page.exists() and not overwrite:
         raise run_io.exists_error(page)
     record = kolmogorov_flow(_DEMO_SNAPSHOTS, dt=1.0, points=32)
     run_io.export_fields(source, record.chunk(time=500), "demo", overwrite)
-    settings = ModelSettings(50, 2, dynamics="local", rank=100, n_modes=100, weights="grid")
+    settings = ModelSettings(
+        n_clusters=50, order=2, dynamics="local", rank=100, n_modes=100, weights="grid"
+    )
     fit(Fit(source, settings, output, overwrite), str(output), where)
     report(output, str(page), overwrite)

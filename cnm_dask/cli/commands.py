@@ -27,6 +27,7 @@ app = typer.Typer(
 
 
 def _command(example: str) -> Callable[[Callable[..., None]], Any]:
+    """A decorator that makes a function a command, with an example below its help."""
     register = app.command(epilog=f"Example: `cnm-dask {example}`")
     return lambda function: register(flattened(function))
 
@@ -103,8 +104,16 @@ def select(
     """Score models over K and L on a stored POD, and choose the simplest good one."""
     from cnm_dask.cli import actions
 
-    path, grid = locate(store, storage.options), (opt.numbers(clusters), opt.numbers(order))
-    actions.select(path, where, overwrite, *grid, score=score, members=members, **scoring)
+    actions.select(
+        locate(store, storage.options),
+        where,
+        overwrite,
+        n_clusters=opt.numbers(clusters),
+        order=opt.numbers(order),
+        score=score,
+        members=members,
+        **scoring,
+    )
 
 
 _command("analyze run.zarr --target 3 --lead 10")(analysing.analyze)
@@ -148,9 +157,17 @@ def simulate(
     """Add a simulation to a run store. The source is not needed."""
     from cnm_dask.cli import actions
 
-    walk = {"duration": duration, "dt": dt, "start": start, "interpolation": interpolation}
-    path = locate(store, storage.options)
-    actions.simulate(path, name, overwrite, members=members, random_state=seed, **walk)
+    actions.simulate(
+        locate(store, storage.options),
+        name,
+        overwrite,
+        duration=duration,
+        members=members,
+        dt=dt,
+        start=start,
+        interpolation=interpolation,
+        random_state=seed,
+    )
 
 
 @_command("export run.zarr -o fields.zarr --name long")
@@ -175,7 +192,8 @@ def export(
     """Write a simulation's fields (member, time, ...), or others, as Zarr or for ParaView."""
     from cnm_dask.cli import actions
 
-    path, target = (locate(place, storage.options) for place in (store, output))
+    path = locate(store, storage.options)
+    target = locate(output, storage.options)
     actions.export(path, target, fields, name, member, where, overwrite, add_cycle)
 
 
@@ -220,9 +238,15 @@ def control(
     from cnm_dask.cli import actions
     from cnm_dask.fitting.control_fit import ControlFit
 
-    places = (output, overwrite, scratch, storage.options)
     job = ControlFit(
-        opt.cases(case), opt.parameter(at), reference, ControlSettings(**settings), *places
+        opt.cases(case),
+        opt.parameter(at),
+        reference,
+        ControlSettings(**settings),
+        output,
+        overwrite,
+        scratch,
+        storage.options,
     )
     actions.fit(job, output, where, dry_run)
 
@@ -245,8 +269,8 @@ def forecast(
 
     path = locate(store, storage.options)
     reading = times | {"storage_options": storage.options}
-    asked = vars(question) | {"members": members, "random_state": seed}
-    actions.forecast(path, sources, reading, name, where, overwrite, **asked)
+    request = vars(question) | {"members": members, "random_state": seed}
+    actions.forecast(path, sources, reading, name, where, overwrite, **request)
 
 
 @_command("skill run.zarr held-out.zarr --horizon 20")
@@ -267,8 +291,8 @@ def skill(
 
     path = locate(store, storage.options)
     reading = times | {"storage_options": storage.options}
-    asked = vars(question) | {"members": members, "forecasts": forecasts, "random_state": seed}
-    actions.skill(path, sources, reading, where, overwrite, **asked)
+    request = vars(question) | {"members": members, "forecasts": forecasts, "random_state": seed}
+    actions.skill(path, sources, reading, where, overwrite, **request)
 
 
 @_command("info run.zarr --json")
@@ -290,11 +314,12 @@ def cluster_config(
     """Print a template for --cluster-config, or a job script."""
     from cnm_dask.runtime.cluster_config import templates
 
-    texts = {name: path.read_text("utf-8") for name, path in templates().items()}
+    texts = {template: path.read_text("utf-8") for template, path in templates().items()}
     if name is None:
-        for name, text in texts.items():
-            title = next(line for line in text.splitlines() if line.startswith("# "))
-            print_table([(f"{name:<24}", title[2:].split(":")[0].rstrip("."))])
+        for template, text in texts.items():
+            comment = next(line for line in text.splitlines() if line.startswith("# "))
+            title = comment.removeprefix("# ").split(":")[0].rstrip(".")
+            print_table([(f"{template:<24}", title)])
         return
     name = name if "." in name else f"{name}.yaml"
     require_one_of("template", name, texts)

@@ -11,24 +11,28 @@ from typer import Option
 from cnm_dask.settings import described
 
 _SETTINGS = described()
+# Arguments that are no settings, and whose flags are named otherwise.
 _OTHER_FLAGS = {"storage_options": "storage-option", "config": "cluster-config", "store": "output"}
 _COMMANDS = {"CNM.fit": "run", "POD.fit": "pod", "POD.select": "select", "CNM.skill": "skill"}
+# Typer converts these itself. Any other flag arrives as text, for its setting to parse.
 _TYPED = (int, float, bool)
 
 
 def flag_of(name: str) -> str:
-    own = _SETTINGS[name].flag if name in _SETTINGS else _OTHER_FLAGS.get(name)
-    return "--" + (own or name.replace("_", "-"))
+    """The flag for an argument with this name in Python."""
+    flag = _SETTINGS[name].flag if name in _SETTINGS else _OTHER_FLAGS.get(name)
+    return "--" + (flag or name.replace("_", "-"))
 
 
 def in_flags(message: str) -> str:
     """A message that names arguments and methods, for someone who uses the commands."""
     for method, command in _COMMANDS.items():
         message = message.replace(f"`{method}`", f"`cnm-dask {command}`")
-    return re.sub(r"`(\w+)=([^`]*)`", lambda found: _spelled(*found.groups()), message)
+    return re.sub(r"`(\w+)=([^`]*)`", lambda match: _spelled(*match.groups()), message)
 
 
 def _spelled(name: str, value: Any) -> str:
+    """`name=value` as it is typed in a shell."""
     with suppress(ValueError, SyntaxError):
         value = ast.literal_eval(value)
     if isinstance(value, dict):
@@ -48,14 +52,24 @@ class Flags:
         self.settings = {name: _SETTINGS[name] for name in names if _SETTINGS[name].panel}
 
     def parameters(self) -> list[inspect.Parameter]:
-        found = []
-        for name, own in self.settings.items():
-            shown: dict[str, Any] = {"help": in_flags(own.text), "rich_help_panel": own.panel}
-            option = Option(flag_of(name), metavar=own.metavar, **shown)
-            annotation = Annotated[own.parse if own.parse in _TYPED else str, option]  # type: ignore[valid-type]
-            kind = inspect.Parameter.KEYWORD_ONLY
-            found.append(inspect.Parameter(name, kind, default=own.default, annotation=annotation))
-        return found
+        """One for each flag, to stand in a command's signature."""
+        parameters = []
+        for name, setting in self.settings.items():
+            option = Option(
+                flag_of(name),
+                metavar=setting.metavar,
+                help=in_flags(setting.text),
+                rich_help_panel=setting.panel,
+            )
+            value_type = setting.parse if setting.parse in _TYPED else str
+            parameter = inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=setting.default,
+                annotation=Annotated[value_type, option],  # type: ignore[valid-type]
+            )
+            parameters.append(parameter)
+        return parameters
 
     def __call__(self, **given: Any) -> dict[str, Any]:
         return {

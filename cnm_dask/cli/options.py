@@ -65,6 +65,8 @@ SweepFlags = Annotated[dict, Flags("min_count", "max_lag", "random_state")]
 
 @dataclass(frozen=True)
 class Question:
+    """What `forecast` and `skill` are asked."""
+
     horizon: Annotated[float, option(None, "T", "How far ahead, in the record's time unit.")]
     component: Annotated[
         str | None, option("Event", "NAME", "As z, u[3,5] or mode[0]. Default: the model's.")
@@ -76,6 +78,8 @@ class Question:
 
 @dataclass(frozen=True)
 class Where:
+    """Where the work runs."""
+
     workers: Annotated[
         int | None,
         option("Where it runs", "W", "Worker processes. Default: one per core; none if small."),
@@ -102,6 +106,7 @@ class Where:
         return self._cluster() if chosen.kind == MPI else nullcontext()
 
     def for_data_of(self, nbytes: int) -> AbstractContextManager[Any]:
+        """The cluster for a job on so much data, or none if threads will do."""
         from cnm_dask.runtime.schedulers import is_relying_on_a_cluster
 
         if is_relying_on_a_cluster() or (self == Where() and nbytes < _SMALL_BYTES):
@@ -113,14 +118,19 @@ class Where:
         from cnm_dask.runtime.cluster_config import read_config
         from cnm_dask.runtime.resources import present_resources, resources_of_jobs
 
-        if self.cluster_config and (config := read_config(self.cluster_config)).memory_per_core:
+        config = read_config(self.cluster_config) if self.cluster_config else None
+        if config and config.memory_per_core:
             return resources_of_jobs(config.cores, config.memory_per_core)
         with self.for_data_of(nbytes):
             return present_resources()
 
     def _cluster(self) -> AbstractContextManager[Any]:
-        local: dict[str, Any] = {"workers": self.workers, "memory_limit": self.memory_limit}
-        return cluster(self.cluster_config, scheduler=self.scheduler, **local)
+        return cluster(
+            self.cluster_config,
+            workers=self.workers,
+            memory_limit=self.memory_limit,
+            scheduler=self.scheduler,
+        )
 
 
 @dataclass(frozen=True)
@@ -132,14 +142,21 @@ class Storage:
 
     @property
     def options(self) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for key, equals, value in (entry.partition("=") for entry in self.storage_option or ()):
+        options = {}
+        for entry in self.storage_option or ():
+            key, equals, text = entry.partition("=")
             if not equals:
                 raise InputError("Write each --storage-option as KEY=VALUE.")
-            found[key] = {"true": True, "false": False}.get(value.lower(), value)
-            with suppress(ValueError):
-                found[key] = json.loads(value) if value.startswith("{") else found[key]
-        return found
+            options[key] = _storage_value(text)
+        return options
+
+
+def _storage_value(text: str) -> Any:
+    """A truth value, a dict that is written as JSON, or else the text."""
+    if text.startswith("{"):
+        with suppress(ValueError):
+            return json.loads(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def parameter(text: str) -> tuple[float, ...]:
@@ -153,12 +170,13 @@ def parameter(text: str) -> tuple[float, ...]:
 
 def cases(entries: list[str]) -> dict[tuple[float, ...], list[str]]:
     """Sources given for one parameter belong to one case."""
-    found: dict[tuple[float, ...], list[str]] = {}
-    for value, equals, source in (entry.partition("=") for entry in entries):
+    sources: dict[tuple[float, ...], list[str]] = {}
+    for entry in entries:
+        value, equals, source = entry.partition("=")
         if not (equals and source):
             raise InputError(f"Cannot read --case {value}. Write it as in --case 26=a.zarr.")
-        found.setdefault(parameter(value), []).append(source)
-    return found
+        sources.setdefault(parameter(value), []).append(source)
+    return sources
 
 
 def numbers(text: str | None) -> list[Any] | None:

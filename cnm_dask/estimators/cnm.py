@@ -14,7 +14,7 @@ from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.estimators.pod import POD, NotFittedError
-from cnm_dask.fitting.fit import held_in_memory
+from cnm_dask.fitting.results import held_in_memory
 from cnm_dask.inference import projecting, regimes
 from cnm_dask.inference.bounded_events import with_bounded_event
 from cnm_dask.inference.composite import Compositing
@@ -445,8 +445,9 @@ class CNM(ModelSettings, POD):
         array([0, 1])
         """
         run = self._fitted
-        asked = (target, component, threshold, lead, groups, random_state)
-        run.analysis = regimes.analyze(run, *asked)
+        run.analysis = regimes.analyze(
+            run, target, component, threshold, lead, groups, random_state
+        )
         return run.analysis
 
     @documented
@@ -603,6 +604,7 @@ class CNM(ModelSettings, POD):
         run.require_model()
 
     def _warn(self) -> None:
+        """Log the faults that make the other measures meaningless."""
         for check in self._fitted.checks:
             if check.voids_the_rest and not check.is_good:
                 log.warning("%s", check.complaint)

@@ -97,8 +97,8 @@ class CNMc(ControlSettings, CNM):
         >>> cnm.CNMc(10).fit(cases, at=27).control_["weight"].values
         array([0.75, 0.25])
         """
-        places = (store, overwrite, scratch, storage_options)
-        fit = ControlFit(cases, at, reference, copy.copy(self), *places)
+        settings = copy.copy(self)
+        fit = ControlFit(cases, at, reference, settings, store, overwrite, scratch, storage_options)
         # Further modes cannot come from the source, which holds other snapshots than the record.
         self._adopt(fit.run(), fit.store)
         log.info("%s", summary.control_verdict(self._fitted))

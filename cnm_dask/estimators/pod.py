@@ -145,7 +145,8 @@ class POD(PodSettings):
         run = read_run(path)
         cls._require_kind(run)
         known = {field.name for field in fields(cls)}
-        estimator = cls(**{k: v for k, v in run.settings.items() if k in known})
+        settings = {name: value for name, value in run.settings.items() if name in known}
+        estimator = cls(**settings)
         estimator._adopt(run, path)
         return estimator
 
@@ -175,17 +176,14 @@ class POD(PodSettings):
         >>> xr.open_zarr("pod.zarr", group="pod")["coefficients"].shape
         (500, 3)
         """
-        run, path = self._fitted, locate(store, storage_options)
+        run = self._fitted
+        path = locate(store, storage_options)
         with workspace(path) as work:
-            if (earlier := existing_run(path)) and not overwrite:
+            earlier = existing_run(path)
+            if earlier and not overwrite:
                 raise exists_error(path)
             if earlier and earlier.attrs["model_id"] == run.attrs["model_id"]:
-                # Commands may have added to this model's store since it was loaded.
-                added = {name: group for name, group in earlier.groups.items() if "/" in name}
-                made = {
-                    f"composites/{n}": c for n, c in run.composites.items() if not is_from_store(c)
-                }
-                run = Run(run.attrs).with_groups(earlier.groups | run.groups | added | made)
+                run = _with_stored_additions(run, earlier)
             saved = publish_run(work, run)
         if path == self._store:
             self._run = saved
@@ -253,7 +251,8 @@ class POD(PodSettings):
         if self._fit is None and 0 < run.stored_modes < count:
             log.warning(
                 "Only %d of %d modes are stored; projecting onto those.",
-                *(run.stored_modes, count),
+                run.stored_modes,
+                count,
             )
             count = run.stored_modes
         return projecting.transform(run, self._modes(count), data, self._scratch)
@@ -357,13 +356,9 @@ class POD(PodSettings):
         {'clusters': 2, 'order': 3}
         """
         run = self._fitted
-        grid = [
-            None if values is None else list(np.atleast_1d(values))
-            for values in (n_clusters, order)
-        ]
         plan = Sweep(
-            clusters=grid[0],
-            orders=grid[1],
+            clusters=_as_list(n_clusters),
+            orders=_as_list(order),
             score=score,
             members=members,
             max_lag=run.clock.span(max_lag),
@@ -393,9 +388,11 @@ class POD(PodSettings):
         >>> cnm.POD(rank=5).get_params()["rank"]
         5
         """
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
-        inner = own["clusterer"].get_params() if deep and _has_params(own.get("clusterer")) else {}
-        return own | {f"clusterer__{name}": value for name, value in inner.items()}
+        params = {field.name: getattr(self, field.name) for field in fields(self)}
+        if deep and _has_params(params.get("clusterer")):
+            nested = params["clusterer"].get_params()
+            params |= {f"clusterer__{name}": value for name, value in nested.items()}
+        return params
 
     def set_params(self, **params: Any) -> Self:
         """Change settings for the next `fit`. A fitted model stays as it is until then.
@@ -416,11 +413,12 @@ class POD(PodSettings):
         >>> cnm.POD().set_params(rank=5)
         POD(rank=5)
         """
-        own = {name: value for name, value in params.items() if "__" not in name}
-        for name in own:
+        direct = {name: value for name, value in params.items() if "__" not in name}
+        for name in direct:
             require_one_of("setting", name, self.get_params())
-        vars(self).update(own)
-        for name in params.keys() - own.keys():
+        vars(self).update(direct)
+        # These come second, as they may belong to a clusterer that was only just set.
+        for name in params.keys() - direct.keys():
             require_one_of("setting", name, self.get_params())
             vars(self)["clusterer"].set_params(**{name.partition("__")[2]: params[name]})
         return self
@@ -490,7 +488,10 @@ class POD(PodSettings):
         """Any run has a POD."""
 
     def _adopt(self, run: Run | None, store: Location | None, fit: Fit | None = None) -> None:
-        self._run, self._store, self._fit = run, store, fit
+        """Take on a result. With its `fit`, modes that were not stored can come from the source."""
+        self._run = run
+        self._store = store
+        self._fit = fit
 
     @property
     def _scratch(self) -> Location | None:
@@ -518,6 +519,24 @@ class POD(PodSettings):
                 "reconstruct."
             )
         return basis.modes_from_source(self._fitted, self._fit)
+
+
+def _with_stored_additions(run: Run, stored: Run) -> Run:
+    """The run with what commands have added to its store since it was loaded.
+
+    Of the named groups the store's version stays, except for composites that were made since.
+    """
+    named = {path: group for path, group in stored.groups.items() if "/" in path}
+    new_composites = {
+        f"composites/{name}": composite
+        for name, composite in run.composites.items()
+        if not is_from_store(composite)
+    }
+    return Run(run.attrs).with_groups(stored.groups | run.groups | named | new_composites)
+
+
+def _as_list(values: Any) -> list[Any] | None:
+    return None if values is None else list(np.atleast_1d(values))
 
 
 def _has_params(clusterer: Any) -> bool:

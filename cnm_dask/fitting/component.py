@@ -10,6 +10,7 @@ from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.runtime.graph import Graph
 
+# Up to so many values are named quantities, of which the first means more than a mode does.
 _FEW_VALUES = 10
 
 
@@ -24,7 +25,8 @@ class Component:
         """A field's value over time, from the blocks that hold it. A mode's is not known yet."""
         if self.field is None:
             return None
-        graph, pieces = Graph(), []
+        graph = Graph()
+        pieces = []
         for block in blocks.of_field(graph, self.field):
             pairs = list(zip(self.index, block.box[1:], strict=True))
             if all(span.start <= i < span.stop for i, span in pairs):
@@ -44,20 +46,18 @@ def parse_component(text: str | None, snapshots: Snapshots) -> Component:
     """`z`, `u[3,5]` or `mode[2]`. Default: a short series' first value, else the leading mode."""
     if text is None and snapshots.size > _FEW_VALUES:
         return LEADING_MODE
-    found = component_among(text, {field.source_name: field.shape for field in snapshots.fields})
-    if found.field is None:
-        return found
-    return replace(found, units=str(snapshots.fields[found.field].attrs.get("units", "")))
+    shapes = {field.source_name: field.shape for field in snapshots.fields}
+    component = component_among(text, shapes)
+    if component.field is None:
+        return component
+    units = snapshots.fields[component.field].attrs.get("units", "")
+    return replace(component, units=str(units))
 
 
 def component_among(text: str | None, shapes: dict[str, tuple[int, ...]]) -> Component:
+    """The component that `text` names, given the shape of a snapshot of each variable."""
     names = list(shapes)
-    if text is None:
-        name, index = names[0], (0,) * len(shapes[names[0]])
-    elif text not in names and (match := re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", str(text))):
-        name, index = match[1], tuple(map(int, match[2].split(",")))
-    else:
-        name, index = text, ()
+    name, index = _name_and_index(text, shapes)
     label = f"{name}[{','.join(map(str, index))}]" if index else name
     if name == "mode" and len(index) == 1:
         return Component(label, "", None, index)
@@ -70,6 +70,18 @@ def component_among(text: str | None, shapes: dict[str, tuple[int, ...]]) -> Com
             f"{shape}. Give an index for each axis, as in {example}."
         )
     return Component(label, "", names.index(name), index)
+
+
+def _name_and_index(
+    text: str | None, shapes: dict[str, tuple[int, ...]]
+) -> tuple[str, tuple[int, ...]]:
+    if text is None:
+        name, shape = next(iter(shapes.items()))
+        return name, (0,) * len(shape)
+    match = re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", str(text))
+    if match is None or text in shapes:  # a variable's own name may end in brackets
+        return text, ()
+    return match[1], tuple(map(int, match[2].split(",")))
 
 
 def _pick(block: np.ndarray, index: tuple[int, ...]) -> np.ndarray:

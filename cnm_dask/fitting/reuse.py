@@ -27,6 +27,7 @@ from cnm_dask.store.writing import plain
 
 log = logging.getLogger(__name__)
 
+# The entries of the attribute `source` that must agree for a POD to be reused.
 _LAYOUT = ("fields", "snapshots", "time_dim", "ensemble_dim")
 
 
@@ -43,7 +44,8 @@ class Earlier:
         cls, store: Path | None, settings: PodSettings, source: dict[str, Any], overwrite: bool
     ) -> "Earlier | None":
         """Raises if what is at `store` must not be replaced."""
-        if store is None or (run := existing_run(store)) is None:
+        run = None if store is None else existing_run(store)
+        if store is None or run is None:
             return None
         adds_a_model = isinstance(settings, ModelSettings) and run.pod and not run.network
         # A prediction's POD is that of its predicted record, and not of any source.
@@ -52,11 +54,9 @@ class Earlier:
             raise exists_error(store)
         if is_prediction:
             return None
-        ours, theirs = (
-            {key: layout[key] for key in _LAYOUT} | pod_settings(plain(own))
-            for layout, own in ((source, recorded(settings)), (run.source, run.settings))
-        )
-        different = [key for key in ours if ours[key] != theirs[key]]
+        wanted = _what_decides_pod(source, recorded(settings))
+        stored = _what_decides_pod(run.source, run.settings)
+        different = [key for key in wanted if wanted[key] != stored[key]]
         if different and not overwrite:
             raise exists_error(store, f", and its POD differs in: {', '.join(different)}")
         return None if different or not run.pod else cls(run, store, overwrite)
@@ -64,6 +64,7 @@ class Earlier:
     def decomposition(self, listing: str | None, blocks: Blocks) -> Decomposition | None:
         """The stored POD, if the values are the same too."""
         source = self.run.source
+        # A listing of the files cannot vouch for weights that were given as an array.
         named_weights = self.run.settings["weights"] != ARRAY_WEIGHTS
         untouched = listing is not None and listing == source["listing"] and named_weights
         if untouched or content_digest(blocks) == int(source["content"], 16):
@@ -89,6 +90,10 @@ class Earlier:
                 "or make a new choice with `overwrite=True`."
             )
         return stored
+
+
+def _what_decides_pod(source: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: source[key] for key in _LAYOUT} | pod_settings(plain(settings))
 
 
 def stored_decomposition(run: Run) -> Decomposition:

@@ -23,21 +23,26 @@ log = logging.getLogger(__name__)
 def decompose(
     blocks: Blocks, scale: str, rank: int | None, checkpoints: Checkpoints
 ) -> Decomposition:
-    if found := Decomposition.load(checkpoints, [field.name for field in blocks.snapshots.fields]):
+    """The POD by the route that the blocks are planned for, unless a checkpoint holds it."""
+    names = [field.name for field in blocks.snapshots.fields]
+    decomposition = Decomposition.load(checkpoints, names)
+    if decomposition:
         log.info("POD: taken over from the interrupted run")
-        return found
+        return decomposition
     log.info("POD: %s; %s", blocks.plan.describe(), in_words(blocks.plan.seconds))
+    # In a handler, the traceback would keep the iteration's vectors alive during the fallback.
     with suppress(TooSlowError):
-        found = _by_route(blocks, scale, rank, checkpoints)
-    found = found or _by_fallback(blocks, scale, rank, checkpoints)
+        decomposition = _by_route(blocks, scale, rank, checkpoints)
+    decomposition = decomposition or _by_fallback(blocks, scale, rank, checkpoints)
     if blocks.plan.single:
         log.info(
             "POD: single precision gives each energy to %.0e of the largest. Weaker modes are "
             "dropped, and %d are kept.",
-            *(SINGLE_ACCURACY, found.coefficients.shape[1]),
+            SINGLE_ACCURACY,
+            decomposition.coefficients.shape[1],
         )
-    found.save(checkpoints)
-    return found
+    decomposition.save(checkpoints)
+    return decomposition
 
 
 def _by_route(
@@ -52,17 +57,20 @@ def _by_route(
 def _by_fallback(
     blocks: Blocks, scale: str, rank: int | None, checkpoints: Checkpoints
 ) -> Decomposition:
+    """By the exact route, after the iteration has given up."""
     plan = blocks.plan.fallback
     assert plan
     log.info(
         "POD: the energies fall too slowly to iterate. Going on %s; %s",
-        *(plan.describe().removeprefix("exact, "), in_words(plan.seconds)),
+        plan.describe().removeprefix("exact, "),
+        in_words(plan.seconds),
     )
-    with blocks.replanned(plan) as others:
-        found = _by_route(others, scale, rank, checkpoints)
+    with blocks.replanned(plan) as replanned:
+        decomposition = _by_route(replanned, scale, rank, checkpoints)
     if plan.fields == blocks.plan.fields:
-        return found
-    return replace(found, digest=content_digest(blocks))  # a later fit compares these blocks
+        return decomposition
+    # A digest depends on the blocks, and a later fit compares those of the first plan.
+    return replace(decomposition, digest=content_digest(blocks))
 
 
 def content_digest(blocks: Blocks) -> int:

@@ -1,12 +1,16 @@
-"""The last pass: the mean, the modes and the centroid fields, as combinations of snapshots."""
+"""The last pass: the mean, the modes and the centroid fields, as combinations of snapshots.
+
+Each is a row of one small matrix times the record. Mode k has the row a_k(t) / sum_t a_k(t)^2,
+where a_k is its coefficient, and the mean and the centroids have rows that average.
+"""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import Alias, Task
+from dask.task_spec import Alias, Task, TaskRef
 
 from cnm_dask.data.anomalies import TERM, Anomalies, removed_terms
 from cnm_dask.data.snapshots import Field
@@ -15,7 +19,11 @@ from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.panels import reciprocal
 from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.internals import is_in_memory
 from cnm_dask.runtime.spooling import allocate
+
+# A smaller coordinate is handier on the driver, and costs it little.
+_LOADED_COORDINATE_BYTES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,10 @@ class Recipe:
             return cls(dense, n_modes, mixing=amounts)
         return cls(amounts @ dense, n_modes)
 
+    @cached_property
+    def cluster_sizes(self) -> np.ndarray:
+        return np.zeros(0, int) if self.labels is None else np.bincount(self.labels)
+
     @property
     def mean_and_modes(self) -> np.ndarray:
         """The matrix (field, snapshot) that gives the mean and the modes."""
@@ -60,24 +72,28 @@ class Recipe:
 
     def __len__(self) -> int:
         rows = len(self.dense if self.mixing is None else self.mixing)
-        return rows + (0 if self.labels is None else int(self.labels.max()) + 1)
+        return rows + len(self.cluster_sizes)
 
 
 def spatial_fields(
     blocks: Blocks, decomposition: Decomposition, scale: str, recipe: Recipe
 ) -> dict[str, xr.Dataset]:
-    """Lazy datasets `mean`, `modes`, `centroids`, `weights` and `cycle`. Computed together, they
-    share one pass. `weights` is the whole metric, scaling included, and is absent where that is 1.
+    """Lazy datasets `mean`, `modes`, `centroids`, `weights` and `cycle`.
+
+    Computed together, they share one pass. `weights` is the whole metric, scaling included, and is
+    absent where that is 1.
     """
     snapshots = blocks.snapshots
     terms = removed_terms(snapshots)
-    first_centroid, rows = 1 + recipe.n_modes, len(recipe)
-    weighted = scale != "none" or any(field.weights for field in blocks.snapshots.fields)
+    first_centroid = 1 + recipe.n_modes
+    rows = len(recipe)
+    weighted = scale != "none" or any(field.weights for field in snapshots.fields)
 
     groups: dict[str, dict[str, xr.DataArray]] = {}
-    for number, field in enumerate(blocks.snapshots.fields):
-        variance = decomposition.variances[field.name] if scale == "variable" else 0.0
-        factor = (1 / variance if variance else 1.0) if weighted else None
+    for number, field in enumerate(snapshots.fields):
+        factor = 1.0 if weighted else None
+        if scale == "variable" and decomposition.variances[field.name]:
+            factor = 1 / decomposition.variances[field.name]
         height = rows + weighted + len(terms)
         stack = _stack(blocks, number, recipe, height, scale == "point", factor)
         parts = {"mean": labelled(field, stack[0])}
@@ -92,10 +108,10 @@ def spatial_fields(
             parts["cycle"] = cycle.assign_coords({TERM: terms})
         for group, part in parts.items():
             groups.setdefault(group, {})[field.name] = part
-    found = {group: xr.Dataset(parts) for group, parts in groups.items()}
+    datasets = {group: xr.Dataset(parts) for group, parts in groups.items()}
     if isinstance(snapshots, Anomalies):
-        found["cycle"].attrs = snapshots.attrs
-    return found
+        datasets["cycle"].attrs = snapshots.attrs
+    return datasets
 
 
 def _mean_and_modes(coefficients: np.ndarray) -> np.ndarray:
@@ -116,34 +132,43 @@ def _stack(
     unit_variance: bool,
     factor: float | None,
 ) -> Any:
-    graph, grid = Graph(), blocks.plan.fields[number].blocks
-    dense, labels, mixing = recipe.dense, recipe.labels, recipe.mixing
+    """All `rows` results for one variable as a Dask array, with one chunk for each box in space."""
+    graph = Graph()
     by_box: dict[tuple[int, ...], list[Block]] = {}
     for block in blocks.of_field(graph, number):
         by_box.setdefault(block.index[1:], []).append(block)
-    columns, sizes = {}, None if labels is None else np.bincount(labels)
-    for block in next(iter(by_box.values())):
-        matrices = [blocks.constant(dense[:, block.box[0]], dense.nbytes)]
-        if labels is not None:
-            from cnm_dask.pod.averaging import averaging_matrix
-
-            own = blocks.constant(labels[block.box[0]], labels.nbytes)
-            matrices.append(Task(None, averaging_matrix, own, sizes))
-        columns[block.index[0]] = [graph.hold("matrix", matrix) for matrix in matrices]
-    name, combine = graph.key("fields")[0], partial(_combine, unit_variance, blocks.plan.single)
+    # Every box is cut into the same stretches of time.
+    matrices = {
+        block.index[0]: _matrices_for(graph, blocks, recipe, block.box[0])
+        for block in next(iter(by_box.values()))
+    }
+    name = graph.key("fields")[0]
+    combine = partial(_combine, unit_variance, blocks.plan.single)
     for index, stretches in by_box.items():
         shares = [
-            graph.add("combine", combine, b.split or b.values, *columns[b.index[0]])
-            for b in stretches
+            graph.add("combine", combine, block.split or block.values, *matrices[block.index[0]])
+            for block in stretches
         ]
         total = graph.reduce("merge", _merge, shares)
-        finished = graph.add("finish", _finish, total, mixing, stretches[0].weights, factor)
+        finished = graph.add("finish", _finish, total, recipe.mixing, stretches[0].weights, factor)
         graph.tasks[(name, 0, *index)] = Alias((name, 0, *index), finished.key)
-    chunks = ((rows,), *grid.chunks[1:])
-    return graph.as_array(name, chunks)
+    space = blocks.plan.fields[number].blocks.chunks[1:]
+    return graph.as_array(name, ((rows,), *space))
+
+
+def _matrices_for(graph: Graph, blocks: Blocks, recipe: Recipe, times: slice) -> list[TaskRef]:
+    """The recipe's columns for a stretch of time: the dense ones, and those of any clusters."""
+    matrices = [blocks.constant(recipe.dense[:, times], recipe.dense.nbytes)]
+    if recipe.labels is not None:
+        from cnm_dask.pod.averaging import averaging_matrix
+
+        labels = blocks.constant(recipe.labels[times], recipe.labels.nbytes)
+        matrices.append(Task(None, averaging_matrix, labels, recipe.cluster_sizes))
+    return [graph.hold("matrix", matrix) for matrix in matrices]
 
 
 def _combine(unit_variance: bool, single: bool, values: Any, *matrices: Any) -> _Share:
+    """`values` is a block, or a block of anomalies with the amplitudes that it lost."""
     block, amplitudes = values if isinstance(values, tuple) else (values, None)
     moments = kernels.variance_moments(block) if unit_variance else None
     return _Share(kernels.combine_snapshots(block, single, *matrices), moments, amplitudes)
@@ -158,20 +183,21 @@ def _merge(*shares: _Share) -> _Share:
 def _finish(
     total: _Share, mixing: np.ndarray | None, weights: np.ndarray | None, factor: float | None
 ) -> np.ndarray:
+    """The recipe's rows, then the metric if there is a `factor`, and then any cycle."""
     rows = total.rows if mixing is None else np.tensordot(mixing, total.rows, axes=1)
     cycle = [] if total.amplitudes is None else [total.amplitudes]
     if factor is None:
         return np.concatenate([rows, *cycle]) if cycle else rows
     mean = rows[:1]
-    metric = np.where(
-        np.isnan(mean.ravel()), np.nan, factor if weights is None else factor * weights
-    )
+    scaled_weights = factor if weights is None else factor * weights
+    metric = np.where(np.isnan(mean.ravel()), np.nan, scaled_weights)
     if total.moments:
         metric *= reciprocal(total.moments.scatter / total.moments.count)
     return np.concatenate([rows, metric.reshape(mean.shape), *cycle])
 
 
 def labelled(field: Field, values: Any, lead: str | None = None) -> xr.DataArray:
+    """Lazy `values` on the grid of a field, with the further dimension `lead` in front."""
     coords = planned_coords(field, values)
     if lead:
         coords[lead] = np.arange(len(values))
@@ -180,14 +206,17 @@ def labelled(field: Field, values: Any, lead: str | None = None) -> xr.DataArray
 
 
 def planned_coords(field: Field, values: Any) -> dict[str, Any]:
-    return {name: _as_planned(own, field, values) for name, own in field.coords.items()}
+    """The field's coordinates, with large ones cut into the chunks of `values`."""
+    return {
+        name: _as_planned(coordinate, field, values) for name, coordinate in field.coords.items()
+    }
 
 
 def _as_planned(coordinate: xr.Variable, field: Field, values: Any) -> xr.Variable:
     """A mesh's coordinates are as large as a field, so they too are left to the workers."""
     coordinate = coordinate.copy(deep=False)
     coordinate.encoding = {}
-    if coordinate.nbytes < 1_000_000 or coordinate._in_memory:
+    if coordinate.nbytes < _LOADED_COORDINATE_BYTES or is_in_memory(coordinate):
         return coordinate.compute()
     chunks = dict(zip(reversed(field.dims), reversed(values.chunks), strict=False))
     return coordinate.chunk({dim: chunks[str(dim)] for dim in coordinate.dims})

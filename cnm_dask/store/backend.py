@@ -21,7 +21,6 @@ class RunBackend(BackendEntrypoint):
         simulation: str = "default",
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
-        # xarray imports every installed backend whenever it opens anything.
         """Open the fields of a stored simulation. xarray calls this for `engine="cnm_dask"`.
 
         Parameters
@@ -49,14 +48,14 @@ class RunBackend(BackendEntrypoint):
         >>> dict(xr.open_dataset("run.zarr", engine="cnm_dask")["z"].sizes)
         {'member': 1, 'time': 1000}
         """
+        # Imported late, as xarray imports every installed backend whenever it opens anything.
         from cnm_dask.runtime.paths import locate
         from cnm_dask.store.run_io import read_run
         from cnm_dask.store.writing import portable
 
         run = read_run(locate(filename_or_obj, storage_options))
-        fields = run.in_source_layout(
-            run.fields_of(run.named("simulation", simulation)), time_first=True
-        )
+        fields = run.fields_of(run.named("simulation", simulation))
+        fields = run.in_source_layout(fields, time_first=True)
         fields = portable(fields).drop_vars(drop_variables or [], errors="ignore")
         for name, field in fields.data_vars.items():
             lazy = indexing.LazilyIndexedArray(_ComputedOnRead(field.data))
@@ -66,8 +65,12 @@ class RunBackend(BackendEntrypoint):
 
 
 class _ComputedOnRead(BackendArray):
+    """A Dask array in the form of the lazy arrays that xarray expects of a backend."""
+
     def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.OUTER_1VECTOR

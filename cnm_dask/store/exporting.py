@@ -11,7 +11,7 @@ from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import export_fields
 from cnm_dask.store.vtk_series import export_series
 
-_WHICH = (
+_KINDS_OF_FIELDS = (
     "simulation",
     "forecast",
     "forecast-mean",
@@ -23,15 +23,17 @@ _WHICH = (
 
 
 def stored_fields(run: Run, which: str, name: str) -> xr.Dataset:
+    """The fields that `export --fields WHICH --name NAME` writes, lazily."""
+    require_one_of("kind of fields", which, _KINDS_OF_FIELDS)
     kind, _, statistic = which.partition("-")
-    if kind in ("simulation", "forecast") and which in _WHICH:
+    if kind in ("simulation", "forecast"):
         fields = run.fields_of(run.named(kind, name))
         if statistic:
             reduce = fields.mean if statistic == "mean" else fields.std
             fields = reduce("member", skipna=False, keep_attrs=True)
         return run.in_source_layout(fields, time_first=True)
-    require_one_of("kind of fields", which, _WHICH)
-    if not (stored := getattr(run, which)):
+    stored = getattr(run, which)
+    if not stored:
         raise InputError(f"This store has no {which}. Fit again with `CNM.fit` and `n_modes=`.")
     return stored
 

@@ -21,11 +21,12 @@ from cnm_dask.validation.verdict import Check, checks
 
 def _group(*, holds_fields: bool = False, store_format: int = 1) -> Any:
     """`store_format` is the oldest whose readers would not misread a store with this group."""
-    about = {"holds_fields": holds_fields, "format": store_format}
-    return field(default_factory=xr.Dataset, metadata=about)
+    metadata = {"holds_fields": holds_fields, "format": store_format}
+    return field(default_factory=xr.Dataset, metadata=metadata)
 
 
 def _collection(*, holds_fields: bool = False) -> Any:
+    """Any number of groups below one path, each with a name that the user chose."""
     return field(default_factory=dict, metadata={"collection": True, "holds_fields": holds_fields})
 
 
@@ -60,13 +61,15 @@ class Run:
 
     def with_groups(self, groups: dict[str, xr.Dataset]) -> Self:
         """A copy with further groups, given by their paths in the store."""
-        copies: dict[str, Any] = {name: dict(getattr(self, name)) for name in (*_NAMED, "others")}
+        copies: dict[str, Any] = {
+            name: dict(getattr(self, name)) for name in (*_COLLECTION_NAMES, "others")
+        }
         run = replace(self, **copies)
         for path, group in groups.items():
             collection, _, name = path.partition("/")
-            if collection in _NAMED and name:
+            if collection in _COLLECTION_NAMES and name:
                 getattr(run, collection)[name] = group
-            elif path in _SINGLE:
+            elif path in _GROUP_NAMES:
                 setattr(run, path, group)
             else:
                 run.others[path] = group
@@ -75,16 +78,16 @@ class Run:
     @property
     def groups(self) -> dict[str, xr.Dataset]:
         """Those that are present, by their paths."""
-        single = {name: group for name in _SINGLE if (group := getattr(self, name))}
-        named = {
-            f"{kind}/{n}": group for kind in _NAMED for n, group in getattr(self, kind).items()
-        }
-        return single | named | self.others
+        groups = {name: getattr(self, name) for name in _GROUP_NAMES if getattr(self, name)}
+        for collection in _COLLECTION_NAMES:
+            for name, group in getattr(self, collection).items():
+                groups[f"{collection}/{name}"] = group
+        return groups | self.others
 
     @property
     def store_format(self) -> int:
-        present = [about["format"] for name, about in _SINGLE.items() if getattr(self, name)]
-        return max(present, default=1)
+        """The oldest format that can hold this run, so that most releases can read it."""
+        return max((_FORMATS[name] for name in _GROUP_NAMES if getattr(self, name)), default=1)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -135,10 +138,15 @@ class Run:
 
     @property
     def checks(self) -> list[Check]:
-        energy, total = self.pod["energy"].values, float(self.pod["total_energy"])
-        shares = energy.sum() / total, energy[: self.stored_modes].sum() / total
+        """Those of the verdict."""
+        energy = self.pod["energy"].values
+        total = float(self.pod["total_energy"])
         of_states = checks(
-            self.measures, self.dynamics_type.is_continuous, self.network.sizes["lag"], *shares
+            self.measures,
+            is_continuous=self.dynamics_type.is_continuous,
+            order=self.network.sizes["lag"],
+            rank_share=energy.sum() / total,
+            stored_share=energy[: self.stored_modes].sum() / total,
         )
         return of_states + range_checks(self.validation, is_mapped=bool(self.bounds))
 
@@ -156,12 +164,15 @@ class Run:
 
     def direct_transitions(self) -> xr.Dataset:
         """The probability Q and the mean time T from cluster to cluster, over all histories."""
-        table, size = self.table, self.clusters.sizes["cluster"]
-        counts, times = np.zeros((2, size, size))
+        table = self.table
+        size = self.clusters.sizes["cluster"]
+        counts = np.zeros((size, size))
+        times = np.zeros((size, size))
         pairs = table.destination, table.history[:, -1]
         np.add.at(counts, pairs, table.count)
         np.add.at(times, pairs, table.count * table.transition_time)
-        dims, unit = ("to_cluster", "cluster"), {"time_unit": self.clock.unit}
+        dims = ("to_cluster", "cluster")
+        unit = {"time_unit": self.clock.unit}
         variables = {
             "count": (dims, counts.astype(np.int64)),
             "probability": (dims, counts / counts.sum(axis=0).clip(min=1)),
@@ -172,7 +183,8 @@ class Run:
     def named(self, kind: str, name: str) -> xr.Dataset:
         """A stored "simulation" or "forecast"."""
         self.require_model()
-        require_one_of(kind, name, sorted(stored := getattr(self, f"{kind}s")))
+        stored = getattr(self, f"{kind}s")
+        require_one_of(kind, name, sorted(stored))
         return stored[name]
 
     def require_model(self) -> None:
@@ -186,19 +198,22 @@ class Run:
         """Give time the name, and each field the axis order and precision, of the source."""
         time_dim = self.source["time_dim"]
         for name, layout in self.source["fields"].items():
-            dims = [] if time_first else ["time" if d == time_dim else d for d in layout["dims"]]
-            own = values[name].transpose(..., *dims, missing_dims="ignore")
-            values[name] = own.astype("float32") if layout["dtype"] == "float32" else own
+            dims = ["time" if dim == time_dim else dim for dim in layout["dims"]]
+            last_dims = [] if time_first else dims
+            array = values[name].transpose(..., *last_dims, missing_dims="ignore")
+            values[name] = array.astype("float32") if layout["dtype"] == "float32" else array
         has_time = "time" in values.coords or "time" in values.dims
         return values.rename(time=time_dim) if has_time else values
 
 
-_SINGLE = {own.name: own.metadata for own in fields(Run) if "format" in own.metadata}
-_NAMED = [own.name for own in fields(Run) if "collection" in own.metadata]
-_FIELDS = [own.name for own in fields(Run) if own.metadata.get("holds_fields")]
-NEWEST_FORMAT = max(about["format"] for about in _SINGLE.values())
+_METADATA = {entry.name: entry.metadata for entry in fields(Run)}
+_FORMATS = {name: about["format"] for name, about in _METADATA.items() if "format" in about}
+_GROUP_NAMES = list(_FORMATS)
+_COLLECTION_NAMES = [name for name, about in _METADATA.items() if "collection" in about]
+_NAMES_WITH_FIELDS = [name for name, about in _METADATA.items() if about.get("holds_fields")]
+NEWEST_FORMAT = max(_FORMATS.values())
 
 
 def holds_fields(path: str) -> bool:
     """Whether the group may be too large for the driver."""
-    return path.partition("/")[0] in _FIELDS
+    return path.partition("/")[0] in _NAMES_WITH_FIELDS

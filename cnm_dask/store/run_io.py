@@ -3,6 +3,8 @@
 import json
 import re
 from collections import Counter
+from contextlib import suppress
+from math import ceil, prod
 from typing import Any
 
 import xarray as xr
@@ -11,6 +13,7 @@ from cnm_dask.__about__ import __version__
 from cnm_dask.data.formats.zarr_chunks import with_chunk_files
 from cnm_dask.errors import InputError
 from cnm_dask.pod.projection import as_chunked
+from cnm_dask.runtime.internals import is_in_memory
 from cnm_dask.runtime.paths import Location, files_in, zarr_store
 from cnm_dask.runtime.preflight import require_access
 from cnm_dask.runtime.scratch import require_disk
@@ -24,6 +27,9 @@ from cnm_dask.store.output import (
 )
 from cnm_dask.store.run import NEWEST_FORMAT, Run, holds_fields
 from cnm_dask.store.writing import seal, write_groups
+
+# A smaller variable is copied more quickly whole than through a task graph.
+_STREAMED_BYTES = 1_000_000
 
 
 def read_run(path: Location) -> Run:
@@ -79,6 +85,7 @@ def exists_error(path: Location, reason: str = "") -> InputError:
 
 
 def publish_run(work: Workspace, run: Run) -> Run:
+    """Write a draft, put it in the place of the output, and give the run as it reads from there."""
     require_disk(work.folder, sum(group.nbytes for group in run.groups.values()))
     groups = {name: _streamed(group) for name, group in run.groups.items()}
     fields = {name: groups.pop(name) for name in list(groups) if holds_fields(name)}
@@ -143,14 +150,18 @@ def publish_fields(work: Workspace, fields: xr.Dataset, kind: str, overwrite: bo
 
 
 def is_from_store(group: xr.Dataset) -> bool:
+    """Whether the group was read, and not computed by this process."""
     return any("preferred_chunks" in variable.encoding for variable in group.values())
 
 
 def _unbound(group: xr.Dataset) -> xr.Dataset:
     """Forget how it is encoded here, which would not suit wherever the user writes it."""
     for variable in group.variables.values():
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "preferred_chunks"}
-        variable._data = with_chunk_files(variable._data)
+        chunks = variable.encoding.get("preferred_chunks")
+        variable.encoding = {} if chunks is None else {"preferred_chunks": chunks}
+        # Reading the chunk files directly is quicker. If xarray has changed, it reads them itself.
+        with suppress(AttributeError):
+            variable._data = with_chunk_files(variable._data)
     return group
 
 
@@ -158,9 +169,10 @@ def _streamed(group: xr.Dataset) -> xr.Dataset:
     """Make large variables that are still on disk Dask arrays, to copy them chunk by chunk."""
     group = group.copy()
     for variable in group.variables.values():
-        if variable.chunks is None and not variable._in_memory and variable.nbytes > 1_000_000:
+        is_on_disk = variable.chunks is None and not is_in_memory(variable)
+        if is_on_disk and variable.nbytes > _STREAMED_BYTES:
             variable.data = as_chunked(variable)
-        elif variable.ndim == 2 and variable._in_memory and is_spooled(variable.data):
+        elif variable.ndim == 2 and is_in_memory(variable) and is_spooled(variable.data):
             variable.data = in_chunks(variable.data)
     return group
 
@@ -172,9 +184,9 @@ def _require_all_chunks(path: Location) -> None:
     for key, meta in json.loads((path / ".zmetadata").read_bytes())["metadata"].items():
         if not key.endswith(".zarray"):
             continue
-        expected, folder = 1, key.rpartition("/")[0]
-        for length, chunk in zip(meta["shape"], meta["chunks"], strict=True):
-            expected *= -(-length // chunk)
+        folder = key.rpartition("/")[0]
+        axes = zip(meta["shape"], meta["chunks"], strict=True)
+        expected = prod(ceil(length / chunk) for length, chunk in axes)
         if chunks[folder] < expected:
             raise InputError(
                 f"{path} is incomplete: {folder} has {chunks[folder]} of {expected} "
@@ -183,6 +195,7 @@ def _require_all_chunks(path: Location) -> None:
 
 
 def _root_attrs(path: Location) -> dict[str, Any]:
+    """Of a Zarr store of version 2 or 3. Anything else has none."""
     for name, key in ((".zattrs", None), ("zarr.json", "attributes")):
         try:
             content = json.loads((path / name).read_bytes())
@@ -193,6 +206,7 @@ def _root_attrs(path: Location) -> dict[str, Any]:
 
 
 def _run_attrs(path: Location) -> dict[str, Any]:
+    """Raises unless this is a finished run store of a known format."""
     attrs = _root_attrs(path)
     version = attrs.get("cnm_dask_format")
     if version is None and has_unfinished_work(path):

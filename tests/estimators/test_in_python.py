@@ -126,7 +126,7 @@ def test_everything_returned_writes_to_zarr_and_netcdf(tmp_path):
         xr.open_dataset(tmp_path / "run.zarr", engine="cnm_dask"),
         *(getattr(model, name, None) for name in dir(model) if name[-1] == "_" != name[0]),
     ]
-    results = [own for own in results if isinstance(own, xr.Dataset | xr.DataArray)]
+    results = [result for result in results if isinstance(result, xr.Dataset | xr.DataArray)]
     assert len(results) > 20
     for number, result in enumerate(results):
         result.to_zarr(tmp_path / f"{number}.zarr", consolidated=False)
@@ -177,8 +177,8 @@ def test_members_keep_their_names(tmp_path):
         labels = model.labels_.to_dataframe().set_index("member", append=True).label.to_xarray().T
         assert labels.dims == ("member", "time")
         for name in names:
-            own = ensemble.sel(member=name, drop=True)
-            np.testing.assert_array_equal(labels.sel(member=name), model.predict(own))
+            member = ensemble.sel(member=name, drop=True)
+            np.testing.assert_array_equal(labels.sel(member=name), model.predict(member))
 
 
 def test_a_deleted_store_is_displayed_as_that(tmp_path):

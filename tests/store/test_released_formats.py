@@ -66,16 +66,28 @@ def test_stored_simulations_and_forecasts_give_the_same_fields():
 def test_stores_of_format_2_give_the_same_fields_and_paths(name):
     fields = xr.open_dataset(f"{name}.zarr", engine="cnm_dask")
     np.testing.assert_allclose(fields.u, np.load(f"{name}.npy"))
-    model, stored = (
-        cnm.CNM.load(f"{name}.zarr"),
-        xr.open_zarr(f"{name}.zarr", group="simulations/default"),
-    )
+    model = cnm.CNM.load(f"{name}.zarr")
+    stored = xr.open_zarr(f"{name}.zarr", group="simulations/default")
     np.testing.assert_allclose(model.simulate().coefficients, stored.coefficients, atol=1e-6)
     assert model.forecast(record(), 12, members=2).ensemble_mean.notnull().all()
 
 
+def test_a_released_store_keeps_its_fields_when_it_is_saved_again():
+    cnm.CNM.load("local.zarr").save("local.zarr", overwrite=True)
+    assert xr.open_zarr("local.zarr").attrs["cnm_dask_format"] == 2
+    fields = xr.open_dataset("local.zarr", engine="cnm_dask")
+    np.testing.assert_allclose(fields.u, np.load("local.npy"))
+
+
+def test_a_store_opens_where_the_internals_of_xarray_differ(monkeypatch):
+    monkeypatch.setattr("cnm_dask.store.run_io.with_chunk_files", lambda lazy: lazy.renamed)
+    fields = xr.open_dataset("local.zarr", engine="cnm_dask")
+    np.testing.assert_allclose(fields.u, np.load("local.npy"))
+
+
 def test_the_models_still_work():
-    model, fitted = cnm.CNM.load("run.zarr"), record().sel(time=slice("2001-01-12"))
+    model = cnm.CNM.load("run.zarr")
+    fitted = record().sel(time=slice("2001-01-12"))
     np.testing.assert_array_equal(model.predict(fitted), model.labels_)
     first = fitted.isel(time=model.labels_.values == 0).mean("time")
     xr.testing.assert_allclose(model.centroids_.sel(cluster=0, drop=True), first)
