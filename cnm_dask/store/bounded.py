@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import TERM, Cycle, cycle_times
+from cnm_dask.data.anomalies import TERM, Cycle, cycle_stamps, cycle_times
 from cnm_dask.data.clock import Clock
 from cnm_dask.pod.bound_maps import Bounds, bounded_values
 from cnm_dask.pod.projection import as_chunked, superpose
@@ -74,14 +74,13 @@ def within_bounds(
     Bounds hold for the whole value, so any `cycle` is added for that, and then taken off again.
     """
     stamps = fields["time"].variable
-    flat_stamps = np.ravel(stamps.values)
 
     def along_time(values: np.ndarray, *more_dims: str) -> xr.Variable:
         values = values.reshape(stamps.shape + values.shape[1:])
         return xr.Variable((*stamps.dims, *more_dims), values)
 
-    leads = np.ravel(fields["lead"]) if "lead" in fields.coords else clock.elapsed(flat_stamps)
-    times = cycle_times(flat_stamps, clock) if cycle else leads
+    leads = np.ravel(fields["lead"]) if "lead" in fields.coords else clock.elapsed(np.ravel(stamps))
+    times = cycle_times(np.ravel(cycle_stamps(fields)), clock) if cycle else leads
     parts = along_time(CycleParts.from_attrs(stored.attrs).at(times))
     fields = fields.copy()
     for name, maps in stored.items():

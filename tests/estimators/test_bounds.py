@@ -177,6 +177,19 @@ def test_with_a_cycle_the_whole_value_is_bounded_in_each_season(tmp_path):
     np.testing.assert_array_equal(exported[0] == 0, fields[0] == 0)
 
 
+def test_plain_numbers_as_times_keep_the_season_of_the_bounds():
+    time = 1005 + np.arange(600.0)
+    values = rain(red_noise(600, 4, memory=0.3) + 1.5 * np.cos(2 * np.pi * time / 10)[:, None])
+    record = xr.Dataset({"rain": (("time", "x"), values)}, {"time": time})
+    model = local(remove_cycle=10).fit(record)
+    simulation = model.simulate(99, members=32, start=record.isel(time=slice(284)))
+    fields = model.add_cycle(model.reconstruct(simulation)).rain.values
+    np.testing.assert_allclose(fields[0, 0], values[283], rtol=1e-9, atol=0)
+    simulated = (fields == 0).reshape(-1, 10, 4).mean(axis=(0, 2))
+    recorded = (values == 0).reshape(-1, 10, 4).mean(axis=(0, 2))
+    np.testing.assert_allclose(simulated, np.roll(recorded, -3), atol=0.07)
+
+
 def test_a_prediction_keeps_the_interpolated_mean_and_share():
     cases = {b: rain(red_noise(500, 4, seed=b) + b / 2) for b in (0, 1)}
     model = cnm.CNMc(4, dynamics="local").fit(cases, at=0.25, reference=10 * cases[1])
