@@ -30,7 +30,7 @@ from cnm_dask.pod.spatial import Recipe
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.store.bounded import PARAMETER, PART, CycleParts, Ramp
 from cnm_dask.store.run import Run
-from cnm_dask.validation.ranges import range_measures, ranges_in_words, with_ranges
+from cnm_dask.validation.ranges import range_measures, ranges_of, with_ranges
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,8 @@ def add_bounds(run: Run, blocks: Blocks, recipe: Recipe, is_wanted: bool) -> Non
     if measures:
         run.validation = with_ranges(run.validation, measures)
     if maps:
-        log.info("Fields will keep %s.", ", and ".join(ranges_in_words(run.validation)))
+        ranges = [variable.in_words for variable in ranges_of(run.validation)]
+        log.info("Fields will keep %s.", ", and ".join(ranges))
         run.bounds = xr.Dataset(maps, {PARAMETER: list(Map._fields)}, calibration.parts.attrs)
 
 

@@ -15,7 +15,6 @@ from cnm_dask.dynamics.simulation import Simulator
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.store.bounded import within_bounds
 from cnm_dask.validation.measures import completed
-from cnm_dask.validation.ranges import range_checks
 from cnm_dask.validation.verdict import Check, checks
 
 
@@ -141,14 +140,15 @@ class Run:
         """Those of the verdict."""
         energy = self.pod["energy"].values
         total = float(self.pod["total_energy"])
-        of_states = checks(
+        return checks(
             self.measures,
             is_continuous=self.dynamics_type.is_continuous,
             order=self.network.sizes["lag"],
             rank_share=energy.sum() / total,
             stored_share=energy[: self.stored_modes].sum() / total,
+            has_cycle=bool(self.cycle.attrs.get("period")),
+            keeps_bounds=bool(self.bounds),
         )
-        return of_states + range_checks(self.validation, is_mapped=bool(self.bounds))
 
     @property
     def basis(self) -> tuple[xr.Dataset, xr.Dataset | None]:

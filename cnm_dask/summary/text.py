@@ -10,6 +10,7 @@ from cnm_dask.store.run import Run
 from cnm_dask.summary import findings
 from cnm_dask.summary.judgement import verdict_of
 from cnm_dask.summary.values import facts
+from cnm_dask.validation.ranges import ranges_of
 from cnm_dask.validation.verdict import NOT_CHECKED
 
 Line = tuple[str, str]
@@ -27,6 +28,8 @@ def lines(run: Run) -> list[Line]:
     if run.network:
         rows += _model_lines(run, values)
         rows += _validation_lines(run)
+    if values.get("bounds"):
+        rows.append(_bounds_line(run))
     if values.get("forecasts"):
         rows.append(("Forecasts", ", ".join(values["forecasts"])))
     if "norm" in values.get("control", {}):
@@ -38,6 +41,11 @@ def lines(run: Run) -> list[Line]:
 
 def verdict_lines(run: Run) -> list[Line]:
     return [("Verdict", sentence) for sentence in verdict_of(run)] if run.network else []
+
+
+def _bounds_line(run: Run) -> Line:
+    ranges = ", ".join(variable.in_words for variable in ranges_of(run.validation))
+    return "Bounds", f"{ranges}; fields {'keep' if run.bounds else 'ignore'} them"
 
 
 def _record_line(values: dict[str, Any]) -> Line:

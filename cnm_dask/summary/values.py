@@ -8,6 +8,7 @@ import xarray as xr
 from cnm_dask.store.run import Run
 from cnm_dask.summary import findings
 from cnm_dask.summary.judgement import verdict_of
+from cnm_dask.validation.ranges import ranges_of
 
 # Enough to show how fast the energies fall. The store has them all.
 _LEADING_ENERGIES = 5
@@ -19,6 +20,9 @@ def facts(run: Run) -> dict[str, Any]:
         values |= _model_facts(run)
     if run.local:
         values["local"] = _scalars(run.local)
+        values["bounds"] = {
+            variable.name: variable.bounds for variable in ranges_of(run.validation)
+        }
     if run.control:
         values["control"] = run.control.attrs | {
             name: variable.values.tolist()

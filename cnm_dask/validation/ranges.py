@@ -1,19 +1,20 @@
 """The range check: whether the fields of a bounded variable are possible ones."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from cnm_dask.pod.bound_maps import Bounds
 from cnm_dask.pod.marginals import Marginals
-from cnm_dask.validation.verdict import Check
 
 VARIABLE = "bounded_variable"
+_SIDES = ("lower", "upper")
 # A bound that is only the lowest of 1,000 values is passed about this often by new data too.
 _TOLERATED_OUTSIDE = 0.001
 # Of the mean's distance from its bound, and of the share at a bound. Cutting rain at zero misses
-# both by several times as much.
+# the first by about twice as much, and the second by far more.
 _TOLERATED_MEAN = 0.05
 _TOLERATED_SHARE = 0.03
 # A miss also counts only beyond this many standard errors, as the simulations are a sample.
@@ -43,7 +44,7 @@ def range_measures(record: Marginals, members: Iterable[np.ndarray], bounds: Bou
             "range_share_standard_error": ("side", error[1:3]),
             "range_outside": model[3],
         },
-        {"side": ["lower", "upper"]},
+        {"side": list(_SIDES)},
     )
 
 
@@ -65,54 +66,59 @@ def with_ranges(validation: xr.Dataset, measures: Mapping[str, xr.Dataset]) -> x
     return validation.assign(joined.assign_coords({VARIABLE: list(measures)}))
 
 
-def ranges_in_words(validation: xr.Dataset) -> list[str]:
-    """Such as "rain at least 0", for each variable that was found to be bounded."""
-    return [_in_words(name, measures) for name, measures in _by_variable(validation).items()]
-
-
-def range_checks(validation: xr.Dataset, is_mapped: bool) -> list[Check]:
-    """One for the bounded variable that fares worst, or none if no variable is bounded."""
-    cure = "a longer record may help" if is_mapped else "fit with `bounds='auto'`"
-    checks = [_check(name, measures, cure) for name, measures in _by_variable(validation).items()]
-    return [max(checks, key=lambda check: check.excess)] if checks else []
-
-
-def _by_variable(validation: xr.Dataset) -> dict[str, xr.Dataset]:
+def ranges_of(validation: xr.Dataset) -> list["Range"]:
+    """One for each variable that was found to be bounded."""
     names = validation[VARIABLE].values if VARIABLE in validation.dims else []
-    return {str(name): validation.sel({VARIABLE: name}) for name in names}
+    return [Range(str(name), validation.sel({VARIABLE: name})) for name in names]
 
 
-def _in_words(name: str, measures: xr.Dataset) -> str:
-    lower, upper = measures["range_bound"].values
-    if np.isinf(upper):
-        return f"{name} at least {lower:.6g}"
-    if np.isinf(lower):
-        return f"{name} at most {upper:.6g}"
-    return f"{name} from {lower:.6g} to {upper:.6g}"
+@dataclass(frozen=True)
+class Range:
+    """The measures of one bounded variable, and what they say."""
 
+    name: str
+    measures: xr.Dataset
 
-def _check(name: str, measures: xr.Dataset, cure: str) -> Check:
-    outside = float(measures["range_outside"])
-    mean_data = float(measures["range_mean_data"])
-    mean_model = float(measures["range_mean_model"])
-    share_data = measures["range_share_data"].values
-    share_model = measures["range_share_model"].values
+    @property
+    def bounds(self) -> dict[str, float]:
+        """The `lower` one, the `upper` one, or both."""
+        sides = zip(_SIDES, self.measures["range_bound"].values.tolist(), strict=True)
+        return {side: bound for side, bound in sides if np.isfinite(bound)}
 
-    distance = np.abs(measures["range_bound"].values - mean_data).min()
-    mean_noise = _STANDARD_ERRORS * float(measures["range_mean_standard_error"])
-    share_noise = _STANDARD_ERRORS * measures["range_share_standard_error"].values
-    excess = max(
-        outside / _TOLERATED_OUTSIDE,
-        abs(mean_model - mean_data) / max(_TOLERATED_MEAN * distance, mean_noise),
-        np.max(np.abs(share_model - share_data) / np.maximum(_TOLERATED_SHARE, share_noise)),
-    )
-    figure = (
-        f"{outside:.1%} of {name} out of bounds, {share_model.sum():.0%} at a bound against "
-        f"{share_data.sum():.0%}, mean {mean_model:.4g} against {mean_data:.4g}"
-    )
-    complaint = (
-        f"The record has {_in_words(name, measures)}, and simulated fields miss that range "
-        f"({figure}); {cure}."
-    )
-    question = "Does a bounded variable keep its range?"
-    return Check("Range", question, figure, float(excess), complaint)
+    @property
+    def in_words(self) -> str:
+        """Such as "rain at least 0"."""
+        bounds = self.bounds
+        if "upper" not in bounds:
+            return f"{self.name} at least {bounds['lower']:.6g}"
+        if "lower" not in bounds:
+            return f"{self.name} at most {bounds['upper']:.6g}"
+        return f"{self.name} from {bounds['lower']:.6g} to {bounds['upper']:.6g}"
+
+    @property
+    def figure(self) -> str:
+        return (
+            f"{self._value('outside'):.1%} of {self.name} out of bounds, "
+            f"{self._value('share_model').sum():.0%} at a bound against "
+            f"{self._value('share_data').sum():.0%}, "
+            f"mean {self._value('mean_model'):.4g} against {self._value('mean_data'):.4g}"
+        )
+
+    @property
+    def excess(self) -> float:
+        """The worst of the three faults, each over what is tolerated."""
+        distance = np.abs(self._value("bound") - self._value("mean_data")).min()
+        faults = [
+            self._value("outside") / _TOLERATED_OUTSIDE,
+            self._miss("mean", _TOLERATED_MEAN * distance),
+            self._miss("share", _TOLERATED_SHARE).max(),
+        ]
+        return float(np.max(faults))
+
+    def _miss(self, measure: str, tolerated: float) -> np.ndarray:
+        gap = np.abs(self._value(f"{measure}_model") - self._value(f"{measure}_data"))
+        by_chance = _STANDARD_ERRORS * self._value(f"{measure}_standard_error")
+        return gap / np.maximum(tolerated, by_chance)
+
+    def _value(self, measure: str) -> np.ndarray:
+        return self.measures[f"range_{measure}"].values

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.dynamics.novelty import LEAST_NOVELTY
+from cnm_dask.validation.ranges import ranges_of
 
 NOT_CHECKED = "not checked"
 
@@ -72,6 +73,7 @@ class Evidence:
     rank_share: float  # of the energy, within the POD's rank
     stored_share: float  # of the energy, in the stored modes
     has_cycle: bool  # whether one was removed
+    keeps_bounds: bool  # whether fields are mapped into the bounds of their variable
 
     def value(self, name: str) -> float:
         """A measure without dimensions, or NaN if the store lacks it."""
@@ -89,9 +91,12 @@ def checks(
     rank_share: float,
     stored_share: float,
     has_cycle: bool = False,
+    keeps_bounds: bool = False,
 ) -> list[Check]:
     """All that apply to the model. The arguments are those of `Evidence`."""
-    evidence = Evidence(validation, is_continuous, order, rank_share, stored_share, has_cycle)
+    evidence = Evidence(
+        validation, is_continuous, order, rank_share, stored_share, has_cycle, keeps_bounds
+    )
     results = (make_check(evidence) for make_check in _CHECKS)
     return [check for check in results if check is not None]
 
@@ -283,6 +288,21 @@ def _seasons(evidence: Evidence) -> Check | None:
     return _judged(name, question, figure, excess, complaint)
 
 
+def _range(evidence: Evidence) -> Check | None:
+    """Of the bounded variable that fares worst."""
+    ranges = ranges_of(evidence.measures)
+    if not ranges:
+        return None
+    worst = ranges[np.argmax([variable.excess for variable in ranges])]
+    cure = evidence.general_cure if evidence.keeps_bounds else "fit with `bounds='auto'`"
+    complaint = (
+        f"The record has {worst.in_words}, and simulated fields miss that range ({worst.figure}); "
+        f"{cure}."
+    )
+    question = "Does a bounded variable keep its range?"
+    return _judged("Range", question, worst.figure, worst.excess, complaint)
+
+
 _CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     _energy,
     _spectrum,
@@ -290,4 +310,5 @@ _CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     _novelty,
     _recurrence,
     _seasons,
+    _range,
 )

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 import cnm_dask as cnm
+from cnm_dask import summary
 from cnm_dask.fitting.bound_detection import detect_bounds
 from cnm_dask.pod.marginals import Marginals
 from tests.helpers import invoke, save
@@ -118,6 +119,15 @@ def test_a_store_gives_the_same_fields(model, tmp_path):
     opened = xr.open_dataset(tmp_path / "run.zarr", engine="cnm_dask")
     np.testing.assert_allclose(opened.ice, expected, atol=1e-9)
     assert range_check(loaded) == range_check(model)
+
+
+def test_the_summary_names_the_bounded_variables(model, weather):
+    assert summary.facts(model._fitted)["bounds"] == {
+        "rain": {"lower": 0},
+        "ice": {"lower": 0, "upper": 100},
+        "tracer": {"upper": weather.tracer.max()},
+    }
+    assert "ice from 0 to 100" in dict(summary.lines(model._fitted))["Bounds"]
 
 
 def test_the_range_check_passes_and_fails_on_each_of_its_three_faults(model):
