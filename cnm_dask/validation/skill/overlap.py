@@ -11,7 +11,7 @@ rest of the record does. How much better depends on what else speaks for that pl
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,11 +21,11 @@ from cnm_dask.dynamics.trajectories import Trajectories
 _STRETCHES = 20
 _COMPARED_ROWS = 32
 _COMPARED_MODES = 10
-# Shorter stretches match by chance.
+# Shorter stretches match by chance. They are cut twice as long where the record allows.
 _LEAST_ROWS = 8
-# The distance of a match over that of the runner-up, at the same times. Members whose correlation
-# exceeds about two thirds pass it.
-_SAME_TIME_RATIO = 0.7
+# The distance of a match over that of the runner-up, at the same times. Nearer to 1, members that
+# share little would count as copies; lower, noise on a copy would hide it.
+_SAME_TIME_RATIO = 0.85
 # The same for a copy at any time. A noiseless cycle returns that closely to its own path with about
 # this probability, and a smaller ratio would miss copies in single precision.
 _COPY_RATIO = 2e-3
@@ -33,6 +33,9 @@ _COPY_RATIO = 2e-3
 # fluctuations away. Unrelated stretches are 1.4 apart, and the returns of an attractor are nearer.
 _NEAR_COPY_RATIO = 0.25
 _UNIQUE_DISTANCE = 0.8
+# Such a stretch must also move: this is the least sum of its squared steps, in the same unit. A
+# short smooth arc is little more than one state, which a short record may well pass just once.
+_LEAST_ACTIVITY = 3.0
 # A quantised stretch can equal one place by chance, and differ from the next in a few rows. So the
 # runner-up of a copy is measured without so many of its worst rows.
 _CHANCE_ROWS = 3
@@ -50,37 +53,6 @@ class _Probe:
     lags: np.ndarray
 
 
-def fitted_share(fitted: Trajectories, new: Trajectories, times_are_known: bool) -> float:
-    """The share of the `new` snapshots that are in the `fitted` record, or nearly so.
-
-    The states of both are the same leading coefficients, and their times are on one clock. Unless
-    `times_are_known`, the new ones only count from the start of their source.
-    """
-    record = _FittedRecord(fitted)
-    states = new.states[:, :_COMPARED_MODES] / record.amplitude
-    stretches = _stretches(len(states), len(fitted.states))
-    shares = np.zeros(len(stretches))
-    equal_shares = np.zeros(len(stretches))
-    all_are_equal = True
-    for number, rows in enumerate(stretches):
-        pairing = _paired_by_time(fitted, new, rows)
-        if pairing is not None:
-            new_rows, fitted_rows, share = pairing
-            probe = _Probe(states[new_rows], fitted_rows - fitted_rows[0])
-            distance, runner_up = record.match_at_time(probe, fitted.elapsed[fitted_rows[0]])
-            shares[number] = share * (distance < _SAME_TIME_RATIO * runner_up)
-            equal_shares[number] = share
-            all_are_equal &= distance < _EQUAL
-        if not shares[number]:
-            probes = _probes_by_rows(states[rows], new.step / fitted.step, len(fitted.states))
-            shares[number] = any(map(record.has_copy, probes))
-
-    # No place stands out in a record that repeats itself exactly. Only the times can tell then.
-    if all_are_equal and (times_are_known or len(states) == len(fitted.states)):
-        shares = np.maximum(shares, equal_shares)
-    return float(np.average(shares, weights=[len(rows) for rows in stretches]))
-
-
 class _FittedRecord:
     """Its leading coefficients, in units of their RMS fluctuation, for probes to slide along."""
 
@@ -89,13 +61,14 @@ class _FittedRecord:
         self.amplitude = float(np.sqrt(states.var(axis=0).sum())) or 1.0
         self._states = states / self.amplitude
         self._squares = (self._states**2).sum(axis=1)
+        self.trajectories = fitted
         self._elapsed = fitted.elapsed
         self._step = fitted.step
 
-    def match_at_time(self, probe: _Probe, time: float) -> tuple[float, float]:
-        """The distance from the nearest member at this time, and from the nearest other place."""
+    def match_at_time(self, probe: _Probe, row: int) -> tuple[float, float]:
+        """The distance from the nearest member at the time of `row`, and from the runner-up."""
         distances = self._distances(probe)
-        offsets = np.abs(self._elapsed[: len(distances)] - time)
+        offsets = np.abs(self._elapsed[: len(distances)] - self._elapsed[row])
         places = np.flatnonzero(offsets <= self._step / 2)
         place = places[distances[places].argmin()]
         return distances[place], self._runner_up(probe, distances, place, spared_rows=0)
@@ -104,7 +77,9 @@ class _FittedRecord:
         distances = self._distances(probe)
         place = int(distances.argmin())
         runner_up = self._runner_up(probe, distances, place, _CHANCE_ROWS)
-        ratio = _NEAR_COPY_RATIO if runner_up > _UNIQUE_DISTANCE else _COPY_RATIO
+        activity = (np.diff(probe.states, axis=0) ** 2).sum()
+        is_unique = runner_up > _UNIQUE_DISTANCE and activity > _LEAST_ACTIVITY
+        ratio = _NEAR_COPY_RATIO if is_unique else _COPY_RATIO
         return bool(distances[place] < ratio * runner_up)
 
     def _distances(self, probe: _Probe) -> np.ndarray:
@@ -129,10 +104,58 @@ class _FittedRecord:
         return float(np.sqrt(np.sort(squares)[: len(squares) - spared_rows].mean()))
 
 
-def _stretches(n_new: int, n_fitted: int) -> list[np.ndarray]:
+def fitted_share(fitted: Trajectories, new: Trajectories, times_are_known: bool) -> float:
+    """The share of the `new` snapshots that are in the `fitted` record, or nearly so.
+
+    The states of both are the same leading coefficients, and their times are on one clock. Unless
+    `times_are_known`, the new ones only count from the start of their source.
+    """
+    record = _FittedRecord(fitted)
+    states = new.states[:, :_COMPARED_MODES] / record.amplitude
+    step_ratio = new.step / fitted.step
+    stretches = _stretches(len(states), len(fitted.states), step_ratio)
+    # The whole fitted record, given again, has its times even if they only count.
+    times_are_known = times_are_known or len(states) == len(fitted.states)
+    shares = _shares_at_same_times(record, replace(new, states=states), stretches, times_are_known)
+    for number in np.flatnonzero(shares == 0):
+        probes = _probes_by_rows(states[stretches[number]], step_ratio, len(fitted.states))
+        shares[number] = any(map(record.has_copy, probes))
+    return float(np.average(shares, weights=[len(rows) for rows in stretches]))
+
+
+def _shares_at_same_times(
+    record: _FittedRecord, new: Trajectories, stretches: list[np.ndarray], times_are_known: bool
+) -> np.ndarray:
+    """The share of each stretch that the fitted record holds at the stretch's own times."""
+    shares = np.zeros(len(stretches))
+    distances = np.zeros(len(stretches))
+    runners_up = np.zeros(len(stretches))
+    trajectory = np.full(len(stretches), -1)
+    for number, rows in enumerate(stretches):
+        pairing = _paired_by_time(record.trajectories, new, rows)
+        if pairing is None:
+            continue
+        new_rows, fitted_rows, shares[number] = pairing
+        probe = _Probe(new.states[new_rows], fitted_rows - fitted_rows[0])
+        distances[number], runners_up[number] = record.match_at_time(probe, fitted_rows[0])
+        trajectory[number] = new.trajectory[new_rows[0]]
+
+    for paired in (trajectory == number for number in np.unique(trajectory[trajectory >= 0])):
+        # One stretch may lead by chance, so most of a trajectory's must.
+        is_alike = np.mean(distances[paired] < _SAME_TIME_RATIO * runners_up[paired]) > 0.5
+        # No place stands out in a record that repeats itself exactly. Only the times can tell.
+        is_equal = times_are_known and distances[paired].max() < _EQUAL
+        if not (is_alike or is_equal):
+            shares[paired] = 0.0
+    return shares
+
+
+def _stretches(n_new: int, n_fitted: int, step_ratio: float) -> list[np.ndarray]:
     """Runs of new rows, each short enough to have several places in the fitted record."""
-    longest = max(_LEAST_ROWS, n_fitted // 4)
-    count = max(1, min(_STRETCHES, n_new // _LEAST_ROWS), n_new // longest)
+    rows_per_fitted_row = max(1, round(1 / step_ratio))
+    shortest = 2 * _LEAST_ROWS * rows_per_fitted_row
+    longest = max(_LEAST_ROWS, n_fitted // 4) * rows_per_fitted_row
+    count = max(1, min(_STRETCHES, n_new // shortest), n_new // longest)
     return np.array_split(np.arange(n_new), count)
 
 
