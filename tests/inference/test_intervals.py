@@ -1,0 +1,98 @@
+"""The intervals of the differences between the model's scores and its rivals'."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import cnm_dask as cnm
+from cnm_dask.cli.tables import outcome, skill_lines
+from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.validation.skill.intervals import Measure, blocks_of_forecasts, differences
+from cnm_dask.validation.skill.schedule import Schedule
+from tests.inference.noise import red_noise
+
+MEMORY = 0.9
+
+
+def intervals(seed, length, horizon, members):
+    """Of a known process: a forecast beside persistence, and beside one that is just as wrong."""
+    shared = red_noise(seed, (length, 3), MEMORY)
+    paths = [
+        0.99**0.5 * shared + 0.1 * red_noise((seed, 1 + member), shared.shape, MEMORY)
+        for member in range(members)
+    ]
+    record = Trajectories.of_paths(paths, 1.0)
+    schedule = Schedule.of(record, record.states, lambda labels: 0, horizon, 300)
+    present, truth = record.states[schedule.origins, None], record.states[schedule.targets]
+    best = MEMORY ** schedule.leads[:, None]
+    factors = [best + 0.3, np.ones_like(best), best - 0.3]
+    squares = np.array([((factor * present - truth) ** 2).mean(axis=2) for factor in factors])
+    error = Measure(
+        squares, np.zeros(()), schedule.weights_at_leads(np.ones(length * members)), True
+    )
+    _, bounds = differences(error, blocks_of_forecasts(schedule, error), seed)
+
+    errors = np.array([np.sqrt(1 - best**2 + (factor - best) ** 2)[:, 0] for factor in factors])
+    true = errors[0] - errors[1:]
+    true = np.column_stack([true, true[:, 1:].mean(axis=1)])
+    return bounds, (bounds[..., 0] <= true) & (true <= bounds[..., 1])
+
+
+@pytest.mark.parametrize(
+    ("length", "horizon", "members"),
+    [(2000, 5, 1), (300, 20, 1), (600, 5, 6)],
+    ids=["long", "overlapping forecasts", "alike members"],
+)
+def test_intervals_cover_the_true_difference_and_a_true_tie(length, horizon, members):
+    covers = np.array([intervals(seed, length, horizon, members)[1] for seed in range(150)])
+    for lead in (1, horizon, -1):
+        coverage = covers[:, :, lead].mean(axis=0)
+        assert (coverage >= 0.88).all(), coverage
+    assert covers[:, :, 1:].mean() < 0.99
+
+
+@pytest.fixture(scope="module")
+def scored():
+    path = red_noise(0, (3000, 3), 0.8)
+    model = cnm.CNM(3, dynamics="local").fit(path[:2000])
+    return model, path[2000:], model.skill(path[2000:], 4, members=4, forecasts=200)
+
+
+def test_on_a_linear_process_a_small_ensemble_ties_with_the_linear_rival(scored):
+    skill = scored[2]
+    outcomes = {
+        str(interval.rival.values): outcome(interval)
+        for interval in skill.mean_error_difference_interval
+    }
+    assert (outcomes["linear"], outcomes["climatology"]) == ("tie", "win")
+    assert skill.mean_error_difference.sel(rival="linear") > 0.04  # four members cost that much
+    for name in ("error", "crps", "brier_score"):
+        difference = skill[name].values[0] - skill[name].values[1:]
+        np.testing.assert_allclose(skill[f"{name}_difference"], difference)
+        np.testing.assert_allclose(skill[f"mean_{name}_difference"], difference[:, 1:].mean(axis=1))
+    assert outcome(skill.error_difference_interval.sel(rival="persistence", lead=0)) == "tie"
+
+
+def test_a_member_given_twice_changes_nothing(scored):
+    model, held_out, _ = scored
+    once = model.skill(held_out[:100], 2, members=2, forecasts=30)
+    twice = model.skill([held_out[:100], held_out[:100]], 2, members=2, forecasts=30)
+    xr.testing.assert_allclose(twice, once, atol=1e-6)
+
+
+def test_the_table_says_win_loss_or_tie_where_there_are_intervals(scored):
+    model, held_out, skill = scored
+    rows = skill_lines(skill)
+    assert [text.split()[0] for heading, text in rows if heading == "linear"][1] == "tie"
+    assert [outcome(bounds) for bounds in ([-2, -1], [1, 2])] == ["win", "loss"]
+
+    short = model.skill(held_out[:20], 8, members=2)
+    assert np.isnan(short.mean_error_difference_interval).all()
+    assert "not judged" in str(skill_lines(short))
+
+    as_released = skill.drop_dims(["rival", "bound"])
+    assert "tie" not in str(skill_lines(as_released))
+    model._run = replace(model._run, skill=as_released)
+    assert len(cnm.plots.skill(model).lines) == 6
