@@ -18,25 +18,26 @@ def walks(record, recent, order):
     return forecaster.walks(np.array(recent), np.arange(len(recent)) * 1.0, 20, 200, seed)
 
 
-def next_clusters(found, current):
-    return [int(walk.cluster[np.flatnonzero(walk.cluster == current)[0] + 1]) for walk in found]
+def next_clusters(ensemble, current):
+    from_now = [walk.cluster[np.argmax(walk.cluster == current) :] for walk in ensemble]
+    return [int(clusters[clusters != current][0]) for clusters in from_now]
 
 
 def test_the_longest_matching_history_decides():
     record = [1, 0, 2, 3, 0, 4] * 5
-    found, matched = walks(record, [2, 3, 0], order=3)
-    assert (set(next_clusters(found, 0)), matched) == ({4}, 3)
-    found, matched = walks(record, [2, 0], order=3)
-    assert (set(next_clusters(found, 0)), matched) == ({2, 4}, 1)
+    ensemble, matched = walks(record, [2, 3, 0], order=3)
+    assert (set(next_clusters(ensemble, 0)), matched) == ({4}, 3)
+    ensemble, matched = walks(record, [2, 0], order=3)
+    assert (set(next_clusters(ensemble, 0)), matched) == ({2, 4}, 1)
 
 
 def test_the_time_already_spent_in_a_cluster_counts():
     record = ([0] * 2 + [1] * 2 + [0] * 8 + [2] * 2) * 6  # only long stays in 0 lead to 2
     assert set(next_clusters(walks(record, [0], 1)[0], 0)) == {1, 2}
-    found, _ = walks(record, [2] + [0] * 6, 1)
-    assert set(next_clusters(found, 0)) == {2}
+    ensemble, _ = walks(record, [2] + [0] * 6, 1)
+    assert set(next_clusters(ensemble, 0)) == {2}
     # Of 8 steps, 5.5 have passed. Then comes half of a visit of 2.
-    np.testing.assert_array_equal(found[0].time[1:3], [-1.5, 3.5])
+    np.testing.assert_array_equal(ensemble[0].time[1:3], [-1.5, 3.5])
 
 
 @pytest.fixture(scope="module")
@@ -183,9 +184,9 @@ def test_forecasts_and_skill_open_a_url_with_storage_options(square, monkeypatch
     monkeypatch.setattr(MemoryFileSystem, "__init__", noting(MemoryFileSystem.__init__, options))
     for method, asked in [(model.forecast, {}), (model.skill, {"forecasts": 3})]:
         options.clear()
-        found = method(url, 1, members=2, storage_options={"token": "dummy"}, **asked)
+        result = method(url, 1, members=2, storage_options={"token": "dummy"}, **asked)
         assert "dummy" in options
-        xr.testing.assert_allclose(found, method(held_out, 1, members=2, **asked))
+        xr.testing.assert_allclose(result, method(held_out, 1, members=2, **asked))
 
 
 def noting(create, tokens):
