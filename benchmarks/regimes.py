@@ -1,24 +1,38 @@
-"""Anomalies and composites in little memory, and the analysis on chains with known answers.
+"""Anomalies and composites in little memory, and the analysis of records with known answers.
 
 python benchmarks/regimes.py memory FOLDER    a 2 GB record on 2 workers of 600 MB
 python benchmarks/regimes.py intervals        how often the 90 % intervals hold the truth
-python benchmarks/regimes.py noise            how often red noise is called clustered
+python benchmarks/regimes.py noise            how often Gaussian noise is called clustered
+python benchmarks/regimes.py wells            how often three wells are
+python benchmarks/regimes.py composites       how much of a composite of noise is significant
 """
 
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from processes import cnm_dask
 from records import write_record
+from scipy import special
 from scipy.signal import lfilter
 
-from cnm_dask.analysis import answers
-from cnm_dask.analysis.reality import reality_checks
+from cnm_dask import CNM
+from cnm_dask.analysis.cluster_statistics import cluster_statistics
+from cnm_dask.analysis.precursors import precursors
+from cnm_dask.analysis.record import LabelledRecord
+from cnm_dask.analysis.significance import RegimeTest
+from cnm_dask.data.splits import Chronology
+from cnm_dask.dynamics.trajectories import Trajectories
 
 TRIALS = 200
+STEPS = 1200
+MODES = 6
+# Steps that a filter runs before a record begins, so that it forgets its start.
+SPIN_UP = 1000
+WELLS = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 1.7]])
 MATRIX = np.array(
     [
         [0.8, 0.1, 0.06, 0.04],
@@ -31,7 +45,8 @@ MATRIX = np.array(
 
 def memory(folder):
     workers = ("--workers", 2, "--memory-limit", "600MB")
-    source, run = Path(folder) / "record.zarr", Path(folder) / "run.zarr"
+    source = Path(folder) / "record.zarr"
+    run = Path(folder) / "run.zarr"
     for layout in ("slabs", "snapshots"):
         write_record(source, 500, 1_000_000, layout)
         fit = ("run", source, "-o", run, "--remove-cycle", 60, "--detrend", "--clusters", 6)
@@ -43,60 +58,151 @@ def memory(folder):
             shutil.rmtree(path)
 
 
-def _gaps(source, run):
-    values = xr.open_zarr(source, consolidated=False)["u"][:, 700].values.astype(float)
-    tree, time = xr.open_datatree(run, engine="zarr"), np.arange(len(values))
-    waves = [f(2 * np.pi * k * time / 60) for k in (1, 2, 3) for f in (np.cos, np.sin)]
-    design = np.column_stack([time**0, time, *waves])
+def _gaps(source, run, line=700):
+    values = xr.open_zarr(source, consolidated=False)["u"][:, line].values.astype(float)
+    tree = xr.open_datatree(run, engine="zarr")
+    labels = tree["clusters/label"].values
+    time = np.arange(len(values))
+    angles = 2 * np.pi * np.outer(time, [1, 2, 3]) / 60
+    design = np.column_stack([np.ones(len(time)), time, np.cos(angles), np.sin(angles)])
     anomalies = values - design @ np.linalg.lstsq(design, values)[0]
     for group, rows in (("centroids", anomalies), ("composites/u", values)):
-        means = [rows[tree["clusters/label"].values == k].mean(axis=0) for k in range(6)]
-        yield f"{np.abs(tree[group]['u'][:, 700].values - means).max():.1e}"
+        means = [rows[labels == cluster].mean(axis=0) for cluster in range(6)]
+        yield f"{np.abs(tree[group]['u'][:, line].values - means).max():.1e}"
 
 
 def intervals(seasons=30, days=120, lead=5):
-    share = np.linalg.matrix_power(MATRIX, 1000)[0]
-    leaving, passage = MATRIX - np.diag(np.diag(MATRIX)), np.zeros((4, 4))
-    for to in range(4):
-        rest = np.arange(4) != to
-        passage[to, rest] = np.linalg.solve(np.eye(3) - MATRIX[rest][:, rest], np.ones(3))
-    others = ~np.eye(4, dtype=bool)
-    truths = {
-        "share": (share, ...),
+    truths = _truths(lead)
+    trajectory = np.repeat(np.arange(seasons), days)
+    chronology = Chronology.of(np.arange(len(trajectory), dtype=float), trajectory, 1.0)
+    covered = {name: [] for name in truths}
+    for seed in range(TRIALS):
+        labels = _walks(np.random.default_rng(seed), seasons, days).ravel()
+        record = LabelledRecord(labels, trajectory, chronology, 1.0)
+        variables = cluster_statistics(record, seed) | precursors(record, labels == 3, lead, seed)
+        for name, (truth, entries) in truths.items():
+            _, interval = variables[f"{name}_interval"]
+            lower, upper = np.moveaxis(interval[entries], -1, 0)
+            covered[name].append((lower <= truth[entries]) & (truth[entries] <= upper))
+    for name, trials in covered.items():
+        rates = np.mean(trials, axis=0)
+        print(f"{name}: {rates.mean():.1%} (its entries {rates.min():.1%} to {rates.max():.1%})")
+
+
+def _truths(lead):
+    """Each quantity of the chain MATRIX, and the index of its entries that can vary."""
+    leaving = MATRIX - np.diag(np.diag(MATRIX))
+    passage = np.zeros((4, 4))
+    for target in range(4):
+        rest = np.arange(4) != target
+        passage[target, rest] = np.linalg.solve(np.eye(3) - MATRIX[rest][:, rest], np.ones(3))
+    missing = np.linalg.matrix_power(MATRIX[:3, :3], lead).sum(axis=1)
+    off_diagonal = ~np.eye(4, dtype=bool)
+    return {
+        "share": (_stationary(), ...),
         "residence_time": (1 / leaving.sum(axis=1), ...),
         "step_probability": (MATRIX.T, ...),
-        "transition_probability": (leaving.T / leaving.sum(axis=1), others),
-        "passage_time": (passage, others),
-        "hitting_probability": (1 - np.linalg.matrix_power(MATRIX[:3, :3], lead).sum(1), slice(3)),
+        "transition_probability": (leaving.T / leaving.sum(axis=1), off_diagonal),
+        "passage_time": (passage, off_diagonal),
+        "hitting_probability": (1 - missing, slice(3)),
     }
-    held = {name: [] for name in truths}
-    for seed in range(TRIALS):
-        rng = np.random.default_rng(seed)
-        states = [rng.choice(4, seasons, p=share)]
-        for _ in range(days - 1):
-            states.append((rng.random((seasons, 1)) > MATRIX.cumsum(1)[states[-1], :3]).sum(1))
-        labels = np.transpose(states).ravel()
-        record = answers.Labels(labels, np.arange(len(labels)) // days, 1.0, seed)
-        found = answers.cluster_statistics(record) | answers.precursors(record, labels == 3, lead)
-        for name, (truth, part) in truths.items():
-            low, high = np.moveaxis(found[f"{name}_interval"][1][part], -1, 0)
-            held[name].append((low <= truth[part]) & (truth[part] <= high))
-    for name, own in held.items():
-        each = np.mean(own, axis=0)
-        print(f"{name}: {each.mean():.1%} (its entries {each.min():.1%} to {each.max():.1%})")
 
 
-def noise(trials=100, count=1200):
-    values = []
+def _stationary():
+    return np.linalg.matrix_power(MATRIX, 1000)[0]
+
+
+def _walks(rng, count, steps):
+    """Paths (count, steps) of the chain MATRIX."""
+    states = [rng.choice(4, count, p=_stationary())]
+    for _ in range(steps - 1):
+        thresholds = MATRIX.cumsum(axis=1)[states[-1], :3]
+        states.append((rng.random((count, 1)) > thresholds).sum(axis=1))
+    return np.transpose(states)
+
+
+def red(rng, correlation=0.9, width=MODES):
+    """Series of unit variance. A complex `correlation` makes them turn."""
+    shocks = rng.standard_normal((SPIN_UP + STEPS, width))
+    if np.iscomplex(correlation):
+        shocks = shocks + 1j * rng.standard_normal(shocks.shape)
+    gain = np.sqrt(1 - abs(correlation) ** 2)
+    return lfilter([gain], [1, -correlation], shocks, axis=0)[SPIN_UP:]
+
+
+def red_plus_white(rng):
+    return red(rng, 0.95) + 0.5 * rng.standard_normal((STEPS, MODES))
+
+
+def oscillating(rng):
+    """Travelling waves, each a pair of modes, that lose their phase over fifty steps."""
+    waves = [red(rng, 0.98 * np.exp(2j * np.pi / period), 1) for period in (40, 17, 9)]
+    return np.hstack([*np.real(waves), *np.imag(waves)])
+
+
+def long_memory(rng):
+    """A spectrum of f^-0.9. The record is a small part of the Fourier series, so not periodic."""
+    shocks = np.fft.rfft(rng.standard_normal((16 * STEPS, MODES)), axis=0)
+    frequency = np.arange(len(shocks)).clip(min=1)
+    return np.fft.irfft(shocks * frequency[:, None] ** -0.45, axis=0)[:STEPS]
+
+
+def three_wells(rng, mean_visit):
+    """Jumps between three wells in two of the modes, under red noise in all."""
+    jumps = (rng.random(STEPS) < 1 / mean_visit) * rng.integers(1, 3, STEPS)
+    states = 0.35 * red(rng, 0.5)
+    states[:, :2] += WELLS[np.cumsum(jumps) % 3]
+    return states
+
+
+def _count_clustered(draw_record, n_clusters, trials):
+    """The decision of `analyze`, which is settled by the first surrogate that is not beaten."""
+    count = 0
     for seed in range(trials):
-        shocks = np.random.default_rng(seed).standard_normal((6, count + 200))
-        series = [lfilter([1], [1, -0.9 + 0.08 * k], own)[200:] for k, own in enumerate(shocks)]
-        axes, sizes, _ = np.linalg.svd(np.transpose(series) - np.mean(series, 1), False)
-        found = reality_checks(axes * sizes, np.arange(count) % 4, np.zeros(count), seed)
-        values.append((found["is_clustered"], found["p_value"] <= 0.05))
-    called, at_five = np.sum(values, axis=0)
-    print(f"Of {trials} red-noise records {called} were called clustered; {at_five} had p <= 0.05.")
+        record = Trajectories.of_paths([draw_record(np.random.default_rng(seed))], 1.0)
+        test = RegimeTest(record, n_clusters, cycle_period=0.0, seed=trials + seed)
+        count += all(test.beats(score) for score in test.surrogate_scores())
+    return count
+
+
+def noise():
+    for process in (red, red_plus_white, oscillating, long_memory):
+        count = _count_clustered(process, 4, TRIALS)
+        print(f"{process.__name__}: {count} of {TRIALS} called clustered", flush=True)
+
+
+def wells():
+    trials = TRIALS // 2
+    for mean_visit in (20, 100):
+        count = _count_clustered(partial(three_wells, mean_visit=mean_visit), 3, trials)
+        print(f"visits of {mean_visit} steps: {count} of {trials} called clustered", flush=True)
+
+
+def composites(records=5, points=2000):
+    """By Student's t with the composite's own number of blocks, and by 1.96 standard errors."""
+    time = {"time": np.arange(STEPS)}
+    for n_members in (1, 10):
+        rates = {correlation: [] for correlation in (0.0, 0.8, 0.9, 0.97)}
+        for seed in range(records):
+            rng = np.random.default_rng(seed)
+            members = red(rng, 0.8) + 0.05 * rng.standard_normal((n_members, STEPS, MODES))
+            record = xr.DataArray(members, time, ("member", "time", "x"))
+            model = CNM(4).fit(record.assign_coords(member=range(n_members)))
+            for correlation, trials in rates.items():
+                source = xr.DataArray(red(rng, correlation, points), time, ("time", "x"), name="u")
+                composite = model.composite(source)
+                ratio = np.abs(composite["u"] / composite["u_standard_error"]).values
+                limit = special.stdtrit(np.array(composite.attrs["blocks"]) - 1, 0.975)
+                trials.append([np.mean(ratio > limit[:, None]), np.mean(ratio > 1.96)])
+        for correlation, trials in rates.items():
+            by_student, by_normal = np.mean(trials, axis=0)
+            print(
+                f"{n_members} member(s), lag-1 correlation {correlation}: {by_student:.1%} "
+                f"significant by Student's t, {by_normal:.1%} by 1.96 errors",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
-    {"memory": memory, "intervals": intervals, "noise": noise}[sys.argv[1]](*sys.argv[2:])
+    checks = {check.__name__: check for check in (memory, intervals, noise, wells, composites)}
+    checks[sys.argv[1]](*sys.argv[2:])

@@ -1,63 +1,95 @@
-"""The record's steps, counted in blocks of time, and intervals from drawing those blocks anew."""
+"""The record's steps, counted in blocks of time, and intervals from drawing those blocks anew.
+
+Each change of state counts once, and a row of counts sums to the time spent in its state, in mean
+steps. So the steps that stay are
+
+    C_ii = (time in i) - (changes out of i),
+
+which at even steps is their number. Residence and passage times then do not depend on how densely
+a path was sampled. C_ii is negative where visits are shorter than the mean step.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from cnm_dask.analysis import chain
+from cnm_dask.dynamics.markov import step_pairs
 
 LEVEL = 0.9
-LEAST_BLOCKS = 10
-_SCALES_PER_BLOCK = 10
-_DRAWS, _LEAST_DRAWS, _DRAWN_VALUES = 1000, 100, 10_000_000
+# More draws steady the bounds. A large chain gets fewer, so that all together hold about
+# _DRAWN_VALUES, but enough to leave some beyond each bound.
+_MOST_DRAWS = 1000
+_LEAST_DRAWS = 100
+_DRAWN_VALUES = 10_000_000
+# The counts that are formed at once, which trades memory against overhead.
 _BATCH_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
 class Tally:
-    counts: np.ndarray  # of steps, (from, to)
-    snapshots: np.ndarray  # in each state
-    sums: np.ndarray  # of a value that each snapshot has
+    """What a record, or one draw of its blocks, shows of each state."""
+
+    counts: np.ndarray  # of steps, as (from, to)
+    time: np.ndarray  # in mean steps
+    integral: np.ndarray  # over that time, of a value that each snapshot has
+
+
+Statistic = Callable[[Tally], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Blocked:
-    """A row for each block of time. No step joins two trajectories."""
+class BlockTallies:
+    """The parts of a `Tally` as sparse arrays, with a row for each block of time."""
 
     counts: Any
-    snapshots: Any
-    sums: Any
+    time: Any
+    integral: Any
 
     @classmethod
     def of(
-        cls, states: np.ndarray, trajectory: np.ndarray, size: int, blocks: int, values: Any = 0.0
-    ) -> "Blocked":
+        cls,
+        states: np.ndarray,
+        n_states: int,
+        trajectory: np.ndarray,
+        duration: np.ndarray,
+        block: np.ndarray,
+        values: np.ndarray | float = 0.0,
+    ) -> Self:
+        """A step belongs to the block in which it starts. None joins two trajectories."""
         from scipy.sparse import csr_array
 
-        states, block = states.astype(np.int64), np.arange(len(states)) * blocks // len(states)
-        joined = np.flatnonzero(np.diff(trajectory) == 0)
-        pairs = states[joined] * size + states[joined + 1]
-        return cls(
-            csr_array((np.ones(len(pairs)), (block[joined], pairs)), shape=(blocks, size**2)),
-            csr_array((np.ones(len(states)), (block, states)), shape=(blocks, size)),
-            csr_array((values + np.zeros(len(states)), (block, states)), shape=(blocks, size)),
-        )
+        def summed(weights: np.ndarray, rows: Any, columns: np.ndarray, width: int) -> Any:
+            return csr_array((weights, (block[rows], columns)), shape=(block.max() + 1, width))
 
-    def tally(self) -> Tally:
-        return next(self._tallies(np.ones((1, self.snapshots.shape[0]))))
+        states = states.astype(np.int64)
+        before, after, ones = step_pairs(trajectory)
+        first_column = states[before] * n_states
+        steps = summed(ones, before, first_column + states[after], n_states**2)
+        stays = summed(duration[before] - 1, before, first_column + states[before], n_states**2)
+        time = summed(duration, slice(None), states, n_states)
+        integral = summed(values * duration, slice(None), states, n_states)
+        return cls(steps + stays, time, integral)
 
-    def _tallies(self, weights: np.ndarray) -> Iterator[Tally]:
-        """One for each row of `weights`, which says how often each block is taken."""
-        size = self.snapshots.shape[1]
-        step = max(1, _BATCH_VALUES // size**2)
-        for start in range(0, len(weights), step):
-            own = weights[start : start + step]
-            counts = (own @ self.counts).reshape(-1, size, size)
-            yield from map(Tally, counts, own @ self.snapshots, own @ self.sums)
+    @property
+    def n_blocks(self) -> int:
+        return self.time.shape[0]
 
-    def interval(self, statistic: Callable[[Tally], np.ndarray], seed: int) -> np.ndarray:
+    def total(self) -> Tally:
+        """Of the record itself."""
+        return next(self._tallies(np.ones((1, self.n_blocks))))
+
+    def estimate(
+        self, name: str, dims: tuple[str, ...], statistic: Statistic, seed: int
+    ) -> dict[str, Any]:
+        """The variables `name` and `name_interval`."""
+        return {
+            name: (dims, statistic(self.total())),
+            f"{name}_interval": ((*dims, "bound"), self.interval(statistic, seed)),
+        }
+
+    def interval(self, statistic: Statistic, seed: int) -> np.ndarray:
         """The lower and upper bounds, along a last axis.
 
         Percentiles of few blocks are too narrow, so they are widened as Student's t widens the
@@ -65,19 +97,30 @@ class Blocked:
         """
         from scipy import special
 
-        blocks, size = self.snapshots.shape
-        count = int(np.clip(_DRAWN_VALUES // size**2, _LEAST_DRAWS, _DRAWS))
-        weights = np.random.default_rng(seed).multinomial(blocks, np.ones(blocks) / blocks, count)
-        draws = np.array([statistic(own).astype(np.float32) for own in self._tallies(weights)])
+        n_blocks, n_states = self.time.shape
+        if n_blocks < 2:
+            return np.full((*statistic(self.total()).shape, 2), np.nan)
+        n_draws = int(np.clip(_DRAWN_VALUES // n_states**2, _LEAST_DRAWS, _MOST_DRAWS))
+        rng = np.random.default_rng(seed)
+        repeats = rng.multinomial(n_blocks, np.ones(n_blocks) / n_blocks, n_draws)
+        draws = np.array([statistic(tally).astype(np.float32) for tally in self._tallies(repeats)])
         draws.sort(axis=0)  # NaN, from a draw that lacks a cluster, goes last
-        width = special.stdtrit(blocks - 1, (1 + LEVEL) / 2) * np.sqrt(blocks / (blocks - 1))
-        last = ((~np.isnan(draws)).sum(axis=0, keepdims=True) - 1).clip(min=0)
-        places = (np.round(special.ndtr(side) * last).astype(int) for side in (-width, width))
-        return np.stack([np.take_along_axis(draws, p, 0)[0] for p in places], -1).astype(float)
+        n_valid = (~np.isnan(draws)).sum(axis=0, keepdims=True)
+        last_valid = (n_valid - 1).clip(min=0)
 
+        t_quantile = special.stdtrit(n_blocks - 1, (1 + LEVEL) / 2)
+        half_width = t_quantile * np.sqrt(n_blocks / (n_blocks - 1))
+        bounds = []
+        for quantile in special.ndtr([-half_width, half_width]):
+            rank = np.round(quantile * last_valid).astype(int)
+            bounds.append(np.take_along_axis(draws, rank, axis=0)[0])
+        return np.stack(bounds, axis=-1).astype(float)
 
-def block_count(counts: np.ndarray, snapshots: int) -> int:
-    """Blocks as long as the root of the record's length, or ten times its slowest time scale."""
-    slowest = chain.time_scales(counts).max(initial=1)
-    wanted = snapshots / max(snapshots**0.5, _SCALES_PER_BLOCK * slowest)
-    return min(snapshots, max(LEAST_BLOCKS, int(wanted)))
+    def _tallies(self, repeats: np.ndarray) -> Iterator[Tally]:
+        """One for each row of `repeats`, which says how often each block is taken."""
+        n_states = self.time.shape[1]
+        batch_size = max(1, _BATCH_VALUES // n_states**2)
+        for start in range(0, len(repeats), batch_size):
+            batch = repeats[start : start + batch_size]
+            counts = (batch @ self.counts).reshape(-1, n_states, n_states)
+            yield from map(Tally, counts, batch @ self.time, batch @ self.integral)

@@ -1,12 +1,18 @@
 """Answers of the Markov chain that counts of steps define. Here a row is where a step starts.
 
 The probability of a step from i to j is P_ij = C_ij / sum over k of C_ik, with the counts C.
+Where uneven steps resolve visits that are shorter than the mean step, C_ii is negative (see
+`bootstrap`). Mean times follow from P all the same, but probabilities need shorter steps.
 """
+
+from math import ceil
 
 import numpy as np
 
 # Stands in for zero where a logarithm or a sparse graph cannot take it.
 _TINY = 1e-300
+# Keeps a whole number of steps from being rounded up to the next.
+_ROUNDING = 1e-9
 
 
 def normalise_rows(counts: np.ndarray) -> np.ndarray:
@@ -18,6 +24,41 @@ def normalise_rows(counts: np.ndarray) -> np.ndarray:
 def changes(counts: np.ndarray) -> np.ndarray:
     """The counts without the steps that stay."""
     return counts - np.diag(np.diag(counts))
+
+
+def residence_steps(counts: np.ndarray) -> np.ndarray:
+    """The time in each state over the number of times it was left.
+
+    Unlike the mean length of visits, this is not shortened by those that a season's end cuts.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return counts.sum(axis=1) / changes(counts).sum(axis=1)
+
+
+def in_substeps(counts: np.ndarray, steps: float = 1) -> tuple[np.ndarray, int]:
+    """Cut so many steps into substeps that outlast no state's mean visit.
+
+    This gives the counts for one substep, which are never negative, and the number of substeps.
+    At even steps, a substep is a step.
+    """
+    shortest_visit = np.fmin.reduce(residence_steps(counts), initial=1.0)
+    n_substeps = ceil(steps / shortest_visit - _ROUNDING)
+    moves = changes(counts) * (steps / n_substeps)
+    stays = counts.sum(axis=1) - moves.sum(axis=1)
+    return moves + np.diag(stays.clip(min=0)), n_substeps
+
+
+def step_probability(counts: np.ndarray) -> np.ndarray:
+    """Of being in each state one mean step later, or NaN from a state without counts."""
+    return _advance(*in_substeps(counts))
+
+
+def _advance(counts: np.ndarray, steps: int) -> np.ndarray:
+    """P to the power `steps`. A state without counts is never left, and its row is NaN."""
+    matrix = normalise_rows(counts)
+    is_unseen = np.isnan(matrix)
+    matrix = np.where(is_unseen, np.eye(len(matrix)), matrix)
+    return np.where(is_unseen, np.nan, np.linalg.matrix_power(matrix, steps))
 
 
 def recurrent_states(counts: np.ndarray) -> np.ndarray:
@@ -47,16 +88,12 @@ def passage_steps(counts: np.ndarray) -> np.ndarray:
     return steps
 
 
-def hitting_probability(counts: np.ndarray, steps: int) -> np.ndarray:
+def hitting_probability(counts: np.ndarray, steps: float) -> np.ndarray:
     """Of reaching the last state within so many steps, from each of the others."""
-    matrix = normalise_rows(counts)
-    is_unseen = np.isnan(matrix[:-1, 0])
-    matrix = np.nan_to_num(matrix)
     # A chain that never leaves the target is there at the end if it has ever been there.
-    matrix[-1] = 0.0
-    matrix[-1, -1] = 1.0
-    reached = np.linalg.matrix_power(matrix, steps)[:-1, -1]
-    return np.where(is_unseen, np.nan, reached.clip(0, 1))
+    absorbing = counts.astype(np.float64)
+    absorbing[-1] = 0.0
+    return _advance(*in_substeps(absorbing, steps))[:-1, -1].clip(0, 1)
 
 
 def likeliest_routes(counts: np.ndarray) -> tuple[list[list[int]], np.ndarray]:

@@ -37,6 +37,7 @@ def find_groups(counts: np.ndarray, wanted: int | None) -> np.ndarray:
 def _pcca(counts: np.ndarray, n_groups: int) -> np.ndarray:
     from deeptime.markov import pcca
 
+    counts, _ = chain.in_substeps(counts)
     # PCCA+ needs a reversible chain. Each step also counts backwards, which keeps the fluxes.
     symmetric = counts + counts.T
     stationary = symmetric.sum(axis=1) / symmetric.sum()

@@ -1,13 +1,18 @@
 """Each cluster's mean of other variables, with a standard error that allows for persistence.
 
 Neighbouring snapshots are alike, so the error counts blocks of time as independent, and not
-snapshots. With the sum s_b and the count n_b of a cluster in block b, its mean m and its count n,
+snapshots. With a cluster's time n_b in block b, the integral s_b of its values over that time, its
+mean m and its whole time n,
 
     error^2 = sum over b of (s_b - n_b m)^2 / (n^2 - sum over b of n_b^2).
+
+At even steps, n_b is a count and s_b a sum. Blocks that resemble each other make the error too
+small, so of several splits into blocks, the one with the largest error holds.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -20,69 +25,131 @@ from cnm_dask.pod.kernels import as_table
 from cnm_dask.pod.spatial import labelled
 from cnm_dask.runtime.graph import Graph
 
-COUNT, ERROR = "_count", "_standard_error"
+# What the names of a variable's count and error end in.
+COUNT = "_count"
+ERROR = "_standard_error"
+# A cluster has a mean, a count and an error.
+RESULTS_PER_CLUSTER = 3
+# The values that are averaged at once, which trades memory against overhead.
 _PANEL_VALUES = 250_000
-_VISITS_PER_BLOCK = 8
-_LEAST_BLOCKS = 10
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Sparse sums for one split into blocks. A cell is one cluster's time in one block."""
+
+    from_slots: Any  # (cell, slot): the time for which a slot's value counts in a cell
+    to_clusters: Any  # (cluster, cell): 1 where the cell is the cluster's
+
+    @classmethod
+    def of(
+        cls,
+        labels: np.ndarray,
+        block: np.ndarray,
+        slots: np.ndarray,
+        weights: np.ndarray,
+        n_clusters: int,
+    ) -> Self:
+        """The arrays have an entry for each snapshot that has a partner."""
+        keys, cell = np.unique(block * n_clusters + labels, return_inverse=True)
+        n_cells = len(keys)
+        from_slots = _sparse(weights, cell, slots, (n_cells, slots.max() + 1))
+        to_clusters = _sparse(1.0, keys % n_clusters, np.arange(n_cells), (n_clusters, n_cells))
+        return cls(from_slots, to_clusters)
+
+    def effective_blocks(self) -> np.ndarray:
+        """For each cluster, the number of equal blocks that would be worth as much as its cells."""
+        time = self.from_slots.sum(axis=1)
+        squares = self.to_clusters @ time**2
+        return (self.to_clusters @ time) ** 2 / np.where(squares, squares, 1)
+
+    def mean_and_error(
+        self, values: np.ndarray, is_known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From values as (slot, point), which are 0 where they are not known."""
+        integrals = self.from_slots @ values
+        cell_time = self.from_slots @ is_known
+        time = self.to_clusters @ cell_time
+        mean = _ratio(self.to_clusters @ integrals, time)
+        residuals = integrals - cell_time * (self.to_clusters.T @ np.nan_to_num(mean))
+        between_blocks = time**2 - self.to_clusters @ cell_time**2
+        return mean, np.sqrt(_ratio(self.to_clusters @ residuals**2, between_blocks))
 
 
 @dataclass(frozen=True)
 class Averaging:
-    """Sparse sums: of source rows into slots, of slots into cells, and of cells into clusters.
+    """Sparse sums that take the source's rows to slots (see `Partners`), and slots to clusters."""
 
-    A cell holds the snapshots of one cluster in one block of time.
-    """
-
-    slots: Any
-    cells: Any
-    clusters: Any
-    block_length: int
+    slots: Any  # (slot, source row): the time for which the row stands
+    snapshots: Any  # (cluster, slot): how many of the cluster's snapshots are in the slot
+    splits: list[Cells]  # each gives an error, and the largest holds
 
     @classmethod
-    def of(cls, labels: np.ndarray, partners: Partners) -> "Averaging":
-        size, matched = int(labels.max()) + 1, partners.record_slots >= 0
-        labels, slots = labels[matched].astype(np.int64), partners.record_slots[matched]
-        count, visits = len(labels), 1 + np.count_nonzero(np.diff(labels))
-        # A monthly value is shared by many daily snapshots, which makes them alike too.
-        memory = count / min(visits, 1 + np.count_nonzero(np.diff(slots)))
-        length = max(
-            1, int(min(max(count**0.5, _VISITS_PER_BLOCK * memory), count / _LEAST_BLOCKS))
-        )
-        cells, cell_of = np.unique(np.arange(count) // length * size + labels, return_inverse=True)
-        rows, width = np.flatnonzero(partners.source_slots >= 0), int(slots.max()) + 1
+    def of(
+        cls,
+        labels: np.ndarray,
+        partners: Partners,
+        weights: np.ndarray,
+        source_weights: np.ndarray,
+        splits: Sequence[np.ndarray],
+    ) -> Self:
+        """`weights` are the times for which snapshots count, in the record and in the source.
+
+        Each of `splits` numbers the blocks of the snapshots that have a partner.
+        """
+        n_clusters = int(labels.max()) + 1
+        is_matched = partners.record_slots >= 0
+        labels = labels[is_matched].astype(np.int64)
+        slots = partners.record_slots[is_matched]
+        n_slots = int(slots.max()) + 1
+        rows = np.flatnonzero(partners.source_slots >= 0)
+        shape = (n_slots, len(partners.source_slots))
         return cls(
-            _sums(partners.source_slots[rows], rows, (width, len(partners.source_slots))),
-            _sums(cell_of, slots, (len(cells), width)),
-            _sums(cells % size, np.arange(len(cells)), (size, len(cells))),
-            length,
+            _sparse(source_weights[rows], partners.source_slots[rows], rows, shape),
+            _sparse(1.0, labels, slots, (n_clusters, n_slots)),
+            [Cells.of(labels, block, slots, weights[is_matched], n_clusters) for block in splits],
         )
 
     @property
-    def blocks(self) -> list[float]:
-        """For each cluster, the number of equal blocks that would be worth as much as its own."""
-        sizes = self.cells.sum(axis=1)
-        return ((self.clusters @ sizes) ** 2 / (self.clusters @ sizes**2).clip(min=1)).tolist()
+    def n_clusters(self) -> int:
+        return self.snapshots.shape[0]
+
+    def average(self, panel: np.ndarray, is_known: np.ndarray) -> list[np.ndarray]:
+        """Means, counts and errors. `panel` is (source row, point), and 0 where it is not known."""
+        known_time = self.slots @ is_known
+        values = self.slots @ panel / np.where(known_time, known_time, 1)
+        has_value = (known_time > 0).astype(np.float64)
+        mean, error = self.splits[0].mean_and_error(values, has_value)
+        for cells in self.splits[1:]:
+            _, other_error = cells.mean_and_error(values, has_value)
+            error = np.maximum(error, other_error)
+        return [mean, self.snapshots @ has_value, error]
 
 
 def composite_fields(blocks: Blocks, averaging: Averaging) -> xr.Dataset:
     """Lazy means, counts and errors of each field. Each of `blocks` must span all times."""
-    size, found = averaging.clusters.shape[0], {}
+    n_clusters = averaging.n_clusters
+    n_rows = RESULTS_PER_CLUSTER * n_clusters
+    variables = {}
     for number, field in enumerate(blocks.snapshots.fields):
         graph = Graph()
-        name, shared = graph.key("composite")[0], graph.share("averaging", averaging)
+        name = graph.key("composite")[0]
+        shared = graph.share("averaging", averaging)
         for block in blocks.of_field(graph, number):
             key: Any = (name, *block.index)
-            result = graph.add("average", _of_slab, block.place, block.values, shared)
+            result = graph.add("average", _average_slab, block.place, block.values, shared)
             graph.tasks[key] = Alias(key, result.key)
-        stack = graph.as_array(name, ((3 * size,), *blocks.plan.fields[number].blocks.chunks[1:]))
+        space_chunks = blocks.plan.fields[number].blocks.chunks[1:]
+        stack = graph.as_array(name, ((n_rows,), *space_chunks))
         mean, count, error = (
-            labelled(field, stack[start : start + size], "cluster") for start in (0, size, 2 * size)
+            labelled(field, stack[start : start + n_clusters], "cluster")
+            for start in range(0, n_rows, n_clusters)
         )
         units = {"units": field.attrs["units"]} if "units" in field.attrs else {}
-        found[field.name] = mean
-        found[field.name + COUNT] = count.drop_attrs(deep=False).astype(np.int64)
-        found[field.name + ERROR] = error.drop_attrs(deep=False).assign_attrs(units)
-    return xr.Dataset(found)
+        variables[field.name] = mean
+        variables[field.name + COUNT] = count.drop_attrs(deep=False).astype(np.int64)
+        variables[field.name + ERROR] = error.drop_attrs(deep=False).assign_attrs(units)
+    return xr.Dataset(variables)
 
 
 def composited(group: xr.Dataset) -> list[str]:
@@ -90,32 +157,37 @@ def composited(group: xr.Dataset) -> list[str]:
     return sorted(str(name) for name in group if f"{name}{ERROR}" in group)
 
 
-def _sums(targets: np.ndarray, sources: np.ndarray, shape: tuple[int, int]) -> Any:
+def _average_slab(place: Place, slab: np.ndarray, averaging: Averaging) -> np.ndarray:
+    """The means, counts and errors of a slab that spans all times, one above the other."""
+    table = as_table(slab)
+    n_points = table.shape[1]
+    result = np.empty((RESULTS_PER_CLUSTER, averaging.n_clusters, n_points))
+    most_cells = max(cells.from_slots.shape[0] for cells in averaging.splits)
+    width = max(1, _PANEL_VALUES // max(len(table), most_cells))
+    for start in range(0, n_points, width):
+        panel = table[:, start : start + width].astype(np.float64)
+        # One column serves all points while none lacks a value.
+        is_known = np.ones((len(panel), 1))
+        if not np.isfinite(panel).all():
+            if np.isinf(panel).any():
+                row, column = np.argwhere(np.isinf(panel))[0].tolist()
+                raise infinity_error(place, row, start + column)
+            is_known = 1.0 - np.isnan(panel)
+            np.nan_to_num(panel, copy=False)
+        averages = averaging.average(panel, is_known)
+        result[:, :, start : start + width] = np.broadcast_arrays(*averages)
+    return result.reshape(-1, *slab.shape[1:])
+
+
+def _sparse(
+    weights: np.ndarray | float, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> Any:
+    """A matrix that sums the weights of entries with the same row and column."""
     from scipy.sparse import csr_array
 
-    return csr_array((np.ones(len(targets)), (targets, sources)), shape=shape)
+    return csr_array((weights * np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
-def _of_slab(place: Place, slab: np.ndarray, averaging: Averaging) -> np.ndarray:
-    table, clusters = as_table(slab), averaging.clusters
-    result = np.empty((3, clusters.shape[0], table.shape[1]))
-    width = max(1, _PANEL_VALUES // max(len(table), averaging.cells.shape[0]))
-    for start in range(0, table.shape[1], width):
-        panel = table[:, start : start + width].astype(np.float64)
-        known = np.ones((len(panel), 1))
-        if not np.isfinite(panel).all():
-            if (infinite := np.isinf(panel)).any():
-                row, column = np.argwhere(infinite)[0].tolist()
-                raise infinity_error(place, row, start + column)
-            known = 1.0 - np.isnan(panel)
-            np.nan_to_num(panel, copy=False)
-        in_slot = averaging.slots @ known
-        sums = averaging.cells @ (averaging.slots @ panel / in_slot.clip(min=1))
-        counts = averaging.cells @ in_slot.clip(max=1)
-        count = clusters @ counts
-        mean = clusters @ sums / np.where(count, count, np.nan)
-        sums -= counts * (clusters.T @ np.nan_to_num(mean))
-        pairs = count**2 - clusters @ counts**2
-        error = np.sqrt(clusters @ sums**2 / np.where(pairs, pairs, np.nan))
-        result[:, :, start : start + width] = np.broadcast_arrays(mean, count, error)
-    return result.reshape(-1, *slab.shape[1:])
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """NaN where the denominator is zero."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)

@@ -1,4 +1,7 @@
-"""Composites of another record over a model's clusters."""
+"""Composites of another record over a model's clusters.
+
+This matches the times and decides what counts as evidence. `clustering.composites` has the sums.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -9,12 +12,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.clustering.composites import COUNT, ERROR, Averaging, composite_fields
+from cnm_dask.analysis.record import first_copies, leading_modes
+from cnm_dask.clustering.composites import (
+    COUNT,
+    ERROR,
+    RESULTS_PER_CLUSTER,
+    Averaging,
+    composite_fields,
+)
 from cnm_dask.data.anomalies import only
-from cnm_dask.data.partners import find_partners
+from cnm_dask.data.partners import Partners, find_partners
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import open_sources
+from cnm_dask.data.splits import Chronology
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError, require_number
 from cnm_dask.pod.blocks import Blocks
@@ -46,51 +57,63 @@ class Compositing:
                 "A CNMc model describes a predicted record, at whose times nothing was measured. "
                 "Make composites with a CNM of a recorded case."
             )
-        require_number("lag", lag := run.clock.span(lag))
+        lag = run.clock.span(lag)
+        require_number("lag", lag)
         names = [variables] if isinstance(variables, str) else variables
         excerpt = Excerpt(names, **choices)
         self.sources = open_sources(data, excerpt.time_dim, storage_options)
-        snapshots = prepare(self.sources, excerpt)
-        is_in_step = not snapshots.timeline.is_stamped and snapshots.count == run.pod.sizes["time"]
-        if run.settings["dt"] and excerpt.dt is None and not is_in_step:
-            snapshots = self._counted(snapshots, replace(excerpt, dt=run.settings["dt"]))
+        snapshots = self._prepare(run, excerpt)
         _require_free_names([field.name for field in snapshots.fields])
-        partners = find_partners(_timeline_of(run), snapshots.timeline, float(lag))
+        source = snapshots.timeline
+        partners = find_partners(_timeline_of(run), source, float(lag))
+
+        # What lies before the first partner or after the last is never read.
         first, last = np.flatnonzero(partners.source_slots >= 0)[[0, -1]]
-        rows = np.arange(snapshots.count)
-        self.snapshots = only(snapshots, (first <= rows) & (rows <= last))
-        partners = replace(partners, source_slots=partners.source_slots[first : last + 1])
-        self.averaging = Averaging.of(run.clusters["label"].values, partners)
-        unmatched = int((partners.record_slots < 0).sum())
+        is_read = np.zeros(snapshots.count, dtype=bool)
+        is_read[first : last + 1] = True
+        self.snapshots = only(snapshots, is_read)
+        partners = replace(partners, source_slots=partners.source_slots[is_read])
+        source_duration = Chronology.of(source.elapsed, source.trajectory, source.step).duration
+        self.averaging, block_length = _plan_averaging(run, partners, source_duration[is_read])
+
+        n_snapshots = len(partners.record_slots)
+        n_unmatched = int((partners.record_slots < 0).sum())
         self.attrs = {
             "lag": float(lag),
             "time_unit": run.clock.unit,
             "matched_by": partners.matched_by,
-            "matched": len(partners.record_slots) - unmatched,
-            "unmatched": unmatched,
-            "block_length": self.averaging.block_length,
-            "blocks": self.averaging.blocks,
+            "matched": n_snapshots - n_unmatched,
+            "unmatched": n_unmatched,
+            "block_length": block_length,
+            "blocks": self.averaging.splits[0].effective_blocks().tolist(),
         }
-        if unmatched:
+        if n_unmatched:
             log.warning(
                 "%d of the model's %d snapshots found no partner in the source, and are left out.",
-                *(unmatched, len(partners.record_slots)),
+                n_unmatched,
+                n_snapshots,
             )
 
     @contextmanager
     def lazily(self, scratch: Location | None) -> Iterator[xr.Dataset]:
         """The composite, which must be computed before the block ends."""
         require_access([path for source in self.sources for path in source.files], [])
-        rows = 3 * self.averaging.clusters.shape[0]
+        rows = RESULTS_PER_CLUSTER * self.averaging.n_clusters
         plan = make_plan(self.snapshots, memory_per_task(), rows, route="gram")
         with closing(Blocks(self.snapshots, plan, scratch)) as blocks:
             yield composite_fields(blocks, self.averaging).assign_attrs(self.attrs)
 
-    def _counted(self, snapshots: Snapshots, excerpt: Excerpt) -> Snapshots:
-        """For a model whose time was counted from 0 in place of the record's stamps."""
+    def _prepare(self, run: Run, excerpt: Excerpt) -> Snapshots:
+        """The source's snapshots, on a clock that can be compared with the model's."""
+        snapshots = prepare(self.sources, excerpt)
+        if not run.settings["dt"] or excerpt.dt is not None:
+            return snapshots
+        # The model's time was counted from 0 in place of the record's stamps.
         timeline = snapshots.timeline
         if not timeline.is_stamped:
-            return prepare(self.sources, excerpt)
+            if snapshots.count == run.pod.sizes["time"]:
+                return snapshots
+            return prepare(self.sources, replace(excerpt, dt=run.settings["dt"]))
         if timeline.clock.origin is not None or timeline.elapsed[0] != 0:
             raise InputError(
                 "The model was fitted with `dt=`, so its time counts from 0 and cannot be compared "
@@ -100,19 +123,62 @@ class Compositing:
         return snapshots
 
 
+def _plan_averaging(
+    run: Run, partners: Partners, source_duration: np.ndarray
+) -> tuple[Averaging, int]:
+    """The sums of a composite, and the length of its blocks of time in mean steps."""
+    record = leading_modes(run.pod)
+    labels = run.clusters["label"].values
+    # The copies of a snapshot share its weight.
+    originals = first_copies(record)
+    share = 1 / np.bincount(originals)[originals]
+    weights = share * record.chronology.duration
+
+    rows = np.flatnonzero(partners.record_slots >= 0)
+    starts_trajectory = _starts_run(record.trajectory[rows])
+    follows_hole = np.append(False, np.diff(rows) > 1)
+    cuts = np.flatnonzero(starts_trajectory | follows_hole)[1:]
+    matched = record.chronology.select(np.split(rows, cuts))
+
+    # A monthly value is shared by many daily snapshots, which makes them alike as a visit does.
+    n_visits = share[rows] @ (starts_trajectory | _starts_run(labels[rows]))
+    n_values = share[rows] @ (starts_trajectory | _starts_run(partners.record_slots[rows]))
+    memory = weights[rows].sum() / min(n_visits, n_values)
+
+    # However members differ in the record, they may be alike in the source, or share it. So these
+    # blocks hold all members. The source may remember for longer than the clusters do, which only
+    # the longest blocks can show.
+    side_by_side = replace(matched, position=matched.moment)
+    splits = [side_by_side.blocks(memory), side_by_side.blocks(memory=side_by_side.span)]
+    if not np.allclose(matched.position, matched.moment):
+        # Independent members may each be too short for blocks of time to outlast the memory.
+        splits.append(matched.blocks(memory))
+    block_length = max(1, round(side_by_side.span / (splits[0].max() + 1)))
+    return Averaging.of(labels, partners, weights, source_duration, splits), block_length
+
+
+def _starts_run(values: np.ndarray) -> np.ndarray:
+    """A mask of the first value, and of each that differs from the one before."""
+    return np.append(True, np.diff(values) != 0)
+
+
 def _timeline_of(run: Run) -> Timeline:
     pod = run.pod
-    stamps, elapsed, trajectory = (pod[name].values for name in ("time", "elapsed", "trajectory"))
-    is_stamped = run.source.get("is_stamped", True)
-    member = pod["member"].values if "member" in pod.coords else None
     return Timeline(
-        stamps, elapsed, trajectory, run.time_step, run.clock, is_stamped, member=member
+        stamps=pod["time"].values,
+        elapsed=pod["elapsed"].values,
+        trajectory=pod["trajectory"].values,
+        step=run.time_step,
+        clock=run.clock,
+        is_stamped=run.source.get("is_stamped", True),
+        member=pod["member"].values if "member" in pod.coords else None,
     )
 
 
 def _require_free_names(names: list[str]) -> None:
     for name in names:
-        if taken := {name + COUNT, name + ERROR} & set(names):
+        taken = {name + COUNT, name + ERROR} & set(names)
+        if taken:
             raise InputError(
                 f"The composite of {name!r} needs the name {min(taken)!r}, which the source has "
                 "too. Make two composites, with `variables=`."

@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.analysis import answers
 from cnm_dask.analysis.bootstrap import LEVEL
-from cnm_dask.analysis.reality import reality_checks
+from cnm_dask.analysis.cluster_statistics import (
+    cluster_radii,
+    cluster_statistics,
+    long_lived_groups,
+)
+from cnm_dask.analysis.precursors import precursors
+from cnm_dask.analysis.record import LabelledRecord, first_copies, leading_modes
+from cnm_dask.analysis.significance import RegimeTest, significance
 from cnm_dask.clustering.kmeans import misfits
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -51,21 +57,32 @@ def analyze(
 
     states = Trajectories.of_pod(run.pod).states
     labels = run.clusters["label"].values
-    record = answers.Labels(labels, run.pod["trajectory"].values, run.time_step, seed)
     attrs: dict[str, Any] = {}
-    variables = answers.long_lived_groups(record, groups)
+    in_target = None
     if target is not None:
         in_target, attrs["target"] = _cluster_target(run, target)
-        variables |= answers.precursors(record, in_target, lead)
     elif has_event:
         in_target, attrs["target"] = _event_target(run, states, component, threshold)
-        variables |= answers.precursors(record, in_target, lead)
-    variables |= answers.cluster_statistics(record)
-    squared_distances = misfits(states, run.clusters["centroid"].values, labels)
-    variables |= answers.cluster_sizes(record, squared_distances)
-    variables |= reality_checks(states, labels, record.trajectory, seed)
 
-    numbers = np.arange(record.size)
+    # A member that was given twice counts once.
+    leading = leading_modes(run.pod)
+    is_original = first_copies(leading) == np.arange(len(labels))
+    distinct = leading if is_original.all() else leading.where(is_original)
+    record = LabelledRecord(
+        labels[is_original], distinct.trajectory, distinct.chronology, run.time_step
+    )
+
+    variables = long_lived_groups(record, groups)
+    if in_target is not None:
+        variables |= precursors(record, in_target[is_original], lead, seed)
+    variables |= cluster_statistics(record, seed)
+    squared_distances = misfits(states, run.clusters["centroid"].values, labels)
+    variables |= cluster_radii(record, squared_distances[is_original], seed)
+    variables["count"] = ("cluster", np.bincount(labels))
+    cycle_period = run.pod.attrs.get("cycle_period", 0.0)
+    variables |= significance(RegimeTest(distinct, record.n_clusters, cycle_period, seed))
+
+    numbers = np.arange(record.n_clusters)
     coords = {"cluster": numbers, "to_cluster": numbers, "bound": ["lower", "upper"]}
     analysis = xr.Dataset(variables, coords, attrs | {"level": LEVEL, "random_state": seed})
     for name, variable in analysis.variables.items():

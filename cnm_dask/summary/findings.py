@@ -164,7 +164,7 @@ def _reality_text(analysis: xr.Dataset) -> str:
     noise = analysis["surrogate_explained_variance"]
     degree = "more" if analysis["is_clustered"] else "not clearly more"
     return (
-        f"The record is {degree} clustered than red noise: k-means explains "
+        f"The record is {degree} clustered than noise: k-means explains "
         f"{float(analysis['explained_variance']):.1%} of it, and {float(noise.min()):.1%} to "
         f"{float(noise.max()):.1%} of {noise.size} surrogates "
         f"(p = {float(analysis['p_value']):.2f}). Its halves agree to "

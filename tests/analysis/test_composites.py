@@ -46,21 +46,24 @@ def test_composites_equal_numpy(model, chunks, small_blocks):
     small_blocks(20_000)
     source = rain(daily(start="2001-01-11", periods=500))
     source[:, 0, 0], source[::7, 1, 1] = np.nan, np.nan
-    found = model.composite(source.chunk(chunks) if chunks else source, lag=-2)
+    composite = model.composite(source.chunk(chunks) if chunks else source, lag=-2)
 
     rows = kept_days() - 12
     partners = np.where(rows[:, None, None] >= 0, source.values[rows], np.nan)
-    np.testing.assert_allclose(found.rain, by_cluster(model, partners), rtol=1e-12)
+    np.testing.assert_allclose(composite.rain, by_cluster(model, partners), rtol=1e-12)
     counts = [np.isfinite(partners[model.labels_ == k]).sum(axis=0) for k in range(3)]
-    np.testing.assert_array_equal(found.rain_count, counts)
-    assert (found.unmatched, found.matched_by) == (12, "day")
+    np.testing.assert_array_equal(composite.rain_count, counts)
+    assert (composite.unmatched, composite.matched_by) == (12, "day")
 
-    values, labels = partners[12:, 1, 1], model.labels_.values[12:]
-    own = (labels == 2) & np.isfinite(values)
-    block = (np.arange(len(values)) // found.block_length)[own]
-    sums, sizes = np.bincount(block, values[own] - values[own].mean()), np.bincount(block)
-    error = np.sqrt(sums @ sums / (own.sum() ** 2 - sizes @ sizes))
-    assert found.rain_standard_error[2, 1, 1] == pytest.approx(error, rel=1e-10)
+    values = partners[12:, 1, 1]
+    is_used = (model.labels_.values[12:] == 2) & np.isfinite(values)
+    errors = []
+    for n_blocks in (round(len(values) / composite.block_length), 10):
+        block = (np.arange(len(values)) * n_blocks // len(values))[is_used]
+        sums = np.bincount(block, values[is_used] - values[is_used].mean())
+        sizes = np.bincount(block)
+        errors.append(np.sqrt(sums @ sums / (is_used.sum() ** 2 - sizes @ sizes)))
+    assert composite.rain_standard_error[2, 1, 1] == pytest.approx(max(errors), rel=1e-10)
 
 
 def test_finer_and_coarser_records_are_matched_by_the_calendar(model):
@@ -102,10 +105,88 @@ def test_members_meet_their_own_or_a_common_record():
 def test_the_standard_error_is_the_spread_of_means_of_red_noise():
     model = cnm.CNM(3).fit(switching(3000))
     noise = lfilter([1], [1, -0.8], np.random.default_rng(2).standard_normal((3000, 1000)), axis=0)
-    found = model.composite(noise)
-    spread = found["data"].values.std(axis=1)
-    np.testing.assert_allclose(found.data_standard_error.values.mean(axis=1), spread, rtol=0.1)
-    assert (noise.std() / np.sqrt(found.data_count.values[:, 0]) < 0.6 * spread).all()
+    composite = model.composite(noise)
+    spread = composite["data"].values.std(axis=1)
+    np.testing.assert_allclose(composite.data_standard_error.values.mean(axis=1), spread, rtol=0.1)
+    assert (noise.std() / np.sqrt(composite.data_count.values[:, 0]) < 0.6 * spread).all()
+
+
+def red(rng, shape, correlation):
+    """Along the first axis, after a spin-up."""
+    shocks = rng.standard_normal((100 + shape[0], *shape[1:]))
+    return lfilter([1], [1, -correlation], shocks, axis=0)[100:]
+
+
+def as_ensemble(values):
+    """From (time, member, point)."""
+    coords = {"time": np.arange(len(values)), "member": np.arange(values.shape[1])}
+    return xr.DataArray(values, coords, ("time", "member", "x"), name="u")
+
+
+def significant_share(composite):
+    return float((abs(composite.u) > 1.96 * composite.u_standard_error).mean())
+
+
+@pytest.mark.parametrize("members", ["one", "alike", "independent"])
+def test_a_twentieth_of_a_composite_of_noise_is_significant(members):
+    rng = np.random.default_rng(0)
+    weather = red(rng, (1000, 10 if members == "independent" else 1, 4), 0.8)
+    if members == "alike":
+        weather = weather + rng.normal(0, 0.05, (1000, 10, 4))
+    model = cnm.CNM(4).fit(as_ensemble(weather))
+    for correlation in (0.0, 0.8):
+        shared = as_ensemble(red(rng, (1000, 1, 1000), correlation)).isel(member=0, drop=True)
+        assert 0.03 < significant_share(model.composite(shared)) < 0.08
+    # The same values under each member's name are no more evidence.
+    shared = shared.isel(x=slice(100))
+    repeated = model.composite(shared.expand_dims(member=weather.shape[1]), ensemble_dim="member")
+    xr.testing.assert_allclose(repeated, model.composite(shared))
+
+
+def test_short_independent_members_are_the_blocks():
+    rng = np.random.default_rng(0)
+    model = cnm.CNM(3).fit(as_ensemble(red(rng, (10, 100, 3), 0.9)))
+    composite = model.composite(as_ensemble(red(rng, (10, 100, 1000), 0.9)))
+    assert 0.03 < significant_share(composite) < 0.08
+
+
+@pytest.mark.parametrize("given", [[0, 1, 0, 1], [0, 1, 0]], ids=str)
+def test_members_given_twice_change_no_mean_and_no_error(given):
+    record = np.stack([switching(seed=0), switching(seed=1)], axis=1)
+    source = np.random.default_rng(2).standard_normal((DAYS, 2, 5))
+    once = cnm.CNM(3).fit(as_ensemble(record)).composite(as_ensemble(source))
+    twice = cnm.CNM(3).fit(as_ensemble(record[:, given])).composite(as_ensemble(source[:, given]))
+    xr.testing.assert_allclose(once.drop_vars("u_count"), twice.drop_vars("u_count"))
+    assert twice.block_length == once.block_length
+    assert twice.u_count[:, 0].sum() == len(given) * DAYS
+
+
+def test_uneven_sampling_of_a_path_gives_the_same_means_and_errors():
+    """Each visit lasts 10, and the source changes after 5. Its first half is sampled densely."""
+    levels = np.random.default_rng(0).standard_normal((200, 50)) + np.tile([[0], [4]], (100, 1))
+
+    def composite(period):
+        time = (10 * np.arange(100)[:, None] + period).ravel()
+        record = xr.DataArray(
+            np.eye(2)[(time // 10 % 2).astype(int)], {"time": time}, ("time", "x")
+        )
+        source = xr.DataArray(levels[(time // 5).astype(int)], {"time": time}, ("time", "y"))
+        return cnm.CNM(2).fit(record).composite(source.rename("u"))
+
+    even = composite(np.arange(0.125, 10, 0.25))
+    uneven = composite(np.r_[np.arange(0.05, 5, 0.1), np.arange(5.125, 10, 0.25)])
+    np.testing.assert_allclose(even.u, levels.reshape(50, 2, 2, 50).mean(axis=(0, 2)))
+    np.testing.assert_allclose(uneven.u, even.u, atol=0.05)
+    np.testing.assert_allclose(uneven.u_standard_error, even.u_standard_error, rtol=0.1)
+
+
+def test_an_uneven_source_is_averaged_over_each_day_by_duration():
+    days = pd.date_range("2001-01-01", periods=60)
+    model = cnm.CNM(3).fit(pd.DataFrame(switching(60), days))
+    hours = np.r_[np.arange(0.25, 12, 0.5), np.arange(12.5, 24)]
+    time = (days.values[:, None] + pd.to_timedelta(hours, "h").values).ravel()
+    is_morning = pd.Series(np.tile(hours < 12, 60).astype(float), time)
+    np.testing.assert_allclose(model.composite(is_morning)["data"], 0.5, atol=0.015)
 
 
 @pytest.mark.parametrize(
