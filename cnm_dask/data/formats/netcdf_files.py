@@ -3,12 +3,11 @@
 import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from cnm_dask.data.formats.lazy import Key, read_through
 from cnm_dask.errors import require_package
@@ -54,8 +53,22 @@ def _mapped(path: Path) -> Iterator[Any]:
     netcdf4 = require_package("netCDF4", "netcdf", f"Reading {path.name}")
     with open(path, "rb") as raw:
         memory = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
-    with NETCDF4_PYTHON_LOCK, netcdf4.Dataset("in memory", memory=memory) as file:
+    with _library_lock(netcdf4), netcdf4.Dataset("in memory", memory=memory) as file:
         yield file
+
+
+@cache
+def _library_lock(netcdf4: Any) -> Any:
+    """The lock under which xarray calls the NetCDF library, which is not safe for threads.
+
+    Its name is internal to xarray. The public way to it takes a file, which is opened unlocked.
+    """
+    try:
+        from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+    except ImportError:
+        with netcdf4.Dataset("empty", "w", diskless=True, format="NETCDF3_CLASSIC") as empty:
+            return xr.backends.NetCDF4DataStore(empty).lock
+    return NETCDF4_PYTHON_LOCK
 
 
 def _read_mapped(path: Path, name: str, key: Key) -> Any:

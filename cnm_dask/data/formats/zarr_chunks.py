@@ -17,9 +17,9 @@ import numcodecs
 import numpy as np
 import zarr
 from xarray.backends import BackendArray
-from xarray.backends.zarr import ZarrArrayWrapper
 from xarray.core import indexing
 
+from cnm_dask.data.formats.zarr_places import chunk_naming
 from cnm_dask.runtime.buffers import recycled
 from cnm_dask.runtime.grid import Index
 
@@ -38,7 +38,7 @@ class ChunkFiles(BackendArray):
         self.dtype = array.dtype
         self._folder = folder
         self._codec = codec
-        self._metadata = array.metadata
+        self._file_of_chunk = chunk_naming(array)
         self._chunks = array.chunks
         self._fill = array.fill_value or 0
 
@@ -46,7 +46,7 @@ class ChunkFiles(BackendArray):
     def if_supported(cls, folder: Path, array: zarr.Array) -> "ChunkFiles | None":
         """None unless the chunks hold plain numbers in C order, with at most one known codec."""
         metadata: dict[str, Any] = array.metadata.to_dict()
-        if array.metadata.zarr_format == 2:
+        if metadata["zarr_format"] == 2:
             is_plain = not metadata["filters"] and metadata["order"] == "C"
             codecs = [metadata["compressor"]["id"]] if metadata["compressor"] else []
         else:
@@ -93,7 +93,7 @@ class ChunkFiles(BackendArray):
 
     def _decode(self, index: Index, target: np.ndarray) -> None:
         """Fill `target`, which is contiguous and has the shape of a chunk, with this chunk."""
-        path = f"{self._folder}/{self._metadata.encode_chunk_key(index)}"
+        path = f"{self._folder}/{self._file_of_chunk(index)}"
         target_bytes = target.reshape(-1).view(np.uint8)
         try:
             file_size = os.path.getsize(path)
@@ -146,8 +146,18 @@ def _shares_of_chunks(picks: Any, chunk_length: int) -> Iterator[tuple[int, Any,
 def with_chunk_files(lazy: Any) -> Any:
     """A copy of xarray's wrappers around a local Zarr array, with `ChunkFiles` in its place.
 
-    The wrappers do the indexing and the decoding. Anything else is returned as it is.
+    The wrappers do the indexing and the decoding. Anything else is returned as it is, and so are
+    wrappers that are not built as we expect: they are internal to xarray, and only speed is lost.
     """
+    try:
+        return _replace_innermost(lazy)
+    except (ImportError, AttributeError, TypeError):
+        return lazy
+
+
+def _replace_innermost(lazy: Any) -> Any:
+    from xarray.backends.zarr import ZarrArrayWrapper
+
     if type(lazy) is ZarrArrayWrapper:
         array = lazy.get_array()
         if type(array.store) is not zarr.storage.LocalStore:
@@ -156,8 +166,9 @@ def with_chunk_files(lazy: Any) -> Any:
         return lazy if files is None else files
     if not type(lazy).__module__.startswith("xarray.") or not hasattr(lazy, "array"):
         return lazy
-    inner = with_chunk_files(lazy.array)
-    if inner is not lazy.array:
-        lazy = copy.copy(lazy)
-        lazy.array = inner
-    return lazy
+    inner = _replace_innermost(lazy.array)
+    if inner is lazy.array:
+        return lazy
+    wrapper = copy.copy(lazy)
+    wrapper.array = inner
+    return wrapper

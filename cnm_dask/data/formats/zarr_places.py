@@ -1,9 +1,9 @@
 """Where a Zarr group or array lies, and which of its chunks are there."""
 
 import zipfile
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from math import ceil
 from typing import Any
@@ -13,11 +13,14 @@ import zarr
 
 from cnm_dask.data.notices import logger
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.grid import Index
 from cnm_dask.runtime.paths import Location, files_in, is_remote, zarr_store
 
 log = logger(__name__)
 
 _METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
+# The namings of chunks in format 3, as in c/0/1 and 0.1: the prefix and the usual separator.
+_NAMINGS = {"default": (("c",), "/"), "v2": ((), ".")}
 
 
 def is_zarr(path: Location) -> bool:
@@ -91,6 +94,30 @@ def shape_of_files(array: zarr.Array) -> tuple[int, ...]:
     return array.shards or array.chunks
 
 
+def chunk_naming(array: zarr.Array) -> Callable[[Index], str]:
+    """The function that gives the file of a chunk, by its path from the array.
+
+    Zarr's own also knows the namings that extensions add, but is internal. Without it, we follow
+    the specification.
+    """
+    if hasattr(array.metadata, "encode_chunk_key"):
+        return array.metadata.encode_chunk_key
+    return _specified_naming(array.metadata.to_dict())
+
+
+def _specified_naming(metadata: dict[str, Any]) -> Callable[[Index], str]:
+    if metadata["zarr_format"] == 2:
+        return partial(_chunk_file, (), metadata.get("dimension_separator") or ".")
+    naming = metadata["chunk_key_encoding"]
+    prefix, default_separator = _NAMINGS[naming["name"]]
+    separator = naming.get("configuration", {}).get("separator", default_separator)
+    return partial(_chunk_file, prefix, separator)
+
+
+def _chunk_file(prefix: tuple[str, ...], separator: str, index: Index) -> str:
+    return separator.join([*prefix, *map(str, index)]) or "0"
+
+
 def find_absent_chunks(place: Place, array: zarr.Array) -> np.ndarray:
     """Whether each chunk lacks its file, with a warning if any does.
 
@@ -101,7 +128,7 @@ def find_absent_chunks(place: Place, array: zarr.Array) -> np.ndarray:
     if not can_be_listed(place.path):
         return np.zeros(n_chunks, bool)
     files = place.files()
-    file_of_chunk = array.metadata.encode_chunk_key
+    file_of_chunk = chunk_naming(array)
     indices = product(*map(range, n_chunks))
     is_absent = np.fromiter((file_of_chunk(index) not in files for index in indices), bool)
     is_absent = is_absent.reshape(n_chunks)

@@ -148,7 +148,7 @@ def _decoded(
 
 def _dims_of(array: zarr.Array) -> list[str]:
     """The names as format 3, xarray or the NetCDF library store them. Empty unless all have one."""
-    dims: Any = getattr(array.metadata, "dimension_names", None)
+    dims: Any = array.metadata.to_dict().get("dimension_names")
     if not dims:
         dims = array.attrs.get("_ARRAY_DIMENSIONS")
     if not dims:

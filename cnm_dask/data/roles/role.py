@@ -26,7 +26,7 @@ STAMPS = Role("time", "it gives the time stamps")
 
 
 def declare_role(variable: xr.Variable, role: Role) -> None:
-    """Fix a variable's role, so that it is not guessed. Its copies keep their encoding."""
+    """Fix a variable's role, so that it is not guessed. Earlier copies are not affected."""
     variable.encoding = {**variable.encoding, "role": role}
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 from cnm_dask.data.roles import names
 from cnm_dask.data.roles.clocks import holds_dates, is_marked_as_time, stamp_variable
 from cnm_dask.data.roles.role import BESIDE_FIELDS, STAMPS, WORDS, Role, declared_role
+from cnm_dask.runtime.internals import is_in_memory
 
 STATE = Role("state", "it holds numbers along time")
 # The attributes by which, in the CF conventions, a variable names others that only serve it.
@@ -122,7 +123,7 @@ def _guess(name: str, variable: xr.Variable, time_dim: str, size: int, largest: 
 
     is_small = size == 1 or (size <= _FEW_VALUES and size < largest)
     # A costly variable has a file to open for each snapshot.
-    is_cheap = not variable.encoding.get("costly") or variable._in_memory
+    is_cheap = not variable.encoding.get("costly") or is_in_memory(variable)
     if is_small and (is_cheap or size > 1):
         if not is_cheap:
             variable = variable.isel({time_dim: slice(_LEAST_RISING_SNAPSHOTS)})
