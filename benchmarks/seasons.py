@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 import cnm_dask as cnm
 from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.local.design import Design
-from cnm_dask.dynamics.local.fitter import Fitter
+from cnm_dask.dynamics.local.search import shows_seasons
 from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.trajectories import Trajectories
 
@@ -52,13 +52,12 @@ def compare(path: Path, season: str) -> None:
 
 
 def is_given_seasons(seed: int) -> bool:
-    """Of ten years of daily red noise. Clusters are left out, as they would only cost time."""
+    """Of ten years of daily red noise."""
     noise = np.random.default_rng(seed).standard_normal((10 * DAYS_PER_YEAR, 6))
     record = lfilter([1], [1, -0.8], noise, axis=0)
     catalog = Catalog.of_record(Trajectories.of_paths([record - record.mean(axis=0)], 1.0), 6)
     seasons = Seasons.of_variance(catalog, DAYS_PER_YEAR, DAYS_PER_YEAR)
-    model = Fitter(seasons.standardised(catalog), seed).fit(Design(6, 1, 1e-3))
-    return model.transitions.with_seasons(seasons).seasons is not None
+    return shows_seasons(seasons.standardised(catalog), Design(6, 1, 1e-3), seasons)
 
 
 if __name__ == "__main__":

@@ -42,7 +42,9 @@ class LocalModel:
     def with_gain(self, gain: np.ndarray) -> "LocalModel":
         return replace(self, gain=gain)
 
-    def start(self, pasts: np.ndarray, random_keys: np.ndarray, time: float = 0.0) -> LocalState:
+    def start(
+        self, pasts: np.ndarray, random_keys: np.ndarray, time: np.ndarray | float = 0.0
+    ) -> LocalState:
         """`pasts` is (member, `design.past`, mode) in the catalog's scale, and ends at `time`."""
         members, _, modes = pasts.shape
         phase = np.full(members, self.seasons.phase_at(time) if self.seasons else 0.0)
@@ -61,7 +63,7 @@ class LocalModel:
 
     def run(self, state: LocalState, steps: int) -> tuple[np.ndarray, LocalState]:
         """The present and the next `steps` as (member, time, mode), and the state after them."""
-        paths, after = self._run_standardised(state, steps)
+        paths, after = self.run_standardised(state, steps)
         if self.seasons:
             paths *= self.seasons.amplitude_at(self._phases(state, np.arange(steps + 1)))
         return paths, after
@@ -75,14 +77,14 @@ class LocalModel:
         state = self.start(pasts, random_keys, self.catalog.elapsed[end - 1])
         chunk_steps = max(1, _CHUNK_VALUES // states.shape[1])
         for done in range(0, steps, chunk_steps):
-            paths, state = self._run_standardised(state, min(chunk_steps, steps - done))
+            paths, state = self.run_standardised(state, min(chunk_steps, steps - done))
             yield paths[0, 1:]
 
     def prepare(self) -> None:
         """Work out the tables now, so that threads do not each do it."""
-        _ = self.transitions.search, self._tables
+        _ = self.transitions.search, self.transitions.season_tables, self._tables
 
-    def _run_standardised(self, state: LocalState, steps: int) -> tuple[np.ndarray, LocalState]:
+    def run_standardised(self, state: LocalState, steps: int) -> tuple[np.ndarray, LocalState]:
         """As `run`, but the paths are in the catalog's own scale."""
         from cnm_dask.dynamics.local.stepping import fill_paths
 
@@ -100,6 +102,7 @@ class LocalModel:
         fill_paths(
             self.transitions.search,
             self._tables,
+            self.transitions.season_tables,
             paths,
             known_steps,
             phases,

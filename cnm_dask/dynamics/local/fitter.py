@@ -11,6 +11,7 @@ from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.embedding import DelayEmbedding
 from cnm_dask.dynamics.local.fitted import LocalModel
 from cnm_dask.dynamics.local.neighbourhoods import Neighbourhoods
+from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.local.transitions import Transitions
 
 # The search tries one value above and one below the present one, and each kept part is about as
@@ -21,7 +22,9 @@ _KEPT_PARTS = 3
 class Fitter:
     """The search changes one setting at a time, so the parts of the last designs are kept."""
 
-    def __init__(self, catalog: Catalog, seed: int) -> None:
+    def __init__(self, catalog: Catalog, seed: int, seasons: Seasons | None = None) -> None:
+        """With `seasons`, the catalog is standardised by their amplitudes."""
+        self._seasons = seasons
         self.catalog = catalog
         self._seed = seed
         self._regression = lru_cache(_KEPT_PARTS)(self._fit_regression)
@@ -44,6 +47,8 @@ class Fitter:
         transitions = Transitions(
             self.catalog, design, matrix, directions, slopes, embedding, features, neighbourhoods
         )
+        if self._seasons:
+            transitions = transitions.with_seasons(self._seasons)
         return LocalModel(transitions, gain=np.ones(self.catalog.states.shape[1]))
 
     def _fit_regression(

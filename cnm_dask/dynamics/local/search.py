@@ -75,37 +75,52 @@ def best_model(
 ) -> LocalModel:
     """The chosen design, fitted to the whole catalog and calibrated.
 
-    `seasons` has the amplitudes of a record with a cycle. The rest of them joins after the choice.
+    `seasons` has the amplitudes of a record with a cycle. They are dropped if nothing varies.
     """
     if seasons:
         catalog = seasons.standardised(catalog)
     folds = Folds(catalog)
-    finalists = _DesignSearch(folds, seed, progress).finalists()
+    linear = Design.without_clusters(best_linear_design(folds))
+    if seasons and not shows_seasons(catalog, linear, seasons):
+        seasons = None
+    finalists = _DesignSearch(folds, linear, seasons, seed, progress).finalists()
     # Modes beyond the regression behave alike in every design, so the choice does without them.
-    leading = catalog.leading(next(iter(finalists)).rank)
+    leading = catalog.leading(linear.rank)
     climatology = Climatology(leading, folds.horizon)
-    design = _best_finalist(finalists, Fitter(leading, seed), climatology, seed)
+    design = _best_finalist(finalists, Fitter(leading, seed, seasons), climatology, seed)
 
     modes = catalog.states.shape[1]
     shortest = _run_length(climatology.length, design, _FINALIST_EFFORT, modes)
     longest = _run_length(climatology.length, design, _MOST_EFFORT, modes)
     wanted = (climatology.energy_error(1) / _FINAL_ENERGY_ERROR) ** 2
     steps = int(np.clip(wanted, shortest, longest))
-    model = Fitter(catalog, seed).fit(design)
-    if seasons:
-        model = LocalModel(model.transitions.with_seasons(seasons), model.gain)
+    model = Fitter(catalog, seed, seasons).fit(design)
     return calibrated(model, steps, _FINAL_ROUNDS, seed)
+
+
+def shows_seasons(catalog: Catalog, linear: Design, seasons: Seasons) -> bool:
+    """Whether anything varies with the season, given the amplitudes and a plain regression."""
+    # A design without clusters uses no random numbers.
+    fitted_seasons = Fitter(catalog, 0, seasons).fit(linear).seasons
+    return fitted_seasons is not None and fitted_seasons.are_evident(catalog)
 
 
 class _DesignSearch:
     """Tries clusters on top of the best regression, and remembers what each design scored."""
 
-    def __init__(self, folds: Folds, seed: int, progress: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        folds: Folds,
+        linear: Design,
+        seasons: Seasons | None,
+        seed: int,
+        progress: Callable[[float], None],
+    ) -> None:
         self._folds = folds
         self._seed = seed
         self._progress = progress
-        self._linear = Design.without_clusters(best_linear_design(folds))
-        self._trials = Trials(folds, self._linear, seed)
+        self._linear = linear
+        self._trials = Trials(folds, linear, seed, seasons)
         # Free runs use the first fold's model, and are judged by the part that it learned from.
         self._climatology = Climatology(self._trials.fitters[0].catalog, folds.horizon)
         self._errors: dict[Design, float] = {}

@@ -1,10 +1,14 @@
 """How anomalies vary with the phase p of the cycle that was removed from them.
 
 The model learns and runs in standardised coefficients z = a / s(p), where s is each mode's seasonal
-amplitude. Each mode's persistence changes by d(p), and analogs are drawn from the same season.
-That keeps what s and d cannot say, such as which modes vary together in winter:
+amplitude. Each mode's next value then gets a seasonal term, in its present value z and in the value
+y that the model expects without seasons. The first changes persistence, and the second the damping
+of an oscillation. The analog's own term is taken out, since its recorded step already holds it:
 
-    z(t + 1) = the step without seasons + d(p(t)) z(t) - d(p(j)) z(j)
+    z(t + 1) = the step without seasons + [d(p) z + c(p) y](t) - [d(p) z + c(p) y](j)
+
+Analogs are drawn from the same season. That keeps what s, d and c cannot say, such as which modes
+vary together in winter.
 """
 
 from dataclasses import dataclass, replace
@@ -13,12 +17,15 @@ from typing import Self
 import numpy as np
 
 from cnm_dask.dynamics.catalog import Catalog
-from cnm_dask.dynamics.local.periodic import PhaseTable, at_phase, seasonal_slopes
+from cnm_dask.dynamics.local.periodic import PhaseTable, at_phase, bin_of, seasonal_slopes
 
 # A season that is all but still keeps this share of the variance, so that it can be divided by.
 _LEAST_VARIANCE = 0.01
 # The products of so many leading modes are searched for seasons. Their number grows as its square.
 _COVARYING_MODES = 6
+# Where y differs from a multiple of z by less than this share of its variance, as in red noise, a
+# slope on that difference would be large and mean nothing.
+_LEAST_ACROSS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,10 +34,11 @@ class Seasons:
     steps_per_cycle: float  # of the model; a whole number if it steps by calendar months
     amplitude: np.ndarray  # s, as (bin, mode)
     persistence: np.ndarray  # d, as (bin, mode)
+    growth: np.ndarray  # c, as (bin, mode)
 
     @classmethod
     def of_variance(cls, catalog: Catalog, period: float, steps_per_cycle: float) -> Self:
-        """With the record's amplitudes, and no change of persistence yet."""
+        """With the record's amplitudes, and with d and c at zero."""
         squares = catalog.states**2
         variances = squares.mean(axis=0)
         table = _phase_table(catalog, period, steps_per_cycle)
@@ -38,19 +46,41 @@ class Seasons:
         counts = table.sums(np.ones((len(squares), 1)))
         excess = seasonal_slopes(table.sums(squares) - counts * variances, counts * variances)
         amplitude = np.sqrt((1 + excess).clip(min=_LEAST_VARIANCE))
-        return cls(period, steps_per_cycle, amplitude, np.zeros_like(amplitude))
+        return cls(
+            period, steps_per_cycle, amplitude, np.zeros_like(amplitude), np.zeros_like(amplitude)
+        )
 
-    def with_persistence(self, catalog: Catalog, rows: np.ndarray, residuals: np.ndarray) -> Self:
-        """With d from the residuals (row, mode) of a model without seasons, at these rows."""
+    def with_slopes(self, catalog: Catalog, rows: np.ndarray, expected: np.ndarray) -> Self:
+        """With d and c, for the catalog's modes. `expected` is y at the rows, as (row, mode)."""
         table = _phase_table(catalog, self.period, self.steps_per_cycle)
         table = replace(table, cells=table.cells[rows])
         states = catalog.states[rows]
-        persistence = seasonal_slopes(table.sums(states * residuals), table.sums(states**2))
-        return replace(self, persistence=persistence)
+        residuals = catalog.states[rows + 1] - expected
+
+        def slopes_on(regressor: np.ndarray) -> np.ndarray:
+            return seasonal_slopes(table.sums(regressor * residuals), table.sums(regressor**2))
+
+        # Less its part along z, y is uncorrelated with z, so the two slopes can be fitted apart.
+        squares = (states**2).sum(axis=0).clip(min=np.finfo(float).tiny)
+        along_states = (expected * states).sum(axis=0) / squares
+        across_states = expected - along_states * states
+        across_states[:, (across_states**2).sum(axis=0) < _LEAST_ACROSS * squares] = 0
+        growth = slopes_on(across_states) * across_states.any(axis=0)
+        return replace(
+            self,
+            amplitude=self.amplitude[:, : states.shape[1]],
+            persistence=slopes_on(states) - along_states * growth,
+            growth=growth,
+        )
+
+    def term(self, phase: np.ndarray, states: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """d z + c y, as (snapshot, mode)."""
+        bins = bin_of(phase)
+        return self.persistence[bins] * states + self.growth[bins] * expected
 
     def are_evident(self, catalog: Catalog) -> bool:
-        """Whether anything varies with the season: s, d, or how the leading modes vary together."""
-        if (self.amplitude != 1).any() or self.persistence.any():
+        """Whether anything varies with the season: s, d, c, or how the leading modes vary together."""
+        if (self.amplitude != 1).any() or self.persistence.any() or self.growth.any():
             return True
         first, second = np.triu_indices(min(_COVARYING_MODES, catalog.states.shape[1]), 1)
         if not len(first):

@@ -51,10 +51,17 @@ class StepTables(NamedTuple):
     added_noise: np.ndarray  # (snapshot, leading mode): (g - 1) e(j)
     persistence: np.ndarray  # these two are used for the modes beyond the regression
     gain: np.ndarray
-    seasonal_persistence: np.ndarray  # d, as (bin of phase, mode); empty without seasons
-    phase: np.ndarray  # of each snapshot; empty without seasons
     low: np.ndarray  # the bounds of each mode
     high: np.ndarray
+
+
+class SeasonTables(NamedTuple):
+    """What the seasonal term of `seasons.py` needs. All are empty without seasons."""
+
+    persistence: np.ndarray  # d, as (bin of phase, mode)
+    growth: np.ndarray  # c, likewise
+    expected: np.ndarray  # y, as (snapshot, mode)
+    recorded_term: np.ndarray  # d z + c y, likewise
 
 
 def _compiled(function: Any) -> Any:
@@ -71,6 +78,7 @@ def _compiled(function: Any) -> Any:
 def fill_paths(
     search: AnalogSearch,
     tables: StepTables,
+    seasons: SeasonTables,
     paths: np.ndarray,
     known_steps: int,
     phases: np.ndarray,
@@ -87,7 +95,7 @@ def fill_paths(
     states = tables.states
     cluster = tables.cluster
     rank = tables.added_noise.shape[1]
-    has_seasons = len(tables.phase) > 0
+    has_seasons = len(seasons.persistence) > 0
     seasonal = np.zeros(states.shape[1])
     offset = np.empty(histories.shape[1])
     change = np.empty(len(tables.matrix))
@@ -135,17 +143,14 @@ def fill_paths(
             uncut_steps[member] = max(0, uncut_steps[member] - 1)
             carried = tables.damping * (1.0 if is_whole else radius / length)
             _carry_offset(tables.matrix, tables.slopes, cluster[analog], offset, carried, change)
-            for mode in range(rank):
-                change[mode] += tables.added_noise[analog, mode]
             if has_seasons:
-                bins = len(tables.seasonal_persistence)
-                present = tables.seasonal_persistence[round(phases[member, now] * bins) % bins]
-                borrowed = tables.seasonal_persistence[round(tables.phase[analog] * bins) % bins]
-                for mode in range(len(seasonal)):
-                    seasonal[mode] = present[mode] * path[now, mode]
-                    seasonal[mode] -= borrowed[mode] * states[analog, mode]
+                _seasonal_change(
+                    seasons, phases[member, now], analog, path[now], change[:rank], seasonal
+                )
                 for mode in range(rank):
                     change[mode] += seasonal[mode]
+            for mode in range(rank):
+                change[mode] += tables.added_noise[analog, mode]
 
             recorded = states[analog + 1]
             share = _share_within_bounds(recorded, change, rank, tables.low, tables.high)
@@ -204,6 +209,30 @@ def _carry_offset(
         score = change[rank + direction]
         for mode in range(rank):
             change[mode] += slopes[cluster, direction, mode] * score
+
+
+@_compiled
+def _seasonal_change(
+    seasons: SeasonTables,
+    phase: float,
+    analog: int,
+    state: np.ndarray,
+    change: np.ndarray,
+    seasonal: np.ndarray,
+) -> None:
+    """Write the present seasonal term less the analog's into `seasonal`.
+
+    The value y that is expected now is the analog's plus `change`, the carried offset. That has
+    the leading modes only: c is zero for the others, whose y is a multiple of z.
+    """
+    bins = len(seasons.persistence)
+    row = round(phase * bins) % bins
+    for mode in range(len(state)):
+        seasonal[mode] = seasons.persistence[row, mode] * state[mode]
+        seasonal[mode] -= seasons.recorded_term[analog, mode]
+    for mode in range(len(change)):
+        expected = seasons.expected[analog, mode] + change[mode]
+        seasonal[mode] += seasons.growth[row, mode] * expected
 
 
 @_compiled
@@ -280,8 +309,8 @@ def _in_season(pool_phases: np.ndarray, phase: float) -> tuple[int, int]:
     while reach < 0.5:
         earliest = (phase - reach) % 1
         latest = (phase + reach) % 1
-        first = np.searchsorted(pool_phases, earliest)
-        count = np.searchsorted(pool_phases, latest) - first
+        first = int(np.searchsorted(pool_phases, earliest))
+        count = int(np.searchsorted(pool_phases, latest)) - first
         if latest < earliest:  # the season runs through the cycle's end
             count += size
         if count >= enough:

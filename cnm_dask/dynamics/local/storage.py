@@ -38,6 +38,7 @@ def model_as_dataset(model: LocalModel) -> xr.Dataset:
     if seasons := model.seasons:
         arrays["seasonal_amplitude"] = (("phase", "mode"), seasons.amplitude)
         arrays["seasonal_persistence"] = (("phase", "mode"), seasons.persistence)
+        arrays["seasonal_growth"] = (("phase", "mode"), seasons.growth)
         attrs |= {"period": seasons.period, "steps_per_cycle": seasons.steps_per_cycle}
         attrs["store_format"] = _FORMAT_WITH_SEASONS
     return xr.Dataset(asdict(model.design) | arrays, attrs=attrs)
@@ -58,6 +59,7 @@ def model_from_dataset(stored: xr.Dataset, catalog: Catalog) -> LocalModel:
             steps_per_cycle=stored.attrs["steps_per_cycle"],
             amplitude=stored["seasonal_amplitude"].values,
             persistence=stored["seasonal_persistence"].values,
+            growth=stored["seasonal_growth"].values,
         )
         catalog = seasons.standardised(catalog)
     design = Design(**{field.name: stored[field.name].item() for field in fields(Design)})

@@ -11,11 +11,10 @@ from cnm_dask.dynamics.local.corrections import Residuals
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.embedding import DelayEmbedding, context_of
 from cnm_dask.dynamics.local.neighbourhoods import UNUSABLE, Neighbourhoods
-from cnm_dask.dynamics.local.periodic import bin_of
 from cnm_dask.dynamics.local.seasons import Seasons
 
 if TYPE_CHECKING:  # importing Numba is slow, so it waits until a model runs
-    from cnm_dask.dynamics.local.stepping import AnalogSearch, StepTables
+    from cnm_dask.dynamics.local.stepping import AnalogSearch, SeasonTables, StepTables
 
 # The largest offset, over the usual distance between two histories of a pool. Ordinary offsets
 # stay below it, and the slopes of a cluster say nothing about states farther out.
@@ -83,7 +82,6 @@ class Transitions:
 
         states = self.catalog.states
         margin = _RANGE_MARGIN * np.ptp(states, axis=0)
-        seasonal_persistence = self.seasons.persistence if self.seasons else np.zeros((0, 0))
         return StepTables(
             states=states,
             cluster=self.neighbourhoods.labels.copy(),
@@ -94,34 +92,57 @@ class Transitions:
             added_noise=np.zeros((len(states), self.design.rank)),
             persistence=self.catalog.persistence,
             gain=np.ones(states.shape[1]),
-            seasonal_persistence=np.array(seasonal_persistence, order="C"),
-            phase=self.phase,
             low=states.min(axis=0) - margin,
             high=states.max(axis=0) + margin,
         )
 
     @cached_property
     def noise(self) -> np.ndarray:
-        """e(j), as (snapshot, leading mode): what the regression and j's cluster leave."""
+        """e(j), as (snapshot, leading mode): what neither clusters nor seasons explain."""
+        if not self.seasons:
+            return self._cluster_residuals
+        term = self.seasons.term(self.phase, self.catalog.states, self._expected)
+        return self._cluster_residuals - term[:, : self.design.rank]
+
+    def with_seasons(self, seasons: Seasons) -> "Transitions":
+        """Given the seasons' amplitudes, fit their slopes to what these transitions leave."""
+        seasons = seasons.with_slopes(self.catalog, self.rows, self._expected[self.rows])
+        return replace(self, seasons=seasons)
+
+    @cached_property
+    def _cluster_residuals(self) -> np.ndarray:
+        """What the regression and each snapshot's own cluster leave of its next step."""
         residuals = Residuals.of(self.catalog, self.rows, self.matrix, self.directions)
-        noise = np.zeros_like(residuals.values)
+        left = np.zeros_like(residuals.values)
         for cluster, pool in enumerate(self.pools):
             unexplained = residuals.values[pool] - residuals.scores[pool] @ self.slopes[cluster]
             unexplained -= unexplained.mean(axis=0)
             is_nearest = self.neighbourhoods.labels[pool] == cluster
-            noise[pool[is_nearest]] = unexplained[is_nearest]
-        if self.seasons:
-            explained = self.seasons.persistence[bin_of(self.phase)] * self.catalog.states
-            noise -= explained[:, : self.design.rank]
-        return noise
+            left[pool[is_nearest]] = unexplained[is_nearest]
+        return left
 
-    def with_seasons(self, seasons: Seasons) -> "Transitions":
-        """Given the seasons' amplitudes, fit their persistence to what these transitions leave."""
+    @cached_property
+    def _expected(self) -> np.ndarray:
+        """The next state without noise and seasons, as (snapshot, mode). It holds at `rows`."""
         states = self.catalog.states
-        residuals = states[self.rows + 1] - self.catalog.persistence * states[self.rows]
-        residuals[:, : self.design.rank] = self.noise[self.rows]
-        seasons = seasons.with_persistence(self.catalog, self.rows, residuals)
-        return replace(self, seasons=seasons) if seasons.are_evident(self.catalog) else self
+        rank = self.design.rank
+        expected = self.catalog.persistence * states
+        expected[:-1, :rank] = states[1:, :rank] - self._cluster_residuals[:-1]
+        return expected
+
+    @cached_property
+    def season_tables(self) -> "SeasonTables":
+        from cnm_dask.dynamics.local.stepping import SeasonTables
+
+        if not self.seasons:
+            empty = np.zeros((0, 0))
+            return SeasonTables(empty, empty, empty, empty)
+        return SeasonTables(
+            persistence=np.array(self.seasons.persistence, order="C"),
+            growth=np.array(self.seasons.growth, order="C"),
+            expected=self._expected,
+            recorded_term=self.seasons.term(self.phase, self.catalog.states, self._expected),
+        )
 
     def _usual_offset(self, pool: np.ndarray) -> float:
         """The RMS distance between two histories of a pool: the root of twice their variance."""

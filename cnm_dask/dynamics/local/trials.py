@@ -10,6 +10,7 @@ from cnm_dask.dynamics.linear.regression import LinearDesign
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.fitted import LocalModel
 from cnm_dask.dynamics.local.fitter import Fitter
+from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.runtime.schedulers import side_by_side
 
 # The folds in use times the record's length stay below this. A short record needs all folds for a
@@ -33,7 +34,9 @@ _MOST_MEMBERS = 24
 class Trials:
     """Scores designs that share the rank of `linear`, all from the same origins."""
 
-    def __init__(self, folds: Folds, linear: LinearDesign, seed: int) -> None:
+    def __init__(
+        self, folds: Folds, linear: LinearDesign, seed: int, seasons: Seasons | None
+    ) -> None:
         self._folds = folds
         self._seed = seed
         catalog = folds.catalog.leading(linear.rank)
@@ -41,7 +44,7 @@ class Trials:
         fold_count = int(np.clip(_MOST_FITTED_SNAPSHOTS // snapshots, 1, FOLDS))
         self._held_out = range(FOLDS - fold_count, FOLDS)
         self.fitters = [
-            Fitter(catalog.where(folds.of_row != fold), seed) for fold in self._held_out
+            Fitter(catalog.where(folds.of_row != fold), seed, seasons) for fold in self._held_out
         ]
 
         step_work = _WORK_PER_STEP + linear.rank**2 * linear.memory
@@ -78,13 +81,14 @@ class Trials:
         if not len(origins):
             return np.zeros((2, horizon))
         states = self._folds.catalog.states[:, : model.design.rank]
-        pasts = states[np.repeat(origins, members)[:, None] + np.arange(1 - model.design.past, 1)]
+        rows = np.repeat(origins, members)
+        pasts = states[rows[:, None] + np.arange(1 - model.design.past, 1)]
         random_keys = np.random.SeedSequence([seed, fold]).generate_state(len(pasts), np.uint64)
-        state = model.start(pasts, random_keys)
+        state = model.start(pasts, random_keys, self._folds.catalog.elapsed[rows])
 
         model.prepare()
         groups = [state.select(group) for group in np.array_split(np.arange(len(pasts)), 2)]
-        runs = side_by_side(partial(model.run, steps=horizon), groups)
+        runs = side_by_side(partial(model.run_standardised, steps=horizon), groups)
         forecasts = np.concatenate([paths[:, 1:] for paths, _ in runs])
 
         truth = states[origins[:, None] + np.arange(1, horizon + 1)]

@@ -53,10 +53,14 @@ def test_a_simulation_has_the_variance_and_persistence_of_each_season(model):
 def test_a_forecast_has_the_mean_and_spread_of_its_season(model, time):
     times = time + np.arange(-5, 1)
     recent = xr.DataArray(np.full((6, 3), deviation(time)), {"time": times}, ("time", "x"), "u")
-    fields = model.add_cycle(model.reconstruct(model.forecast(recent, 1, members=600))).u.values
+    fields, mirrored = (
+        model.add_cycle(model.reconstruct(model.forecast(start, 1, members=600))).u.values
+        for start in (recent, -recent)
+    )
     np.testing.assert_allclose(fields[:, 0], deviation(time))
     size = deviation(time + 1)
-    assert fields[:, 1].mean() / size == pytest.approx(persistence(time), abs=0.15)
+    response = (fields - mirrored)[:, 1].mean() / 2  # free of the fitted cycle's own error
+    assert response / size == pytest.approx(persistence(time), abs=0.1)
     spread = fields[:, 1].std(axis=0).mean() / size
     assert spread == pytest.approx(np.sqrt(1 - persistence(time) ** 2), abs=0.12)
 
@@ -71,8 +75,9 @@ def test_seasons_survive_the_store_and_any_chunks(model, tmp_path, monkeypatch):
 def seasons_of(values):
     catalog = Catalog.of_record(Trajectories.of_paths([values - values.mean(axis=0)], 1.0), 4)
     seasons = Seasons.of_variance(catalog, PERIOD, PERIOD)
-    fitted = Fitter(seasons.standardised(catalog), 0).fit(Design(values.shape[1], 1, 1e-3))
-    return fitted.transitions.with_seasons(seasons).seasons
+    catalog = seasons.standardised(catalog)
+    seasons = Fitter(catalog, 0, seasons).fit(Design(values.shape[1], 1, 1e-3)).seasons
+    return seasons if seasons.are_evident(catalog) else None
 
 
 def test_noise_without_seasons_is_seldom_given_any():
