@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnm_dask.data.anomalies import Anomalies, cycle_times, less_stored_cycle
+from cnm_dask.data.anomalies import CYCLE_TIME, Anomalies, cycle_times, less_stored_cycle
 from cnm_dask.data.choice import choose_ensemble_dim
 from cnm_dask.data.matching import laid_out_like, only_counts
 from cnm_dask.data.notices import each_once
@@ -94,10 +94,22 @@ def _open_as_fitted(
     if literal and run.source["per_file"] and sources[0].per_file and excerpt.dt is None:
         files_were_counted = only_counts(run.pod["time"].values, run.settings["stride"])
         excerpt = replace(excerpt, dt=1.0 if files_were_counted else None)
+    if run.cycle:
+        sources = [
+            replace(source, dataset=_at_cycle_time(run, source.dataset)) for source in sources
+        ]
     snapshots = _on_fitted_grid(prepare(sources, replace(excerpt, **choices)), run.mean)
     if run.cycle and not snapshots.timeline.is_stamped and counted_step(run) != 1:
         snapshots = _stamped(snapshots, counted_step(run))
     return less_stored_cycle(snapshots, run.cycle, run.clock)
+
+
+def _at_cycle_time(run: Run, dataset: xr.Dataset) -> xr.Dataset:
+    """Simulated fields whose stamps count from 0, with the record's time in place of those."""
+    if CYCLE_TIME not in dataset.coords:
+        return dataset
+    times = {run.source["time_dim"]: np.atleast_1d(dataset[CYCLE_TIME])}
+    return dataset.drop_vars(CYCLE_TIME).assign_coords(times)
 
 
 def _stamped(snapshots: Snapshots, step: float) -> Snapshots:

@@ -129,3 +129,12 @@ def test_nanoseconds_survive_simulation_and_storage(origin, step, tmp_path):
     fields = xr.open_dataset(tmp_path / "run.zarr", engine="cnm_dask")
     np.testing.assert_allclose(fields.u, model.inverse_transform(simulation).u, atol=1e-9)
     assert np.abs(fields.time.values - time.values).max() <= np.timedelta64(step // 10_000, "ns")
+
+
+def test_simulated_fields_lose_the_cycle_that_they_were_given(late_store):
+    model = cnm.CNM.load(late_store)
+    simulation = model.simulate(4).isel(member=0)
+    fields = model.add_cycle(model.reconstruct(simulation))
+    expected = simulation.coefficients
+    np.testing.assert_allclose(model.transform(fields), expected, atol=1e-9)
+    np.testing.assert_allclose(model.transform(fields.isel(t=3)), expected[3:4], atol=1e-9)
