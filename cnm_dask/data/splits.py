@@ -85,6 +85,11 @@ class Chronology:
         """The length of the record as evidence: what alike members share counts once."""
         return float((self.position + self.duration).max())
 
+    @property
+    def has_alike_members(self) -> bool:
+        """Whether several trajectories share positions."""
+        return bool(self.duration.sum() > self.span + 1)
+
     def first_half(self) -> np.ndarray:
         """A mask of the earlier half of the recorded time, in all members."""
         length = (self.moment + self.duration).max()

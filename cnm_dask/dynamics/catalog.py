@@ -18,7 +18,7 @@ MOST_SNAPSHOTS = 200_000
 # Enough stretches to visit every epoch of such a record, each still 12,500 steps long.
 _STRETCHES = 16
 # Eight blocks of four steps are the least that cross-validation can use. Alike members that cover
-# less time than this can only be held out whole.
+# less time than this are held out one after the other, as if they differed.
 LEAST_SPAN = 32
 # Histories are gathered 16 MB at a time: little memory, yet enough for BLAS to run at full speed.
 _BATCH_VALUES = 2_000_000
@@ -42,8 +42,14 @@ class Catalog:
         return cls(states, before, after, before, Chronology.in_a_row(len(states)))
 
     @classmethod
-    def of_record(cls, record: Trajectories, modes: int, most: int = MOST_SNAPSHOTS) -> "Catalog":
-        """The leading modes. A record of over `most` snapshots gives stretches from all over it."""
+    def of_record(
+        cls, record: Trajectories, modes: int, most: int = MOST_SNAPSHOTS, by_time: bool = True
+    ) -> "Catalog":
+        """The leading modes. A record of over `most` snapshots gives stretches from all over it.
+
+        Without `by_time`, those of alike members are spread over the rows, as in store format 2.
+        """
+        has_alike_members = by_time and record.chronology.has_alike_members
         record = replace(record, states=record.states[:, :modes]).resampled()
         total = len(record.states)
         chronology = record.chronology
@@ -54,7 +60,10 @@ class Catalog:
         pieces = record.split(np.arange(total))
         if total <= most:
             return whole._select(pieces)
-        starts = np.arange(_STRETCHES) * total // _STRETCHES
+        if has_alike_members:
+            starts = _stretch_starts(chronology)
+        else:
+            starts = np.arange(_STRETCHES) * total // _STRETCHES
         length = most // _STRETCHES
         stretches = [
             rows[max(0, start) : max(0, start + length)]
@@ -112,6 +121,16 @@ class Catalog:
         before, after = _steps_around([len(piece) for piece in pieces])
         states = np.ascontiguousarray(self.states[rows])
         return Catalog(states, before, after, self.elapsed[rows], self.chronology.select(pieces))
+
+
+def _stretch_starts(chronology: Chronology) -> np.ndarray:
+    """Rows at evenly spread times. Members that share a time take turns."""
+    steps = np.round(chronology.position)
+    starts = []
+    for number in range(_STRETCHES):
+        rows = np.flatnonzero(steps == number * round(chronology.span) // _STRETCHES)
+        starts += rows[number % max(1, len(rows)) :][:1].tolist()
+    return np.array(starts)
 
 
 def _steps_around(lengths: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

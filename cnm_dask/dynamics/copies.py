@@ -24,7 +24,7 @@ def near_copies(
 ) -> np.ndarray:
     """A mask of the snapshots in near copies. The first of the longest counts as the original."""
     is_copy = np.zeros(len(trajectory), dtype=bool)
-    if chronology.duration.sum() <= chronology.span + 1:
+    if not chronology.has_alike_members:
         return is_copy
     leading = coefficients[:, :_COMPARED_MODES]
     tolerance = 2 * leading.var(axis=0).sum() * (1 - _COPY_CORRELATION)

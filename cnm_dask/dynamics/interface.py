@@ -1,5 +1,6 @@
 """What every kind of dynamics can do. Simulation, forecasts, skill and validation use no more.
 
+A path is a weighted sum of *stored fields*: the centroids, or the modes if `is_continuous`.
 All kinds give whole paths. Those with a continuous state can also be stepped:
 
     state = dynamics.start(observed, members, seed)
@@ -51,7 +52,8 @@ class Observed:
 
     labels: np.ndarray
     elapsed: np.ndarray | None = None
-    products: np.ndarray | None = None  # of each fluctuation with each stored field
+    # The inner products of each fluctuation with the stored fields. With modes, its coefficients.
+    products: np.ndarray | None = None
     time: float | None = None  # of the last one on the record's clock, if that is known
 
 
@@ -88,8 +90,11 @@ class Dynamics(Protocol):
     walks_the_table: ClassVar[bool]
 
     @property
+    def training(self) -> Training: ...
+
+    @property
     def points(self) -> Any:
-        """Those fields' coefficients, (field, mode)."""
+        """The stored fields' POD coefficients, as (field, mode)."""
 
     @classmethod
     def learn(cls, training: Training) -> Self: ...

@@ -271,7 +271,7 @@ def _long_run(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
     return probability / probability.sum()
 
 
-def own_autocorrelation(markov: MarkovModel, points: np.ndarray, lags: int) -> np.ndarray:
+def chain_autocorrelation(markov: MarkovModel, points: np.ndarray, lags: int) -> np.ndarray:
     """R(lag) of an endless run of the chain through `points`, summed over their columns.
 
     With the centred points x and the probabilities p, R(n) = x . P^n (p x). Each lag is so many

@@ -65,8 +65,8 @@ class Novelty:
         """From the nearest recorded stretch. Those that overlap `recorded_at` are left out."""
         # |s - r|^2 = |s|^2 - 2 s.r + |r|^2, of which the first term is added last.
         least = np.full(len(stretches), np.inf)
-        # Each recorded stretch takes its own values and a row of scores, together about this many.
-        values_per_row = 8 * _SAMPLED_STRETCHES
+        # A recorded stretch takes its own values, and a score and a time apart from each stretch.
+        values_per_row = stretches.shape[1] + 2 * len(stretches)
         for rows in batches(self._catalog.rows(self._span, 0), values_per_row):
             recorded = self._stretches(self._catalog, rows)
             scores = (-2 * stretches) @ recorded.T
@@ -74,7 +74,7 @@ class Novelty:
             if recorded_at is not None:
                 position = self._catalog.chronology.position
                 steps_apart = np.abs(position[rows] - position[recorded_at, None])
-                scores[steps_apart < self._span - 0.5] = np.inf
+                scores[steps_apart.round() < self._span] = np.inf
             least = np.minimum(least, scores.min(axis=1))
         squared_sizes = (stretches**2).sum(axis=1)
         squared_distance = np.median(least + squared_sizes).clip(min=0)

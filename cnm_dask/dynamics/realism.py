@@ -1,7 +1,9 @@
 """How far a long free run departs from its record, for choosing among models during a fit.
 
 Each measure becomes a *fault*: max(0, departure - tolerance) / scale. The tolerance is what chance
-explains or what does not matter. The scales make a fault of 1 about where the verdict complains.
+explains or what does not matter. The scales put a fault of 1 at or a little beyond the verdict's
+limit. Where chance counts, it does so by one to two standard errors: fewer would let noise choose
+the model, and more would let real faults pass.
 """
 
 from functools import cached_property
@@ -41,7 +43,8 @@ _EXTREMES_STANDARD_ERRORS = 1.3
 _EXTREMES_SCALE = 0.6
 # Added to both rates, as a share of the record's, so that a run without extremes scores finitely.
 _EXTREMES_FLOOR = 0.05
-# The logarithm of the novelty. The verdict's limit of 0.6 is e^-0.5, the sum of these two.
+# The logarithm of the novelty. The verdict's limit of 0.6 is e^-0.5, the sum of these two. Too much
+# novelty is a fault too: such a run has left the states that the system takes.
 _NOVELTY_TOLERANCE = 0.3
 _NOVELTY_SCALE = 0.2
 # The least ratio of which a logarithm is taken.

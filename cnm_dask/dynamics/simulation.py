@@ -160,7 +160,7 @@ class Simulator:
 
     def _cycle_coords(self, elapsed: xr.Variable, time: float) -> dict[str, Any]:
         """The record's time along a path that begins at `time`, if the stamps lose its phase."""
-        settings = self.dynamics.training.settings  # type: ignore[attr-defined]
+        settings = self.dynamics.training.settings
         has_cycle = settings.get("remove_cycle") is not None or settings.get("detrend")
         if not has_cycle or self.clock.origin is not None or time == self._first_time == 0:
             return {}

@@ -9,7 +9,8 @@ import numpy as np
 from cnm_dask.dynamics.network.visits import known_labels
 from cnm_dask.dynamics.simulation import Start
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.inference.new_times import last_trajectory
+from cnm_dask.errors import InputError
+from cnm_dask.inference.new_times import last_trajectory, observed_record
 from cnm_dask.inference.projecting import Projection
 from cnm_dask.store.run import Run
 
@@ -22,9 +23,15 @@ def observed_start(run: Run, start: Any, project: Callable[[Any], Projection]) -
         return Start(known_labels(start, run.clusters.sizes["cluster"]))
     projection = project(start)
     timeline = projection.snapshots.timeline
-    record = Trajectories(projection.labels, timeline.elapsed, timeline.trajectory, timeline.step)
+    try:
+        record = observed_record(run, projection.snapshots, projection.labels)
+    except InputError:  # their stamps are of another kind, so they count as a step apart
+        elapsed = np.arange(len(timeline.elapsed)) * run.time_step
+        record = Trajectories(projection.labels, elapsed, timeline.trajectory, run.time_step)
     recent = last_trajectory(record, projection)
-    return Start(recent.labels, products=recent.products, time=recent.time, date=timeline.last_date)
+    return Start(
+        recent.labels, recent.elapsed, recent.products, recent.time, date=timeline.last_date
+    )
 
 
 def _is_labels(start: Any, fields: dict[str, Any]) -> bool:

@@ -39,7 +39,8 @@ def write_report(
     """Write the page to `path`. `spell` rewrites the names of settings for the reader."""
     require_apart(path, [store] if store else [])
     require_target(path, "a report", (".html", ".htm"), overwrite)
-    network = None if run.dynamics_type.walks_the_table or run.control else _as_network(run)
+    has_unused_table = not run.dynamics_type.walks_the_table and run.table.count.size > 0
+    network = _as_network(run) if has_unused_table and not run.control else None
     figures = "".join(
         _section(run, heading, panels) for heading, panels in sections(run, network) if panels
     )

@@ -20,8 +20,8 @@ from cnm_dask.dynamics.interface import Dynamics, Training
 from cnm_dask.dynamics.markov import (
     MarkovDynamics,
     MarkovModel,
+    chain_autocorrelation,
     expected_departure,
-    own_autocorrelation,
 )
 from cnm_dask.dynamics.network.model import NetworkDynamics
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -117,7 +117,7 @@ def completed(validation: xr.Dataset, pod: xr.Dataset, clusters: xr.Dataset) -> 
     shares = stats.shares(clusters["label"].values, len(centroids))
     chain = MarkovModel(validation["markov_matrix"].values, shares)
     data_curve = validation["autocorrelation_data"].values
-    chain_curve = own_autocorrelation(chain, centroids, len(data_curve))
+    chain_curve = chain_autocorrelation(chain, centroids, len(data_curve))
     beyond_rank = max(0.0, float(pod["total_energy"] - pod["energy"].sum()))
     whole_energy = validation["energy_data"] + beyond_rank
     model_spectrum = validation["spectrum_model"].values.mean(axis=0)

@@ -148,7 +148,7 @@ def test_mistakes_are_named(options, message):
         cnm.CNM(4, **options).fit(waves())
 
 
-def test_the_chains_own_autocorrelation_is_that_of_its_matrix():
+def test_the_chains_chain_autocorrelation_is_that_of_its_matrix():
     model = cnm.CNM(7).fit(waves(200))
     v, centroids = model.validation_, model.cluster_centers_.values
     shares = np.bincount(model.labels_) / model.labels_.size

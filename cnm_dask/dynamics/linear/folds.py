@@ -13,7 +13,8 @@ MOST_RANK = 128
 # A model should keep a rhythm for two periods, or else forecast a little past the record's memory.
 _HORIZON_PERIODS = 2
 _HORIZON_DECAY_TIMES = 1.5
-# Without a period, `statistics.time_scales` gives so many decay times as its number of lags.
+# Without a period, `statistics.time_scales` gives so many decay times as its number of lags. It
+# gives fewer for a short record, whose horizon is then shorter and leaves more forecasts to score.
 _DECAY_TIMES_IN_LAGS = 40
 # Fewer steps cannot tell models apart, and more make each trial dear.
 _SHORTEST_HORIZON = 6

@@ -17,8 +17,8 @@ from cnm_dask.dynamics.linear.regression import LinearDesign, NormalEquations
 # Analogs are sought by so many of the known steps and modes. More cost time and add little.
 _COMPARED_STEPS = 16
 _COMPARED_MODES = 24
-# Members pick among several analogs, as the past is uncertain. Only the closest 2 % of the record
-# are similar enough.
+# Members pick among several analogs, as the past is uncertain. Sixteen give an ensemble variety,
+# but in a short record only the closest 2 % are similar enough.
 _MOST_ANALOGS = 16
 _SNAPSHOTS_PER_ANALOG = 50
 # Keeps the covariance of a noise-free record invertible.

@@ -50,7 +50,11 @@ class NormalEquations:
         return NormalEquations(self.gram - other.gram, self.moments - other.moments)
 
     def solve(self, persistence: np.ndarray, ridge: float) -> np.ndarray:
-        """A, as (history, mode). The penalty grows with the square of a state's age."""
+        """A, as (history, mode). The penalty grows with the square of a state's age.
+
+        That is the prior that a state's weight falls as one over its age, so that a long memory
+        adds little noise where it is of no use.
+        """
         size, rank = self.moments.shape
         age = 1 + np.arange(size) // rank
         penalty = ridge * np.diag(self.gram)[:rank].max() * age**2 + np.finfo(float).tiny

@@ -67,7 +67,7 @@ def best_linear_design(folds: Folds) -> LinearDesign:
     @cache
     def with_best_ridge(design: LinearDesign) -> LinearDesign:
         start = min((replace(design, ridge=ridge) for ridge in _STARTING_RIDGES), key=error)
-        best, _ = descend(start, {"ridge": _RIDGES}, lambda candidate, _: error(candidate), 1)
+        best, _ = descend(start, {"ridge": _RIDGES}, lambda trial, _: error(trial), enough=1)
         return best
 
     def cost(design: LinearDesign, _to_beat: float = np.inf) -> float:
@@ -75,6 +75,7 @@ def best_linear_design(folds: Folds) -> LinearDesign:
             return np.inf
         return error(with_best_ridge(design))
 
+    # Every other memory is tried at first, since the descent reaches those in between.
     starts = [LinearDesign(ranks[0], 1, 0.0)]
     starts += [LinearDesign(min(_STARTING_RANK, modes), memory, 0.0) for memory in memories[1::2]]
     best, _ = descend(min(starts, key=cost), {"rank": ranks, "memory": memories}, cost, _WORTHWHILE)

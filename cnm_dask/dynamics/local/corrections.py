@@ -10,7 +10,7 @@ import numpy as np
 
 from cnm_dask.dynamics.catalog import Catalog, batches, thinned
 
-# The smallest pools hold about 32 snapshots, which cannot fix more slopes than this.
+# The finest clusters have pools of about 32 snapshots, which cannot fix more slopes than this.
 _DIRECTIONS = 16
 # Directions with less than this share of the largest variance are rounding.
 _LEAST_VARIANCE = 1e-12

@@ -30,7 +30,8 @@ _LEAST_VARIANCE = 1e-8
 CONTEXT_SHIFTS = 40
 _CONTEXT_MODES = 4
 # The size of a context, where the leading feature has the size 1. The candidates are already close
-# in their features, so the context must weigh more in order to decide among them.
+# in their features, so the context must weigh more in order to decide among them. At 8,
+# unrelated contexts outweigh any difference of features within a pool.
 _CONTEXT_WEIGHT = 8
 
 

@@ -1,7 +1,7 @@
 """The values that the search may give each setting, and the designs from which it starts.
 
-Times are multiples of the forecast horizon, so that they suit any record. Values lie a factor of
-two or more apart: the search can afford few trials, and finer steps would drown in their noise.
+Times are multiples of the forecast horizon, so that they suit any record. Most values lie a factor
+of two or more apart: the search can afford few trials, and finer steps would drown in their noise.
 """
 
 from dataclasses import replace
@@ -20,7 +20,8 @@ _WINDOWS = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 2)
 _FOLLOWS = (0, 1 / 8, 1 / 4, 1 / 2, 1)
 # An offset that fades faster than this would throw away what a forecast knows.
 _RELAXATIONS = (1 / 2, 1, 3, np.inf)
-# A context must reach beyond any window, and a trajectory must hold eight to offer a choice.
+# A context reaches at least as far as the longest window. A trajectory must hold eight of them
+# to offer a choice.
 _CONTEXTS = (2, 4)
 _CONTEXTS_PER_TRAJECTORY = 8
 # Scores have unit variance, so a ridge counts as so many snapshots that show no slope: next to none
@@ -57,7 +58,11 @@ def grid_for(folds: Folds, linear: Design, snapshots: int) -> Grid:
 
 
 def starting_designs(grid: Grid, linear: Design, snapshots: int, horizon: int) -> list[Design]:
-    """One guess for each of four kinds of record. The search goes on from the best."""
+    """One guess for each of four kinds of record. The search goes on from the best.
+
+    The guesses lie in the middle of what suits their kind, so that a few moves reach its best:
+    100 snapshots to a cluster where noise must average out, and 32 where there is none.
+    """
     # Large clusters with cautious slopes, and blind draws of the noise.
     noisy = {"clusters": snapshots / 100, "local_ridge": 100}
     # The snapshot is the whole state, so small clusters with free slopes need no memory.

@@ -2,12 +2,15 @@
 
 import logging
 from collections.abc import Sequence
+from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.calendars import YEAR_DAYS, calendar_of
+from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.catalog import LEAST_SPAN, Catalog
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.linear.folds import forecast_horizon
@@ -30,8 +33,6 @@ log = logging.getLogger(__name__)
 
 # A checkpoint holds its past in float64, and at most as much again for the regression.
 _CHECKPOINT_BYTES_PER_VALUE = 16
-# February is 7 % shorter than the mean month.
-_MONTH_SLACK = 0.08
 
 
 class LocalDynamics:
@@ -66,7 +67,7 @@ class LocalDynamics:
         if (span := record.chronology.span) < LEAST_SPAN:
             log.warning(
                 "The members are alike and cover only %.0f steps, too few to hold out by time. "
-                "Local dynamics hold out whole members, which may flatter them.",
+                "Local dynamics hold out members instead, which may flatter them.",
                 span,
             )
         catalog = Catalog.of_record(record, training.settings["n_modes"])
@@ -86,7 +87,7 @@ class LocalDynamics:
         return cls(training, catalog, model_from_dataset(stored, catalog))
 
     def to_dataset(self) -> xr.Dataset:
-        return model_as_dataset(self.model)
+        return model_as_dataset(self.model, self.training.record)
 
     def describe(self) -> str:
         text = self.model.design.describe()
@@ -120,7 +121,7 @@ class LocalDynamics:
         elif start.products is None:
             known = self._labelled.ending_in(start.labels, stream.spawn(1)[0])
         else:
-            known = start.products
+            known = self._recent_states(start)
         return self._maker.path(self._state_after(known, [stream], time), duration)
 
     def go_on(
@@ -197,10 +198,10 @@ def _seasons(training: Training, catalog: Catalog) -> Seasons | None:
     """The seasonal amplitudes, if a cycle was removed."""
     if not training.cycle_period:
         return None
-    pod = training.pod
-    steps_per_cycle = training.cycle_period / pod.attrs["time_step"]
+    stamps = training.pod["time"].values
+    step = training.pod.attrs["time_step"]
     # A step of a monthly record is a calendar month, though its mean is 31 days in winters alone.
-    is_monthly = months_per_step(pod["time"].values, pod["trajectory"].values)
-    if is_monthly and abs(round(steps_per_cycle) / steps_per_cycle - 1) < _MONTH_SLACK:
-        steps_per_cycle = float(round(steps_per_cycle))
-    return Seasons.of_variance(catalog, training.cycle_period, steps_per_cycle)
+    if months := months_per_step(stamps, training.pod["trajectory"].values):
+        days = months * YEAR_DAYS[calendar_of(stamps) or "standard"] / 12
+        step = Clock(training.pod.attrs["time_unit"]).span(timedelta(days=days))
+    return Seasons.of_variance(catalog, training.cycle_period, training.cycle_period / step)

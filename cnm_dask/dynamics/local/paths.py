@@ -18,13 +18,14 @@ from cnm_dask.dynamics.local.state import LocalState
 
 # Segments of 4 MB: shorter ones need more checkpoints, and longer ones make a short read slow.
 _SEGMENT_VALUES = 500_000
+# With very many modes, shorter segments would be mostly overlap and checkpoint.
 _LEAST_SEGMENT_STEPS = 16
 # Up to 32 MB of segments are kept, as the same one is often read for its states and its labels.
 _CACHED_VALUES = 4_000_000
-# A cache entry also holds its checkpoint, of up to three times its past, and Python's own objects.
-_PASTS_PER_ENTRY = 3
+# A cache entry also holds its checkpoint, of up to twice its past, and Python's own objects.
+_PASTS_PER_ENTRY = 2
 _VALUES_PER_ENTRY = 500
-# The steps beyond a segment that cubic interpolation reads.
+# Cubic interpolation reads two steps beyond a segment, and one more allows for rounded times.
 _OVERLAP = 3
 # Times are rounded to so many decimals of a step, so that one meant to fall on a step does.
 _STEP_DECIMALS = 6

@@ -2,7 +2,7 @@
 
 A design's cost is its forecast error on held-out folds, raised by the faults of a long free run:
 
-    cost = error (1 + 0.1 sum of the faults)
+    cost = error + 0.1 max(error, 0.05) (sum of the faults)
 
 The best regression comes first. A descent then tries clusters on top of it, and its best designs
 are fitted to the whole record, where longer runs decide.
@@ -45,13 +45,16 @@ _WORTHWHILE_MOVE = 0.995
 # the plain regression, or of the best design so far.
 _SLACK_OVER_LINEAR = 1.02
 _SLACK_OVER_BEST = 1.05
-# The best of many noisy scores is flattered. A regression this close to it may really be better.
+# The best of many noisy scores is flattered. A regression this close to it may really be better,
+# and a generous margin costs only one more finalist.
 _LINEAR_STILL_IN_REACH = 1.15
 
 # The lengths of free runs, in units of `_run_length`. They grow as fewer designs are left.
 _TRIAL_EFFORT = 1
 _FINALIST_EFFORT = 3
 _MOST_EFFORT = 10
+# Calibration needs only the energy, which a run of half the length gives well enough.
+_CALIBRATION_SHARE = 0.5
 # Rounds of calibration cost a run each. A finalist's are of use only if that run gives the energy
 # to 3 %. The chosen model's runs are long enough to give it to 1 %, if that is affordable.
 _FINALIST_ROUNDS = 2
@@ -64,7 +67,7 @@ _FINAL_ENERGY_ERROR = 0.01
 _RECORD_LENGTHS_PER_EFFORT = 12
 _WORK_PER_EFFORT = 200_000_000
 # Rough costs in multiplications. They decide only how long a run is.
-_WORK_PER_STEP = 600
+_WORK_PER_STEP = 600  # without the search for an analog, which is counted apart
 _WORK_PER_MODE = 10
 _WORK_PER_COMPARISON = 8
 _COMPARISONS_PER_CANDIDATE = 4  # with its slide along the record, but without a context
@@ -173,8 +176,9 @@ class _DesignSearch:
         if not error < to_beat:
             return  # faults only add to the error, so the long runs can be spared
         steps = _run_length(self._climatology.length, design, _TRIAL_EFFORT)
-        energy_error = self._climatology.energy_error(steps // 2)
-        model = roughly_calibrated(models[0], steps // 2, energy_error, self._seed)
+        calibration_steps = int(_CALIBRATION_SHARE * steps)
+        energy_error = self._climatology.energy_error(calibration_steps)
+        model = roughly_calibrated(models[0], calibration_steps, energy_error, self._seed)
         self._costs[design] = _cost_of(error, _faults(model, self._climatology, steps, self._seed))
 
 
@@ -186,11 +190,12 @@ def _best_finalist(
     def cost(design: Design) -> float:
         model = fitter.fit(design)
         steps = _run_length(climatology.length, design, _FINALIST_EFFORT)
-        energy_error = climatology.energy_error(steps // 2)
+        calibration_steps = int(_CALIBRATION_SHARE * steps)
+        energy_error = climatology.energy_error(calibration_steps)
         if energy_error < _FINALIST_ENERGY_ERROR:
-            model = calibrated(model, steps // 2, _FINALIST_ROUNDS, seed)
+            model = calibrated(model, calibration_steps, _FINALIST_ROUNDS, seed)
         else:
-            model = roughly_calibrated(model, steps // 2, energy_error, seed)
+            model = roughly_calibrated(model, calibration_steps, energy_error, seed)
         head_start = _WORTHWHILE_CLUSTERS if design.clusters == 1 else 1
         return _cost_of(errors[design], _faults(model, climatology, steps, seed)) * head_start
 

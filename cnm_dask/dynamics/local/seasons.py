@@ -1,11 +1,12 @@
-"""How anomalies vary with the phase p of the cycle that was removed from them.
+"""How anomalies vary with the phase phi of the cycle that was removed from them.
 
-The model learns and runs in standardised coefficients z = a / s(p), where s is each mode's seasonal
-amplitude. Each mode's next value then gets a seasonal term, in its present value z and in the value
-y that the model expects without seasons. The first changes persistence, and the second the damping
-of an oscillation. The analog's own term is taken out, since its recorded step already holds it:
+The model learns and runs in standardised coefficients z = a / s(phi), where s is each mode's
+seasonal amplitude. Each mode's next value then gets a seasonal term, in its present value z and in
+the value y that the model expects without seasons. The first changes persistence, and the second
+how fast an oscillation decays. The analog's own term is taken out, since its recorded step already
+holds it:
 
-    z(t + 1) = the step without seasons + [d(p) z + c(p) y](t) - [d(p) z + c(p) y](j)
+    z(t + 1) = the step without seasons + [d(phi) z + c(phi) y](t) - [d(phi) z + c(phi) y](j)
 
 Analogs are drawn from the same season. That keeps what s, d and c cannot say, such as which modes
 vary together in winter.
@@ -17,7 +18,13 @@ from typing import Self
 import numpy as np
 
 from cnm_dask.dynamics.catalog import Catalog
-from cnm_dask.dynamics.local.periodic import PhaseTable, at_phase, bin_of, seasonal_slopes
+from cnm_dask.dynamics.local.periodic import (
+    PHASE_BINS,
+    PhaseTable,
+    at_phase,
+    bin_of,
+    seasonal_slopes,
+)
 
 # A season that is all but still keeps this share of the variance, so that it can be divided by.
 _LEAST_VARIANCE = 0.01
@@ -26,15 +33,17 @@ _COVARYING_MODES = 6
 # Where y differs from a multiple of z by less than this share of its variance, as in red noise, a
 # slope on that difference would be large and mean nothing.
 _LEAST_ACROSS = 1e-3
+# Each round leaves only the squared correlation of the two regressors of the last one's error.
+_BACKFITTING_ROUNDS = 3
 
 
 @dataclass(frozen=True)
 class Seasons:
     period: float  # on the record's clock
-    steps_per_cycle: float  # of the model; a whole number if it steps by calendar months
+    steps_per_cycle: float  # of the model
     amplitude: np.ndarray  # s, as (bin, mode)
-    persistence: np.ndarray  # d, as (bin, mode)
-    growth: np.ndarray  # c, as (bin, mode)
+    state_slope: np.ndarray  # d, as (bin, mode)
+    expected_slope: np.ndarray  # c, as (bin, mode)
 
     @classmethod
     def of_variance(cls, catalog: Catalog, period: float, steps_per_cycle: float) -> Self:
@@ -57,30 +66,39 @@ class Seasons:
         states = catalog.states[rows]
         residuals = catalog.states[rows + 1] - expected
 
-        def slopes_on(regressor: np.ndarray) -> np.ndarray:
-            return seasonal_slopes(table.sums(regressor * residuals), table.sums(regressor**2))
+        def slopes(regressor: np.ndarray, target: np.ndarray) -> np.ndarray:
+            return seasonal_slopes(table.sums(regressor * target), table.sums(regressor**2))
 
-        # Less its part along z, y is uncorrelated with z, so the two slopes can be fitted apart.
+        # Less its part along z, y is uncorrelated with z over the whole cycle. Within a season it
+        # is not, so each slope is fitted in turn to what the other leaves.
         squares = (states**2).sum(axis=0).clip(min=np.finfo(float).tiny)
         along_states = (expected * states).sum(axis=0) / squares
         across_states = expected - along_states * states
-        across_states[:, (across_states**2).sum(axis=0) < _LEAST_ACROSS * squares] = 0
-        growth = slopes_on(across_states) * across_states.any(axis=0)
+        is_distinct = (across_states**2).sum(axis=0) > _LEAST_ACROSS * squares
+        across_states *= is_distinct
+        bins = table.cells % PHASE_BINS
+        state_slope = slopes(states, residuals)
+        for _ in range(_BACKFITTING_ROUNDS):
+            left = residuals - state_slope[bins] * states
+            expected_slope = slopes(across_states, left) * is_distinct
+            if not expected_slope.any():
+                break
+            state_slope = slopes(states, residuals - expected_slope[bins] * across_states)
         return replace(
             self,
             amplitude=self.amplitude[:, : states.shape[1]],
-            persistence=slopes_on(states) - along_states * growth,
-            growth=growth,
+            state_slope=state_slope - along_states * expected_slope,
+            expected_slope=expected_slope,
         )
 
     def term(self, phase: np.ndarray, states: np.ndarray, expected: np.ndarray) -> np.ndarray:
         """d z + c y, as (snapshot, mode)."""
         bins = bin_of(phase)
-        return self.persistence[bins] * states + self.growth[bins] * expected
+        return self.state_slope[bins] * states + self.expected_slope[bins] * expected
 
     def are_evident(self, catalog: Catalog) -> bool:
-        """Whether anything varies with the season: s, d, c, or how the leading modes vary together."""
-        if (self.amplitude != 1).any() or self.persistence.any() or self.growth.any():
+        """Whether anything has seasons: s, d, c, or how the leading modes vary together."""
+        if (self.amplitude != 1).any() or self.state_slope.any() or self.expected_slope.any():
             return True
         first, second = np.triu_indices(min(_COVARYING_MODES, catalog.states.shape[1]), 1)
         if not len(first):
@@ -106,7 +124,10 @@ class Seasons:
         return replace(catalog, states=catalog.states / amplitude)
 
     def describe(self) -> str:
-        varying = {"variance": (self.amplitude != 1).any(), "persistence": self.persistence.any()}
+        varying = {
+            "variance": (self.amplitude != 1).any(),
+            "persistence": self.state_slope.any() or self.expected_slope.any(),
+        }
         names = " and ".join(name for name, varies in varying.items() if varies)
         return f"with the {names or 'patterns'} of each season"
 

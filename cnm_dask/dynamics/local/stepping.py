@@ -13,6 +13,7 @@ import numpy as np
 # SplitMix64 advances its counter by this: 2^64 over the golden ratio.
 _KEY_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 # A step that would pass a bound goes this share of the way to it, so paths do not stick to it.
+# Any share below 1 would do that, and a large one changes the step least.
 _TOWARDS_BOUND = 0.8
 # With seasons, analogs come from this share of the cycle on either side: two weeks of a year, or
 # the same month of a monthly record.
@@ -58,8 +59,8 @@ class StepTables(NamedTuple):
 class SeasonTables(NamedTuple):
     """What the seasonal term of `seasons.py` needs. All are empty without seasons."""
 
-    persistence: np.ndarray  # d, as (bin of phase, mode)
-    growth: np.ndarray  # c, likewise
+    state_slope: np.ndarray  # d, as (bin of phase, mode)
+    expected_slope: np.ndarray  # c, likewise
     expected: np.ndarray  # y, as (snapshot, mode)
     recorded_term: np.ndarray  # d z + c y, likewise
 
@@ -95,7 +96,7 @@ def fill_paths(
     states = tables.states
     cluster = tables.cluster
     rank = tables.added_noise.shape[1]
-    has_seasons = len(seasons.persistence) > 0
+    has_seasons = len(seasons.state_slope) > 0
     seasonal = np.zeros(states.shape[1])
     offset = np.empty(histories.shape[1])
     change = np.empty(len(tables.matrix))
@@ -225,14 +226,14 @@ def _seasonal_change(
     The value y that is expected now is the analog's plus `change`, the carried offset. That has
     the leading modes only: c is zero for the others, whose y is a multiple of z.
     """
-    bins = len(seasons.persistence)
+    bins = len(seasons.state_slope)
     row = round(phase * bins) % bins
     for mode in range(len(state)):
-        seasonal[mode] = seasons.persistence[row, mode] * state[mode]
+        seasonal[mode] = seasons.state_slope[row, mode] * state[mode]
         seasonal[mode] -= seasons.recorded_term[analog, mode]
     for mode in range(len(change)):
         expected = seasons.expected[analog, mode] + change[mode]
-        seasonal[mode] += seasons.growth[row, mode] * expected
+        seasonal[mode] += seasons.expected_slope[row, mode] * expected
 
 
 @_compiled
@@ -356,7 +357,7 @@ def _closest_approach(query: Any, cluster: np.ndarray, row: int) -> int:
 @_compiled
 def _dissimilarity(query: Any, row: int) -> float:
     """The squared distance of a snapshot's features from the present ones, plus that of its
-    context from the context of the analog that was followed until now.
+    context from the context of the last analog: the one followed, or the draw that was too far.
     """
     recorded_features, features, smoothed, context_shifts, followed = query
     total = np.float32(0)

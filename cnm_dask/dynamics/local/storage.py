@@ -18,11 +18,11 @@ from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.local.transitions import Transitions
 from cnm_dask.dynamics.trajectories import Trajectories
 
-# Earlier releases would run such a model without its seasons.
-_FORMAT_WITH_SEASONS = 3
+# Earlier releases would run a model without its seasons, or rebuild another catalog for it.
+_FORMAT_3 = 3
 
 
-def model_as_dataset(model: LocalModel) -> xr.Dataset:
+def model_as_dataset(model: LocalModel, record: Trajectories) -> xr.Dataset:
     transitions = model.transitions
     arrays: dict[str, Any] = {
         "linear": (("history", "leading_mode"), transitions.matrix),
@@ -35,12 +35,14 @@ def model_as_dataset(model: LocalModel) -> xr.Dataset:
         arrays["directions"] = (("history", "direction"), transitions.directions)
         arrays["correction"] = (("fine_cluster", "direction", "leading_mode"), transitions.slopes)
     attrs: dict[str, Any] = {"block": transitions.embedding.block, "most_snapshots": MOST_SNAPSHOTS}
+    if sum(record.lengths) > MOST_SNAPSHOTS and record.chronology.has_alike_members:
+        attrs |= {"stretches": "by time", "store_format": _FORMAT_3}
     if seasons := model.seasons:
         arrays["seasonal_amplitude"] = (("phase", "mode"), seasons.amplitude)
-        arrays["seasonal_persistence"] = (("phase", "mode"), seasons.persistence)
-        arrays["seasonal_growth"] = (("phase", "mode"), seasons.growth)
+        arrays["seasonal_state_slope"] = (("phase", "mode"), seasons.state_slope)
+        arrays["seasonal_expected_slope"] = (("phase", "mode"), seasons.expected_slope)
         attrs |= {"period": seasons.period, "steps_per_cycle": seasons.steps_per_cycle}
-        attrs["store_format"] = _FORMAT_WITH_SEASONS
+        attrs["store_format"] = _FORMAT_3
     return xr.Dataset(asdict(model.design) | arrays, attrs=attrs)
 
 
@@ -48,7 +50,9 @@ def stored_catalog(stored: xr.Dataset, pod: xr.Dataset) -> Catalog:
     """The one from which the stored model learned."""
     modes = stored.sizes["mode"]
     record = Trajectories.of_pod(pod.isel(mode=slice(modes)))
-    return Catalog.of_record(record, modes, stored.attrs["most_snapshots"])
+    return Catalog.of_record(
+        record, modes, stored.attrs["most_snapshots"], "stretches" in stored.attrs
+    )
 
 
 def model_from_dataset(stored: xr.Dataset, catalog: Catalog) -> LocalModel:
@@ -58,8 +62,8 @@ def model_from_dataset(stored: xr.Dataset, catalog: Catalog) -> LocalModel:
             period=stored.attrs["period"],
             steps_per_cycle=stored.attrs["steps_per_cycle"],
             amplitude=stored["seasonal_amplitude"].values,
-            persistence=stored["seasonal_persistence"].values,
-            growth=stored["seasonal_growth"].values,
+            state_slope=stored["seasonal_state_slope"].values,
+            expected_slope=stored["seasonal_expected_slope"].values,
         )
         catalog = seasons.standardised(catalog)
     design = Design(**{field.name: stored[field.name].item() for field in fields(Design)})

@@ -138,8 +138,8 @@ class Transitions:
             empty = np.zeros((0, 0))
             return SeasonTables(empty, empty, empty, empty)
         return SeasonTables(
-            persistence=np.array(self.seasons.persistence, order="C"),
-            growth=np.array(self.seasons.growth, order="C"),
+            state_slope=np.array(self.seasons.state_slope, order="C"),
+            expected_slope=np.array(self.seasons.expected_slope, order="C"),
             expected=self._expected,
             recorded_term=self.seasons.term(self.phase, self.catalog.states, self._expected),
         )

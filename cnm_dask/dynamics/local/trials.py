@@ -13,12 +13,13 @@ from cnm_dask.dynamics.local.fitter import Fitter
 from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.runtime.schedulers import side_by_side
 
-# The folds in use times the record's length stay below this. A short record needs all folds for a
-# steady score, while one fold of a long record is enough, and saves three fits for each design.
+# As many folds are used as the record's length goes into this, and at least one. A short record
+# needs all for a steady score. For a long one, a single fold saves three fits of each design.
 _MOST_FITTED_SNAPSHOTS = 40_000
-# The multiplications that one member of all forecasts of a trial may take: a fraction of a second.
+# The multiplications that a trial aims at: a fraction of a second. It sets the number of origins as
+# if each had one member, and then the members of a finalist's trial.
 _WORK_PER_TRIAL = 1e8
-# What a step costs beside the regression, mostly in finding its analog, counted in multiplications.
+# What a step costs beside the regression, in multiplications, with the search for its analog.
 _WORK_PER_STEP = 1000
 # The number of forecasts in a trial. With fewer, chance would rank the designs. Origins closer
 # than two steps add nothing.

@@ -245,3 +245,19 @@ def test_alike_members_too_short_to_hold_out_by_time_are_warned_of(caplog):
     noise = np.random.default_rng(0).standard_normal((20, 4, 2))
     cnm.CNM(2, dynamics="local").fit(list(spiral(4) + 0.1 * noise))
     assert "hold out whole members" in caplog.text
+
+
+def test_stretches_of_many_alike_members_still_cover_all_of_their_time():
+    record = Trajectories.of_paths([np.arange(1600.0)[:, None]] * 16, 1.0)
+    pieces = Catalog.of_record(record, 1, most=800).pieces
+    assert [piece[0, 0] for piece in pieces] == list(range(0, 1600, 100))
+
+
+def test_a_simulation_reads_unevenly_spaced_snapshots_as_a_forecast_does():
+    def record(times):
+        circle = np.column_stack([np.cos(0.3 * times), np.sin(0.3 * times)])
+        return xr.DataArray(circle[:, :1], {"time": times}, ("time", "x"), "u")
+
+    model = cnm.CNM(4, dynamics="local").fit(record(np.arange(300.0)))
+    fields = model.reconstruct(model.simulate(5, start=record(np.arange(0, 40.1, 0.125))))
+    np.testing.assert_allclose(fields.u[0], record(40.0 + np.arange(6)), atol=0.05)
