@@ -69,13 +69,13 @@ def export(
     overwrite: bool,
     add_cycle: bool,
 ) -> None:
-    from cnm_dask.store import exporting
+    from cnm_dask.store import cycles, exporting
 
     run = run_io.read_run(store)
     fields = exporting.stored_fields(run, which, name)
     if add_cycle and which == "forecast-spread":
         raise InputError("A spread is the same with the cycle. Leave out --add-cycle.")
-    fields = exporting.whole_values(run, fields) if add_cycle else fields
+    fields = cycles.with_cycle(run, fields) if add_cycle else fields
     if member is not None:
         if "member" not in fields.dims:
             raise InputError(f"The fields {which!r} have no members. Leave out --member.")

@@ -157,8 +157,9 @@ class CNM(ModelSettings, POD):
         dt : float or timedelta, optional
             The time between the returned states. Default: the record's step.
         start : int, list of int or source, optional
-            A cluster, several clusters in a row, or recent snapshots, with the last at time 0.
-            By default a path opens as the record did.
+            A cluster, several clusters in a row, or recent snapshots, the last of which is the
+            path's first state. The path carries on their dates. By default it opens as the record
+            did.
         interpolation : {'spline', 'linear'}, optional
             The network's flight between centroids. Default: the model's.
         random_state : int, optional
@@ -170,6 +171,8 @@ class CNM(ModelSettings, POD):
             `coefficients(member, time, mode)`, which is lazy if it is large. The coordinate
             `label(member, time)` holds the cluster at each time. A network's paths also have the
             coordinates `visit_cluster(member, visit)` and `visit_time`, padded with -1 and NaN.
+            Numeric stamps count from 0. If a cycle or trend was removed, `cycle_time(time)` then
+            holds the record's time where that differs.
 
         Examples
         --------
@@ -538,7 +541,10 @@ class CNM(ModelSettings, POD):
 
     @property
     def order_(self) -> int:
-        """The order L of the table, also if it was "auto"."""
+        """The order L of the table, also if it was "auto".
+
+        With local or Markov dynamics it is at most what the record's visits allow.
+        """
         return self._fitted.network.sizes["lag"]
 
     @property

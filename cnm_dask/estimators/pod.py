@@ -19,7 +19,8 @@ from cnm_dask.fitting.fit import Fit
 from cnm_dask.inference import basis, projecting, reconstruction
 from cnm_dask.runtime.paths import Location, PathLike, locate
 from cnm_dask.settings import PodSettings, recorded
-from cnm_dask.store.exporting import export, whole_values
+from cnm_dask.store.cycles import with_cycle
+from cnm_dask.store.exporting import export
 from cnm_dask.store.output import require_apart, workspace
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import (
@@ -291,7 +292,8 @@ class POD(PodSettings):
         Parameters
         ----------
         fields : xarray.Dataset
-            Anomalies with their times, as `inverse_transform` and `reconstruct` give them.
+            Anomalies with their times, as `inverse_transform` and `reconstruct` give them. Their
+            coordinate `cycle_time`, if they have one, gives the phase in place of the stamps.
 
         Returns
         -------
@@ -306,7 +308,7 @@ class POD(PodSettings):
         >>> pod.add_cycle(pod.inverse_transform(pod.coefficients_))["data"].values[:2].round(9)
         array([1., 5.])
         """
-        return whole_values(self._fitted, fields)
+        return with_cycle(self._fitted, fields)
 
     @documented
     def select(

@@ -156,7 +156,7 @@ class _Calibration:
             total = graph.reduce("merge", _merge, summaries)
             calibrate = partial(_maps, bounds=bounds, shape=shapes[index])
             maps = graph.add("calibrate", calibrate, total, self._case_weights, *sample)
-            key = (name, 0, 0, *index)
+            key: tuple[Any, ...] = (name, 0, 0, *index)
             graph.tasks[key] = Alias(key, maps.key)
         space = blocks.plan.fields[number].blocks.chunks[1:]
         data = graph.as_array(name, ((len(Map._fields),), (len(self.parts),), *space))

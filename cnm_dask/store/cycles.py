@@ -6,6 +6,7 @@ import xarray as xr
 from cnm_dask.data.anomalies import TERM, cycle_stamps, cycle_values
 from cnm_dask.errors import InputError
 from cnm_dask.pod.projection import superpose
+from cnm_dask.store.bounded import onto_bounds
 from cnm_dask.store.run import Run
 
 
@@ -30,7 +31,7 @@ def with_cycle(run: Run, fields: xr.Dataset) -> xr.Dataset:
         cycle = superpose(amounts, _at_points_of(field, run.cycle[name]), TERM)
         total = (field.variable + cycle.variable).transpose(*field.dims).astype(field.dtype)
         result[name] = field.copy(deep=False, data=total.data)
-    return result
+    return onto_bounds(result, fields, run.bounds)
 
 
 def _at_points_of(field: xr.DataArray, amplitudes: xr.DataArray) -> xr.DataArray:

@@ -5,8 +5,6 @@ import xarray as xr
 from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.runtime.paths import Location, locate_locally
-from cnm_dask.store.bounded import onto_bounds
-from cnm_dask.store.cycles import with_cycle
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import export_fields
 from cnm_dask.store.vtk_series import export_series
@@ -36,11 +34,6 @@ def stored_fields(run: Run, which: str, name: str) -> xr.Dataset:
     if not stored:
         raise InputError(f"This store has no {which}. Fit again with `CNM.fit` and `n_modes=`.")
     return stored
-
-
-def whole_values(run: Run, anomalies: xr.Dataset) -> xr.Dataset:
-    """Anomalies with the cycle put back. What lay on a bound does so exactly."""
-    return onto_bounds(with_cycle(run, anomalies), anomalies, run.bounds)
 
 
 def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> None:

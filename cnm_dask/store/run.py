@@ -160,7 +160,10 @@ class Run:
     def fields_of(self, simulation: xr.Dataset) -> xr.Dataset:
         """Lazy fields (member, time, ...), within the bounds of any variable that has some."""
         fields = self.simulator.fields(simulation, *self.basis)
-        return within_bounds(fields, self.bounds, self.cycle, self.clock) if self.bounds else fields
+        # The maps suit sums of modes, and not the network that a report shows beside those.
+        if not self.bounds or not self.dynamics_type.is_continuous:
+            return fields
+        return within_bounds(fields, self.bounds, self.cycle, self.clock)
 
     def direct_transitions(self) -> xr.Dataset:
         """The probability Q and the mean time T from cluster to cluster, over all histories."""

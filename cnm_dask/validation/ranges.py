@@ -68,7 +68,9 @@ def with_ranges(validation: xr.Dataset, measures: Mapping[str, xr.Dataset]) -> x
 
 def ranges_of(validation: xr.Dataset) -> list["Range"]:
     """One for each variable that was found to be bounded."""
-    names = validation[VARIABLE].values if VARIABLE in validation.dims else []
+    if VARIABLE not in validation.dims:
+        return []
+    names = validation[VARIABLE].values
     return [Range(str(name), validation.sel({VARIABLE: name})) for name in names]
 
 

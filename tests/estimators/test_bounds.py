@@ -1,6 +1,7 @@
 """Local fields of a bounded variable keep its range, its mean and its share at the bound."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from cnm_dask import summary
 from cnm_dask.fitting.bound_detection import detect_bounds
 from cnm_dask.pod.marginals import Marginals
 from tests.helpers import invoke, save
+from tests.pod.routes import force_route
 
 POINTS = 24
 
@@ -208,6 +210,28 @@ def test_a_prediction_keeps_the_interpolated_mean_and_share():
     assert fields.min() == 0
     assert fields.mean() == pytest.approx(mixed.mean(), rel=0.06)
     assert (fields == 0).mean() == pytest.approx((mixed == 0).mean(), abs=0.03)
+
+
+def test_the_maps_do_not_depend_on_blocks_or_on_staging_in_rounds(
+    tmp_path, small_blocks, monkeypatch, caplog
+):
+    record = xr.Dataset({"rain": (("time", "y", "x"), rain(red_noise(60, 96)).reshape(60, 8, 12))})
+    source = save(record, tmp_path / "in.zarr", time=1)
+    whole = local(rank=3).fit(record)
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+
+    def usage(path):
+        return SimpleNamespace(free=record.nbytes // 2 if path.is_relative_to(scratch) else 10**9)
+
+    small_blocks(6000)
+    force_route(monkeypatch, "exact")
+    monkeypatch.setattr("shutil.disk_usage", usage)
+    monkeypatch.setattr("cnm_dask.fitting.fit.on_one_disk", lambda *folders: False)
+    caplog.set_level("INFO")
+    in_rounds = local(rank=3).fit(source, store=tmp_path / "run.zarr", scratch=scratch)
+    assert "Scratch space is short" in caplog.text
+    xr.testing.assert_allclose(in_rounds._fitted.bounds, whole._fitted.bounds, atol=1e-6)
 
 
 def test_a_wave_has_no_bounds_and_keeps_its_format():

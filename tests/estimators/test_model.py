@@ -87,11 +87,11 @@ def test_a_start_from_a_cluster_or_from_snapshots(model):
         xr.testing.assert_equal(model.simulate(start=labels), simulation)
 
 
-def test_predict_does_not_guess_from_too_few_modes(tmp_path):
+def test_a_store_with_a_rank_predicts_as_the_fitted_model_does(tmp_path):
     fitted = cnm.CNM(4, rank=5, n_modes=2).fit(waves(), store=tmp_path / "run.zarr")
     np.testing.assert_array_equal(fitted.predict(waves()), fitted.labels_)
-    with pytest.raises(cnm.InputError, match="`n_modes=5`"):
-        cnm.CNM.load(tmp_path / "run.zarr").predict(waves())
+    loaded = cnm.CNM.load(tmp_path / "run.zarr")
+    np.testing.assert_array_equal(loaded.predict(waves()), fitted.labels_)
 
 
 def test_estimator_habits(model):
