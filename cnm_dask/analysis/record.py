@@ -71,7 +71,7 @@ def first_copies(record: Trajectories) -> np.ndarray:
     rows = np.arange(len(record.elapsed))
     tolerance = _COPY_TOLERANCE * record.states[:, 0].std()
     # The first rows of the trajectories that are no copies, by their start and length.
-    originals = defaultdict(list)
+    originals: dict[tuple[float, int], list[int]] = defaultdict(list)
     for piece in record.split(rows):
         start = piece[0]
         candidates = originals[record.elapsed[start], len(piece)]

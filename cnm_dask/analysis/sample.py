@@ -102,8 +102,10 @@ def _stacks(tables: list[np.ndarray]) -> list[np.ndarray]:
         alike = []
         others = []
         for table in tables:
-            fits = table.shape[1] == n_members and len(table) >= _LEAST_KEPT_SHARE * longest
-            (alike if fits else others).append(table)
+            if table.shape[1] == n_members and len(table) >= _LEAST_KEPT_SHARE * longest:
+                alike.append(table)
+            else:
+                others.append(table)
         length = min(map(len, alike))
         stacks.append(np.array([table[:length] for table in alike]))
         tables = others

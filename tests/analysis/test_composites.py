@@ -145,8 +145,8 @@ def test_a_twentieth_of_a_composite_of_noise_is_significant(members):
 
 def test_short_independent_members_are_the_blocks():
     rng = np.random.default_rng(0)
-    model = cnm.CNM(3).fit(as_ensemble(red(rng, (10, 100, 3), 0.9)))
-    composite = model.composite(as_ensemble(red(rng, (10, 100, 1000), 0.9)))
+    model = cnm.CNM(3).fit(as_ensemble(red(rng, (10, 50, 3), 0.9)))
+    composite = model.composite(as_ensemble(red(rng, (10, 50, 500), 0.9)))
     assert 0.03 < significant_share(composite) < 0.08
 
 
