@@ -138,7 +138,7 @@ def _plan_averaging(
     starts_trajectory = _starts_run(record.trajectory[rows])
     follows_hole = np.append(False, np.diff(rows) > 1)
     cuts = np.flatnonzero(starts_trajectory | follows_hole)[1:]
-    matched = record.chronology.select(np.split(rows, cuts))
+    matched = _end_to_end(record.chronology, originals).select(np.split(rows, cuts))
 
     # A monthly value is shared by many daily snapshots, which makes them alike as a visit does.
     n_visits = share[rows] @ (starts_trajectory | _starts_run(labels[rows]))
@@ -150,11 +150,18 @@ def _plan_averaging(
     # the longest blocks can show.
     side_by_side = replace(matched, position=matched.moment)
     splits = [side_by_side.blocks(memory), side_by_side.blocks(memory=side_by_side.span)]
-    if not np.allclose(matched.position, matched.moment):
-        # Independent members may each be too short for blocks of time to outlast the memory.
+    if side_by_side.has_alike_members:
+        # Members may also differ in the source, and each be too short to hold such blocks.
         splits.append(matched.blocks(memory))
     block_length = max(1, round(side_by_side.span / (splits[0].max() + 1)))
     return Averaging.of(labels, partners, weights, source_duration, splits), block_length
+
+
+def _end_to_end(chronology: Chronology, originals: np.ndarray) -> Chronology:
+    """With all members one after the other, and each copy where its original is."""
+    duration = np.where(originals == np.arange(len(originals)), chronology.duration, 0.0)
+    position = np.cumsum(duration) - duration
+    return replace(chronology, position=position[originals])
 
 
 def _starts_run(values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy import stats
 from scipy.signal import lfilter
 
 import cnm_dask as cnm
@@ -143,11 +144,16 @@ def test_a_twentieth_of_a_composite_of_noise_is_significant(members):
     xr.testing.assert_allclose(repeated, model.composite(shared))
 
 
-def test_short_independent_members_are_the_blocks():
+@pytest.mark.parametrize("shared", [0.0, 1.0])
+def test_short_members_with_sources_of_their_own_are_the_blocks(shared):
     rng = np.random.default_rng(0)
-    model = cnm.CNM(3).fit(as_ensemble(red(rng, (10, 50, 3), 0.9)))
-    composite = model.composite(as_ensemble(red(rng, (10, 50, 500), 0.9)))
-    assert 0.03 < significant_share(composite) < 0.08
+    weather = red(rng, (10, 100, 3), 0.9) + shared * red(rng, (10, 1, 3), 0.9)
+    model = cnm.CNM(3).fit(as_ensemble(weather))
+    composite = model.composite(as_ensemble(red(rng, (10, 100, 500), 0.9)))
+    limit = stats.t.ppf(0.975, np.array(composite.blocks)[:, None] - 1)
+    assert (
+        0.02 < (abs(composite.u.values) > limit * composite.u_standard_error.values).mean() < 0.08
+    )
 
 
 @pytest.mark.parametrize("given", [[0, 1, 0, 1], [0, 1, 0]], ids=str)
