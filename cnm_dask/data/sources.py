@@ -16,7 +16,8 @@ from cnm_dask.data.formats.masking import PACKING
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.registry import format_of, open_paths
 from cnm_dask.data.formats.source import Source, as_named
-from cnm_dask.data.formats.zarr_store import can_be_listed, is_zarr, warn_of_absent_chunks
+from cnm_dask.data.formats.zarr_places import can_be_listed, is_zarr
+from cnm_dask.data.formats.zarr_store import warn_of_absent_chunks
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import InputError

@@ -75,16 +75,8 @@ class Trajectories:
             self.step,
         )
 
-    def halves(self) -> tuple["Trajectories", "Trajectories"]:
-        """The earlier and the later half of the recorded time, each with all members.
-
-        The later one is empty if all snapshots show the same moment.
-        """
-        is_early = self.chronology.first_half()
-        return self.where(is_early), self.where(~is_early)
-
     def half_pieces(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The states of `halves`, as a view for each trajectory, so that nothing is copied."""
+        """The states in the earlier and the later half of the time, as views by trajectory."""
         early = []
         late = []
         masks = self.split(self.chronology.first_half())

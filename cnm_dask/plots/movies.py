@@ -114,7 +114,7 @@ def animation(
             "`record=`, or leave it out."
         )
     if record is True:
-        panels = fitted_record(run, scene.variable, shown["time"].values) | panels
+        panels = fitted_record(run, scene.variable, simulation) | panels
     elif record is not False and record is not None:
         panels = {"record": _given_record(run, record, shown, is_forecast)} | panels
     return side_by_side(run, panels, scene)
@@ -139,8 +139,8 @@ def side_by_side(run: Run, panels: Mapping[str, xr.DataArray], scene: Scene) -> 
     return render(dict(zip(panels, stacks, strict=True)), stamps, text)
 
 
-def fitted_record(run: Run, variable: str, times: np.ndarray) -> dict[str, xr.DataArray]:
-    """The first trajectory at a simulation's `times`, under a title that says what it lacks."""
+def fitted_record(run: Run, variable: str, simulation: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The first trajectory for as long as a simulation runs, under a title that says what it lacks."""
     if not run.stored_modes:
         raise InputError(
             "This model stores no modes to rebuild its record from. Pass the snapshots as "
@@ -149,7 +149,9 @@ def fitted_record(run: Run, variable: str, times: np.ndarray) -> dict[str, xr.Da
     length = int((run.pod["trajectory"] == 0).sum())
     trajectory = run.pod.isel(time=slice(length))
     elapsed = trajectory["elapsed"].values
-    rows = _nearest(elapsed - elapsed[0], run.clock.elapsed(times), run.time_step)
+    # A simulation that has leads may begin at any date, also after the record.
+    leads = simulation.get("lead", run.clock.elapsed(simulation["time"].values))
+    rows = _nearest(elapsed - elapsed[0], np.asarray(leads), run.time_step)
     coefficients = trajectory["coefficients"].isel(time=rows, mode=slice(run.stored_modes))
     share = float(run.pod["energy"][: run.stored_modes].sum() / run.pod["total_energy"])
     title = "predicted record" if run.control else "record"

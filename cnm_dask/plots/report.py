@@ -89,8 +89,7 @@ def _motion(run: Run, network: Run | None) -> str:
         panels[model.dynamics_type.title] = fields[variable]
     caption = f"The simulated departure of {variable} from its time mean"
     if run.stored_modes and length > 2:
-        times = simulation["time"].values
-        panels = movies.fitted_record(run, variable, times) | panels
+        panels = movies.fitted_record(run, variable, simulation) | panels
         caption += (
             ", beside the record's as the stored modes hold it. A good model shows the same kind "
             "of motion, and need not stay in step"

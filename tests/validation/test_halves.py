@@ -17,7 +17,8 @@ def test_resampling_keeps_each_trajectorys_start_and_number():
     assert even.elapsed.tolist() == [0, 1, 2, 3, 4, 10, 11, 12]
     assert even.trajectory.tolist() == [3] * 5 + [5] * 3
     np.testing.assert_allclose(even.states[:, 0], 2 * even.elapsed)
-    assert [half.elapsed.tolist() for half in even.halves()] == [[0, 1, 2, 3], [4, 10, 11, 12]]
+    early, late = (np.concatenate(half).ravel() / 2 for half in even.half_pieces())
+    np.testing.assert_allclose([early, late], [[0, 1, 2, 3], [4, 10, 11, 12]])
 
 
 def test_halves_are_compared_only_at_lags_that_both_can_show():

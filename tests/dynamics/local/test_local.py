@@ -244,7 +244,7 @@ def test_novelty_tells_a_copy_from_new_data_also_among_copied_members():
 def test_alike_members_too_short_to_hold_out_by_time_are_warned_of(caplog):
     noise = np.random.default_rng(0).standard_normal((20, 4, 2))
     cnm.CNM(2, dynamics="local").fit(list(spiral(4) + 0.1 * noise))
-    assert "hold out whole members" in caplog.text
+    assert "hold out members instead" in caplog.text
 
 
 def test_stretches_of_many_alike_members_still_cover_all_of_their_time():
