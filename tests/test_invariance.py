@@ -117,10 +117,12 @@ def baseline(dynamics, seed):
     return model, World(seed).results(model)
 
 
-# What chance alone may change, once the random numbers of two models fall differently.
-SAMPLING = {"energy_share": 0.1, "forecast": 0.3, "errors": 0.1}
-# Other sample times give other snapshots, so every estimate moves a little.
-RESAMPLING = SAMPLING | {
+# Other sample times give other snapshots and analogs, so every estimate moves a little. A single
+# forecast moves most: by up to half the standard deviation of a point.
+RESAMPLING = {
+    "energy_share": 0.1,
+    "forecast": 0.5,
+    "errors": 0.1,
     "halves_overlap": 0.05,
     "share": 0.01,
     "residence_time": 0.5,
@@ -130,11 +132,13 @@ RESAMPLING = SAMPLING | {
     "composite": 0.03,
     "composite_error": 0.01,
 }
+# A network picks from a list of visits that is twice as long, so the same seed draws others.
+OTHER_DRAWS = {"forecast": 0.2, "errors": 0.1}
 CHANGES = {
     "other units": ({"scale": 1e-3, "offset": 101.325}, {}),
     # Dates repeat their leap years every 28 years.
     "another origin of time": ({"first_date": "2009-01-01"}, {}),
-    "members given twice": ({"copies": 2}, SAMPLING),
+    "members given twice": ({"copies": 2}, {}),
     "uneven sampling": ({"is_uneven": True}, RESAMPLING),
 }
 
@@ -149,6 +153,8 @@ def assert_same(results, expected, tolerances):
 @pytest.mark.parametrize(("dynamics", "seed"), CASES)
 def test_a_change_that_must_not_matter(dynamics, seed, change):
     differences, tolerances = CHANGES[change]
+    if dynamics == "network" and "copies" in differences:
+        tolerances = OTHER_DRAWS
     world = replace(World(seed), **differences)
     _, expected = baseline(dynamics, seed)
     assert_same(world.results(world.fit(dynamics)), expected, tolerances)

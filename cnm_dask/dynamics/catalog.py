@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from cnm_dask.data.splits import Chronology
+from cnm_dask.dynamics.copies import near_copies
 from cnm_dask.dynamics.trajectories import Trajectories
 
 # The time to fit grows in proportion to the catalog, so a longer record is sampled.
@@ -20,6 +21,9 @@ _STRETCHES = 16
 # Eight blocks of four steps are the least that cross-validation can use. Alike members that cover
 # less time than this are held out one after the other, as if they differed.
 LEAST_SPAN = 32
+# A member that follows another this closely adds nothing to learn from, and would fill the pools
+# with the same analogs again.
+_REPEAT_CORRELATION = 0.99
 # Histories are gathered 16 MB at a time: little memory, yet enough for BLAS to run at full speed.
 _BATCH_VALUES = 2_000_000
 
@@ -47,10 +51,16 @@ class Catalog:
     ) -> "Catalog":
         """The leading modes. A record of over `most` snapshots gives stretches from all over it.
 
-        Without `by_time`, those of alike members are spread over the rows, as in store format 2.
+        With `by_time`, members that repeat another are left out, and the stretches of alike members
+        are spread over their time. Models of store format 2 did neither.
         """
-        has_alike_members = by_time and record.chronology.has_alike_members
+        by_time = by_time and record.chronology.has_alike_members
         record = replace(record, states=record.states[:, :modes]).resampled()
+        if by_time and record.chronology.span >= LEAST_SPAN:
+            is_repeat = near_copies(
+                record.states, record.trajectory, record.chronology, _REPEAT_CORRELATION
+            )
+            record = record.where(~is_repeat)
         total = len(record.states)
         chronology = record.chronology
         if chronology.span < LEAST_SPAN:
@@ -60,7 +70,7 @@ class Catalog:
         pieces = record.split(np.arange(total))
         if total <= most:
             return whole._select(pieces)
-        if has_alike_members:
+        if by_time and chronology.has_alike_members:
             starts = _stretch_starts(chronology)
         else:
             starts = np.arange(_STRETCHES) * total // _STRETCHES

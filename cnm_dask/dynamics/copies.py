@@ -20,14 +20,17 @@ _COMPARED_ORIGINALS = 32
 
 
 def near_copies(
-    coefficients: np.ndarray, trajectory: np.ndarray, chronology: Chronology
+    coefficients: np.ndarray,
+    trajectory: np.ndarray,
+    chronology: Chronology,
+    correlation: float = _COPY_CORRELATION,
 ) -> np.ndarray:
     """A mask of the snapshots in near copies. The first of the longest counts as the original."""
     is_copy = np.zeros(len(trajectory), dtype=bool)
     if not chronology.has_alike_members:
         return is_copy
     leading = coefficients[:, :_COMPARED_MODES]
-    tolerance = 2 * leading.var(axis=0).sum() * (1 - _COPY_CORRELATION)
+    tolerance = 2 * leading.var(axis=0).sum() * (1 - correlation)
     # Members that the chronology holds to be independent share no positions.
     position = chronology.position
     pieces = np.split(np.arange(len(trajectory)), np.flatnonzero(np.diff(trajectory)) + 1)

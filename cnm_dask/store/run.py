@@ -45,7 +45,6 @@ class Run:
     clusters: xr.Dataset = _group()
     network: xr.Dataset = _group()
     local: xr.Dataset = _group(store_format=2)
-    seasons: xr.Dataset = _group(store_format=3)
     markov: xr.Dataset = _group(store_format=2)
     validation: xr.Dataset = _group()
     selection: xr.Dataset = _group()
@@ -86,7 +85,10 @@ class Run:
     @property
     def store_format(self) -> int:
         """The oldest format that can hold this run, so that most releases can read it."""
-        return max((_FORMATS[name] for name in _GROUP_NAMES if getattr(self, name)), default=1)
+        formats = [_FORMATS[name] for name in _GROUP_NAMES if getattr(self, name)]
+        # A group says so itself if this one needs a later format than others of its kind.
+        formats += [getattr(self, name).attrs.get("store_format", 1) for name in _GROUP_NAMES]
+        return max(formats)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -35,8 +35,8 @@ def model_as_dataset(model: LocalModel, record: Trajectories) -> xr.Dataset:
         arrays["directions"] = (("history", "direction"), transitions.directions)
         arrays["correction"] = (("fine_cluster", "direction", "leading_mode"), transitions.slopes)
     attrs: dict[str, Any] = {"block": transitions.embedding.block, "most_snapshots": MOST_SNAPSHOTS}
-    if sum(record.lengths) > MOST_SNAPSHOTS and record.chronology.has_alike_members:
-        attrs |= {"stretches": "by time", "store_format": _FORMAT_3}
+    if record.chronology.has_alike_members:
+        attrs |= {"catalog": "by time", "store_format": _FORMAT_3}
     if seasons := model.seasons:
         arrays["seasonal_amplitude"] = (("phase", "mode"), seasons.amplitude)
         arrays["seasonal_state_slope"] = (("phase", "mode"), seasons.state_slope)
@@ -51,7 +51,7 @@ def stored_catalog(stored: xr.Dataset, pod: xr.Dataset) -> Catalog:
     modes = stored.sizes["mode"]
     record = Trajectories.of_pod(pod.isel(mode=slice(modes)))
     return Catalog.of_record(
-        record, modes, stored.attrs["most_snapshots"], "stretches" in stored.attrs
+        record, modes, stored.attrs["most_snapshots"], "catalog" in stored.attrs
     )
 
 

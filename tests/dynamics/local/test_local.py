@@ -224,7 +224,7 @@ def test_the_commands_with_a_mesh_and_with_control(tmp_path, monkeypatch):
 def test_alike_members_do_not_pass_for_unseen_data():
     weather = spiral(2300)
     rng = np.random.default_rng(1)
-    members = [weather[:800] + 0.05 * rng.standard_normal((800, 2)) for _ in range(4)]
+    members = [weather[:800] + 0.3 * rng.standard_normal((800, 2)) for _ in range(4)]
     model = cnm.CNM(4, dynamics="local").fit(members)
     skill = model.skill(weather[800:], 3, forecasts=200).isel(lead=3).sel(predictor="model")
     assert float(skill.error) == pytest.approx(np.sqrt(1 - 0.81**3), rel=0.12)
@@ -243,13 +243,14 @@ def test_novelty_tells_a_copy_from_new_data_also_among_copied_members():
 
 def test_alike_members_too_short_to_hold_out_by_time_are_warned_of(caplog):
     noise = np.random.default_rng(0).standard_normal((20, 4, 2))
-    cnm.CNM(2, dynamics="local").fit(list(spiral(4) + 0.1 * noise))
+    cnm.CNM(2, dynamics="local").fit(list(spiral(4) + 0.3 * noise))
     assert "hold out members instead" in caplog.text
 
 
 def test_stretches_of_many_alike_members_still_cover_all_of_their_time():
-    record = Trajectories.of_paths([np.arange(1600.0)[:, None]] * 16, 1.0)
-    pieces = Catalog.of_record(record, 1, most=800).pieces
+    noise = 200 * np.random.default_rng(0).standard_normal((16, 1600))
+    members = [np.column_stack([np.arange(1600.0), member]) for member in noise]
+    pieces = Catalog.of_record(Trajectories.of_paths(members, 1.0), 2, most=800).pieces
     assert [piece[0, 0] for piece in pieces] == list(range(0, 1600, 100))
 
 

@@ -68,6 +68,7 @@ def test_a_forecast_has_the_mean_and_spread_of_its_season(model, time):
 def test_seasons_survive_the_store_and_any_chunks(model, tmp_path, monkeypatch):
     expected = model.simulate(500)
     model.save(tmp_path / "run.zarr")
+    assert xr.open_zarr(tmp_path / "run.zarr").attrs["cnm_dask_format"] == 3
     monkeypatch.setattr("cnm_dask.dynamics.local.paths._SEGMENT_VALUES", 111)
     xr.testing.assert_identical(cnm.CNM.load(tmp_path / "run.zarr").simulate(500), expected)
 
