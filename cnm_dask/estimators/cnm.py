@@ -225,6 +225,7 @@ class CNM(ModelSettings, POD):
     def predict(self, data: Any) -> xr.DataArray:
         """Assign each snapshot to the cluster whose centroid is nearest.
 
+        If fewer modes are stored than the POD has, distances are those from the centroid fields.
         To look ahead in time, use `forecast`.
 
         Parameters
@@ -292,7 +293,8 @@ class CNM(ModelSettings, POD):
             also holds `ensemble_mean(time, mode)`, `ensemble_spread(time)` and
             `cluster_probability(time, cluster)`. `exceedance(time)` is the probability of the event
             at each time, and `exceedance_so_far(time)` that it has occurred by then. `remoteness`
-            is the snapshots' distance from their centroids over the largest one in the record.
+            is the snapshots' distance from their centroids over the largest one in the record. Its
+            times carry on those of `recent`, so `add_cycle` has the right phase.
 
         Examples
         --------
@@ -351,8 +353,12 @@ class CNM(ModelSettings, POD):
             Four scores with the dimensions `(predictor, lead)`. `error` is that of the ensemble
             mean. `spread_over_error` is near 1 if a forecast knows how unsure it is. `crps` is the
             continuous ranked probability score of the component, and `brier_score` that of the
-            event; lower is better. `event_share` says how common the event is. The result becomes
-            `skill_`.
+            event; lower is better. `event_share` says how common the event is.
+            `error_difference(rival, lead)` is the model's error less each rival's, and
+            `mean_error_difference(rival)` its mean over the leads after 0. Each has a 95 %
+            block-bootstrap interval, as `NAME_interval(..., bound)`, and so have the differences
+            of `crps` and `brier_score`. An interval below zero is a win, one above it a loss, and
+            any other a tie. The result becomes `skill_`.
 
         Notes
         -----
@@ -363,6 +369,9 @@ class CNM(ModelSettings, POD):
 
         .. math:: \mathrm{error} = \sqrt{\langle \lVert \bar u - u \rVert^2 \rangle / E}, \qquad
             \mathrm{Brier\ score} = \langle (p - o)^2 \rangle .
+
+        Gaps are filled from the past alone, and filled values are not scored. Uneven steps count by
+        their duration.
 
         Examples
         --------

@@ -22,8 +22,9 @@ from cnm_dask.dynamics.control.propagation import Guide, Steering, propagated_re
 from cnm_dask.dynamics.control.tuning import held_out_case, tune
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
-from cnm_dask.fitting.fit import Fit, pod_group
+from cnm_dask.fitting.fit import Fit
 from cnm_dask.fitting.model_stages import clusters_of, learn
+from cnm_dask.fitting.results import pod_group
 from cnm_dask.fitting.reuse import Earlier
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import signs_of, solve_eigenproblem

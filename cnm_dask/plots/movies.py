@@ -140,7 +140,7 @@ def side_by_side(run: Run, panels: Mapping[str, xr.DataArray], scene: Scene) -> 
 
 
 def fitted_record(run: Run, variable: str, simulation: xr.Dataset) -> dict[str, xr.DataArray]:
-    """The first trajectory for as long as a simulation runs, under a title that says what it lacks."""
+    """The first trajectory at a simulation's leads, under a title that says what it lacks."""
     if not run.stored_modes:
         raise InputError(
             "This model stores no modes to rebuild its record from. Pass the snapshots as "

@@ -53,7 +53,8 @@ class Forecaster:
             return [walker.walk(opening, past, horizon, rng) for rng in streams], 0
 
         # A visit began at some time in the step before its first snapshot.
-        arrivals = elapsed[starts] - elapsed[-1] - self._step / 2
+        steps_before = np.diff(elapsed, prepend=elapsed[0] - self._step)
+        arrivals = elapsed[starts] - elapsed[-1] - steps_before[starts] / 2
         observed_stay = -arrivals[-1]
         lasting = matches[self._residence[matches] > observed_stay]
         if len(lasting):
