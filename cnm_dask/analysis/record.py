@@ -1,6 +1,5 @@
 """A record as its clusters, counted by time and not by rows."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +13,6 @@ from cnm_dask.dynamics.trajectories import Trajectories
 
 # The leading modes hold most of the energy. Each further one slows the test against noise.
 _LEADING_MODES = 30
-# A member is a copy if it agrees with another to the rounding of a single-precision POD.
-_COPY_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -61,27 +58,3 @@ class LabelledRecord:
 def leading_modes(pod: xr.Dataset) -> Trajectories:
     """A record by as many coefficients as it takes to compare its members and to test it."""
     return Trajectories.of_pod(pod.isel(mode=slice(_LEADING_MODES)))
-
-
-def first_copies(record: Trajectories) -> np.ndarray:
-    """For each snapshot, the row in which it first appears.
-
-    That is its own row, unless its trajectory repeats another one's times and states.
-    """
-    rows = np.arange(len(record.elapsed))
-    tolerance = _COPY_TOLERANCE * record.states[:, 0].std()
-    # The first rows of the trajectories that are no copies, by their start and length.
-    originals: dict[tuple[float, int], list[int]] = defaultdict(list)
-    for piece in record.split(rows):
-        start = piece[0]
-        candidates = originals[record.elapsed[start], len(piece)]
-        states = record.states[start : start + len(piece)]
-        first_gaps = np.abs(record.states[candidates] - states[0]).max(axis=1)
-        for index in np.flatnonzero(first_gaps <= tolerance):
-            original = candidates[index] + np.arange(len(piece))
-            if np.abs(record.states[original] - states).max() <= tolerance:
-                rows[start : start + len(piece)] = original
-                break
-        else:
-            candidates.append(start)
-    return rows

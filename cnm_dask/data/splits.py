@@ -9,6 +9,7 @@ Members that really differ, such as runs from independent initial states, are fu
 For folds and blocks they follow each other on the axis.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Self
 
@@ -48,7 +49,7 @@ class Chronology:
         coefficients: np.ndarray | None = None,
     ) -> Self:
         """Only `coefficients`, as (snapshot, mode), can show that members are independent."""
-        pieces = np.split(np.arange(len(elapsed)), np.flatnonzero(np.diff(trajectory)) + 1)
+        pieces = _pieces(trajectory)
         times = (elapsed - elapsed.min()) / step
         intervals = [_intervals(times[rows]) for rows in pieces]
         starts = np.concatenate([start for start, _ in intervals])
@@ -58,11 +59,13 @@ class Chronology:
         if coefficients is None or not has_members:
             return cls(duration, moment, moment)
         leading = np.asarray(coefficients[:, :_COMPARED_MODES])
-        originals = _originals(leading, moment, pieces)
-        distinct = [pieces[number] for number in np.unique(originals)]
+        first_rows = first_copies(leading, elapsed, trajectory)
+        distinct = [rows for rows in pieces if first_rows[rows[0]] == rows[0]]
         if _variance_inflation(leading, moment, distinct) > _ALIKE_INFLATION:
             return cls(duration, moment, moment)
-        return cls(duration, moment, _one_after_another(duration, pieces, originals))
+        # The distinct trajectories lie end to end, and a copy lies where its original does.
+        counted = np.where(first_rows == np.arange(len(first_rows)), duration, 0)
+        return cls(duration, moment, (np.cumsum(counted) - counted)[first_rows])
 
     @classmethod
     def in_a_row(cls, count: int) -> Self:
@@ -120,9 +123,40 @@ class Chronology:
         return np.unique(self.parts(count), return_inverse=True)[1]
 
 
+def first_copies(
+    coefficients: np.ndarray, elapsed: np.ndarray, trajectory: np.ndarray
+) -> np.ndarray:
+    """For each snapshot, the row in which it first appears.
+
+    That is its own row, unless its trajectory repeats another one's times and states.
+    """
+    leading = coefficients[:, :_COMPARED_MODES]
+    tolerance = _COPY_TOLERANCE * leading.std(axis=0).max()
+    first_rows = np.arange(len(elapsed))
+    # The first rows of the trajectories that are no copies, by their start and length.
+    originals: dict[tuple[float, int], list[int]] = defaultdict(list)
+    for rows in _pieces(trajectory):
+        candidates = originals[elapsed[rows[0]], len(rows)]
+        # The first snapshots rule out most of them at little cost.
+        first_gaps = np.abs(leading[candidates] - leading[rows[0]]).max(axis=1)
+        for index in np.flatnonzero(first_gaps <= tolerance):
+            original = candidates[index] + np.arange(len(rows))
+            if np.abs(leading[original] - leading[rows]).max() <= tolerance:
+                first_rows[rows] = original
+                break
+        else:
+            candidates.append(rows[0])
+    return first_rows
+
+
 def is_uneven(times: np.ndarray) -> bool:
     """Of one trajectory's times, given in mean steps."""
     return bool(np.abs(times - times[0] - np.arange(len(times))).max() > _EVEN_SLACK)
+
+
+def _pieces(trajectory: np.ndarray) -> list[np.ndarray]:
+    """The rows of each trajectory."""
+    return np.split(np.arange(len(trajectory)), np.flatnonzero(np.diff(trajectory)) + 1)
 
 
 def _intervals(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,25 +182,6 @@ def _without_gaps(starts: np.ndarray, duration: np.ndarray, pieces: list[np.ndar
     return moment
 
 
-def _originals(
-    coefficients: np.ndarray, moment: np.ndarray, pieces: list[np.ndarray]
-) -> np.ndarray:
-    """For each trajectory, the number of the first one of which it is a copy, or else its own."""
-    tolerance = _COPY_TOLERANCE * coefficients.std()
-    first_states = coefficients[[rows[0] for rows in pieces]]
-    originals = np.arange(len(pieces))
-    for number, rows in enumerate(pieces):
-        first_gaps = np.abs(first_states[:number] - first_states[number]).max(axis=1)
-        for other in np.flatnonzero(first_gaps <= tolerance):
-            other_rows = pieces[other]
-            if len(other_rows) != len(rows) or abs(moment[other_rows[0]] - moment[rows[0]]) > 0.5:
-                continue
-            if np.abs(coefficients[other_rows] - coefficients[rows]).max() <= tolerance:
-                originals[number] = originals[other]
-                break
-    return originals
-
-
 def _variance_inflation(
     coefficients: np.ndarray, moment: np.ndarray, pieces: list[np.ndarray]
 ) -> float:
@@ -185,18 +200,3 @@ def _variance_inflation(
         sums[member_ticks] += fluctuation
         squares += np.vdot(fluctuation, fluctuation)
     return float(np.vdot(sums, sums) / squares) if squares else np.inf
-
-
-def _one_after_another(
-    duration: np.ndarray, pieces: list[np.ndarray], originals: np.ndarray
-) -> np.ndarray:
-    """Positions with the trajectories end to end. A copy lies where its original does."""
-    position = np.empty(len(duration))
-    end = 0.0
-    for number, rows in enumerate(pieces):
-        if originals[number] != number:
-            position[rows] = position[pieces[originals[number]]]
-            continue
-        position[rows] = end + np.cumsum(duration[rows]) - duration[rows]
-        end += duration[rows].sum()
-    return position

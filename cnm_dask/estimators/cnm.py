@@ -403,9 +403,10 @@ class CNM(ModelSettings, POD):
     ) -> xr.Dataset:
         r"""Find how long the clusters last, what leads to a target, and whether they are real.
 
-        Times and probabilities are those of the Markov chain that the record's labels define from
-        one snapshot to the next, whatever the model's `order` and `dynamics`. The clusters count as
-        real if they explain more variance than those of each of 99 records of red noise.
+        Times and probabilities are those of the Markov chain that the record's labels define in
+        time, whatever the model's `order` and `dynamics`. Uneven steps count by their duration. The
+        clusters count as real if they explain more variance than those of each of 99 surrogates,
+        which are Gaussian noise with the record's spectra and cross-spectra.
 
         Parameters
         ----------
@@ -505,8 +506,9 @@ class CNM(ModelSettings, POD):
         Notes
         -----
         Neighbouring snapshots are alike, so the standard error :math:`\sigma` takes blocks of time
-        as independent. For a cluster with the mean :math:`m` and :math:`n` values, of which the
-        block :math:`b` holds :math:`n_b` with the sum :math:`s_b`,
+        as independent, each with all members. Of several splits into blocks, the largest error
+        holds. For a cluster with the mean :math:`m` and the time :math:`n`, of which the block
+        :math:`b` holds :math:`n_b` with the integral :math:`s_b`,
 
         .. math:: \sigma^2 = \frac{\sum_b (s_b - n_b \, m)^2}{n^2 - \sum_b n_b^2} .
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.analysis.record import first_copies, leading_modes
+from cnm_dask.analysis.record import leading_modes
 from cnm_dask.clustering.composites import (
     COUNT,
     ERROR,
@@ -25,7 +25,7 @@ from cnm_dask.data.partners import Partners, find_partners
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import open_sources
-from cnm_dask.data.splits import Chronology
+from cnm_dask.data.splits import Chronology, first_copies
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError, require_number
 from cnm_dask.pod.blocks import Blocks
@@ -130,7 +130,7 @@ def _plan_averaging(
     record = leading_modes(run.pod)
     labels = run.clusters["label"].values
     # The copies of a snapshot share its weight.
-    originals = first_copies(record)
+    originals = first_copies(record.states, record.elapsed, record.trajectory)
     share = 1 / np.bincount(originals)[originals]
     weights = share * record.chronology.duration
 

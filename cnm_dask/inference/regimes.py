@@ -14,9 +14,10 @@ from cnm_dask.analysis.cluster_statistics import (
     long_lived_groups,
 )
 from cnm_dask.analysis.precursors import precursors
-from cnm_dask.analysis.record import LabelledRecord, first_copies, leading_modes
+from cnm_dask.analysis.record import LabelledRecord, leading_modes
 from cnm_dask.analysis.significance import RegimeTest, significance
 from cnm_dask.clustering.kmeans import misfits
+from cnm_dask.data.splits import first_copies
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import (
@@ -66,7 +67,8 @@ def analyze(
 
     # A member that was given twice counts once.
     leading = leading_modes(run.pod)
-    is_original = first_copies(leading) == np.arange(len(labels))
+    first_rows = first_copies(leading.states, leading.elapsed, leading.trajectory)
+    is_original = first_rows == np.arange(len(labels))
     distinct = leading if is_original.all() else leading.where(is_original)
     record = LabelledRecord(
         labels[is_original], distinct.trajectory, distinct.chronology, run.time_step

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from cnm_dask.data.splits import Chronology
+from cnm_dask.data.splits import Chronology, first_copies
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
 
@@ -19,8 +19,6 @@ from cnm_dask.errors import InputError
 _ROUNDING = 1e-6
 # Waiting for all the past that a model can use may cost at most this share of a trajectory.
 _MOST_WARM_UP = 0.25
-# Two members are one if they agree to the rounding of single precision, relative to their size.
-_COPY_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,10 @@ class Schedule:
 
         durations = np.zeros(len(steps))
         is_usable = np.zeros(len(steps), bool)
-        for rows in _distinct_trajectories(labelled, coefficients):
+        first_rows = first_copies(coefficients, labelled.elapsed, labelled.trajectory)
+        for rows in labelled.split(row_numbers):
+            if first_rows[rows[0]] != rows[0]:
+                continue  # this member was given before
             durations[rows] = chronology.duration[rows]
             skipped = min(warm_up(labelled.states[rows]), int(_MOST_WARM_UP * len(rows)))
             with_past = rows[skipped:]
@@ -107,25 +108,6 @@ class Schedule:
         if self.later_share is not None:
             at_targets = np.minimum(*np.split(at_targets, 2, axis=1))
         return self.weights[:, None] * at_targets
-
-
-def _distinct_trajectories(labelled: Trajectories, coefficients: np.ndarray) -> list[np.ndarray]:
-    """The rows of each trajectory, except those of a member that was given before."""
-    tolerance = _COPY_TOLERANCE * np.abs(coefficients).max()
-    by_span: dict[tuple[float, int], list[np.ndarray]] = {}
-    distinct = []
-    for rows in labelled.split(np.arange(len(coefficients))):
-        at_same_times = by_span.setdefault((labelled.elapsed[rows[0]], len(rows)), [])
-        # The last snapshots rule out most pairs at little cost.
-        is_copy = any(
-            np.abs(coefficients[other[-1]] - coefficients[rows[-1]]).max() <= tolerance
-            and np.abs(coefficients[other] - coefficients[rows]).max() <= tolerance
-            for other in at_same_times
-        )
-        if not is_copy:
-            at_same_times.append(rows)
-            distinct.append(rows)
-    return distinct
 
 
 def _spread_over_time(
