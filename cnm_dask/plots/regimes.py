@@ -10,6 +10,7 @@ import xarray as xr
 from cnm_dask.clustering.composites import COUNT, ERROR, composited
 from cnm_dask.data.weights import MOST_COMPONENTS
 from cnm_dask.docstrings import documented
+from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
@@ -126,7 +127,10 @@ def composite_maps(
     mean = _shown(group[variable], at)
     count = _shown(group[variable + COUNT], at)
     standard_error = _shown(group[variable + ERROR], at)
-    overall = (mean * count).sum("cluster") / count.sum("cluster").where(count.any("cluster"))
+    # Where steps are uneven, a snapshot stands for more time in some clusters than in others.
+    time_per_snapshot = shares_of(run) / np.bincount(run.clusters["label"].values)
+    time = count * xr.DataArray(time_per_snapshot, dims="cluster")
+    overall = (mean * time).sum("cluster") / time.sum("cluster").where(count.any("cluster"))
     departure = mean.copy(data=(mean - overall).values)
     # The error was estimated from blocks, so their number gives Student's degrees of freedom.
     blocks = count.clip(max=xr.DataArray(np.ravel(group.attrs["blocks"]), dims="cluster"))
@@ -188,9 +192,10 @@ def regime_network(
 
 
 def shares_of(run: Run) -> np.ndarray:
-    """The share of the snapshots in each cluster."""
-    labels = run.clusters["label"].values
-    return np.bincount(labels) / len(labels)
+    """The share of the time in each cluster."""
+    record = Trajectories.of_pod(run.pod, run.clusters["label"].values)
+    duration = record.chronology.duration
+    return np.bincount(record.states, duration) / duration.sum()
 
 
 def _colour_of(group: int) -> str:

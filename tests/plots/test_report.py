@@ -109,3 +109,14 @@ def test_a_centroid_can_be_drawn_as_an_anomaly(model):
     ax = drawn(cnm.plots.centroid_field, model, cluster=2, anomaly=True)
     expected = waves().u[model.labels_.values == 2].mean("time") - waves().u.mean("time")
     np.testing.assert_allclose(ax.collections[0].get_array(), expected, atol=1e-12)
+
+
+def test_maps_give_each_cluster_its_share_of_the_time_and_not_of_the_snapshots():
+    times = [0.0]
+    while times[-1] < 200:
+        times.append(times[-1] + (0.125 if times[-1] % 20 < 10 else 0.25))
+    values = (np.array(times) % 20 < 10)[:, None] * np.arange(1.0, 7)
+    model = cnm.CNM(2).fit(xr.DataArray(values, {"time": times}, ("time", "x"), "u"))
+    titles = [axes.get_title() for axes in np.ravel(cnm.plots.centroid_maps(model))]
+    shares = [float(re.search(r"([\d.]+)%", title)[1]) for title in titles]
+    assert shares == pytest.approx([50, 50], abs=1)
