@@ -17,6 +17,7 @@ import numpy as np
 
 from cnm_dask.dynamics.markov import step_pairs
 
+# Of the intervals. Their bounds are percentiles, and few blocks cannot show more extreme ones.
 LEVEL = 0.9
 # More draws steady the bounds. A large chain gets fewer, so that all together hold about
 # _DRAWN_VALUES, but enough to leave some beyond each bound.

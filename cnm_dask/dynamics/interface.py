@@ -155,7 +155,7 @@ class EnsembleState(Protocol):
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
         """The same members in another present state, such as one that a measurement corrected.
 
-        They keep their past and their random numbers.
+        They keep their random numbers, and what they remember of the past is moved to fit.
         """
 
 

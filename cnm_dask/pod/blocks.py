@@ -154,7 +154,9 @@ class Blocks:
             selected_rows = self.constant(selected[start:stop], selected.nbytes)
             stretches.append((graph.hold("cycle", design_rows), graph.hold("cycle", selected_rows)))
 
-        stored = fitted = solver = None
+        stored = None
+        fitted = None
+        solver = None
         if anomalies.amplitudes is not None:
             name = anomalies.fields[number].name
             stored = self.spatial_pieces(graph, number, anomalies.amplitudes[name].variable)
@@ -289,7 +291,8 @@ class _StagingArea:
             reserved = self._scratch.reserved - staged_bytes
             rounds = staging_rounds(self._source, plan, self._scratch.path, reserved)
         else:
-            scratch = self._temporary = Scratch.temporary(self._scratch)
+            scratch = Scratch.temporary(self._scratch)
+            self._temporary = scratch
             rounds = [whole_round(self._source, plan)]
         name = f"staged-{uuid.uuid4().hex}"
         if len(rounds) == 1:

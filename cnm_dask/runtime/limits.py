@@ -36,10 +36,13 @@ def usable_memory(processes: int = 1) -> int:
         shared += _numbers(folder, *_MEMORY_FILES)
     per_process = _rlimits("AS", "DATA")
     limit = min([min(shared) // processes, *per_process])
-    if worker := hosting_worker():
-        worker_limit = worker.memory_manager.memory_limit or limit
-        return min(limit, worker_limit) // worker.state.nthreads
-    return limit
+    worker = hosting_worker()
+    if not worker:
+        return limit
+    try:
+        return min(limit, worker.memory_manager.memory_limit or limit) // worker.state.nthreads
+    except AttributeError:  # Dask has moved them, so assume a thread on each core
+        return limit // usable_cores()
 
 
 def usable_cores() -> int:

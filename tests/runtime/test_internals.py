@@ -12,7 +12,7 @@ import xarray as xr
 from dask.callbacks import Callback
 from distributed import Client
 
-from cnm_dask.runtime import blas, cluster_kinds, internals, remote
+from cnm_dask.runtime import blas, cluster_kinds, internals, limits, remote
 from cnm_dask.runtime.cluster_config import read_config
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.schedulers import active_client
@@ -106,9 +106,15 @@ def test_a_blas_without_a_controlling_thread_is_limited_too():
 def test_a_hidden_package_that_is_needed_after_all_can_be_imported():
     script = """
 from importlib import import_module
-from cnm_dask.runtime import imports
+from cnm_dask.runtime import limits, imports
 imports.import_module = lambda name: import_module("scipy")
 imports.import_for_dense_arrays()
 import scipy
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_task_gets_a_cores_share_of_memory_if_its_worker_does_not_tell(monkeypatch):
+    whole = limits.usable_memory()
+    monkeypatch.setattr(limits, "hosting_worker", lambda: SimpleNamespace())
+    assert limits.usable_memory() == whole // limits.usable_cores()

@@ -47,6 +47,11 @@ class PastCompleter:
         analogs = self._analogs(known)
         return np.array([self._joined(known, analogs[int(draw) % len(analogs)]) for draw in draws])
 
+    @cached_property
+    def older_on_newest(self) -> np.ndarray:
+        """The regression of a history's older values on its newest state, as (mode, value)."""
+        return self._backward_regression(self._design.rank)
+
     def _joined(self, known: np.ndarray, analog: int) -> np.ndarray:
         """The past of the snapshot `analog`, changed so that it runs smoothly into `known`."""
         memory = self._design.memory

@@ -15,6 +15,7 @@ docs/dynamics.md explains it. The modules, from the bottom up:
     state, stepping  members under way, and the equation above, compiled
     transitions      all of these together, as `fitter` fits them
     fitted           a model: transitions and their gain, which can run
+    members          a model with a state, to be stepped and corrected from outside
     calibration      the gain g
     grid, trials     the designs to try, and their forecast errors
     search           the choice of a design

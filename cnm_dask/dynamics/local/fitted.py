@@ -46,7 +46,7 @@ class LocalModel:
         self, pasts: np.ndarray, random_keys: np.ndarray, time: np.ndarray | float = 0.0
     ) -> LocalState:
         """`pasts` is (member, `design.past`, mode) in the catalog's scale, and ends at `time`."""
-        members, _, modes = pasts.shape
+        members = len(pasts)
         phase = np.full(members, self.seasons.phase_at(time) if self.seasons else 0.0)
         return LocalState(
             past=pasts,
@@ -56,9 +56,6 @@ class LocalModel:
             uncut_steps=np.zeros(members, np.int64),
             first_phase=phase,
             steps_done=np.zeros(members, np.int64),
-            amplitude=self.seasons.amplitude_at(phase)
-            if self.seasons
-            else np.ones((members, modes)),
         )
 
     def run(self, state: LocalState, steps: int) -> tuple[np.ndarray, LocalState]:
@@ -67,6 +64,12 @@ class LocalModel:
         if self.seasons:
             paths *= self.seasons.amplitude_at(self._phases(state, np.arange(steps + 1)))
         return paths, after
+
+    def amplitude(self, state: LocalState) -> np.ndarray | float:
+        """Of each member's present season, as (member, mode), or 1 without seasons."""
+        if not self.seasons:
+            return 1.0
+        return self.seasons.amplitude_at(self._phases(state, np.zeros(1, np.int64))[:, 0])
 
     def free_run(self, steps: int, seed: int) -> Iterator[np.ndarray]:
         """A path from the first usable past, in chunks (time, mode) in the catalog's scale."""
@@ -119,7 +122,6 @@ class LocalModel:
             uncut_steps=uncut_steps,
             first_phase=state.first_phase,
             steps_done=state.steps_done + steps,
-            amplitude=self.seasons.amplitude_at(phases[:, -1]) if self.seasons else state.amplitude,
         )
         return paths[:, known_steps - 1 :], after
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from copy import copy
 from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -14,8 +15,8 @@ from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.catalog import LEAST_SPAN, Catalog
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.linear.folds import forecast_horizon
-from cnm_dask.dynamics.linear.pasts import PastCompleter
 from cnm_dask.dynamics.local.fitted import LocalModel
+from cnm_dask.dynamics.local.members import Members
 from cnm_dask.dynamics.local.paths import LocalPath, PathMaker
 from cnm_dask.dynamics.local.search import best_model
 from cnm_dask.dynamics.local.seasons import Seasons
@@ -52,8 +53,6 @@ class LocalDynamics:
         centroids = training.centroids[:, : self._modes]
         self._maker = PathMaker(model, self._step, centroids, training.settings["interpolation"])
         self._labelled = LabelledCatalog(catalog, centroids)
-        rows = model.transitions.rows
-        self._completer = PastCompleter(model.catalog, model.design, model.design.past, rows)
 
     @classmethod
     def learn(cls, training: Training) -> Self:
@@ -99,12 +98,15 @@ class LocalDynamics:
 
         return eye_array(self._modes, format="csc")
 
-    def start(self, observed: Observed, members: int, seed: np.random.SeedSequence) -> LocalState:
-        return self._state_after(self._recent_states(observed), seed.spawn(members), observed.time)
+    def start(self, observed: Observed, members: int, seed: np.random.SeedSequence) -> Members:
+        # Spawning changes a seed, and the same one must give the same members again.
+        streams = copy(seed).spawn(members)
+        return Members(
+            self.model, self._state_after(self._recent_states(observed), streams, observed.time)
+        )
 
-    def advance(self, state: LocalState, steps: int) -> LocalState:
-        _, state = self.model.run(state, steps)
-        return state
+    def advance(self, state: Members, steps: int) -> Members:
+        return state.advanced(steps)
 
     def sample(
         self,
@@ -127,7 +129,7 @@ class LocalDynamics:
     def go_on(
         self, recent: Observed, horizon: float, members: int, seed: np.random.SeedSequence
     ) -> Continuation:
-        state = self.start(recent, members, seed)
+        state = self.start(recent, members, seed).state
         singles = (state.select(slice(member, member + 1)) for member in range(members))
         paths = [self._maker.path(single, horizon) for single in singles]
         known_steps = len(self._recent_states(recent))
@@ -176,9 +178,13 @@ class LocalDynamics:
     def _recent_states(self, observed: Observed) -> np.ndarray:
         """The last observed coefficients at the model's step, as far back as it looks."""
         assert observed.products is not None and observed.elapsed is not None
-        return latest_states(
-            observed.products, observed.elapsed, self._step, self.model.design.past
-        )
+        coefficients = observed.products[:, : self._modes]
+        states = latest_states(coefficients, observed.elapsed, self._step, self.model.design.past)
+        if states.shape[1] < self._modes or not np.isfinite(states).all():
+            raise ValueError(
+                f"A start needs finite coefficients of the leading {self._modes} modes."
+            )
+        return np.array(states, dtype=float)  # a copy, so that the caller cannot change a state
 
     def _state_after(
         self, known: np.ndarray, seeds: list[np.random.SeedSequence], time: float | None
@@ -191,7 +197,9 @@ class LocalDynamics:
             phases = seasons.phase_after(seasons.phase_at(time), np.arange(1 - len(known), 1))
             known = known / seasons.amplitude_at(phases)
         random_keys, draws = np.array([seed.generate_state(2, np.uint64) for seed in seeds]).T
-        return self.model.start(self._completer.complete(known, draws), random_keys, time)
+        return self.model.start(
+            self.model.transitions.completer.complete(known, draws), random_keys, time
+        )
 
 
 def _seasons(training: Training, catalog: Catalog) -> Seasons | None:

@@ -1,6 +1,6 @@
 """Members of an ensemble under way: all that they need in order to go on."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -22,23 +22,6 @@ class LocalState:
     # The phase follows from these two. Adding to it would round differently in shorter runs.
     first_phase: np.ndarray
     steps_done: np.ndarray
-    amplitude: np.ndarray  # (member, mode): of the present season, or 1 without seasons
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        return self.past[:, -1] * self.amplitude
-
-    def with_coefficients(self, coefficients: np.ndarray) -> Self:
-        """See `interface.EnsembleState`."""
-        if np.shape(coefficients) != self.coefficients.shape or not np.isfinite(coefficients).all():
-            raise ValueError(f"Coefficients must be finite, of shape {self.coefficients.shape}.")
-        is_corrected = (coefficients != self.coefficients).any(axis=1)
-        past = self.past.copy()
-        past[is_corrected, -1] = (coefficients / self.amplitude)[is_corrected]
-        # Cutting the offset would undo part of a correction, as long as that is in the history.
-        memory = 1 + self.lagged.shape[1]
-        uncut_steps = np.where(is_corrected, memory, self.uncut_steps)
-        return replace(self, past=past, uncut_steps=uncut_steps)
 
     def select(self, members: slice | np.ndarray) -> Self:
         return type(self)(*(getattr(self, field.name)[members] for field in fields(self)))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cnm_dask.dynamics.catalog import Catalog, thinned
+from cnm_dask.dynamics.linear.pasts import PastCompleter
 from cnm_dask.dynamics.local.corrections import Residuals
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.embedding import DelayEmbedding, context_of
@@ -46,6 +47,10 @@ class Transitions:
     @cached_property
     def pools(self) -> list[np.ndarray]:
         return self.neighbourhoods.pools()
+
+    @cached_property
+    def completer(self) -> PastCompleter:
+        return PastCompleter(self.catalog, self.design, self.design.past, self.rows)
 
     @cached_property
     def phase(self) -> np.ndarray:

@@ -20,6 +20,7 @@ import numpy as np
 from cnm_dask.data.splits import LEAST_BLOCKS
 from cnm_dask.validation.skill.schedule import Schedule
 
+# An interval decides whether a win is claimed, so it takes the usual level of a test.
 CONFIDENCE = 0.95
 # So many draws give a standard deviation to about 2 %.
 _DRAWS = 1000

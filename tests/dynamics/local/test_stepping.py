@@ -9,6 +9,7 @@ from cnm_dask.dynamics.interface import Observed, SteppedDynamics
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.fitter import Fitter
+from cnm_dask.dynamics.local.members import Members
 from tests.helpers import table, waves
 
 
@@ -55,7 +56,7 @@ def test_a_correction_far_from_every_analog_is_carried_along_whole():
     pasts = np.array([2 * ring[:2], 2 * ring[:2]])
     pasts[0, -1] += 1e-9
     state = local.start(pasts, np.array([1, 2], np.uint64))
-    paths, _ = local.run(state.with_coefficients(2 * ring[[1, 1]]), 2)
+    paths, _ = local.run(Members(local, state).with_coefficients(2 * ring[[1, 1]]).state, 2)
     corrected, uncorrected = paths
     np.testing.assert_allclose(corrected, 2 * ring[1:4], atol=1e-6)
     assert np.abs(uncorrected - 2 * ring[1:4]).max() > 0.3
@@ -66,3 +67,37 @@ def test_coefficients_must_be_finite_and_one_row_for_each_member(model, lorenz):
     for wrong in (state.coefficients[0], state.coefficients * np.nan):
         with pytest.raises(ValueError, match=r"finite, of shape \(4, 2\)"):
             state.with_coefficients(wrong)
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_filter_that_corrects_each_step_forecasts_far_better_than_persistence(
+    model, lorenz, noise
+):
+    truth = model.transform(lorenz[1000:]).values
+    dynamics, state = started(model, lorenz[:1000], 30, 0)
+    assert dynamics.model.design.memory > 4  # or no kink would be amplified
+    rng, errors = np.random.default_rng(0), []
+    for present in truth:
+        state = dynamics.advance(state, 1)
+        errors.append(state.coefficients.mean(axis=0) - present)
+        state = state.with_coefficients(present + noise * rng.standard_normal((30, 2)))
+    assert np.std(errors) < 0.2 * np.diff(truth, axis=0).std()
+
+
+def test_a_start_takes_a_copy_of_the_models_modes_and_leaves_its_seed_alone(model):
+    dynamics, seed = model._fitted.simulator.dynamics, np.random.SeedSequence(0)
+
+    def start(products):
+        return dynamics.start(Observed(np.zeros(99, int), np.arange(99), products), 3, seed)
+
+    products = np.ones((99, 5), int)
+    first, second = start(products), start(products)
+    products[:] = 7
+    np.testing.assert_array_equal(first.coefficients, np.ones((3, 2)))
+    paths = [dynamics.advance(state, 9).coefficients for state in (first, second)]
+    np.testing.assert_array_equal(*paths)
+    for wrong in (products[:, :1], products * np.nan):
+        with pytest.raises(ValueError, match="finite coefficients of the leading 2 modes"):
+            start(wrong)
+    with pytest.raises(ValueError, match="only go forward"):
+        dynamics.advance(first, -1)
