@@ -6,17 +6,22 @@ recorded time once, with the gaps closed, and a duration on it. A split cuts tha
 parts, so snapshots of the same moment always fall into the same part.
 
 Members that really differ, such as runs from independent initial states, are further evidence.
-For folds and blocks they follow each other on the axis.
+For folds and blocks they follow each other on the axis. Members that are only weakly alike share
+their blocks, which may then be too short, so they can also be split into whole members.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from cnm_dask.data.copies import COPY_CORRELATION, near_originals
+
 # Fewer blocks than this give no usable error bar, however long the record remembers.
 LEAST_BLOCKS = 10
+# An error from fewer groups of members is uncertain by more than a third of itself.
+_LEAST_GROUPS = 5
 # Blocks of ten memories lose about a tenth of the variance of a mean to their cut edges.
 _MEMORIES_PER_BLOCK = 10
 # Stamps within a quarter step of an even grid count as even, as calendar months do.
@@ -121,6 +126,39 @@ class Chronology:
         length = max(self.span**0.5, _MEMORIES_PER_BLOCK * memory)
         count = max(LEAST_BLOCKS, int(self.span / length + _ROUNDING))
         return np.unique(self.parts(count), return_inverse=True)[1]
+
+    def member_groups(self, coefficients: np.ndarray, trajectory: np.ndarray) -> np.ndarray | None:
+        """The number of each snapshot's group: a whole trajectory, with its near copies.
+
+        Groups are numbered from 0, and none is empty. The answer is None if no trajectories lie
+        side by side, or if the groups are too few for an error bar.
+        """
+        if not self.side_by_side().has_alike_members:
+            return None
+        pieces = _pieces(trajectory)
+        originals = near_originals(coefficients, pieces, self.moment, self.duration)
+        distinct, groups = np.unique(originals, return_inverse=True)
+        if len(distinct) < _LEAST_GROUPS:
+            return None
+        return np.repeat(groups, [len(rows) for rows in pieces])
+
+    def side_by_side(self) -> Self:
+        """With all members on one stretch of time, as if they were alike."""
+        return replace(self, position=self.moment)
+
+    def near_copies(
+        self,
+        coefficients: np.ndarray,
+        trajectory: np.ndarray,
+        correlation: float = COPY_CORRELATION,
+    ) -> np.ndarray:
+        """A mask of the snapshots in trajectories that nearly repeat another one."""
+        if not self.has_alike_members:
+            return np.zeros(len(trajectory), dtype=bool)
+        pieces = _pieces(trajectory)
+        # Independent members share no positions, and so are never compared.
+        originals = near_originals(coefficients, pieces, self.position, self.duration, correlation)
+        return np.repeat(originals != np.arange(len(pieces)), [len(rows) for rows in pieces])
 
 
 def first_copies(

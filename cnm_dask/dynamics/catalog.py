@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from cnm_dask.data.splits import Chronology
-from cnm_dask.dynamics.copies import near_copies
 from cnm_dask.dynamics.trajectories import Trajectories
 
 # The time to fit grows in proportion to the catalog, so a longer record is sampled.
@@ -57,8 +56,8 @@ class Catalog:
         by_time = by_time and record.chronology.has_alike_members
         record = replace(record, states=record.states[:, :modes]).resampled()
         if by_time and record.chronology.span >= LEAST_SPAN:
-            is_repeat = near_copies(
-                record.states, record.trajectory, record.chronology, _REPEAT_CORRELATION
+            is_repeat = record.chronology.near_copies(
+                record.states, record.trajectory, _REPEAT_CORRELATION
             )
             record = record.where(~is_repeat)
         total = len(record.states)

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.splits import Chronology, is_uneven
-from cnm_dask.dynamics.copies import near_copies
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.errors import InputError, require_positive
 from cnm_dask.runtime.spooling import gathered
@@ -106,7 +105,7 @@ class Trajectories:
         """A mask of the trajectories that nearly repeat another one. Labels cannot show that."""
         if self.states.ndim == 1:
             return np.zeros(len(self.states), dtype=bool)
-        return near_copies(self.states, self.trajectory, self.chronology)
+        return self.chronology.near_copies(self.states, self.trajectory)
 
     def without_copies(self) -> "Trajectories":
         """The record as evidence: members that are nearly the same stand in it once."""

@@ -66,3 +66,30 @@ def test_uneven_steps_count_by_their_duration():
 def test_blocks_outlast_the_memory_but_stay_ten(memory, count):
     sizes = np.bincount(chronology_of([np.arange(10_000.0)]).blocks(memory))
     assert sizes.tolist() == [10_000 // count] * count
+
+
+def groups_of(members):
+    """The group of each member, all of which show the same times."""
+    steps = len(members[0])
+    chronology = chronology_of([np.arange(float(steps))] * len(members), members)
+    trajectory = np.repeat(np.arange(len(members)), steps)
+    groups = chronology.member_groups(np.concatenate(members), trajectory)
+    return None if groups is None else groups[::steps].tolist()
+
+
+def test_weakly_alike_members_are_groups_of_their_own():
+    members = [0.3 * weather(0, 90) + weather(seed, 90) for seed in range(1, 41)]
+    assert groups_of(members) == list(range(40))
+
+
+@pytest.mark.parametrize("difference", [0, 0.1])
+def test_near_copies_are_one_group_however_many_groups_there_are(difference):
+    members = [weather(n % 50, 90) + difference * weather(50 + n, 90) for n in range(150)]
+    assert groups_of(members) == list(range(50)) * 3
+    assert groups_of(members[::50]) is None
+
+
+def test_seasons_of_one_record_are_no_members():
+    winters = [365.0 * year + np.arange(90) for year in range(20)]
+    trajectory = np.repeat(np.arange(20), 90)
+    assert chronology_of(winters).member_groups(weather(0, 1800), trajectory) is None
