@@ -17,14 +17,14 @@ from typing import Self
 
 import numpy as np
 
-from cnm_dask.dynamics.catalog import Catalog
-from cnm_dask.dynamics.local.periodic import (
+from cnm_dask.data.periodic import (
     PHASE_BINS,
     PhaseTable,
     at_phase,
     bin_of,
     seasonal_slopes,
 )
+from cnm_dask.dynamics.catalog import Catalog
 
 # A season that is all but still keeps this share of the variance, so that it can be divided by.
 _LEAST_VARIANCE = 0.01
