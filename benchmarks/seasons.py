@@ -56,8 +56,8 @@ def is_given_seasons(seed: int) -> bool:
     noise = np.random.default_rng(seed).standard_normal((10 * DAYS_PER_YEAR, 6))
     record = lfilter([1], [1, -0.8], noise, axis=0)
     catalog = Catalog.of_record(Trajectories.of_paths([record - record.mean(axis=0)], 1.0), 6)
-    seasons = Seasons.of_variance(catalog, DAYS_PER_YEAR, DAYS_PER_YEAR)
-    return shows_seasons(seasons.standardised(catalog), Design(6, 1, 1e-3), seasons)
+    seasons = Seasons.of_moments(catalog, DAYS_PER_YEAR, DAYS_PER_YEAR)
+    return shows_seasons(seasons.standardised_catalog(catalog), Design(6, 1, 1e-3), seasons)
 
 
 if __name__ == "__main__":

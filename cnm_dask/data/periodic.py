@@ -56,6 +56,13 @@ def seasonal_slopes(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return shared + _tested_slopes(products - shared * squares, squares)
 
 
+def varies(products: np.ndarray, squares: np.ndarray) -> bool:
+    """Whether slopes by season predict better than one slope for the whole cycle."""
+    totals = squares.sum(axis=(0, 1)).clip(min=np.finfo(float).tiny)
+    constant = products.sum(axis=(0, 1)) / totals
+    return bool(seasonal_slopes(products - constant * squares, squares).any())
+
+
 def bin_of(phase: np.ndarray) -> np.ndarray:
     """The nearest bin. The bin b is centred on the phase b / PHASE_BINS."""
     return np.round(phase * PHASE_BINS).astype(np.int64) % PHASE_BINS

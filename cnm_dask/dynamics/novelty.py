@@ -29,6 +29,10 @@ _SAMPLED_STRETCHES = 128
 # Distances below this share of a stretch's size count as equal. A noise-free cycle repeats itself,
 # and so may a model of it.
 _SAME_STRETCH = 1e-3
+# A stretch is still, as in a dry season, if it recurs within this share of the distance at this
+# quantile. The stretches of a lively record differ in their distances by far less.
+_STILL_DISTANCE = 0.02
+_LIVELY_QUANTILE = 0.9
 
 
 class Novelty:
@@ -47,21 +51,33 @@ class Novelty:
         """Of simulated paths, each (time, mode). NaN if they or the record are too short."""
         simulated = Catalog.of([path[:, : self._modes] for path in paths])
         rows = thinned(simulated.rows(self._span, 0), _SAMPLED_STRETCHES)
-        if not len(rows) or not 0 < self._unseen_distance < np.inf:
+        if not len(rows):
             return np.nan
-        return self._median_distance(self._stretches(simulated, rows)) / self._unseen_distance
+        unseen, level = self._unseen
+        if not 0 < unseen < np.inf:
+            return np.nan
+        stretches = self._stretches(simulated, rows)
+        return _typical_distance(stretches, self._squared_distances(stretches), level) / unseen
 
     @cached_property
-    def _unseen_distance(self) -> float:
+    def _unseen(self) -> tuple[float, float]:
+        """The typical distance of an unseen stretch, and the quantile at which that lies."""
         rows = thinned(self._catalog.rows(self._span, 0), _SAMPLED_STRETCHES)
-        return self._median_distance(self._stretches(self._catalog, rows), rows)
+        stretches = self._stretches(self._catalog, rows)
+        squares = self._squared_distances(stretches, rows)
+        if not np.isfinite(squares).all():
+            return np.inf, 0.5
+        # Stretches of a still season say nothing, so the median is that of the others.
+        still_share = np.mean(squares < _STILL_DISTANCE**2 * np.quantile(squares, _LIVELY_QUANTILE))
+        level = (1 + still_share) / 2
+        return _typical_distance(stretches, squares, level), level
 
     def _stretches(self, catalog: Catalog, rows: np.ndarray) -> np.ndarray:
         return catalog.histories(rows, self._states, self._modes, self._stride)
 
-    def _median_distance(
+    def _squared_distances(
         self, stretches: np.ndarray, recorded_at: np.ndarray | None = None
-    ) -> float:
+    ) -> np.ndarray:
         """From the nearest recorded stretch. Those that overlap `recorded_at` are left out."""
         # |s - r|^2 = |s|^2 - 2 s.r + |r|^2, of which the first term is added last.
         least = np.full(len(stretches), np.inf)
@@ -76,6 +92,10 @@ class Novelty:
                 steps_apart = np.abs(position[rows] - position[recorded_at, None])
                 scores[steps_apart.round() < self._span] = np.inf
             least = np.minimum(least, scores.min(axis=1))
-        squared_sizes = (stretches**2).sum(axis=1)
-        squared_distance = np.median(least + squared_sizes).clip(min=0)
-        return float(np.sqrt(squared_distance + _SAME_STRETCH**2 * squared_sizes.mean()))
+        return (least + (stretches**2).sum(axis=1)).clip(min=0)
+
+
+def _typical_distance(stretches: np.ndarray, squared_distances: np.ndarray, level: float) -> float:
+    """The quantile at `level`, but no less than what counts as the same stretch."""
+    mean_square = (stretches**2).sum(axis=1).mean()
+    return float(np.sqrt(np.quantile(squared_distances, level) + _SAME_STRETCH**2 * mean_square))

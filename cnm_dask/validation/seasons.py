@@ -23,6 +23,9 @@ from cnm_dask.validation.ensemble import MatchedEnsemble
 _MONTHS = 12
 # `months=` can leave a few days in a further season. One below this share of the fullest is noise.
 _LEAST_SEASON_SHARE = 0.25
+# A season with less than this share of the mean energy is still, and counts as having this much.
+# The ratio of two such remainders would be large and mean nothing.
+_STILL_SHARE = 0.05
 # The share of faultless models that chance may put beyond the tolerance in any season.
 _FALSE_ALARMS = 0.01
 # Keeps a snapshot that lies exactly between two months in the later one, in any unit of time.
@@ -58,7 +61,7 @@ def seasonal_energies(
         # The energy of a Gaussian process stays alike as the square of its autocorrelation does.
         blocks = record.chronology.blocks(memory=((curve / curve[0]) ** 2).sum())
         data_variance = _relative_variance(energy, season, blocks)
-        ratio = model_profile / data_profile
+        ratio = model_profile.clip(min=_STILL_SHARE) / data_profile.clip(min=_STILL_SHARE)
     return {
         "season": ("season", phases, {"long_name": "phase of the cycle"}),
         "season_energy_data": ("season", data_energy),

@@ -39,7 +39,7 @@ _STANDARD_ERRORS = 2
 
 def calibrated(model: LocalModel, steps: int, rounds: int, seed: int) -> LocalModel:
     """The best of up to `rounds` updates of the gain, each checked by a free run of `steps`."""
-    recorded = _variances([model.catalog.states])
+    recorded = _recorded_variances(model)
     trials: list[tuple[float, LocalModel]] = []
     power = _LINEAR_POWER
     previous = None  # the logarithms of the last round's gain and energy
@@ -69,7 +69,7 @@ def calibrated(model: LocalModel, steps: int, rounds: int, seed: int) -> LocalMo
 
 def roughly_calibrated(model: LocalModel, steps: int, energy_error: float, seed: int) -> LocalModel:
     """One unchecked update of a gain of 1. `energy_error` is the standard error of such a run."""
-    recorded = _variances([model.catalog.states])
+    recorded = _recorded_variances(model)
     simulated = _variances(model.free_run(steps, seed))
     tolerance = ENERGY_TOLERANCE + _STANDARD_ERRORS * energy_error
     if abs(simulated.sum() / recorded.sum() - 1) < tolerance:
@@ -80,6 +80,12 @@ def roughly_calibrated(model: LocalModel, steps: int, energy_error: float, seed:
 def _linear_update(recorded: np.ndarray, simulated: np.ndarray) -> np.ndarray:
     """The factor on each mode's gain that would give a linear model the recorded variances."""
     return np.sqrt(np.divide(recorded, simulated, out=np.ones_like(simulated), where=simulated > 0))
+
+
+def _recorded_variances(model: LocalModel) -> np.ndarray:
+    """In the record's own scale, in which the strong seasons count most."""
+    catalog = model.seasons.restored_catalog(model.catalog) if model.seasons else model.catalog
+    return _variances([catalog.states])
 
 
 def _variances(chunks: Iterable[np.ndarray]) -> np.ndarray:

@@ -62,17 +62,11 @@ class LocalModel:
         """The present and the next `steps` as (member, time, mode), and the state after them."""
         paths, after = self.run_standardised(state, steps)
         if self.seasons:
-            paths *= self.seasons.amplitude_at(self._phases(state, np.arange(steps + 1)))
+            paths = self.seasons.restored(paths, self._phases(state, np.arange(steps + 1)))
         return paths, after
 
-    def amplitude(self, state: LocalState) -> np.ndarray | float:
-        """Of each member's present season, as (member, mode), or 1 without seasons."""
-        if not self.seasons:
-            return 1.0
-        return self.seasons.amplitude_at(self._phases(state, np.zeros(1, np.int64))[:, 0])
-
     def free_run(self, steps: int, seed: int) -> Iterator[np.ndarray]:
-        """A path from the first usable past, in chunks (time, mode) in the catalog's scale."""
+        """A path from the first usable past, in chunks (time, mode)."""
         states = self.catalog.states
         end = self.transitions.rows[0] + 1
         random_keys = np.random.SeedSequence(seed).generate_state(1, np.uint64)
@@ -80,7 +74,7 @@ class LocalModel:
         state = self.start(pasts, random_keys, self.catalog.elapsed[end - 1])
         chunk_steps = max(1, _CHUNK_VALUES // states.shape[1])
         for done in range(0, steps, chunk_steps):
-            paths, state = self.run_standardised(state, min(chunk_steps, steps - done))
+            paths, state = self.run(state, min(chunk_steps, steps - done))
             yield paths[0, 1:]
 
     def prepare(self) -> None:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from cnm_dask.dynamics.local.fitted import LocalModel
+from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.local.state import LocalState
 
 
@@ -18,7 +19,9 @@ class Members:
 
     @property
     def coefficients(self) -> np.ndarray:
-        return self.state.past[:, -1] * self.model.amplitude(self.state)
+        present = self.state.past[:, -1].copy()
+        seasons = self.model.seasons
+        return seasons.restored(present, self._phase(seasons)) if seasons else present
 
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
         present = self.coefficients
@@ -27,7 +30,9 @@ class Members:
             raise ValueError(f"Coefficients must be finite, of shape {present.shape}.")
         state = self.state
         design = self.model.design
-        correction = (coefficients - present) / self.model.amplitude(state)
+        correction = coefficients - present
+        if seasons := self.model.seasons:
+            correction /= seasons.amplitude_at(self._phase(seasons))
         past = state.past.copy()
         past[:, -1] += correction
         # A regression of long memory would amplify a jump in its history a hundredfold. So the
@@ -45,3 +50,6 @@ class Members:
             raise ValueError(f"Members can only go forward in time, and not {steps} steps.")
         _, state = self.model.run_standardised(self.state, steps)
         return replace(self, state=state)
+
+    def _phase(self, seasons: Seasons) -> np.ndarray:
+        return seasons.phase_after(self.state.first_phase, self.state.steps_done)

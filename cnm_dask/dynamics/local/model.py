@@ -99,11 +99,10 @@ class LocalDynamics:
         return eye_array(self._modes, format="csc")
 
     def start(self, observed: Observed, members: int, seed: np.random.SeedSequence) -> Members:
+        time = self._start_time(observed.time)
+        known = self._standardised(self._recent_states(observed), time)
         # Spawning changes a seed, and the same one must give the same members again.
-        streams = copy(seed).spawn(members)
-        return Members(
-            self.model, self._state_after(self._recent_states(observed), streams, observed.time)
-        )
+        return Members(self.model, self._state_after(known, copy(seed).spawn(members), time))
 
     def advance(self, state: Members, steps: int) -> Members:
         return state.advanced(steps)
@@ -117,13 +116,18 @@ class LocalDynamics:
         time: float | None = None,
     ) -> LocalPath:
         stream = np.random.SeedSequence(seed, spawn_key=(member,))
+        time = self._start_time(time)
         if start is None:
-            pieces = self._catalog.pieces
+            # This trajectory may have begun in another season, for which it is standardised.
+            pieces = self.model.catalog.pieces
             known = pieces[member % len(pieces)][:1]
         elif start.products is None:
-            known = self._labelled.ending_in(start.labels, stream.spawn(1)[0])
+            recorded = self._labelled.ending_in(
+                start.labels, stream.spawn(1)[0], self._seasons_from(time)
+            )
+            known = self._standardised(recorded, time)
         else:
-            known = self._recent_states(start)
+            known = self._standardised(self._recent_states(start), time)
         return self._maker.path(self._state_after(known, [stream], time), duration)
 
     def go_on(
@@ -186,16 +190,30 @@ class LocalDynamics:
             )
         return np.array(states, dtype=float)  # a copy, so that the caller cannot change a state
 
+    def _start_time(self, time: float | None) -> float:
+        return float(self._catalog.elapsed[0]) if time is None else time
+
+    def _standardised(self, states: np.ndarray, time: float) -> np.ndarray:
+        """The last states in the model's own scale. They lie a step apart, and end at `time`."""
+        states = states[-self.model.design.past :]
+        seasons = self.model.seasons
+        if not seasons:
+            return states
+        phases = seasons.phase_after(seasons.phase_at(time), np.arange(1 - len(states), 1))
+        return seasons.standardised(states, phases)
+
+    def _seasons_from(self, time: float) -> np.ndarray | None:
+        """How far each recorded snapshot lies from the season of `time`, in cycles."""
+        if not self.model.seasons:
+            return None
+        return np.abs(
+            (self.model.transitions.phase - self.model.seasons.phase_at(time) + 0.5) % 1 - 0.5
+        )
+
     def _state_after(
-        self, known: np.ndarray, seeds: list[np.random.SeedSequence], time: float | None
+        self, known: np.ndarray, seeds: list[np.random.SeedSequence], time: float
     ) -> LocalState:
-        """A member for each seed. `known` holds states at the model's step, which end at `time`."""
-        if time is None:
-            time = float(self._catalog.elapsed[0])
-        known = known[-self.model.design.past :]
-        if seasons := self.model.seasons:
-            phases = seasons.phase_after(seasons.phase_at(time), np.arange(1 - len(known), 1))
-            known = known / seasons.amplitude_at(phases)
+        """A member for each seed. `known` holds standardised states, which end at `time`."""
         random_keys, draws = np.array([seed.generate_state(2, np.uint64) for seed in seeds]).T
         return self.model.start(
             self.model.transitions.completer.complete(known, draws), random_keys, time
@@ -203,7 +221,7 @@ class LocalDynamics:
 
 
 def _seasons(training: Training, catalog: Catalog) -> Seasons | None:
-    """The seasonal amplitudes, if a cycle was removed."""
+    """The seasonal means and amplitudes, if a cycle was removed."""
     if not training.cycle_period:
         return None
     stamps = training.pod["time"].values
@@ -212,4 +230,4 @@ def _seasons(training: Training, catalog: Catalog) -> Seasons | None:
     if months := months_per_step(stamps, training.pod["trajectory"].values):
         days = months * YEAR_DAYS[calendar_of(stamps) or "standard"] / 12
         step = Clock(training.pod.attrs["time_unit"]).span(timedelta(days=days))
-    return Seasons.of_variance(catalog, training.cycle_period, training.cycle_period / step)
+    return Seasons.of_moments(catalog, training.cycle_period, training.cycle_period / step)

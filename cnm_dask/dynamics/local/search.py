@@ -78,10 +78,10 @@ def best_model(
 ) -> LocalModel:
     """The chosen design, fitted to the whole catalog and calibrated.
 
-    `seasons` has the amplitudes of a record with a cycle. They are dropped if nothing varies.
+    `seasons` has m and s of a record with a cycle. They are dropped if nothing varies.
     """
     if seasons:
-        catalog = seasons.standardised(catalog)
+        catalog = seasons.standardised_catalog(catalog)
     folds = Folds(catalog)
     linear = Design.without_clusters(best_linear_design(folds))
     if seasons and not shows_seasons(catalog, linear, seasons):
@@ -89,7 +89,7 @@ def best_model(
     finalists = _DesignSearch(folds, linear, seasons, seed, progress).finalists()
     # Modes beyond the regression behave alike in every design, so the choice does without them.
     leading = catalog.leading(linear.rank)
-    climatology = Climatology(leading, folds.horizon)
+    climatology = _climatology(leading, seasons, folds.horizon)
     design = _best_finalist(finalists, Fitter(leading, seed, seasons), climatology, seed)
 
     modes = catalog.states.shape[1]
@@ -125,7 +125,7 @@ class _DesignSearch:
         self._linear = linear
         self._trials = Trials(folds, linear, seed, seasons)
         # Free runs use the first fold's model, and are judged by the part that it learned from.
-        self._climatology = Climatology(self._trials.fitters[0].catalog, folds.horizon)
+        self._climatology = _climatology(self._trials.fitters[0].catalog, seasons, folds.horizon)
         self._errors: dict[Design, float] = {}
         self._costs: dict[Design, float] = {}  # of the designs whose error was low enough
 
@@ -203,6 +203,11 @@ def _best_finalist(
     if len(designs) == 1:
         return designs[0]
     return designs[np.argmin(side_by_side(cost, designs))]
+
+
+def _climatology(catalog: Catalog, seasons: Seasons | None, horizon: int) -> Climatology:
+    """Free runs are judged in the record's own scale, as the verdict will judge them."""
+    return Climatology(seasons.restored_catalog(catalog) if seasons else catalog, horizon)
 
 
 def _faults(model: LocalModel, climatology: Climatology, steps: int, seed: int) -> dict[str, float]:

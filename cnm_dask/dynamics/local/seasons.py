@@ -1,15 +1,17 @@
 """How anomalies vary with the phase phi of the cycle that was removed from them.
 
-The model learns and runs in standardised coefficients z = a / s(phi), where s is each mode's
-seasonal amplitude. Each mode's next value then gets a seasonal term, in its present value z and in
-the value y that the model expects without seasons. The first changes persistence, and the second
-how fast an oscillation decays. The analog's own term is taken out, since its recorded step already
-holds it:
+The model learns and runs in standardised coefficients z = (a - m(phi)) / s(phi). Here s is each
+mode's seasonal amplitude, and m what the few harmonics of the removed cycle have left of its mean.
+In a still season that rest is all there is, and it would pass for a long memory.
+
+Each mode's next value then gets a seasonal term, in its present value z and in the value y that the
+model expects without seasons. The first changes persistence, and the second how fast an oscillation
+decays. The analog's own term is taken out, since its recorded step already holds it:
 
     z(t + 1) = the step without seasons + [d(phi) z + c(phi) y](t) - [d(phi) z + c(phi) y](j)
 
-Analogs are drawn from the same season. That keeps what s, d and c cannot say, such as which modes
-vary together in winter.
+Analogs are drawn from the same season. That keeps what m, s, d and c cannot say, such as which
+modes vary together in winter.
 """
 
 from dataclasses import dataclass, replace
@@ -23,6 +25,7 @@ from cnm_dask.data.periodic import (
     at_phase,
     bin_of,
     seasonal_slopes,
+    varies,
 )
 from cnm_dask.dynamics.catalog import Catalog
 
@@ -41,23 +44,25 @@ _BACKFITTING_ROUNDS = 3
 class Seasons:
     period: float  # on the record's clock
     steps_per_cycle: float  # of the model
+    mean: np.ndarray  # m, as (bin, mode)
     amplitude: np.ndarray  # s, as (bin, mode)
     state_slope: np.ndarray  # d, as (bin, mode)
     expected_slope: np.ndarray  # c, as (bin, mode)
 
     @classmethod
-    def of_variance(cls, catalog: Catalog, period: float, steps_per_cycle: float) -> Self:
-        """With the record's amplitudes, and with d and c at zero."""
-        squares = catalog.states**2
-        variances = squares.mean(axis=0)
+    def of_moments(cls, catalog: Catalog, period: float, steps_per_cycle: float) -> Self:
+        """With the record's m and s, and with d and c at zero."""
         table = _phase_table(catalog, period, steps_per_cycle)
-        # The mean of a^2 / variance - 1 by season, in which each mode counts by its variance.
-        counts = table.sums(np.ones((len(squares), 1)))
-        excess = seasonal_slopes(table.sums(squares) - counts * variances, counts * variances)
-        amplitude = np.sqrt((1 + excess).clip(min=_LEAST_VARIANCE))
-        return cls(
-            period, steps_per_cycle, amplitude, np.zeros_like(amplitude), np.zeros_like(amplitude)
-        )
+        phase = catalog.elapsed / period % 1
+        # Snapshots count by their precision, or a noisy season would hide a still one's mean.
+        precision = 1 / at_phase(_relative_variance(catalog.states, table), phase)
+        sums = (table.sums(precision * catalog.states), table.sums(precision))
+        mean = np.zeros((PHASE_BINS, catalog.states.shape[1]))
+        if varies(*sums):
+            mean = seasonal_slopes(*sums)
+        amplitude = np.sqrt(_relative_variance(catalog.states - at_phase(mean, phase), table))
+        no_slope = np.zeros_like(amplitude)
+        return cls(period, steps_per_cycle, mean, amplitude, no_slope, no_slope)
 
     def with_slopes(self, catalog: Catalog, rows: np.ndarray, expected: np.ndarray) -> Self:
         """With d and c, for the catalog's modes. `expected` is y at the rows, as (row, mode)."""
@@ -66,8 +71,8 @@ class Seasons:
         states = catalog.states[rows]
         residuals = catalog.states[rows + 1] - expected
 
-        def slopes(regressor: np.ndarray, target: np.ndarray) -> np.ndarray:
-            return seasonal_slopes(table.sums(regressor * target), table.sums(regressor**2))
+        def sums(regressor: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return table.sums(regressor * target), table.sums(regressor**2)
 
         # Less its part along z, y is uncorrelated with z over the whole cycle. Within a season it
         # is not, so each slope is fitted in turn to what the other leaves.
@@ -77,15 +82,17 @@ class Seasons:
         is_distinct = (across_states**2).sum(axis=0) > _LEAST_ACROSS * squares
         across_states *= is_distinct
         bins = table.cells % PHASE_BINS
-        state_slope = slopes(states, residuals)
-        for _ in range(_BACKFITTING_ROUNDS):
-            left = residuals - state_slope[bins] * states
-            expected_slope = slopes(across_states, left) * is_distinct
-            if not expected_slope.any():
-                break
-            state_slope = slopes(states, residuals - expected_slope[bins] * across_states)
+        state_slope = np.zeros((PHASE_BINS, states.shape[1]))
+        expected_slope = np.zeros_like(state_slope)
+        if varies(*sums(states, residuals)) or varies(*sums(across_states, residuals)):
+            for _ in range(_BACKFITTING_ROUNDS):
+                left = residuals - expected_slope[bins] * across_states
+                state_slope = seasonal_slopes(*sums(states, left))
+                left = residuals - state_slope[bins] * states
+                expected_slope = seasonal_slopes(*sums(across_states, left)) * is_distinct
         return replace(
             self,
+            mean=self.mean[:, : states.shape[1]],
             amplitude=self.amplitude[:, : states.shape[1]],
             state_slope=state_slope - along_states * expected_slope,
             expected_slope=expected_slope,
@@ -97,16 +104,15 @@ class Seasons:
         return self.state_slope[bins] * states + self.expected_slope[bins] * expected
 
     def are_evident(self, catalog: Catalog) -> bool:
-        """Whether anything has seasons: s, d, c, or how the leading modes vary together."""
-        if (self.amplitude != 1).any() or self.state_slope.any() or self.expected_slope.any():
+        """Whether m, s, d or c has seasons, or else how the leading modes vary together."""
+        if self._varying:
             return True
         first, second = np.triu_indices(min(_COVARYING_MODES, catalog.states.shape[1]), 1)
         if not len(first):
             return False
         products = catalog.states[:, first] * catalog.states[:, second]
         table = _phase_table(catalog, self.period, self.steps_per_cycle)
-        sums = table.sums(products - products.mean(axis=0))
-        return bool(seasonal_slopes(sums, table.sums(np.ones_like(products))).any())
+        return varies(table.sums(products), table.sums(np.ones_like(products)))
 
     def phase_at(self, time: np.ndarray | float) -> np.ndarray:
         """From 0 to 1, of times on the record's clock."""
@@ -119,17 +125,47 @@ class Seasons:
         """s, with the mode as a further, last axis."""
         return at_phase(self.amplitude, phase)
 
-    def standardised(self, catalog: Catalog) -> Catalog:
-        amplitude = self.amplitude_at(self.phase_at(catalog.elapsed))
-        return replace(catalog, states=catalog.states / amplitude)
+    def standardised(self, coefficients: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """z of a. `phase` has their shape without the last axis, which is the mode."""
+        return (coefficients - at_phase(self.mean, phase)) / self.amplitude_at(phase)
+
+    def restored(self, standardised: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """a of z, which may have only the leading modes."""
+        modes = slice(standardised.shape[-1])
+        amplitude = at_phase(self.amplitude[:, modes], phase)
+        return at_phase(self.mean[:, modes], phase) + amplitude * standardised
+
+    def standardised_catalog(self, catalog: Catalog) -> Catalog:
+        states = self.standardised(catalog.states, self.phase_at(catalog.elapsed))
+        return replace(catalog, states=states)
+
+    def restored_catalog(self, catalog: Catalog) -> Catalog:
+        return replace(
+            catalog, states=self.restored(catalog.states, self.phase_at(catalog.elapsed))
+        )
 
     def describe(self) -> str:
-        varying = {
+        *others, last = self._varying or ["patterns"]
+        names = f"{', '.join(others)} and {last}" if others else last
+        return f"with the {names} of each season"
+
+    @property
+    def _varying(self) -> list[str]:
+        has_seasons = {
+            "mean": self.mean.any(),
             "variance": (self.amplitude != 1).any(),
             "persistence": self.state_slope.any() or self.expected_slope.any(),
         }
-        names = " and ".join(name for name, varies in varying.items() if varies)
-        return f"with the {names or 'patterns'} of each season"
+        return [name for name, is_seasonal in has_seasons.items() if is_seasonal]
+
+
+def _relative_variance(anomalies: np.ndarray, table: PhaseTable) -> np.ndarray:
+    """Each mode's mean square by season over its overall one, as (bin, mode)."""
+    squares = anomalies**2
+    # The mean of a^2 / variance - 1, in which each mode counts by its variance.
+    weights = table.sums(np.ones((len(squares), 1))) * squares.mean(axis=0)
+    excess = seasonal_slopes(table.sums(squares) - weights, weights)
+    return (1 + excess).clip(min=_LEAST_VARIANCE)
 
 
 def _phase_table(catalog: Catalog, period: float, steps_per_cycle: float) -> PhaseTable:

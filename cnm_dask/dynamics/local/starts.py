@@ -8,6 +8,9 @@ from cnm_dask.clustering.kmeans import nearest
 from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.network.visits import visit_starts
 
+# With seasons, a start is drawn from the twelfth of the visits that are nearest in season.
+_SEASONS = 12
+
 
 class LabelledCatalog:
     """The catalog with the network's clusters, which are those that a user knows."""
@@ -16,10 +19,13 @@ class LabelledCatalog:
         self._catalog = catalog
         self._centroids = centroids
 
-    def ending_in(self, labels: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
+    def ending_in(
+        self, labels: np.ndarray, seed: np.random.SeedSequence, season_gaps: np.ndarray | None
+    ) -> np.ndarray:
         """Recorded states, up to a random moment that ends as many of these visits as may be.
 
-        If the catalog never visits the last cluster, its centroid stands in.
+        If the catalog never visits the last cluster, its centroid stands in. `season_gaps` says how
+        far each snapshot lies from the wanted season, for a model that has seasons.
         """
         wanted = labels[visit_starts(labels)]
         starts = visit_starts(self._labels)
@@ -28,6 +34,9 @@ class LabelledCatalog:
         if not len(matches):
             return self._centroids[wanted[-1:]]
         rng = np.random.default_rng(seed)
+        if season_gaps is not None:
+            nearest_first = np.argsort(season_gaps[starts[matches]], kind="stable")
+            matches = matches[nearest_first[: 1 + len(matches) // _SEASONS]]
         visit = rng.choice(matches)
         row = rng.integers(starts[visit], ends[visit])
         return self._catalog.states[row - self._catalog.steps_before[row] : row + 1]

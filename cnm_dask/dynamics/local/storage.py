@@ -38,6 +38,7 @@ def model_as_dataset(model: LocalModel, record: Trajectories) -> xr.Dataset:
     if record.chronology.has_alike_members:
         attrs |= {"catalog": "by time", "store_format": _FORMAT_3}
     if seasons := model.seasons:
+        arrays["seasonal_mean"] = (("phase", "mode"), seasons.mean)
         arrays["seasonal_amplitude"] = (("phase", "mode"), seasons.amplitude)
         arrays["seasonal_state_slope"] = (("phase", "mode"), seasons.state_slope)
         arrays["seasonal_expected_slope"] = (("phase", "mode"), seasons.expected_slope)
@@ -61,11 +62,12 @@ def model_from_dataset(stored: xr.Dataset, catalog: Catalog) -> LocalModel:
         seasons = Seasons(
             period=stored.attrs["period"],
             steps_per_cycle=stored.attrs["steps_per_cycle"],
+            mean=stored["seasonal_mean"].values,
             amplitude=stored["seasonal_amplitude"].values,
             state_slope=stored["seasonal_state_slope"].values,
             expected_slope=stored["seasonal_expected_slope"].values,
         )
-        catalog = seasons.standardised(catalog)
+        catalog = seasons.standardised_catalog(catalog)
     design = Design(**{field.name: stored[field.name].item() for field in fields(Design)})
     embedding = DelayEmbedding(stored.attrs["block"], stored["outline"].values)
     if "correction" in stored:

@@ -9,6 +9,7 @@ import cnm_dask as cnm
 from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.fitter import Fitter
+from cnm_dask.dynamics.local.search import shows_seasons
 from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.trajectories import Trajectories
 
@@ -75,8 +76,8 @@ def test_seasons_survive_the_store_and_any_chunks(model, tmp_path, monkeypatch):
 
 def seasons_of(values):
     catalog = Catalog.of_record(Trajectories.of_paths([values - values.mean(axis=0)], 1.0), 4)
-    seasons = Seasons.of_variance(catalog, PERIOD, PERIOD)
-    catalog = seasons.standardised(catalog)
+    seasons = Seasons.of_moments(catalog, PERIOD, PERIOD)
+    catalog = seasons.standardised_catalog(catalog)
     seasons = Fitter(catalog, 0, seasons).fit(Design(values.shape[1], 1, 1e-3)).seasons
     return seasons if seasons.are_evident(catalog) else None
 
@@ -104,3 +105,45 @@ def test_monthly_winters_keep_their_months_over_centuries():
     by_month = paths.groupby("time.month").std(...)
     np.testing.assert_allclose(by_month.sel(month=[12, 1, 2]), [1, 3, 1], rtol=0.15)
     assert by_month.max() < 3.5
+
+
+def monthly(values, first="1900-01-01"):
+    time = xr.date_range(first, periods=len(values), freq="MS")
+    return xr.DataArray(values, {"time": time}, ("time", "x"), "u")
+
+
+def red_noise(steps, seed=0):
+    return lfilter(
+        [0.8], [1, -0.6], np.random.default_rng(seed).standard_normal((steps, 6)), axis=0
+    )
+
+
+def test_months_that_are_always_frozen_neither_cause_a_replay_nor_get_blame():
+    winter = np.cos(np.pi * np.arange(720) / 6)[:, None]
+    ice = monthly((1.5 + winter + 0.25 * red_noise(720)).clip(0, 1))
+    model = cnm.CNM(4, dynamics="local", remove_cycle="year").fit(ice)
+    assert 0.7 < model.validation_.novelty < 1.4
+    np.testing.assert_allclose(model.validation_.season_ratio, 1, atol=0.2)
+
+
+def test_all_members_start_in_the_season_of_their_stamps():
+    def record(first_month):
+        size = np.exp(np.cos(np.pi * (first_month - 1 + np.arange(360)) / 6))[:, None]
+        return monthly(size * red_noise(360, first_month), f"19{8 - first_month}0-{first_month}-01")
+
+    model = cnm.CNM(3, dynamics="local", remove_cycle="year").fit([record(7), record(1)])
+    quiet = int(model.predict(0 * record(7))[0])
+    for start in (None, [quiet]):
+        july = model.simulate(40, members=20, start=start).isel(time=0)
+        assert july.time.dt.month == 7
+        assert float((july.coefficients**2).mean()) < 3 * np.exp(-2)
+    assert (july.label == quiet).all()
+
+
+def test_a_misfit_that_is_the_same_all_year_is_no_season():
+    """Smooth noise, of which a regression with a strong ridge leaves much to explain."""
+    smooth = lfilter(
+        [1], [1, -1.6, 0.8], np.random.default_rng(0).standard_normal((960, 2)), axis=0
+    )
+    catalog = Catalog.of_record(Trajectories.of_paths([smooth], 1.0), 2)
+    assert not shows_seasons(catalog, Design(2, 2, 0.1), Seasons.of_moments(catalog, 24, 24))
