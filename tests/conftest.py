@@ -1,3 +1,4 @@
+import sys
 import tarfile
 
 import dask
@@ -23,6 +24,15 @@ PAPER_SETTINGS = {
     "kolmogorov": {"n_clusters": 200, "order": 25, "max_lag": 200, "threshold": 4},
     "boundary_layer": {"n_clusters": 50, "order": 3, "max_lag": 190},
 }
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Matplotlib warns of over 20 open figures, which would fail whichever test draws the next."""
+    yield
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    if pyplot is not None:
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")
