@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.control.cases import shown
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
@@ -17,6 +18,7 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 
 
+@documented
 def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     """The autocorrelation of a CNMc prediction, of its two neighbours, and of any reference.
 
@@ -24,18 +26,11 @@ def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     ----------
     model : CNMc
         A fitted prediction.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.ax}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> model = cnm.CNMc(4).fit({1: wave, 3: 3 * wave}, at=2)
     >>> cnm.plots.control_autocorrelation(model).get_xlabel()
     'lag'
@@ -62,6 +57,7 @@ def control_autocorrelation(model: Model, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def skill(model: Model, ax: Axes | None = None, *, event: bool = False) -> Axes:
     """The error of the model's forecasts against lead time, beside that of its rivals.
 
@@ -69,20 +65,13 @@ def skill(model: Model, ax: Axes | None = None, *, event: bool = False) -> Axes:
     ----------
     model : CNM
         One on which `skill` was called.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Default: a new figure.
+    {plot.ax}
     event : bool
         Show the event's Brier score, in place of the error of the ensemble mean.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
+    {plot.returns_axes}
 
-    Examples
-    --------
-    >>> import numpy as np, cnm_dask as cnm
-    >>> wave = np.sin(np.arange(12) - 0.5 * np.arange(60)[:, None])
+    {plot.examples_with_wave}
     >>> model = cnm.CNM(4).fit(wave[:40])
     >>> scores = model.skill(wave[40:], horizon=3, forecasts=5)
     >>> cnm.plots.skill(model).get_xlabel()
