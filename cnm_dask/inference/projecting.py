@@ -23,6 +23,7 @@ from cnm_dask.clustering.kmeans import misfits
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.inference.basis import ROUNDING, centred_centroids, is_lossless
 from cnm_dask.inference.new_snapshots import new_snapshots, record_times
+from cnm_dask.pod.dropouts import interpolation_notice
 from cnm_dask.pod.projection import InnerProducts, gram_matrix, inner_products
 from cnm_dask.runtime.paths import Location
 from cnm_dask.store.run import Run
@@ -31,6 +32,11 @@ log = logging.getLogger(__name__)
 
 # New snapshots of the same system may well lie a little beyond the record's farthest one.
 _MOST_REMOTENESS = 1.5
+# A projection may serve `skill` or another method, so what it says of gaps must hold for all.
+_GAPS_NOTICE = (
+    "They are interpolated, except in `skill`, which holds the last value before a gap and scores "
+    "only known values."
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,7 @@ def coefficients_of(
     return _inner_products(run, snapshots, modes, "mode", scratch).with_basis
 
 
+@interpolation_notice(_GAPS_NOTICE)
 def project(
     run: Run, modes: Callable[[int], xr.Dataset], snapshots: Snapshots, scratch: Location | None
 ) -> Projection:
@@ -81,6 +88,7 @@ def project(
     return _classified(run, snapshots, products, products.with_basis, gram, scratch)
 
 
+@interpolation_notice(_GAPS_NOTICE)
 def project_on_stored_modes(run: Run, snapshots: Snapshots, scratch: Location | None) -> Projection:
     """Onto the stored modes, which alone then decide the nearest centroid."""
     products = _inner_products(run, snapshots, run.modes, "mode", scratch)

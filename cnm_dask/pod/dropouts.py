@@ -6,7 +6,9 @@ notes each stretch's first and last known value at each point, and hands them to
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain
@@ -24,6 +26,9 @@ log = logging.getLogger(__name__)
 # Interpolation makes a dozen or more temporary values for each one. Larger batches take more of a
 # task's memory, and smaller ones more steps in Python.
 _BATCH_VALUES = 500_000
+
+# What the warning says becomes of interpolated values, or None for no warning.
+_NOTICE: ContextVar[str | None] = ContextVar("notice", default="They are interpolated.")
 
 
 @dataclass(frozen=True)
@@ -50,9 +55,25 @@ class Tally:
 
     def __str__(self) -> str:
         return (
-            f"{self.values} values ({100 * self.values / self.of_values:.2g} %) are missing, at "
-            f"{self.points} of {self.of_points} points ({100 * self.points / self.of_points:.2g} %)"
+            f"{self.values} values ({_percent(self.values, self.of_values)}) are missing, at "
+            f"{self.points} of {self.of_points} points ({_percent(self.points, self.of_points)})"
         )
+
+
+def _percent(part: int, whole: int) -> str:
+    """To two digits, and never with an exponent."""
+    digits = np.format_float_positional(100 * part / whole, 2, fractional=False, trim="-")
+    return f"{digits} %"
+
+
+@contextmanager
+def interpolation_notice(sentence: str | None) -> Iterator[None]:
+    """Have `mend` end its warning of interpolated values with this sentence, or give none."""
+    token = _NOTICE.set(sentence)
+    try:
+        yield
+    finally:
+        _NOTICE.reset(token)
 
 
 def count_dropouts(blocks: Blocks) -> Tally:
@@ -73,7 +94,8 @@ def mend(blocks: Blocks, missing: str) -> Tally | None:
         log.warning("%s. Those points are left out.", tally)
         mending_task = _dropping_task
     else:
-        log.warning("%s. They are interpolated.", tally)
+        if _NOTICE.get() is not None:
+            log.warning("%s. %s", tally, _NOTICE.get())
         mending_task = _interpolating_task
 
     def mend_likewise(replanned: Blocks) -> None:

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
+from cnm_dask.pod.dropouts import Tally
 from cnm_dask.validation.skill import summary
 from tests.inference.noise import red_noise
 
@@ -99,3 +100,17 @@ def test_a_mode_that_gaps_always_hide_is_not_scored(caplog):
     values[:, 0] = np.nan
     with pytest.raises(cnm.InputError, match="nothing to fill its gap from"):
         model.forecast(values, 2)
+
+
+@pytest.mark.parametrize("dynamics", ["network", "local"])
+def test_the_log_says_once_what_becomes_of_gaps(dynamics, caplog):
+    model = fitted(dynamics=dynamics)
+    model.skill(with_gaps(RECORD[300:]), 2, members=2, forecasts=5)
+    (notice,) = [message for message in caplog.messages if "gap" in message or "missing" in message]
+    assert notice.startswith("49 values (20 %) are missing, at 4 of 4 points (100 %).")
+    assert "holds the last value" in notice
+
+
+def test_shares_of_gaps_have_no_exponent():
+    expected = "3 values (0.00003 %) are missing, at 3 of 200 points (1.5 %)"
+    assert str(Tally(3, 3, 10**7, 200)) == expected
