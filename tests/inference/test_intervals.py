@@ -9,30 +9,31 @@ import xarray as xr
 import cnm_dask as cnm
 from cnm_dask.cli.tables import outcome, skill_lines
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.validation.skill.intervals import Measure, blocks_of_forecasts, differences
+from cnm_dask.validation.skill.intervals import Measure, differences, splits_of_forecasts
 from cnm_dask.validation.skill.schedule import Schedule
 from tests.inference.noise import red_noise
 
 MEMORY = 0.9
 
 
-def intervals(seed, length, horizon, members):
+def intervals(seed, length, horizon, members, likeness=0.99, memory=MEMORY, forecasts=300):
     """Of a known process: a forecast beside persistence, and beside one that is just as wrong."""
-    shared = red_noise(seed, (length, 3), MEMORY)
+    shared = red_noise(seed, (length, 3), memory)
     paths = [
-        0.99**0.5 * shared + 0.1 * red_noise((seed, 1 + member), shared.shape, MEMORY)
+        likeness**0.5 * shared
+        + (1 - likeness) ** 0.5 * red_noise((seed, 1 + member), shared.shape, memory)
         for member in range(members)
     ]
     record = Trajectories.of_paths(paths, 1.0)
-    schedule = Schedule.of(record, record.states, lambda labels: 0, horizon, 300)
+    schedule = Schedule.of(record, record.states, lambda labels: 0, horizon, forecasts)
     present, truth = record.states[schedule.origins, None], record.states[schedule.targets]
-    best = MEMORY ** schedule.leads[:, None]
+    best = memory ** schedule.leads[:, None]
     factors = [best + 0.3, np.ones_like(best), best - 0.3]
     squares = np.array([((factor * present - truth) ** 2).mean(axis=2) for factor in factors])
     error = Measure(
         squares, np.zeros(()), schedule.weights_at_leads(np.ones(length * members)), True
     )
-    _, bounds = differences(error, blocks_of_forecasts(schedule, error), seed)
+    _, bounds = differences(error, splits_of_forecasts(schedule, error), seed)
 
     errors = np.array([np.sqrt(1 - best**2 + (factor - best) ** 2)[:, 0] for factor in factors])
     true = errors[0] - errors[1:]
@@ -51,6 +52,16 @@ def test_intervals_cover_the_true_difference_and_a_true_tie(length, horizon, mem
         coverage = covers[:, :, lead].mean(axis=0)
         assert (coverage >= 0.88).all(), coverage
     assert covers[:, :, 1:].mean() < 0.99
+
+
+def test_intervals_cover_where_weakly_alike_members_remember_their_own_past():
+    trials = [intervals(seed, 100, 2, 20, 0.06, 0.97, 100) for seed in range(120)]
+    coverage = np.mean([covers[:, -1] for _, covers in trials], axis=0)
+    assert (coverage >= 0.91).all(), coverage
+    # They are not much wider than the scatter of their centres asks for.
+    bounds = np.array([bounds[:, -1] for bounds, _ in trials])
+    margin = np.median(np.diff(bounds)[..., 0], axis=0) / 2
+    assert (margin < 3 * bounds.mean(axis=2).std(axis=0)).all()
 
 
 @pytest.fixture(scope="module")

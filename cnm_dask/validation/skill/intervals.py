@@ -6,7 +6,9 @@ With B blocks, and the standard deviation s of a difference over the draws, its 
 
     difference +- t(B - 1) s sqrt(B / (B - 1)) .
 
-Student's t and the root allow for the few blocks of a short record.
+Student's t and the root allow for the few blocks of a short record. Members that are only weakly
+alike may each remember more than a block of time holds. So whole members are drawn as well, and
+the wider interval holds.
 
 A small ensemble scores worse than the forecast that it samples. So the interval's lower end takes
 that handicap from the model's score, and its upper end takes it from the rival's. Neither can then
@@ -27,6 +29,8 @@ _DRAWS = 1000
 # Where ten blocks would be shorter than this many memories, there are fewer. Shorter blocks share
 # too much with their neighbours, and longer ones leave no interval for a short record.
 _LEAST_MEMORIES = 3
+# Forecasts may start in only a few of the members. Fewer groups would widen an interval by chance.
+_LEAST_GROUPS = 5
 # A difference below this share of the largest score is rounding. The root of an error of zero, as
 # at lead 0, is only good to half the digits.
 _ROUNDING = 1e-6
@@ -54,14 +58,25 @@ class Measure:
         return np.sqrt(means.clip(min=0)) if self.is_square else means
 
 
-def blocks_of_forecasts(schedule: Schedule, error: Measure) -> np.ndarray:
-    """The number of each forecast's block, from 0 and with none empty."""
+def splits_of_forecasts(schedule: Schedule, error: Measure) -> list[np.ndarray]:
+    """The number of each forecast's block of time and, if members allow it, of its members' group.
+
+    Both count from 0, and none is empty.
+    """
+    splits = [_blocks_of_time(schedule, error)]
+    if schedule.member_groups is not None:
+        groups = np.unique(schedule.member_groups, return_inverse=True)[1]
+        if groups.max() + 1 >= _LEAST_GROUPS:
+            splits.append(groups)
+    return splits
+
+
+def _blocks_of_time(schedule: Schedule, error: Measure) -> np.ndarray:
     chronology = schedule.chronology
-    spacing = chronology.span / len(schedule.origins)
     by_forecast = error.weighted(error.values).sum(axis=2)
     advantages = [by_forecast[0] - rival for rival in by_forecast[1:] if np.isfinite(rival).all()]
-    correlation_time = spacing * max(map(_correlation_length, advantages), default=0.0)
-    memory = max(len(schedule.leads) - 1, correlation_time)
+    correlation_times = [_correlation_time(advantage, schedule) for advantage in advantages]
+    memory = max([len(schedule.leads) - 1, *correlation_times])
 
     most_blocks = int(chronology.span / (_LEAST_MEMORIES * memory))
     if most_blocks >= LEAST_BLOCKS:
@@ -71,17 +86,28 @@ def blocks_of_forecasts(schedule: Schedule, error: Measure) -> np.ndarray:
     return np.unique(blocks[schedule.origins], return_inverse=True)[1]
 
 
-def differences(measure: Measure, blocks: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def differences(
+    measure: Measure, splits: list[np.ndarray], seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The model's score less each rival's as (rival, lead), and its interval along a last axis.
 
     One further lead is appended, which is the mean over all leads after 0. An interval is NaN if
-    fewer than two blocks have something to verify against.
+    fewer than two blocks of a split have something to verify against.
     """
-    from scipy.special import stdtrit
-
     scores = _with_lead_mean(measure.mean())
     fair_sums = measure.weighted(measure.values - measure.from_sampling).sum(axis=1)
     fair_scores = _with_lead_mean(measure.score(fair_sums, measure.weights.sum(axis=0)))
+
+    margin = np.max([_margin(measure, blocks, seed) for blocks in splits], axis=0)
+    margin += _ROUNDING * np.nan_to_num(scores).max()
+    lower = fair_scores[0] - scores[1:] - margin
+    upper = scores[0] - fair_scores[1:] + margin
+    return scores[0] - scores[1:], np.stack([lower, upper], axis=-1)
+
+
+def _margin(measure: Measure, blocks: np.ndarray, seed: int) -> np.ndarray:
+    """Half the width of each interval, if these blocks are independent."""
+    from scipy.special import stdtrit
 
     n_blocks = blocks.max() + 1
     block_weights = _sum_by_block(measure.weights, blocks)
@@ -95,12 +121,7 @@ def differences(measure: Measure, blocks: np.ndarray, seed: int) -> tuple[np.nda
     n_verified = np.append(is_verified.sum(axis=0), is_verified[:, 1:].any(axis=1).sum())
     freedom = np.where(n_verified > 1, n_verified - 1, np.nan)
     quantile = stdtrit(freedom, (1 + CONFIDENCE) / 2)
-    margin = quantile * deviation * np.sqrt(n_verified / freedom)
-    margin += _ROUNDING * np.nan_to_num(scores).max()
-
-    lower = fair_scores[0] - scores[1:] - margin
-    upper = scores[0] - fair_scores[1:] + margin
-    return scores[0] - scores[1:], np.stack([lower, upper], axis=-1)
+    return quantile * deviation * np.sqrt(n_verified / freedom)
 
 
 def _with_lead_mean(scores: np.ndarray) -> np.ndarray:
@@ -115,11 +136,31 @@ def _sum_by_block(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _correlation_length(series: np.ndarray) -> float:
-    """The sum of the autocorrelation from lag 1 until it first turns negative."""
+def _correlation_time(series: np.ndarray, schedule: Schedule) -> float:
+    """The steps for which a value of each forecast stays alike, along time or within trajectories.
+
+    The first shows what members share. It misses what each remembers of its own past, since the
+    forecasts that follow each other in time then belong to different members.
+    """
     centred = series - series.mean()
-    covariance = np.correlate(centred, centred, "full")[len(centred) - 1 :]
+    spacing = schedule.chronology.span / len(series)
+    along_time = spacing * _correlation_length([centred])
+
+    by_row = np.argsort(schedule.origins)
+    goes_on = np.diff(schedule.firsts[by_row]) == 0
+    if goes_on.all() or not goes_on.any():
+        return along_time
+    intervals = np.diff(schedule.chronology.position[schedule.origins[by_row]])
+    pieces = np.split(centred[by_row], np.flatnonzero(~goes_on) + 1)
+    return max(along_time, float(np.median(intervals[goes_on])) * _correlation_length(pieces))
+
+
+def _correlation_length(pieces: list[np.ndarray]) -> float:
+    """The sum of the autocorrelation of centred pieces, from lag 1 until it turns negative."""
+    covariance = np.zeros(max(map(len, pieces)))
+    for piece in pieces:
+        covariance[: len(piece)] += np.correlate(piece, piece, "full")[len(piece) - 1 :]
     if covariance[0] <= 0:
         return 0.0
-    first_negative = np.argmax(covariance < 0)
-    return float(covariance[1:first_negative].sum() / covariance[0])
+    is_before_negative = np.logical_and.accumulate(covariance >= 0)
+    return float(covariance[is_before_negative][1:].sum() / covariance[0])

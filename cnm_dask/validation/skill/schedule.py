@@ -35,6 +35,7 @@ class Schedule:
     lags: np.ndarray  # the targets' times since the origin
     later_share: np.ndarray | None  # (origin, lead): how near a lead is to the row after it
     chronology: Chronology
+    member_groups: np.ndarray | None  # of the origins, as `Chronology.member_groups` gives them
     durations: np.ndarray  # of all snapshots, with 0 for those that repeat another member
 
     @classmethod
@@ -78,6 +79,7 @@ class Schedule:
         if is_uneven:
             ends = labelled.trajectory.searchsorted(labelled.trajectory[origins], side="right")
             targets, later_share = _bracketing_rows(steps, origins, ends, lead_steps)
+        groups = chronology.member_groups(coefficients, labelled.trajectory)
         return cls(
             leads=lead_steps * labelled.step,
             origins=origins,
@@ -87,6 +89,7 @@ class Schedule:
             lags=(steps[targets] - steps[origins, None]) * labelled.step,
             later_share=later_share,
             chronology=chronology,
+            member_groups=None if groups is None else groups[origins],
             durations=durations,
         )
 

@@ -13,8 +13,8 @@ from cnm_dask.validation.skill.held_out import Event, HeldOut
 from cnm_dask.validation.skill.intervals import (
     CONFIDENCE,
     Measure,
-    blocks_of_forecasts,
     differences,
+    splits_of_forecasts,
 )
 from cnm_dask.validation.skill.schedule import Schedule
 from cnm_dask.validation.skill.scores import (
@@ -59,9 +59,9 @@ def forecast_skill(
         "brier_score": (dims, measures["brier_score"].mean(), event.attrs),
         "event_share": event_share(held, schedule, event),
     }
-    blocks = blocks_of_forecasts(schedule, measures["error"])
+    splits = splits_of_forecasts(schedule, measures["error"])
     for name, measure in measures.items():
-        variables |= _difference_variables(name, *differences(measure, blocks, seed))
+        variables |= _difference_variables(name, *differences(measure, splits, seed))
     coords = {
         "predictor": list(PREDICTORS),
         "rival": list(PREDICTORS[1:]),
@@ -72,7 +72,7 @@ def forecast_skill(
         "forecasts": len(schedule.origins),
         "members": members,
         "random_state": seed,
-        "blocks": int(blocks.max()) + 1,
+        "blocks": int(splits[0].max()) + 1,
         "confidence": CONFIDENCE,
     }
     return xr.Dataset(variables, coords, attrs)
