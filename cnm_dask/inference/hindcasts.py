@@ -16,11 +16,11 @@ import xarray as xr
 
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.simulation import lead_attrs
-from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import require_integer
 from cnm_dask.fitting.component import Component
 from cnm_dask.inference.basis import centred_centroids
 from cnm_dask.inference.events import event_of
+from cnm_dask.inference.fitted_snapshots import warn_if_fitted
 from cnm_dask.inference.forecast import ForecastRequest
 from cnm_dask.inference.new_times import observed_record
 from cnm_dask.inference.projecting import (
@@ -29,17 +29,15 @@ from cnm_dask.inference.projecting import (
     nearest_centroids,
     remoteness,
 )
+from cnm_dask.pod.dropouts import interpolation_notice
 from cnm_dask.pod.point_series import PointSeries, filled_from_past
 from cnm_dask.store.run import Run
 from cnm_dask.validation.skill.held_out import Basis, Event, HeldOut
-from cnm_dask.validation.skill.overlap import fitted_share
 from cnm_dask.validation.skill.schedule import Schedule
 from cnm_dask.validation.skill.summary import forecast_skill
 
 log = logging.getLogger(__name__)
 
-# The share comes in steps of a twentieth, and a single one may be chance or a shared boundary.
-_MOST_FITTED_SHARE = 0.07
 # A mode's coefficient is estimated from the known points if they hold this share of the mode. With
 # less, other modes leak into the estimate; with more, few snapshots of a gappy field would count.
 _LEAST_KNOWN_SHARE = 0.9
@@ -60,7 +58,7 @@ def score_forecasts(
     event, component = event_of(run, snapshots, request.component, request.threshold)
     labelled = observed_record(run, snapshots, projection.labels)
     coefficients = _stored_coefficients(run, projection)
-    _warn_if_fitted(training, labelled, projection, coefficients)
+    warn_if_fitted(run, training, labelled, projection, coefficients)
 
     most_fields = max(run.stored_modes, run.clusters.sizes["cluster"])
     series = PointSeries(snapshots, run.mean, run.weights or None, most_fields, projection.scratch)
@@ -94,30 +92,8 @@ def _stored_coefficients(run: Run, projection: Projection) -> np.ndarray:
         return projection.products
     if not run.modes:
         return projection.products[:, :0]
-    return coefficients_of(run, projection.snapshots, run.modes, projection.scratch)
-
-
-def _warn_if_fitted(
-    training: Training, labelled: Trajectories, projection: Projection, coefficients: np.ndarray
-) -> None:
-    fitted = training.record
-    if coefficients.shape[1]:
-        fitted = replace(fitted, states=fitted.states[:, : coefficients.shape[1]])
-        new = replace(labelled, states=coefficients)
-    else:  # no mode is stored
-        fitted = replace(fitted, states=fitted.states @ training.centroids.T)
-        new = replace(labelled, states=projection.products)
-    if projection.times is not None:
-        new = replace(new, elapsed=projection.times)
-    # Times that begin at 0 may only count the steps of each source, as those of `dt=` do.
-    times_are_known = projection.times is not None and training.settings["dt"] is None
-    share = fitted_share(fitted, new, times_are_known and projection.snapshots.timeline.is_stamped)
-    if share > _MOST_FITTED_SHARE:
-        log.warning(
-            "About %.0f %% of these snapshots are in the record that the model was fitted to, or "
-            "are nearly so, and the scores flatter it. Hold them out with `start=` and `stop=`.",
-            100 * share,
-        )
+    with interpolation_notice(None):  # the projection has warned of any gaps
+        return coefficients_of(run, projection.snapshots, run.modes, projection.scratch)
 
 
 def _signals(
@@ -157,10 +133,6 @@ def _signals(
 
 def _filled_from_past(run: Run, held: HeldOut, series: PointSeries) -> HeldOut:
     """The same record, projected anew so that no row knows of a later one."""
-    log.warning(
-        "Forecasts must not see what follows a gap. So for scoring, each gap instead holds the "
-        "last value before it, and errors count only where there are values."
-    )
     squared_norms, coverage = series.norms_and_coverage()
     coefficients = series.products(run.modes) if run.modes else held.modes.products
     modes = Basis(coefficients, None, partial(series.squared_errors_at_gaps, run.modes or None))
