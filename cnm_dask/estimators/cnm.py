@@ -17,6 +17,7 @@ from cnm_dask.estimators.pod import POD, NotFittedError
 from cnm_dask.fitting.results import held_in_memory
 from cnm_dask.inference import projecting, regimes
 from cnm_dask.inference.bounded_events import with_bounded_event
+from cnm_dask.inference.bounded_starts import warn_if_out_of_bounds
 from cnm_dask.inference.composite import Compositing
 from cnm_dask.inference.forecast import ForecastRequest, forecast_ensemble
 from cnm_dask.inference.hindcasts import score_forecasts
@@ -188,7 +189,7 @@ class CNM(ModelSettings, POD):
             settings = run.settings | {"interpolation": interpolation}
             run = replace(run, attrs=run.attrs | {"settings": settings})
         seed = run.settings["random_state"] if random_state is None else random_state
-        opening = None if start is None else observed_start(run, start, self._projected)
+        opening = None if start is None else observed_start(run, start, self._projected_start)
         return run.simulator.simulate(duration, members, dt, opening, seed)
 
     def reconstruct(self, simulation: xr.Dataset) -> xr.Dataset:
@@ -270,7 +271,8 @@ class CNM(ModelSettings, POD):
         """Forecast an ensemble of paths that go on from recent snapshots.
 
         A network goes on from the clusters of these snapshots, and local dynamics from the observed
-        state itself. A warning is logged if the snapshots are unlike any in the record.
+        state itself. A warning is logged if the snapshots are unlike any in the record, or lie
+        outside the bounds of a variable.
 
         Parameters
         ----------
@@ -308,7 +310,7 @@ class CNM(ModelSettings, POD):
         run = self._fitted
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
-        projection = self._projected(recent, storage_options=storage_options, **times)
+        projection = self._projected_start(recent, storage_options=storage_options, **times)
         return with_bounded_event(run, forecast_ensemble(run, projection, request))
 
     @documented
@@ -625,6 +627,12 @@ class CNM(ModelSettings, POD):
         for check in self._fitted.checks:
             if check.voids_the_rest and not check.is_good:
                 log.warning("%s", check.complaint)
+
+    def _projected_start(self, recent: Any, **reading: Any) -> projecting.Projection:
+        """The snapshots that a path goes on from."""
+        projection = self._projected(recent, **reading)
+        warn_if_out_of_bounds(self._fitted, projection.snapshots)
+        return projection
 
     def _projected(
         self, data: Any, in_season: bool = False, **reading: Any

@@ -1,20 +1,24 @@
 """Whether a record shows a variable to be bounded.
 
-Every record has a lowest value. That is taken for a bound on one of three signs:
+Every record has a lowest value. It shows a bound on one of four signs:
 
 - A pile: far more values lie exactly on it than on the next level, as dry days do.
+- A large share: it holds much of the record, as a level of a mask does, and sums of modes pass it.
 - A skew away from zero: the values are positive, zero is within their reach, and their long tail
-  points away from it, as a concentration's does.
+  points away from it, as a concentration's does. The bound is then zero, and not the lowest value.
 - An edge: the record comes back to it again and again, while sums of modes run well past it.
 
 An upper bound is a lower one of the negated values.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 
 from cnm_dask.pod.bound_maps import Bounds
+from cnm_dask.pod.marginals import Marginals
 
 # Differences of this many standard deviations are rounding.
 _ROUNDING = 1e-9
@@ -22,6 +26,15 @@ _ROUNDING = 1e-9
 _LEAST_VISITS = 10
 # The top level of a quantised sine holds up to 1 / (sqrt(2) - 1) = 2.4 times as much as the next.
 _PILE_RATIO = 4
+# This share of all values is a pile whatever the next level holds. A sensor that cuts Gaussian
+# noise into three levels, one standard deviation from the mean, has 0.16 on the lowest.
+_LARGE_SHARE = 0.2
+# Sums pass such a level if they do so by this many standard deviations, and this often. A wave
+# with a few samples in a period has large shares too, but its sums keep to them.
+_LEAST_OVERSHOOT = 0.01
+_LEAST_OVERSHOOT_SHARE = 0.001
+# A variable with no more levels than this is a mask, so a pile on one side bounds the other too.
+_MOST_MASK_LEVELS = 3
 # Zero is within reach of a point whose mean is fewer standard deviations from it than this.
 # A Gaussian value goes that far once in 30,000 times.
 _REACH = 4.0
@@ -34,6 +47,17 @@ _EDGE_WIDTH = 0.1
 # The record must spend this share on an edge, and the sums as much past it. A tail that merely
 # thins out holds only a few of the record's values.
 _LEAST_EDGE_SHARE = 0.005
+# Points whose changes correlate this well count as neighbours in one field. A lower value would
+# join different quantities, and a higher one split a field that is sampled sparsely.
+_NEIGHBOUR_CORRELATION = 0.5
+# So large a share of a field's points may have no such neighbour.
+_MOST_STRAY_SHARE = 0.01
+
+
+class _Sign(Enum):
+    PILE = auto()
+    SKEW = auto()
+    EDGE = auto()
 
 
 def detect_bounds(
@@ -48,25 +72,57 @@ def detect_bounds(
     if not varies.any():
         return None
     values = values[:, varies]
-    has_lower = _is_bounded_below(values, times, lambda: simulated()[:, varies])
-    has_upper = _is_bounded_below(-values, times, lambda: -simulated()[:, varies])
-    if not (has_lower or has_upper):
+    below = _sign_below(values, times, lambda: simulated()[:, varies])
+    above = _sign_below(-values, times, lambda: -simulated()[:, varies])
+    if not (below or above):
         return None
-    return Bounds(
-        lower=float(values.min()) if has_lower else -np.inf,
-        upper=float(values.max()) if has_upper else np.inf,
+    if _Sign.PILE in (below, above) and len(np.unique(values)) <= _MOST_MASK_LEVELS:
+        below = above = _Sign.PILE
+    bounds = Bounds(
+        lower=_bound(below, float(values.min()), -np.inf),
+        upper=_bound(above, float(values.max()), np.inf),
         tolerance=_ROUNDING * float(values.std(axis=0).max()),
+        excludes_zero=_Sign.SKEW in (below, above),
+        edge_width=_EDGE_WIDTH if _Sign.EDGE in (below, above) else 0.0,
     )
+    return replace(bounds, hold_everywhere=_is_one_quantity(values, bounds))
 
 
-def _is_bounded_below(
+def _is_one_quantity(values: np.ndarray, bounds: Bounds) -> bool:
+    """Whether most points show the bounds, and a chain of neighbours joins the others to those.
+
+    The wettest places of a rain field show no sign by themselves, just as a temperature does not.
+    """
+    count = len(values)
+    floor, ceiling = bounds.at_points(Marginals.of(values, np.zeros(count, int), np.ones(count), 1))
+    is_joined = np.isfinite(floor) | np.isfinite(ceiling)
+    if is_joined.mean() <= 0.5:
+        return False
+    # Changes from step to step hold little of a season, which different quantities share.
+    changes = np.diff(values, axis=0)
+    changes /= np.linalg.norm(changes, axis=0)
+    are_neighbours = changes.T @ changes > _NEIGHBOUR_CORRELATION
+    is_new = is_joined
+    while is_new.any():
+        is_new = are_neighbours[is_new].any(axis=0) & ~is_joined
+        is_joined = is_joined | is_new
+    return bool(np.mean(~is_joined) <= _MOST_STRAY_SHARE)
+
+
+def _bound(sign: _Sign | None, extreme: float, unbounded: float) -> float:
+    if sign is None:
+        return unbounded
+    return 0.0 if sign is _Sign.SKEW else extreme
+
+
+def _sign_below(
     values: np.ndarray, times: np.ndarray, simulated: Callable[[], np.ndarray]
-) -> bool:
-    return (
-        _has_pile(values, times)
-        or _is_skewed_from_zero(values, times)
-        or _has_edge(values, times, simulated)
-    )
+) -> _Sign | None:
+    if _has_pile(values, times) or _has_large_share(values, times, simulated):
+        return _Sign.PILE
+    if _is_skewed_from_zero(values, times):
+        return _Sign.SKEW
+    return _Sign.EDGE if _has_edge(values, times, simulated) else None
 
 
 def _has_pile(values: np.ndarray, times: np.ndarray) -> bool:
@@ -79,6 +135,18 @@ def _has_pile(values: np.ndarray, times: np.ndarray) -> bool:
     is_next = higher <= higher.min(axis=0) + rounding
     visits = len(np.unique(times[is_lowest.any(axis=1)]))
     return visits >= _LEAST_VISITS and is_lowest.sum() >= _PILE_RATIO * is_next.sum()
+
+
+def _has_large_share(
+    values: np.ndarray, times: np.ndarray, simulated: Callable[[], np.ndarray]
+) -> bool:
+    lowest = values.min()
+    is_lowest = values == lowest
+    visits = len(np.unique(times[is_lowest.any(axis=1)]))
+    if visits < _LEAST_VISITS or is_lowest.mean() < _LARGE_SHARE:
+        return False
+    is_past = simulated() < lowest - _LEAST_OVERSHOOT * values.std(axis=0)
+    return bool(is_past.mean() >= _LEAST_OVERSHOOT_SHARE)
 
 
 def _is_skewed_from_zero(values: np.ndarray, times: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import Alias, TaskRef
 
-from cnm_dask.data.anomalies import Anomalies
+from cnm_dask.data.anomalies import Anomalies, removed_terms
 from cnm_dask.data.splits import Chronology
 from cnm_dask.dynamics.statistics import autocorrelation
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -35,8 +35,12 @@ from cnm_dask.validation.ranges import range_measures, ranges_of, with_ranges
 log = logging.getLogger(__name__)
 
 # More parts of a cycle follow the seasons more closely, but each rests on fewer snapshots.
-_MOST_PARTS = 12
+_USUAL_PARTS = 12
 _LEAST_SNAPSHOTS_PER_PART = 20
+# Finer parts, which divide the months of a year, need more snapshots each and a small enough grid.
+_FINE_PARTS = (48, 36, 24)
+_LEAST_SNAPSHOTS_PER_FINE_PART = 50
+_MOST_FINE_MAP_VALUES = 16_000_000
 # Months come to a little less than twelve in a year of the mean step.
 _STEP_SLACK = 1.01
 # The ramp is complete when the spread has this share of the climate's, which it only approaches.
@@ -89,9 +93,12 @@ class _Calibration:
     def detect(self, probe: np.ndarray) -> Bounds | None:
         is_used = self._cases >= 0
         times = self.blocks.source.timeline.elapsed[is_used]
-        return detect_bounds(
+        bounds = detect_bounds(
             probe[is_used], times, lambda: self._runs.amounts @ (self._regression @ probe)
         )
+        if bounds is None:
+            return None
+        return replace(bounds, has_trend="trend" in removed_terms(self.blocks.snapshots))
 
     def ramp(self, probe: np.ndarray) -> Ramp:
         """The spread of a forecast over that of the climate, were the variable red noise.
@@ -170,17 +177,27 @@ class _Calibration:
         if not period:
             return CycleParts()
         times = self.run.pod["elapsed"].values
-        # With a snapshot on a centre, monthly ones stay clear of the borders.
-        first_phase = times[0] / period
-        for count in range(min(_MOST_PARTS, int(_STEP_SLACK * period / self.run.time_step)), 1, -1):
-            centres = np.sort((first_phase + np.arange(count) / count) % 1)
+        # With a border half a step before the first snapshot, monthly ones stay clear of borders.
+        first_border = (times[0] - self.run.time_step / 2) / period
+        for count, least_snapshots in self._part_counts(period):
+            centres = np.sort((first_border + (np.arange(count) + 0.5) / count) % 1)
             parts = CycleParts(period, tuple(centres.tolist()))
             recorded = np.bincount(parts.at(times), minlength=count)
             simulated = np.bincount(parts.at(self._runs.time), minlength=count)
-            is_filled = np.minimum(recorded, simulated) >= _LEAST_SNAPSHOTS_PER_PART
+            is_filled = np.minimum(recorded, simulated) >= least_snapshots
             if 2 * recorded[is_filled].sum() > len(times):
                 return replace(parts, centres=tuple(centres[is_filled].tolist()))
         return CycleParts()
+
+    def _part_counts(self, period: float) -> Iterator[tuple[int, int]]:
+        """The numbers of parts to try, finest first, with the snapshots that a part then needs."""
+        steps = int(_STEP_SLACK * period / self.run.time_step)
+        values_per_part = len(Map._fields) * sum(field.size for field in self.blocks.source.fields)
+        for count in _FINE_PARTS:
+            if count <= steps and count * values_per_part <= _MOST_FINE_MAP_VALUES:
+                yield count, _LEAST_SNAPSHOTS_PER_FINE_PART
+        for count in range(min(_USUAL_PARTS, steps), 1, -1):
+            yield count, _LEAST_SNAPSHOTS_PER_PART
 
     @cached_property
     def _runs(self) -> FreeRuns:

@@ -4,14 +4,16 @@ With u = (y - start) / (end - start), the sum y becomes
 
     h(y) = low + (high - low) * expit(steepness * logit(u) + shift)
 
-between `start` and `end`. Outside them h goes on with slope 1, and is then cut at the bounds.
+between `start` and `end`. Outside them h goes on with slope 1, and is then cut at the bounds
+that hold at the point. A bound of zero that the record only nears is approached, and never reached.
+
 `low` and `high` are the record's extremes at the point. `start` and `end` are the quantiles of the
 model's own sums that give the record's shares at the bounds, and `shift` and `steepness` give its
 mean and its variance. See docs/bounds.md.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -38,6 +40,15 @@ _LONGEST_STEP = 2.0
 _LEAST_U = 1e-12
 # Sums that span less of the record's range than this are rounding, which no map should blow up.
 _LEAST_RESOLVED = 1e-6
+# A value that never reaches zero bends away from it below this share of the map's end. A larger
+# share would change more observed states, and a smaller one crowd values closer to zero.
+_KNEE = 0.1
+# With a trend, such a map ends at this share of the recorded extreme, which the trend will pass.
+_TREND_ROOM = 0.1
+# A point that never reaches a bound feels it if it is skewed away from it by this much, and lies
+# within so many standard deviations. Both are more lenient than the test of a whole variable.
+_LEAST_POINT_SKEWNESS = 0.3
+_POINT_REACH = 6.0
 
 
 @dataclass(frozen=True)
@@ -47,14 +58,46 @@ class Bounds:
     lower: float
     upper: float
     tolerance: float  # a value this close to a bound differs from it by rounding alone
+    excludes_zero: bool = False  # whether the bound is a zero that values only approach
+    # These three concern only the calibration, and are not stored.
+    edge_width: float = 0.0  # standard deviations within which a point has reached a bound
+    has_trend: bool = False
+    hold_everywhere: bool = False  # whether the points are known to be one quantity
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any]) -> Self:
-        return cls(attrs.get("lower", -np.inf), attrs.get("upper", np.inf), attrs["tolerance"])
+        lower = attrs.get("lower", -np.inf)
+        upper = attrs.get("upper", np.inf)
+        return cls(lower, upper, attrs["tolerance"], bool(attrs["excludes_zero"]))
 
     @property
     def attrs(self) -> dict[str, float]:
-        return {name: value for name, value in vars(self).items() if np.isfinite(value)}
+        sides = {"lower": self.lower, "upper": self.upper}
+        finite = {side: bound for side, bound in sides.items() if np.isfinite(bound)}
+        return finite | {"tolerance": self.tolerance, "excludes_zero": int(self.excludes_zero)}
+
+    def at_points(self, record: Marginals) -> tuple[np.ndarray, np.ndarray]:
+        """The floor and the ceiling of each point. They are infinite where it shows no sign.
+
+        The points of an array may be different quantities, such as rain and a temperature. A point
+        that reaches one bound, or is skewed away from it, is taken for the bounded quantity.
+        """
+        whole = record.pooled()
+        deviation = np.sqrt(whole.variance)
+        width = self.tolerance + self.edge_width * deviation
+        least_moment = _LEAST_POINT_SKEWNESS * deviation**3
+        reach = _POINT_REACH * deviation
+        is_bounded = (
+            self.hold_everywhere
+            | (np.abs(whole.low - self.lower) <= width)
+            | (np.abs(whole.high - self.upper) <= width)
+            | ((whole.third_moment > least_moment) & (whole.mean - self.lower < reach))
+            | ((whole.third_moment < -least_moment) & (self.upper - whole.mean < reach))
+        )
+        # The bounds come from a sample of the points, which another point may pass.
+        floor = np.where(is_bounded, np.minimum(self.lower, whole.low), -np.inf)
+        ceiling = np.where(is_bounded, np.maximum(self.upper, whole.high), np.inf)
+        return floor, ceiling
 
 
 class Map(NamedTuple):
@@ -66,6 +109,8 @@ class Map(NamedTuple):
     end: np.ndarray
     steepness: np.ndarray
     shift: np.ndarray
+    floor: np.ndarray
+    ceiling: np.ndarray
 
     def uncut(self, sums: np.ndarray) -> np.ndarray:
         """h of a table (time, point)."""
@@ -80,11 +125,27 @@ class Map(NamedTuple):
         return np.log(position / (1 - position))
 
     def cut(self, values: np.ndarray, bounds: Bounds) -> np.ndarray:
-        """A point that the record shows beyond the bounds, such as a wall, keeps its own."""
-        floor = np.minimum(bounds.lower, self.low)
-        ceiling = np.maximum(bounds.upper, self.high)
+        """Keep a table (time, point) between each point's floor and ceiling."""
+        floor = self.floor
+        ceiling = self.ceiling
+        if bounds.excludes_zero:
+            is_positive = (floor == 0) & (self.low > 0)
+            is_negative = (ceiling == 0) & (self.high < 0)
+            values = _kept_positive(values, self.low, is_positive)
+            values = -_kept_positive(-values, -self.high, is_negative)
+            floor = np.where(is_positive, -np.inf, floor)
+            ceiling = np.where(is_negative, np.inf, ceiling)
         values = np.where(values <= floor + bounds.tolerance, floor, values)
         return np.where(values >= ceiling - bounds.tolerance, ceiling, values)
+
+
+def _kept_positive(values: np.ndarray, low: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
+    """Below a knee, these points follow a hyperbola that joins smoothly and tends to zero."""
+    if not is_positive.any():
+        return values
+    knee = np.where(is_positive, _KNEE * low, 1.0)
+    bent = knee**2 / (2 * knee - np.minimum(values, knee))
+    return np.where(is_positive & (values < knee), bent, values)
 
 
 def bounded_values(
@@ -116,6 +177,7 @@ def calibrated_maps(
     """
     part_count, point_count = record.mean.shape
     maps = np.empty((len(Map._fields), part_count, point_count))
+    floor, ceiling = bounds.at_points(record)
     for part in range(part_count):
         part_amounts = amounts[parts == part]
         width = max(1, _PANEL_VALUES // len(part_amounts))
@@ -123,16 +185,24 @@ def calibrated_maps(
             columns = slice(first, first + width)
             sums = basis[:, columns].T @ part_amounts.T
             sums.sort(axis=1)
-            maps[:, part, columns] = _calibrated(record.select(part, columns), sums.T, bounds)
+            maps[:, part, columns] = _calibrated(
+                record.select(part, columns), sums.T, floor[columns], ceiling[columns], bounds
+            )
     return maps
 
 
-def _calibrated(record: Marginals, ordered: np.ndarray, bounds: Bounds) -> np.ndarray:
+def _calibrated(
+    record: Marginals, ordered: np.ndarray, floor: np.ndarray, ceiling: np.ndarray, bounds: Bounds
+) -> np.ndarray:
     """The parameters (parameter, point) for sums (time, point) that are sorted at each point."""
-    is_at_lower = record.low <= bounds.lower
-    is_at_upper = record.high >= bounds.upper
-    below = _outer_share(record.share_low, is_at_lower, bounds.lower)
-    above = np.minimum(_outer_share(record.share_high, is_at_upper, bounds.upper), 1 - below)
+    is_at_lower = (record.low <= bounds.lower) & np.isfinite(floor)
+    is_at_upper = (record.high >= bounds.upper) & np.isfinite(ceiling)
+    below = _outer_share(record.share_low, is_at_lower, floor)
+    above = np.minimum(_outer_share(record.share_high, is_at_upper, ceiling), 1 - below)
+    if bounds.excludes_zero and bounds.has_trend:
+        low = np.where(floor == 0, _TREND_ROOM * record.low, record.low)
+        high = np.where(ceiling == 0, _TREND_ROOM * record.high, record.high)
+        record = replace(record, low=low, high=high)
     start, end = _quantiles(ordered, np.array([below, 1 - above]))
 
     # A point that never leaves a bound should not do so for a sum just beyond this sample either.
@@ -140,21 +210,32 @@ def _calibrated(record: Marginals, ordered: np.ndarray, bounds: Bounds) -> np.nd
     is_constant = record.low == record.high
     margin = span * is_constant * (1.0 * is_at_lower - 1.0 * is_at_upper)
     ones = np.ones(len(span))
-    straight = Map(record.low, record.high, start + margin, end + margin, ones, 0 * ones)
+    straight = Map(
+        low=record.low,
+        high=record.high,
+        start=start + margin,
+        end=end + margin,
+        steepness=ones,
+        shift=np.zeros(len(span)),
+        floor=floor,
+        ceiling=ceiling,
+    )
     shaped = _with_moments(straight, record, ordered, below, above, bounds)
 
-    stays_inside = (ordered[0] > bounds.lower) & (ordered[-1] < bounds.upper)
+    # Zero may lie well beyond the values of a skewed point, which its sums should not fill up to.
+    lowest = np.where(bounds.excludes_zero & (floor == 0), record.low, floor)
+    highest = np.where(bounds.excludes_zero & (ceiling == 0), record.high, ceiling)
+    stays_inside = (ordered[0] > lowest) & (ordered[-1] < highest)
     is_out_of_reach = stays_inside & ~is_at_lower & ~is_at_upper
     is_unresolved = span < _LEAST_RESOLVED * (record.high - record.low)
     identity = straight._replace(start=record.low, end=record.high)
     return np.where(is_out_of_reach | is_unresolved, identity, shaped)
 
 
-def _outer_share(share: np.ndarray, is_at_bound: np.ndarray, bound: float) -> np.ndarray:
+def _outer_share(share: np.ndarray, is_at_bound: np.ndarray, bound: np.ndarray) -> np.ndarray:
     """How often a simulation is to reach an extreme at which the record spends `share`."""
-    if np.isfinite(bound):
-        return np.where(is_at_bound, share.clip(max=1), 0.0)
-    return np.minimum(share / 2, _MOST_BEYOND)
+    if_bounded = np.where(is_at_bound, share.clip(max=1), 0.0)
+    return np.where(np.isfinite(bound), if_bounded, np.minimum(share / 2, _MOST_BEYOND))
 
 
 def _with_moments(

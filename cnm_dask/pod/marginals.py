@@ -19,6 +19,7 @@ class Marginals:
     duration: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    third_moment: np.ndarray  # about the mean
     low: np.ndarray
     high: np.ndarray
     share_low: np.ndarray  # of the time that is spent exactly at `low`
@@ -39,7 +40,10 @@ class Marginals:
                 high = panel.max(axis=0)
                 mean = low + weights @ (panel - low)
                 marginals.mean[group, columns] = mean
-                marginals.variance[group, columns] = weights @ (panel - mean) ** 2
+                deviations = panel - mean
+                squares = deviations**2
+                marginals.variance[group, columns] = weights @ squares
+                marginals.third_moment[group, columns] = weights @ (squares * deviations)
                 marginals.low[group, columns] = low
                 marginals.high[group, columns] = high
                 marginals.share_low[group, columns] = weights @ (panel == low)
@@ -50,12 +54,17 @@ class Marginals:
     def merged(cls, *stretches: Self) -> Self:
         """Of several stretches of time together."""
         stacked = cls(*np.stack([list(vars(stretch).values()) for stretch in stretches], axis=1))
-        duration = stacked.duration.sum(axis=0)
-        weights = stacked.duration / np.where(duration > 0, duration, 1)
-        merged = stacked._averaged(weights, duration)
-        between = (weights * (stacked.mean - merged.mean) ** 2).sum(axis=0)
-        merged.variance[:] += between
-        return merged
+        return stacked.pooled()
+
+    def pooled(self) -> Self:
+        """Of all groups together, so that each array loses its first axis."""
+        duration = self.duration.sum(axis=0)
+        weights = self.duration / np.where(duration > 0, duration, 1)
+        pooled = self._averaged(weights, duration)
+        offsets = self.mean - pooled.mean
+        pooled.variance[:] += (weights * offsets**2).sum(axis=0)
+        pooled.third_moment[:] += (weights * offsets * (3 * self.variance + offsets**2)).sum(axis=0)
+        return pooled
 
     def interpolated(self, weights: np.ndarray) -> Self:
         """One group that lies between these, with a weight for each, as CNMc's prediction does."""
@@ -68,13 +77,14 @@ class Marginals:
         return type(self)(*(array[group, columns] for array in vars(self).values()))
 
     def _averaged(self, weights: np.ndarray, duration: np.ndarray) -> Self:
-        """Over the first axis. The variance leaves out how the means differ."""
+        """Over the first axis. The moments leave out how the means differ."""
         low = self.low.min(axis=0)
         high = self.high.max(axis=0)
         return type(self)(
             duration=duration,
             mean=(weights * self.mean).sum(axis=0),
             variance=(weights * self.variance).sum(axis=0),
+            third_moment=(weights * self.third_moment).sum(axis=0),
             low=low,
             high=high,
             share_low=(weights * self.share_low * (self.low == low)).sum(axis=0),

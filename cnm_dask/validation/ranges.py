@@ -22,14 +22,18 @@ _STANDARD_ERRORS = 3
 
 
 def range_measures(record: Marginals, members: Iterable[np.ndarray], bounds: Bounds) -> xr.Dataset:
-    """The record beside simulated `members`, each (time, point), over the points that vary."""
+    """The record beside simulated `members`, each (time, point), at bounded points that vary."""
+    floor, ceiling = bounds.at_points(record)
     varies = record.low.min(axis=0) < record.high.max(axis=0)
-    weights = record.duration[:, varies] / record.duration[:, varies].sum()
+    is_bounded = varies & (np.isfinite(floor) | np.isfinite(ceiling))
+    # CNMc's prediction may rest on cases in which no point shows the bound.
+    points = is_bounded if is_bounded.any() else varies
+    weights = record.duration[:, points] / record.duration[:, points].sum()
     at_lower = record.share_low * (record.low <= bounds.lower)
     at_upper = record.share_high * (record.high >= bounds.upper)
-    recorded = [(weights * array[:, varies]).sum() for array in (record.mean, at_lower, at_upper)]
+    recorded = [(weights * array[:, points]).sum() for array in (record.mean, at_lower, at_upper)]
 
-    simulated = np.array([_mean_and_shares(values[:, varies], bounds) for values in members])
+    simulated = np.array([_mean_and_shares(values[:, points], bounds) for values in members])
     model = simulated.mean(axis=0)
     # The maps were calibrated on a sample as large as this one, which doubles the variance.
     error = simulated.std(axis=0, ddof=1) * np.sqrt(2 / len(simulated))

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
+from scipy.stats import moment
 
 import cnm_dask as cnm
 from cnm_dask import summary
@@ -127,7 +128,7 @@ def test_the_summary_names_the_bounded_variables(model, weather):
     assert summary.facts(model._fitted)["bounds"] == {
         "rain": {"lower": 0},
         "ice": {"lower": 0, "upper": 100},
-        "tracer": {"upper": weather.tracer.max()},
+        "tracer": {"upper": 0},
     }
     assert "ice from 0 to 100" in dict(summary.lines(model._fitted))["Bounds"]
 
@@ -234,8 +235,88 @@ def test_the_maps_do_not_depend_on_blocks_or_on_staging_in_rounds(
     xr.testing.assert_allclose(in_rounds._fitted.bounds, whole._fitted.bounds, atol=1e-6)
 
 
-def test_a_wave_has_no_bounds_and_keeps_its_format():
-    model = local().fit(1 + np.sin(np.arange(16) / 5 - np.arange(400)[:, None] / 3))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_concentration_follows_its_trend_below_the_record_but_never_to_zero(sign, caplog):
+    values = np.exp(0.35 * red_noise(1200, 3)) * np.linspace(40, 4, 1200)[:, None]
+    record = xr.Dataset({"c": (("time", "x"), sign * values)}, {"time": np.arange(1200.0)})
+    model = local(detrend=True, resolve=1).fit(record.isel(time=slice(1000)))
+    ahead = model.forecast(record.isel(time=slice(1180, None)), 300, members=8)
+    fields = sign * model.add_cycle(model.reconstruct(ahead)).c.values
+    assert values[-1].max() < values[:1000].min() * 1.5
+    np.testing.assert_allclose(fields[0, 0], values[-1], rtol=1e-9)
+    assert (fields[:, 200:] < values[:1000].min()).mean() > 0.3
+    assert fields.min() > 0
+    assert len(np.unique(fields[:, 1:])) > 0.99 * fields[:, 1:].size
+    assert "outside the bounds" not in caplog.text
+
+
+def test_only_points_that_show_a_bound_are_cut_and_a_start_beyond_it_is_warned_of(caplog):
+    noise = red_noise(1500, 24)[:, ::6]
+    showers = (noise[:, 0] - 0.3).clip(min=0)
+    seldom_dry = (noise[:, 1] + 2.7).clip(min=0)
+    never_dry = np.exp(0.5 * noise[:, 2])
+    temperature = 0.5 + 3 * (noise[:, 3] - noise[:, 3].min())
+    record = np.column_stack([showers, seldom_dry, never_dry, temperature])
+    model = local(resolve=1).fit(record)
+    assert model.reconstruct(model.simulate(members=8)).data[..., :3].min() == 0
+    assert range_check(model).is_good
+
+    recent = record[-20:].copy()
+    recent[:, 3] = -4
+    ahead = model.forecast(recent, 3, members=10)
+    frost = model.reconstruct(ahead).data[..., 3]
+    np.testing.assert_allclose(frost[:, 0], -4)
+    np.testing.assert_allclose(frost, model.inverse_transform(ahead).data[..., 3], atol=1e-6)
+    assert "outside the bounds" not in caplog.text
+
+    recent[-1, 0] = -0.5
+    model.forecast(recent, 1, members=2)
+    model.simulate(1, start=recent)
+    assert caplog.text.count("up to 0.5 outside the bounds") == 2
+
+
+def test_the_points_of_one_field_share_its_bounds_even_if_they_never_reach_them():
+    record = (0.12 * red_noise(600, 12) + np.linspace(0, 1, 12)).clip(0, 1)
+    assert 0 < record[:, 5].min() < record[:, 5].max() < 1
+    model = local(resolve=1).fit(record)
+    simulation = model.simulate(20)
+    extreme = simulation.assign(coefficients=30 * simulation.coefficients)
+    fields = model.reconstruct(extreme).data[..., 5]
+    assert (fields.min(), fields.max()) == (0, 1)
+
+
+def test_a_concentration_with_an_offset_does_not_spread_down_to_zero():
+    record = 3 + np.exp(0.8 * red_noise(1000, 3))
+    model = local().fit(record)
+    assert (model.reconstruct(model.simulate(members=8)).data < 3).mean() < 0.001
+
+
+def test_a_mask_keeps_its_two_levels_and_their_shares():
+    record = 1.0 * (red_noise(600, 6) > 0.3)
+    model = local().fit(record)
+    fields = model.reconstruct(model.simulate(members=8)).data.values
+    assert (fields.min(), fields.max()) == (0, 1)
+    assert np.isin(fields[:, 20:], (0, 1)).mean() > 0.999
+    np.testing.assert_allclose(fields.mean(axis=(0, 1)), record.mean(axis=0), atol=0.04)
+
+
+def test_a_daily_record_keeps_the_edges_of_its_dry_season():
+    dates = pd.date_range("2000", periods=2922)
+    is_wet_season = np.isin(dates.month, [6, 7, 8, 9])
+    values = rain(red_noise(2922, 4, memory=0.3)) * is_wet_season[:, None]
+    record = xr.Dataset({"rain": (("time", "x"), values)}, {"time": dates})
+    model = local(remove_cycle="year").fit(record)
+    fields = model.add_cycle(model.reconstruct(model.simulate(members=8))).rain.compute()
+    assert (fields > 0).groupby("time.month").mean(...).sel(month=[5, 10]).max() < 0.01
+    simulated = fields.groupby("time.month").mean(...).sel(month=[6, 9])
+    recorded = record.rain.groupby("time.month").mean(...).sel(month=[6, 9])
+    np.testing.assert_allclose(simulated, recorded, rtol=0.12)
+
+
+@pytest.mark.parametrize("period", [4, 6 * np.pi])
+def test_a_wave_has_no_bounds_and_keeps_its_format(period):
+    phases = np.pi * np.arange(16) / 2 - 2 * np.pi * np.arange(400)[:, None] / period
+    model = local().fit(1 + np.sin(phases))
     assert range_check(model) is None
     assert not model._fitted.bounds
 
@@ -256,6 +337,7 @@ UNBOUNDED = {
     "heavy tails": np.sinh,
     "quantised": np.round,
     "coarsely quantised": lambda noise: np.round(noise / 2),
+    "three coarse levels": lambda noise: np.round(noise / 2.5).clip(-1, 1),
     "wall": lambda noise: np.column_stack([0 * noise[:, 0], 10 + noise]),
     "mask": lambda noise: np.column_stack([np.nan * noise[:, 0], noise]),
 }
@@ -267,6 +349,10 @@ BOUNDED = {
     "shifted concentration": (lambda noise: np.exp(noise) - 5, (True, False)),
     "freezing sea": (lambda noise: (noise + 273).clip(min=271.35), (True, False)),
     "ice": (ice, (True, True)),
+    "mask": (lambda noise: 1.0 * (noise > 0), (True, True)),
+    "rare mask": (lambda noise: 1.0 * (noise > 1.5), (True, True)),
+    "three levels": (lambda noise: np.round(1 + 1.5 * noise).clip(0, 2), (True, True)),
+    "mostly ends": (lambda noise: np.round(4 + 9 * noise).clip(0, 8), (True, True)),
     "cloud in eighths": (lambda noise: np.round(4 + 4 * noise).clip(0, 8), (True, True)),
 }
 
@@ -301,5 +387,6 @@ def test_marginals_of_stretches_merge_to_those_of_the_whole():
     repeated = np.repeat(values[groups == 1], durations[groups == 1], axis=0)
     np.testing.assert_allclose(merged.mean[1], repeated.mean(axis=0), rtol=1e-13)
     np.testing.assert_allclose(merged.variance[1], repeated.var(axis=0), rtol=1e-7)
+    np.testing.assert_allclose(merged.third_moment[1], moment(repeated, 3), atol=1e-9)
     np.testing.assert_allclose(merged.share_low[1], (repeated == repeated.min(0)).mean(axis=0))
     np.testing.assert_allclose(merged.share_high[1], (repeated == repeated.max(0)).mean(axis=0))
