@@ -87,6 +87,7 @@ class World:
         fields = model.reconstruct(model.forecast(recent, HORIZON, members=200))
         if "remove_cycle" in self.options:
             fields = model.add_cycle(fields)
+        expected = (fields.p.mean("member") - self.offset) / self.scale
         skill = model.skill(held_out, HORIZON, members=6, forecasts=60)
         errors = skill.error / skill.error.sel(predictor="climatology")
         analysis = model.analyze(target=1, lead=np.timedelta64(10, "D"))
@@ -94,7 +95,8 @@ class World:
         return {
             "halves_overlap": model.validation_.halves_overlap,
             "energy_share": model.validation_.energy_share,
-            "forecast": (fields.p.mean("member").isel(time=3) - self.offset) / self.scale,
+            "next_day": expected.isel(time=1),
+            "forecast": expected.isel(time=3),
             "errors": errors.isel(lead=3),
             "share": analysis.share,
             "residence_time": analysis.residence_time,
@@ -117,11 +119,12 @@ def baseline(dynamics, seed):
     return model, World(seed).results(model)
 
 
-# Other sample times give other snapshots and analogs, so every estimate moves a little. A single
-# forecast moves most: by up to half the standard deviation of a point.
+# Other sample times give other snapshots and analogs, so every estimate moves a little. Whether one
+# forecast foresees a jump days ahead depends on those analogs, so only the scores of many compare.
 RESAMPLING = {
     "energy_share": 0.1,
-    "forecast": 0.5,
+    "next_day": 0.3,
+    "forecast": None,
     "errors": 0.1,
     "halves_overlap": 0.05,
     "share": 0.01,
@@ -133,7 +136,7 @@ RESAMPLING = {
     "composite_error": 0.01,
 }
 # A network picks from a list of visits that is twice as long, so the same seed draws others.
-OTHER_DRAWS = {"forecast": 0.2, "errors": 0.1}
+OTHER_DRAWS = {"next_day": 0.2, "forecast": 0.2, "errors": 0.1}
 CHANGES = {
     "other units": ({"scale": 1e-3, "offset": 101.325}, {}),
     # Dates repeat their leap years every 28 years.
@@ -146,7 +149,8 @@ CHANGES = {
 def assert_same(results, expected, tolerances):
     for name, values in results.items():
         tolerance = tolerances.get(name, 1e-5)
-        np.testing.assert_allclose(values, expected[name], atol=tolerance, rtol=0, err_msg=name)
+        if tolerance is not None:
+            np.testing.assert_allclose(values, expected[name], atol=tolerance, rtol=0, err_msg=name)
 
 
 @pytest.mark.parametrize("change", CHANGES)
