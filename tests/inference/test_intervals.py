@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import cnm_dask as cnm
 from cnm_dask.cli.tables import outcome, skill_lines
@@ -62,6 +63,35 @@ def test_intervals_cover_where_weakly_alike_members_remember_their_own_past():
     bounds = np.array([bounds[:, -1] for bounds, _ in trials])
     margin = np.median(np.diff(bounds)[..., 0], axis=0) / 2
     assert (margin < 3 * bounds.mean(axis=2).std(axis=0)).all()
+
+
+def weakly_alike(advantages):
+    """The schedule and the scores of members in which the model has these, as (time, member)."""
+    length, members = advantages.shape
+    shared = red_noise(0, (length, 3), 0.5)
+    paths = [0.5 * shared + red_noise(1 + member, shared.shape, 0.5) for member in range(members)]
+    record = Trajectories.of_paths(paths, 1.0)
+    schedule = Schedule.of(record, record.states, lambda labels: 0, 1, advantages.size)
+    assert schedule.chronology.has_alike_members
+    values = np.zeros((2, len(schedule.origins), 2))
+    values[0] = advantages.T.ravel()[schedule.origins, None]
+    return schedule, Measure(values, np.zeros(()), np.ones(values.shape[1:]))
+
+
+def test_whole_members_give_the_interval_that_blocks_of_time_cannot_see():
+    by_member = red_noise(0, (12,), 0)
+    schedule, measure = weakly_alike(np.tile(by_member, (100, 1)))
+    blocks, groups = splits_of_forecasts(schedule, measure)
+    _, bounds = differences(measure, [schedule.chronology.parts(10)[schedule.origins], groups], 0)
+    expected = stats.ttest_1samp(by_member, 0).confidence_interval()
+    assert np.ptp(bounds[0, -1]) == pytest.approx(np.ptp(expected), rel=0.07)
+    assert blocks.max() == 0  # no member forgets, so time cannot be cut
+
+
+def test_blocks_of_time_outlast_what_each_member_remembers():
+    schedule, measure = weakly_alike(red_noise(0, (200, 20), 0.95))
+    blocks, _ = splits_of_forecasts(schedule, measure)
+    assert 2 <= blocks.max() + 1 <= 5  # of three memories each, where one is about 19 steps
 
 
 @pytest.fixture(scope="module")
