@@ -88,7 +88,7 @@ class World:
         if "remove_cycle" in self.options:
             fields = model.add_cycle(fields)
         expected = (fields.p.mean("member") - self.offset) / self.scale
-        skill = model.skill(held_out, HORIZON, members=6, forecasts=60)
+        skill = model.skill(held_out, HORIZON, members=4, forecasts=240)
         errors = skill.error / skill.error.sel(predictor="climatology")
         analysis = model.analyze(target=1, lead=np.timedelta64(10, "D"))
         composite = model.composite(signal)
