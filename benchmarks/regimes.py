@@ -4,6 +4,7 @@ python benchmarks/regimes.py memory FOLDER    a 2 GB record on 2 workers of 600 
 python benchmarks/regimes.py intervals        how often the 90 % intervals hold the truth
 python benchmarks/regimes.py noise            how often Gaussian noise is called clustered
 python benchmarks/regimes.py wells            how often three wells are
+python benchmarks/regimes.py seasons          both again, in 30 modes after `remove_cycle`
 python benchmarks/regimes.py composites       how much of a composite of noise is significant
 """
 
@@ -19,10 +20,10 @@ from records import write_record
 from scipy import special
 from scipy.signal import lfilter
 
-from cnm_dask import CNM
+from cnm_dask import CNM, POD
 from cnm_dask.analysis.cluster_statistics import cluster_statistics
 from cnm_dask.analysis.precursors import precursors
-from cnm_dask.analysis.record import LabelledRecord
+from cnm_dask.analysis.record import LabelledRecord, leading_modes
 from cnm_dask.analysis.significance import RegimeTest
 from cnm_dask.data.splits import Chronology
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -32,6 +33,14 @@ STEPS = 1200
 MODES = 6
 # Steps that a filter runs before a record begins, so that it forgets its start.
 SPIN_UP = 1000
+SEASONAL_MODES = 30
+SEASONAL_TRIALS = 40
+# Each has its stamps, its lag-1 correlation, and the months that are kept.
+CALENDARS = {
+    "5 years of days": (xr.date_range("2001", "2005-12-31"), 0.95, None),
+    "10 winters of days": (xr.date_range("2001", "2010-12-31"), 0.9, [12, 1, 2, 3]),
+    "20 years of months": (xr.date_range("2001", "2020-12", freq="MS"), 0.6, None),
+}
 WELLS = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 1.7]])
 MATRIX = np.array(
     [
@@ -121,9 +130,9 @@ def _walks(rng, count, steps):
     return np.transpose(states)
 
 
-def red(rng, correlation=0.9, width=MODES):
+def red(rng, correlation=0.9, width=MODES, steps=STEPS):
     """Series of unit variance. A complex `correlation` makes them turn."""
-    shocks = rng.standard_normal((SPIN_UP + STEPS, width))
+    shocks = rng.standard_normal((SPIN_UP + steps, width))
     if np.iscomplex(correlation):
         shocks = shocks + 1j * rng.standard_normal(shocks.shape)
     gain = np.sqrt(1 - abs(correlation) ** 2)
@@ -147,10 +156,10 @@ def long_memory(rng):
     return np.fft.irfft(shocks * frequency[:, None] ** -0.45, axis=0)[:STEPS]
 
 
-def three_wells(rng, mean_visit):
+def three_wells(rng, mean_visit, width=MODES, steps=STEPS):
     """Jumps between three wells in two of the modes, under red noise in all."""
-    jumps = (rng.random(STEPS) < 1 / mean_visit) * rng.integers(1, 3, STEPS)
-    states = 0.35 * red(rng, 0.5)
+    jumps = (rng.random(steps) < 1 / mean_visit) * rng.integers(1, 3, steps)
+    states = 0.35 * red(rng, 0.5, width, steps)
     states[:, :2] += WELLS[np.cumsum(jumps) % 3]
     return states
 
@@ -176,6 +185,54 @@ def wells():
     for mean_visit in (20, 100):
         count = _count_clustered(partial(three_wells, mean_visit=mean_visit), 3, trials)
         print(f"visits of {mean_visit} steps: {count} of {trials} called clustered", flush=True)
+
+
+def stationary(rng, angle, correlation):
+    amplitudes = np.arange(1, SEASONAL_MODES + 1) ** -0.25
+    return amplitudes * red(rng, correlation, SEASONAL_MODES, len(angle))
+
+
+def seasonal_variance(rng, angle, correlation):
+    """All modes are four times as strong in January as in July."""
+    return stationary(rng, angle, correlation) * (1 + 0.6 * np.cos(angle))[:, None]
+
+
+def seasonal_covariance(rng, angle, correlation):
+    """Each of six modes is strong in its own season, and the POD mixes them."""
+    states = stationary(rng, angle, correlation)
+    states[:, :6] *= np.exp(1.2 * np.cos(angle[:, None] - np.arange(6) * np.pi / 3))
+    return states
+
+
+def seasonal_wells(rng, angle, correlation):
+    """Visits last as long as the noise of the other processes remembers."""
+    states = three_wells(rng, 1 / (1 - correlation), SEASONAL_MODES, len(angle))
+    return states * (1 + 0.3 * np.cos(angle))[:, None]
+
+
+def _is_clustered_without_cycle(states, time, months, n_clusters, seed):
+    data = xr.DataArray(states, {"time": time}, ("time", "x"))
+    pod = POD(n_modes=0, remove_cycle="year", months=months).fit(data)._fitted.pod
+    test = RegimeTest(leading_modes(pod), n_clusters, pod.attrs["cycle_period"], seed)
+    return all(test.beats(score) for score in test.surrogate_scores())
+
+
+def seasons():
+    processes = (stationary, seasonal_variance, seasonal_covariance, seasonal_wells)
+    for name, (time, correlation, months) in CALENDARS.items():
+        angle = 2 * np.pi * time.day_of_year.values / 365.25
+        for process in processes:
+            has_wells = process is seasonal_wells
+            n_clusters = 3 if has_wells else 4
+            # A clustered record takes all surrogates, and so much longer.
+            trials = SEASONAL_TRIALS // 4 if has_wells else SEASONAL_TRIALS
+            count = 0
+            for seed in range(trials):
+                states = process(np.random.default_rng(seed), angle, correlation)
+                count += _is_clustered_without_cycle(
+                    states, time, months, n_clusters, trials + seed
+                )
+            print(f"{name}, {process.__name__}: {count} of {trials} called clustered", flush=True)
 
 
 def composites(records=5, points=2000):
@@ -204,5 +261,6 @@ def composites(records=5, points=2000):
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (memory, intervals, noise, wells, composites)}
-    checks[sys.argv[1]](*sys.argv[2:])
+    checks = (memory, intervals, noise, wells, seasons, composites)
+    by_name = {check.__name__: check for check in checks}
+    by_name[sys.argv[1]](*sys.argv[2:])

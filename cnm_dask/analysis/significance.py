@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cnm_dask.analysis.sample import even_sample
+from cnm_dask.analysis.seasonal_spread import cycle_table
 from cnm_dask.analysis.surrogates import Surrogates
 from cnm_dask.clustering.kmeans import best_of_restarts, nearest
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -44,9 +45,7 @@ class RegimeTest:
         stacks = even_sample(record, max(_MOST_POINTS, _LEAST_POINTS_PER_CLUSTER * n_clusters))
         rows = np.concatenate([stack.ravel() for stack in stacks])
         points = record.states[rows].astype(np.float64)
-        phase = None
-        if cycle_period:
-            phase = (record.elapsed[rows] - record.elapsed.min()) / cycle_period
+        cycles = cycle_table(record, rows, cycle_period) if cycle_period else None
 
         self._points = points - points.mean(axis=0)
         self._is_early = record.chronology.first_half()[rows]
@@ -54,7 +53,9 @@ class RegimeTest:
         self._rng = np.random.default_rng(seed)
         # One thread keeps the order of the sums, and so the result, the same on every machine.
         with one_blas_thread():
-            self._surrogates = Surrogates.of(self._points, [stack.shape for stack in stacks], phase)
+            self._surrogates = Surrogates.of(
+                self._points, [stack.shape for stack in stacks], cycles
+            )
         self.score = self._explained_variance(self._points)
 
     def surrogate_scores(self) -> Iterator[float]:

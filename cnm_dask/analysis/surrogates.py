@@ -14,7 +14,7 @@ all that varies from year to year, and assumes nothing of the course of a season
 The mean episode, which is all there is of an unbroken record, is turned along time.
 
 Where a cycle was removed, the covariance may still follow it. So the points are divided by the
-root of their season's covariance before the turn, and multiplied by it afterwards.
+spread of their season (see `seasonal_spread`) before the turn, and multiplied by it afterwards.
 """
 
 from dataclasses import dataclass
@@ -22,22 +22,14 @@ from typing import Self
 
 import numpy as np
 
+from cnm_dask.analysis.seasonal_spread import SeasonalSpread
+from cnm_dask.data.periodic import PhaseTable
+
 # A Fourier series is periodic, and would close a drifting path into a loop. So this many of the
 # slowest cosines stay as they are. More would cost power against regimes that seldom switch.
 _KEPT_COSINES = 3
 # A short series keeps fewer, one for this many values, so that most of it is still turned.
 _VALUES_PER_COSINE = 8
-# The covariance is found for this many parts of a cycle: half months of a year, or hours of a day.
-_SEASONS = 24
-# The width of the window over the seasons, in cycles. It keeps 93 % of an annual change and 74 %
-# of a half-yearly one. A narrower one would take more of the regimes for seasons.
-_SEASON_WIDTH = 1 / 16
-# The window flattens the seasons' differences. Each further pass takes up most of what is left.
-_STANDARDISING_PASSES = 3
-# Added to a season's variances, as a share of their mean, so that each can be divided by.
-_VARIANCE_FLOOR = 1e-9
-# Keeps a time that lies exactly between two seasons in the later one, in any unit.
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -46,30 +38,20 @@ class Surrogates:
 
     standardised: np.ndarray  # the points as (point, mode), with the same spread in all seasons
     shapes: list[tuple[int, ...]]  # of the stacks, whose points follow each other
-    season: np.ndarray  # of each point
-    spreads: dict[int, np.ndarray]  # by season: points = standardised @ spread
+    spread: SeasonalSpread | None  # of the whitened points
     triangle: np.ndarray  # R of the points' QR decomposition, which holds their covariance
 
     @classmethod
     def of(
-        cls, points: np.ndarray, shapes: list[tuple[int, ...]], phase: np.ndarray | None
+        cls, points: np.ndarray, shapes: list[tuple[int, ...]], cycles: PhaseTable | None
     ) -> Self:
-        """`points` have the mean zero. `phase` is their time in periods of a removed cycle."""
-        _, triangle = _qr(points)
-        if phase is None or not points.any():
-            return cls(points, shapes, np.zeros(len(points), dtype=int), {}, triangle)
-        season = np.round(phase * _SEASONS + _ROUNDING).astype(int) % _SEASONS
-        spreads = {number: np.eye(points.shape[1]) for number in np.unique(season)}
-        standardised = points
-        for _ in range(_STANDARDISING_PASSES):
-            before = standardised
-            standardised = np.empty_like(before)
-            for number in spreads:
-                rows = season == number
-                spread = _spread(before, phase, number)
-                standardised[rows] = np.linalg.solve(spread, before[rows].T).T
-                spreads[number] = spread @ spreads[number]
-        return cls(standardised, shapes, season, spreads, triangle)
+        """`points` have the mean zero. `cycles` places them in a cycle that was removed."""
+        axes, triangle = _qr(points)
+        if cycles is None or not points.any():
+            return cls(points, shapes, None, triangle)
+        whitened = axes * np.sqrt(len(points))
+        spread = SeasonalSpread.of(whitened, cycles)
+        return cls(spread.divide(whitened), shapes, spread, triangle)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """One surrogate, with exactly the mean and the covariance of the points."""
@@ -82,9 +64,8 @@ class Surrogates:
             turned = turn_phases(mean_episode, rng) + turn_phases(stack - mean_episode, rng)
             parts.append(turned.reshape(-1, n_modes))
         noise = np.concatenate(parts)
-        for number, spread in self.spreads.items():
-            rows = self.season == number
-            noise[rows] = noise[rows] @ spread
+        if self.spread is not None:
+            noise = self.spread.multiply(noise)
         axes, _ = _qr(noise - noise.mean(axis=0))
         return axes @ self.triangle
 
@@ -105,16 +86,6 @@ def turn_phases(series: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         turns[-1] = np.sign(turns[-1].real)
     turned = np.fft.irfft(spectrum * turns[:, None], length, axis=0)
     return (drift + turned).reshape(series.shape)
-
-
-def _spread(points: np.ndarray, phase: np.ndarray, season: int) -> np.ndarray:
-    """The symmetric root of the covariance in a Gaussian window about a season."""
-    distance = (phase - season / _SEASONS + 0.5) % 1 - 0.5
-    weights = np.exp(-0.5 * (distance / _SEASON_WIDTH) ** 2)
-    covariance = (points.T * weights) @ points / weights.sum()
-    variances, axes = np.linalg.eigh(covariance)
-    variances = variances.clip(min=0) + _VARIANCE_FLOOR * np.mean(points**2)
-    return (axes * np.sqrt(variances)) @ axes.T
 
 
 def _qr(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -52,8 +52,8 @@ def seasonal_slopes(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
 
     What all columns share is fitted first, because it is far less noisy than any one of them.
     """
-    shared = _tested_slopes(products.sum(-1, keepdims=True), squares.sum(-1, keepdims=True))
-    return shared + _tested_slopes(products - shared * squares, squares)
+    shared = tested_slopes(products.sum(-1, keepdims=True), squares.sum(-1, keepdims=True))
+    return shared + tested_slopes(products - shared * squares, squares)
 
 
 def varies(products: np.ndarray, squares: np.ndarray) -> bool:
@@ -76,23 +76,23 @@ def at_phase(table: np.ndarray, phase: np.ndarray) -> np.ndarray:
     return table[below] + fraction[..., None] * steps[below]
 
 
-def _tested_slopes(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def tested_slopes(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """With the width that predicts held-out blocks best, or zero if that gain may be chance."""
     all_products = products.sum(axis=0)
     all_squares = squares.sum(axis=0)
     gains = []
     for width in _WIDTHS:
-        slopes = _smoothed_ratio(all_products - products, all_squares - squares, width)
+        slopes = smoothed_ratio(all_products - products, all_squares - squares, width)
         # By this much, the slopes lower each block's sum of squared errors.
         gains.append((2 * slopes * products - slopes**2 * squares).sum(axis=(1, 2)))
     best = int(np.argmax(np.sum(gains, axis=1)))
     standard_error = gains[best].std(ddof=1) / np.sqrt(len(products))
     if not gains[best].mean() > _STANDARD_ERRORS * standard_error:
         return np.zeros_like(all_products)
-    return _smoothed_ratio(all_products, all_squares, _WIDTHS[best])
+    return smoothed_ratio(all_products, all_squares, _WIDTHS[best])
 
 
-def _smoothed_ratio(products: np.ndarray, squares: np.ndarray, width: float) -> np.ndarray:
+def smoothed_ratio(products: np.ndarray, squares: np.ndarray, width: float) -> np.ndarray:
     """Both have the bins as their last axis but one."""
     phases = np.arange(PHASE_BINS) / PHASE_BINS
     distances = (phases[:, None] - phases + 0.5) % 1 - 0.5

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import cnm_dask as cnm
 from cnm_dask.analysis.sample import even_sample
+from cnm_dask.analysis.seasonal_spread import cycle_table
 from cnm_dask.analysis.significance import RegimeTest
 from cnm_dask.analysis.surrogates import Surrogates
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -60,11 +61,12 @@ def at_uneven_steps(rng):
     return Trajectories(states, 1.0 * time, np.zeros(len(time), int), np.diff(time).mean())
 
 
-def surrogate_of(record, phase=None):
+def surrogate_of(record, cycle_period=0.0):
     """The sample of a record with a single stack, and one surrogate, in the stack's shape."""
     (stack,) = even_sample(record, 100_000)
     points = record.states[stack.ravel()] - record.states[stack.ravel()].mean(axis=0)
-    noise = Surrogates.of(points, [stack.shape], phase).draw(np.random.default_rng(0))
+    cycles = cycle_table(record, stack.ravel(), cycle_period) if cycle_period else None
+    noise = Surrogates.of(points, [stack.shape], cycles).draw(np.random.default_rng(0))
     return points.reshape(*stack.shape, -1), noise.reshape(*stack.shape, -1)
 
 
@@ -165,3 +167,31 @@ def test_halves_agree_on_wells_and_not_on_noise_or_a_change_over_the_years():
     path[500:] += 10
     alike = members(path[:, None] + rng.normal(0, 0.01, (1000, 2, 2)))
     assert RegimeTest(alike, 3, 0.0, 0).reproducibility() < 0.7
+
+
+@pytest.mark.parametrize("swing", [0.0, 0.6])
+@pytest.mark.parametrize(
+    ("period", "n_cycles", "correlation", "lag"),
+    [(365, 5, 0.95, 10), (365, 2, 0.95, 10), (12, 20, 0.6, 1)],
+)
+def test_surrogates_of_many_modes_keep_their_memory_after_a_cycle_is_removed(
+    period, n_cycles, correlation, lag, swing
+):
+    angle = 2 * np.pi * np.arange(period * n_cycles)[:, None] / period
+    states = red(np.random.default_rng(0), (len(angle), 30), correlation)
+    states *= 1 + swing * np.cos(angle)
+    harmonics = np.hstack([np.cos(angle * np.arange(4)), np.sin(angle * np.arange(1, 4))])
+    states -= harmonics @ np.linalg.lstsq(harmonics, states)[0]
+    points, noise = (values[0, :, 0] for values in surrogate_of(unbroken(states), period))
+    recorded, drawn = (np.vdot(x[lag:], x[:-lag]) / np.vdot(x, x) for x in (points, noise))
+    assert drawn == pytest.approx(recorded, abs=0.05)
+
+
+def test_a_surrogate_keeps_a_covariance_that_follows_the_cycle():
+    """Two of ten modes correlate by 0.8 in winter and by -0.8 in summer, at a steady variance."""
+    states = red(np.random.default_rng(0), (4000, 10), 0.5)
+    correlation = 0.8 * np.cos(2 * np.pi * np.arange(4000) / 200)
+    states[:, 1] = correlation * states[:, 0] + np.sqrt(1 - correlation**2) * states[:, 1]
+    _, noise = surrogate_of(unbroken(states), 200)
+    products = noise[0, :, 0, 0] * noise[0, :, 0, 1]
+    assert products @ correlation / (correlation @ correlation) == pytest.approx(1, abs=0.15)
