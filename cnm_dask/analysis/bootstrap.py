@@ -81,15 +81,6 @@ class BlockTallies:
         """Of the record itself."""
         return next(self._tallies(np.ones((1, self.n_blocks))))
 
-    def estimate(
-        self, name: str, dims: tuple[str, ...], statistic: Statistic, seed: int
-    ) -> dict[str, Any]:
-        """The variables `name` and `name_interval`."""
-        return {
-            name: (dims, statistic(self.total())),
-            f"{name}_interval": ((*dims, "bound"), self.interval(statistic, seed)),
-        }
-
     def interval(self, statistic: Statistic, seed: int) -> np.ndarray:
         """The lower and upper bounds, along a last axis.
 
@@ -125,3 +116,26 @@ class BlockTallies:
             batch = repeats[start : start + batch_size]
             counts = (batch @ self.counts).reshape(-1, n_states, n_states)
             yield from map(Tally, counts, batch @ self.time, batch @ self.integral)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Splits of one record. Alike blocks make an interval too narrow, so the widest holds."""
+
+    splits: list[BlockTallies]
+
+    def total(self) -> Tally:
+        """Of the record itself."""
+        return self.splits[0].total()
+
+    def estimate(
+        self, name: str, dims: tuple[str, ...], statistic: Statistic, seed: int
+    ) -> dict[str, Any]:
+        """The variables `name` and `name_interval`."""
+        intervals = np.array([split.interval(statistic, seed) for split in self.splits])
+        lower = np.fmin.reduce(intervals[..., 0])
+        upper = np.fmax.reduce(intervals[..., 1])
+        return {
+            name: (dims, statistic(self.total())),
+            f"{name}_interval": ((*dims, "bound"), np.stack([lower, upper], axis=-1)),
+        }

@@ -55,10 +55,10 @@ def cluster_statistics(record: LabelledRecord, seed: int) -> dict[str, Any]:
         "transition_probability": (_PAIRS, transition_probability),
         "passage_time": (_PAIRS, passage_time),
     }
-    tallies = record.tallies(record.labels, record.n_clusters)
-    variables = {"block_length": record.step * span / tallies.n_blocks}
+    bootstrap = record.bootstrap(record.labels, record.n_clusters)
+    variables = {"block_length": record.step * span / bootstrap.splits[0].n_blocks}
     for name, (dims, statistic) in statistics.items():
-        variables |= tallies.estimate(name, dims, statistic, seed)
+        variables |= bootstrap.estimate(name, dims, statistic, seed)
     return variables
 
 
@@ -70,8 +70,8 @@ def cluster_radii(
     def radius(tally: Tally) -> np.ndarray:
         return np.sqrt(tally.integral / np.where(tally.time, tally.time, np.nan))
 
-    tallies = record.tallies(record.labels, record.n_clusters, squared_distances)
-    return tallies.estimate("radius", _CLUSTERS, radius, seed)
+    bootstrap = record.bootstrap(record.labels, record.n_clusters, squared_distances)
+    return bootstrap.estimate("radius", _CLUSTERS, radius, seed)
 
 
 def long_lived_groups(record: LabelledRecord, wanted: int | None) -> dict[str, Any]:

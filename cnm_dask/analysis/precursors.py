@@ -23,15 +23,15 @@ def precursors(
     steps = _lead_steps(record, lead)
     target = record.n_clusters
     states = np.where(in_target, target, record.labels)
-    tallies = record.tallies(states, target + 1)
+    bootstrap = record.bootstrap(states, target + 1)
     is_inside = record.time_in(~in_target) == 0
 
     def hitting_probability(tally: Tally) -> np.ndarray:
         return np.where(is_inside, 1.0, chain.hitting_probability(tally.counts, steps))
 
     frequency = _hitting_frequency(record, in_target, steps)
-    routes, route_probability = chain.likeliest_routes(tallies.total().counts)
-    return tallies.estimate("hitting_probability", ("cluster",), hitting_probability, seed) | {
+    routes, route_probability = chain.likeliest_routes(bootstrap.total().counts)
+    return bootstrap.estimate("hitting_probability", ("cluster",), hitting_probability, seed) | {
         "lead": steps * record.step,
         "hitting_frequency": ("cluster", np.where(is_inside, 1.0, frequency)),
         "target_share": ("cluster", record.time_in(in_target) / record.time_in()),

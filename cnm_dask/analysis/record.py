@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.analysis import chain
-from cnm_dask.analysis.bootstrap import BlockTallies
+from cnm_dask.analysis.bootstrap import BlockTallies, Bootstrap
 from cnm_dask.data.splits import Chronology
 from cnm_dask.dynamics.trajectories import Trajectories
 
@@ -23,6 +23,7 @@ class LabelledRecord:
     trajectory: np.ndarray
     chronology: Chronology
     step: float
+    coefficients: np.ndarray | None = None  # they show which members are near copies
 
     @property
     def n_clusters(self) -> int:
@@ -46,13 +47,37 @@ class LabelledRecord:
         """The time in each cluster, in mean steps, with a weight for each snapshot."""
         return np.bincount(self.labels, weights * self.chronology.duration)
 
-    def tallies(
+    @cached_property
+    def splits(self) -> list[np.ndarray]:
+        """The number of each snapshot's block of time, and perhaps of its block of members.
+
+        Members that are only weakly alike share their blocks of time, which may be far too short.
+        Members that pass for independent may hold near copies, which those blocks keep apart.
+        """
+        chronology = self.chronology
+        by_time = chronology.blocks(self.memory)
+        if self.coefficients is None or not chronology.side_by_side().has_alike_members:
+            return [by_time]
+        by_member = chronology.member_groups(self.coefficients, self.trajectory)
+        if by_member is None:
+            end_to_end = chronology.end_to_end(self.coefficients, self.trajectory)
+            by_member = end_to_end.blocks(self.memory)
+        elif not chronology.has_alike_members:
+            has_copies = by_member.max() + 1 < len(np.unique(self.trajectory))
+            if not has_copies:
+                return [by_time]
+        return [by_time] if np.array_equal(by_member, by_time) else [by_time, by_member]
+
+    def bootstrap(
         self, states: np.ndarray, n_states: int, values: np.ndarray | float = 0.0
-    ) -> BlockTallies:
+    ) -> Bootstrap:
         """Of the labels, or of other states that the snapshots are in."""
-        block = self.chronology.blocks(self.memory)
         duration = self.chronology.duration
-        return BlockTallies.of(states, n_states, self.trajectory, duration, block, values)
+        tallies = [
+            BlockTallies.of(states, n_states, self.trajectory, duration, block, values)
+            for block in self.splits
+        ]
+        return Bootstrap(tallies)
 
 
 def leading_modes(pod: xr.Dataset) -> Trajectories:

@@ -25,11 +25,12 @@ from cnm_dask.pod.kernels import as_table
 from cnm_dask.pod.spatial import labelled
 from cnm_dask.runtime.graph import Graph
 
-# What the names of a variable's count and error end in.
+# What the names of a variable's count, error and effective number of blocks end in.
 COUNT = "_count"
 ERROR = "_standard_error"
-# A cluster has a mean, a count and an error.
-RESULTS_PER_CLUSTER = 3
+BLOCKS = "_effective_blocks"
+# A cluster has a mean, and those three.
+RESULTS_PER_CLUSTER = 4
 # The values that are averaged at once, which trades memory against overhead.
 _PANEL_VALUES = 250_000
 
@@ -57,9 +58,12 @@ class Cells:
         to_clusters = _sparse(1.0, keys % n_clusters, np.arange(n_cells), (n_clusters, n_cells))
         return cls(from_slots, to_clusters)
 
-    def effective_blocks(self) -> np.ndarray:
-        """For each cluster, the number of equal blocks that would be worth as much as its cells."""
-        time = self.from_slots.sum(axis=1)
+    def effective_blocks(self, is_known: np.ndarray | None = None) -> np.ndarray:
+        """For each cluster, the number of equal blocks that would be worth as much as its cells.
+
+        With `is_known` as (slot, point), it is for each point, and counts only the known values.
+        """
+        time = self.from_slots.sum(axis=1) if is_known is None else self.from_slots @ is_known
         squares = self.to_clusters @ time**2
         return (self.to_clusters @ time) ** 2 / np.where(squares, squares, 1)
 
@@ -83,6 +87,7 @@ class Averaging:
     slots: Any  # (slot, source row): the time for which the row stands
     snapshots: Any  # (cluster, slot): how many of the cluster's snapshots are in the slot
     splits: list[Cells]  # each gives an error, and the largest holds
+    n_counted: int  # of so many first splits, the one with the fewest blocks gives their number
 
     @classmethod
     def of(
@@ -92,6 +97,7 @@ class Averaging:
         weights: np.ndarray,
         source_weights: np.ndarray,
         splits: Sequence[np.ndarray],
+        n_counted: int,
     ) -> Self:
         """`weights` are the times for which snapshots count, in the record and in the source.
 
@@ -108,26 +114,34 @@ class Averaging:
             _sparse(source_weights[rows], partners.source_slots[rows], rows, shape),
             _sparse(1.0, labels, slots, (n_clusters, n_slots)),
             [Cells.of(labels, block, slots, weights[is_matched], n_clusters) for block in splits],
+            n_counted,
         )
 
     @property
     def n_clusters(self) -> int:
         return self.snapshots.shape[0]
 
+    def effective_blocks(self, is_known: np.ndarray | None = None) -> np.ndarray:
+        """What an error rests on, for each cluster. See `Cells.effective_blocks`."""
+        counted = self.splits[: self.n_counted]
+        return np.min([cells.effective_blocks(is_known) for cells in counted], axis=0)
+
     def average(self, panel: np.ndarray, is_known: np.ndarray) -> list[np.ndarray]:
-        """Means, counts and errors. `panel` is (source row, point), and 0 where it is not known."""
+        """Means, counts, errors and blocks. `panel` is (source row, point), and 0 if unknown."""
         known_time = self.slots @ is_known
         values = self.slots @ panel / np.where(known_time, known_time, 1)
         has_value = (known_time > 0).astype(np.float64)
         mean, error = self.splits[0].mean_and_error(values, has_value)
+        has_error = ~np.isnan(error)
         for cells in self.splits[1:]:
+            # Known values that all lie in one long block give no error, and leave the first.
             _, other_error = cells.mean_and_error(values, has_value)
-            error = np.maximum(error, other_error)
-        return [mean, self.snapshots @ has_value, error]
+            np.fmax(error, other_error, out=error, where=has_error)
+        return [mean, self.snapshots @ has_value, error, self.effective_blocks(has_value)]
 
 
 def composite_fields(blocks: Blocks, averaging: Averaging) -> xr.Dataset:
-    """Lazy means, counts and errors of each field. Each of `blocks` must span all times."""
+    """Lazy results of `Averaging.average` for each field. `blocks` must each span all times."""
     n_clusters = averaging.n_clusters
     n_rows = RESULTS_PER_CLUSTER * n_clusters
     variables = {}
@@ -141,7 +155,7 @@ def composite_fields(blocks: Blocks, averaging: Averaging) -> xr.Dataset:
             graph.tasks[key] = Alias(key, result.key)
         space_chunks = blocks.plan.fields[number].blocks.chunks[1:]
         stack = graph.as_array(name, ((n_rows,), *space_chunks))
-        mean, count, error = (
+        mean, count, error, n_blocks = (
             labelled(field, stack[start : start + n_clusters], "cluster")
             for start in range(0, n_rows, n_clusters)
         )
@@ -149,6 +163,7 @@ def composite_fields(blocks: Blocks, averaging: Averaging) -> xr.Dataset:
         variables[field.name] = mean
         variables[field.name + COUNT] = count.drop_attrs(deep=False).astype(np.int64)
         variables[field.name + ERROR] = error.drop_attrs(deep=False).assign_attrs(units)
+        variables[field.name + BLOCKS] = n_blocks.drop_attrs(deep=False)
     return xr.Dataset(variables)
 
 
@@ -158,7 +173,7 @@ def composited(group: xr.Dataset) -> list[str]:
 
 
 def _average_slab(place: Place, slab: np.ndarray, averaging: Averaging) -> np.ndarray:
-    """The means, counts and errors of a slab that spans all times, one above the other."""
+    """The results of `average` for a slab that spans all times, one above the other."""
     table = as_table(slab)
     n_points = table.shape[1]
     result = np.empty((RESULTS_PER_CLUSTER, averaging.n_clusters, n_points))

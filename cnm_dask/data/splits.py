@@ -135,12 +135,14 @@ class Chronology:
         """
         if not self.side_by_side().has_alike_members:
             return None
-        pieces = _pieces(trajectory)
-        originals = near_originals(coefficients, pieces, self.moment, self.duration)
-        distinct, groups = np.unique(originals, return_inverse=True)
-        if len(distinct) < _LEAST_GROUPS:
-            return None
-        return np.repeat(groups, [len(rows) for rows in pieces])
+        groups = self._groups(coefficients, trajectory)
+        return groups if groups.max() + 1 >= _LEAST_GROUPS else None
+
+    def end_to_end(self, coefficients: np.ndarray, trajectory: np.ndarray) -> Self:
+        """With the groups of members one after the other, as if they were independent."""
+        length = self.side_by_side().span
+        starts = self.moment + length * self._groups(coefficients, trajectory)
+        return replace(self, position=_without_gaps(starts, self.duration, _pieces(trajectory)))
 
     def side_by_side(self) -> Self:
         """With all members on one stretch of time, as if they were alike."""
@@ -159,6 +161,12 @@ class Chronology:
         # Independent members share no positions, and so are never compared.
         originals = near_originals(coefficients, pieces, self.position, self.duration, correlation)
         return np.repeat(originals != np.arange(len(pieces)), [len(rows) for rows in pieces])
+
+    def _groups(self, coefficients: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
+        pieces = _pieces(trajectory)
+        originals = near_originals(coefficients, pieces, self.moment, self.duration)
+        _, groups = np.unique(originals, return_inverse=True)
+        return np.repeat(groups, [len(rows) for rows in pieces])
 
 
 def first_copies(

@@ -14,6 +14,7 @@ import xarray as xr
 
 from cnm_dask.analysis.record import leading_modes
 from cnm_dask.clustering.composites import (
+    BLOCKS,
     COUNT,
     ERROR,
     RESULTS_PER_CLUSTER,
@@ -25,7 +26,7 @@ from cnm_dask.data.partners import Partners, find_partners
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import open_sources
-from cnm_dask.data.splits import Chronology, first_copies
+from cnm_dask.data.splits import LEAST_BLOCKS, Chronology, first_copies
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError, require_number
 from cnm_dask.pod.blocks import Blocks
@@ -85,7 +86,7 @@ class Compositing:
             "matched": n_snapshots - n_unmatched,
             "unmatched": n_unmatched,
             "block_length": block_length,
-            "blocks": self.averaging.splits[0].effective_blocks().tolist(),
+            "blocks": self.averaging.effective_blocks().tolist(),
         }
         if n_unmatched:
             log.warning(
@@ -138,30 +139,46 @@ def _plan_averaging(
     starts_trajectory = _starts_run(record.trajectory[rows])
     follows_hole = np.append(False, np.diff(rows) > 1)
     cuts = np.flatnonzero(starts_trajectory | follows_hole)[1:]
-    matched = _end_to_end(record.chronology, originals).select(np.split(rows, cuts))
+    runs = np.split(rows, cuts)
 
     # A monthly value is shared by many daily snapshots, which makes them alike as a visit does.
     n_visits = share[rows] @ (starts_trajectory | _starts_run(labels[rows]))
-    n_values = share[rows] @ (starts_trajectory | _starts_run(partners.record_slots[rows]))
+    slots = partners.record_slots[rows]
+    starts_value = starts_trajectory | _starts_run(slots)
+    n_values = share[rows] @ starts_value
     memory = weights[rows].sum() / min(n_visits, n_values)
 
     # However members differ in the record, they may be alike in the source, or share it. So these
     # blocks hold all members. The source may remember for longer than the clusters do, which only
     # the longest blocks can show.
-    side_by_side = replace(matched, position=matched.moment)
-    splits = [side_by_side.blocks(memory), side_by_side.blocks(memory=side_by_side.span)]
+    side_by_side = record.chronology.side_by_side().select(runs)
+    by_time = _kept_whole(side_by_side.blocks(memory), slots)
+    n_blocks = len(np.unique(by_time))
+    counted = [by_time]
+    further = [_kept_whole(side_by_side.blocks(memory=side_by_side.span), slots)]
     if side_by_side.has_alike_members:
         # Members may also differ in the source, and each be too short to hold such blocks.
-        splits.append(matched.blocks(memory))
-    block_length = max(1, round(side_by_side.span / (splits[0].max() + 1)))
-    return Averaging.of(labels, partners, weights, source_duration, splits), block_length
+        end_to_end = record.chronology.end_to_end(record.states, record.trajectory).select(runs)
+        further.append(_kept_whole(end_to_end.blocks(memory), np.cumsum(starts_value)))
+        groups = record.chronology.member_groups(record.states, record.trajectory)
+        if groups is not None and n_blocks <= LEAST_BLOCKS:
+            # The blocks of time were cut short, so the error may rest on the groups alone.
+            counted.append(groups[rows])
+        elif groups is not None:
+            further.append(groups[rows])
+    splits = counted + further
+    averaging = Averaging.of(labels, partners, weights, source_duration, splits, len(counted))
+    return averaging, max(1, round(side_by_side.span / n_blocks))
 
 
-def _end_to_end(chronology: Chronology, originals: np.ndarray) -> Chronology:
-    """With all members one after the other, and each copy where its original is."""
-    duration = np.where(originals == np.arange(len(originals)), chronology.duration, 0.0)
-    position = np.cumsum(duration) - duration
-    return replace(chronology, position=position[originals])
+def _kept_whole(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The snapshots that share one of the source's values all go to their median block.
+
+    A value in two blocks would count twice. `values` has the number of each snapshot's value.
+    """
+    _, value, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    middles = np.cumsum(sizes) - sizes + sizes // 2
+    return blocks[np.lexsort((blocks, value))][middles][value]
 
 
 def _starts_run(values: np.ndarray) -> np.ndarray:
@@ -184,7 +201,7 @@ def _timeline_of(run: Run) -> Timeline:
 
 def _require_free_names(names: list[str]) -> None:
     for name in names:
-        taken = {name + COUNT, name + ERROR} & set(names)
+        taken = {name + COUNT, name + ERROR, name + BLOCKS} & set(names)
         if taken:
             raise InputError(
                 f"The composite of {name!r} needs the name {min(taken)!r}, which the source has "

@@ -71,7 +71,11 @@ def analyze(
     is_original = first_rows == np.arange(len(labels))
     distinct = leading if is_original.all() else leading.where(is_original)
     record = LabelledRecord(
-        labels[is_original], distinct.trajectory, distinct.chronology, run.time_step
+        labels[is_original],
+        distinct.trajectory,
+        distinct.chronology,
+        run.time_step,
+        distinct.states,
     )
 
     variables = long_lived_groups(record, groups)

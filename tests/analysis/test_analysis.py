@@ -110,7 +110,7 @@ def test_intervals_cover_the_truth_nine_times_in_ten(monkeypatch):
         return np.concatenate([shares, chain.normalise_rows(tally.counts).diagonal()])
 
     for seed, labels in enumerate(walks(1500, 200)):
-        tallies = labelled(labels, 0 * labels).tallies(labels, 4)
+        tallies = labelled(labels, 0 * labels).bootstrap(labels, 4).splits[0]
         low, high = tallies.interval(shares_and_stays, seed).T
         held.append((low <= truth) & (truth <= high))
     assert 0.85 <= np.mean(held, axis=0)[:4].mean() <= 0.95
@@ -248,3 +248,25 @@ def test_nodes_take_the_colour_of_their_group(wells):
     colours = list(map(tuple, nodes.get_facecolors()))
     pairs = set(zip(colours, wells[0].analysis_.group_label.values, strict=True))
     assert len(pairs) == len(set(colours)) == 3
+
+
+@pytest.mark.parametrize(("n_groups", "n_copies", "shared"), [(40, 1, 0.3), (10, 4, 0.0)])
+def test_intervals_of_short_members_that_are_partly_alike_cover_the_truth(
+    few_draws, n_groups, n_copies, shared
+):
+    """The state is the sign of the first of four slow modes, and each is there half of the time."""
+    rng = np.random.default_rng(0)
+    trajectory = np.repeat(np.arange(40), 30)
+    elapsed = np.tile(np.arange(30.0), 40)
+    covered = []
+    for seed in range(60):
+        slow = rng.normal(size=(n_groups, 1, 4)) + rng.normal(0, 0.15, (n_groups, 30, 4)).cumsum(1)
+        slow[..., 1:] += 2 * shared * rng.normal(size=(30, 3))
+        states = np.tile(slow, (n_copies, 1, 1)).reshape(-1, 4) + rng.normal(0, 0.05, (1200, 4))
+        chronology = Chronology.of(elapsed, trajectory, 1.0, states)
+        record = LabelledRecord(1 * (states[:, 0] > 0), trajectory, chronology, 1.0, states)
+        bootstrap = record.bootstrap(record.labels, 2)
+        variables = bootstrap.estimate("share", (), lambda tally: tally.time[0] / 1200, seed)
+        lower, upper = variables["share_interval"][1]
+        covered.append(lower <= 0.5 <= upper)
+    assert 0.8 <= np.mean(covered) <= 0.99

@@ -223,3 +223,58 @@ def test_a_stored_composite_is_drawn_and_can_be_replaced(tmp_path):
     model.composite(source, name="v", lag=1.0, variables="v")
     model.save(store, overwrite=True)
     assert xr.open_zarr(store, group="composites/v").attrs["unmatched"] == 2
+
+
+def significant_by_student(composite):
+    limit = stats.t.ppf(0.975, composite.u_effective_blocks.values - 1)
+    return (abs(composite.u.values) > limit * composite.u_standard_error.values).mean()
+
+
+def test_short_groups_of_near_copies_are_the_blocks():
+    rng = np.random.default_rng(0)
+
+    def in_groups(n_points):
+        originals = red(rng, (30, 8, n_points), 0.95).repeat(5, axis=1)
+        return originals + rng.normal(0, 0.1, originals.shape)
+
+    model = cnm.CNM(4).fit(as_ensemble(in_groups(4)))
+    source = in_groups(500)
+    composite = model.composite(as_ensemble(source))
+    assert significant_by_student(composite) < 0.08
+
+    in_cluster = model.labels_.values.reshape(8, 5, 30) == 0
+    values = source[:, :, 0].T.reshape(8, 5, 30)
+    sums = ((values - values[in_cluster].mean()) * in_cluster).sum(axis=(1, 2))
+    sizes = in_cluster.sum(axis=(1, 2))
+    by_groups = np.sqrt(sums @ sums / (sizes.sum() ** 2 - sizes @ sizes))
+    assert composite.u_standard_error[0, 0] >= by_groups * (1 - 1e-10)
+    assert composite.blocks[0] == pytest.approx(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def test_a_source_that_is_missing_outside_a_campaign_is_like_one_cut_to_it():
+    rng = np.random.default_rng(0)
+    model = cnm.CNM(3).fit(xr.DataArray(switching(3000), {"time": range(3000)}, ("time", "x")))
+    source = as_ensemble(red(rng, (3000, 1, 1000), 0.5)).isel(member=0, drop=True)
+    padded = model.composite(source.where(source.time < 290))
+    cut = model.composite(source[:290])
+    np.testing.assert_allclose(padded.u, cut.u)
+    np.testing.assert_allclose(
+        padded.u_standard_error.mean("x"), cut.u_standard_error.mean("x"), rtol=0.1
+    )
+    assert (padded.u_effective_blocks <= np.ceil(290 / padded.block_length)).all()
+    assert 0.03 < significant_by_student(padded) < 0.08
+    np.testing.assert_allclose(cut.u_effective_blocks[:, 0], cut.blocks)
+
+
+@pytest.mark.parametrize("years", [1, 3, 8])
+def test_a_coarse_source_has_no_more_blocks_than_values(years):
+    days = daily(periods=360 * years)
+    model = cnm.CNM(3).fit(xr.DataArray(switching(len(days)), {"time": days}, ("time", "x")))
+    values = np.random.default_rng(1).standard_normal((10, 2000))
+    stamps = daily(start="2001-01-01", periods=10, freq="YS")
+    composite = model.composite(xr.DataArray(values, {"time": stamps}, ("time", "x"), name="u"))
+    assert max(composite.blocks) <= years
+    if years == 1:
+        assert composite.u_standard_error.isnull().all()
+    else:
+        assert 0.03 < significant_by_student(composite) < 0.07

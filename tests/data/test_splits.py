@@ -93,3 +93,10 @@ def test_seasons_of_one_record_are_no_members():
     winters = [365.0 * year + np.arange(90) for year in range(20)]
     trajectory = np.repeat(np.arange(20), 90)
     assert chronology_of(winters).member_groups(weather(0, 1800), trajectory) is None
+
+
+def test_end_to_end_only_near_copies_share_their_place():
+    members = [weather(n % 2) + 0.1 * weather(2 + n) for n in range(4)]
+    chronology = chronology_of([np.arange(800.0)] * 4, members)
+    in_a_row = chronology.end_to_end(np.concatenate(members), np.repeat(np.arange(4), 800))
+    np.testing.assert_array_equal(in_a_row.position, np.tile(np.arange(1600), 2))
