@@ -25,6 +25,8 @@ GROUPS = {
     "simulations/default simulations/long forecasts/default",
     "cycle": "pod mean modes cycle centroids clusters network markov validation analysis "
     "composites/again simulations/default",
+    "rain": "pod mean modes cycle bounds centroids clusters network local validation skill "
+    "simulations/default forecasts/default",
 }
 
 
@@ -70,6 +72,17 @@ def test_stores_of_format_2_give_the_same_fields_and_paths(name):
     stored = xr.open_zarr(f"{name}.zarr", group="simulations/default")
     np.testing.assert_allclose(model.simulate().coefficients, stored.coefficients, atol=1e-6)
     assert model.forecast(record(), 12, members=2).ensemble_mean.notnull().all()
+
+
+def test_a_store_of_format_3_gives_the_same_bounded_fields_and_seasonal_paths():
+    local = xr.open_zarr("rain.zarr", group="local")
+    assert "seasonal_amplitude" in local and local.attrs["catalog"] == "by time"
+    model = cnm.CNM.load("rain.zarr")
+    stored = xr.open_zarr("rain.zarr", group="simulations/default")
+    fields = model.add_cycle(model.reconstruct(stored))
+    np.testing.assert_allclose(fields.u, np.load("rain.npy"), atol=1e-12)
+    assert fields.u.min() == 0
+    np.testing.assert_allclose(model.simulate().coefficients, stored.coefficients, atol=1e-6)
 
 
 def test_a_released_store_keeps_its_fields_when_it_is_saved_again():
