@@ -77,7 +77,8 @@ def detect_bounds(
     if not (below or above):
         return None
     if _Sign.PILE in (below, above) and len(np.unique(values)) <= _MOST_MASK_LEVELS:
-        below = above = _Sign.PILE
+        below = _Sign.PILE
+        above = _Sign.PILE
     bounds = Bounds(
         lower=_bound(below, float(values.min()), -np.inf),
         upper=_bound(above, float(values.max()), np.inf),
