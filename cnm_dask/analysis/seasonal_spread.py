@@ -28,9 +28,9 @@ from cnm_dask.dynamics.trajectories import Trajectories
 _COVARYING_MODES = (2, 4, 8, 16, 32)
 # Smoothing flattens the seasons' differences. Each further pass takes up most of what is left.
 _PASSES = 3
-# What held-out cycles cannot confirm of strong seasons may still pass for regimes. So where at most
-# this many modes show seasons, they are fitted closely. More would be scrambled by the noise.
-_CLOSELY_FITTED_MODES = 8
+# What held-out cycles cannot confirm of strong seasons may still pass for regimes. So they are
+# fitted closely, given so many independent values for each mode. With fewer, noise scrambles them.
+_VALUES_FOR_CLOSE_FIT = 40
 # The width of that fit's window, in cycles. It keeps 93 % of an annual change and 74 % of a
 # half-yearly one. A narrower one would take more of the regimes for seasons.
 _CLOSE_WIDTH = 1 / 16
@@ -120,8 +120,9 @@ def _covary_by_season(points: np.ndarray, table: PhaseTable) -> bool:
 def _covariance_roots(points: np.ndarray, size: int, table: PhaseTable) -> np.ndarray:
     """The symmetric root of the covariance of `size` leading modes, in each bin."""
     first, second = np.triu_indices(size)
-    sums, counts = _departures(points[:, first] * points[:, second], table)
-    if size <= _CLOSELY_FITTED_MODES:
+    products = points[:, first] * points[:, second]
+    sums, counts = _departures(products, table)
+    if _independent_values(products, sums) >= _VALUES_FOR_CLOSE_FIT * size:
         excess = smoothed_ratio(sums.sum(axis=0), counts.sum(axis=0), _CLOSE_WIDTH)
     else:
         excess = tested_slopes(sums, counts)
@@ -130,6 +131,13 @@ def _covariance_roots(points: np.ndarray, size: int, table: PhaseTable) -> np.nd
     covariances[:, second, first] = excess
     variances, axes = np.linalg.eigh(covariances + np.eye(points.shape[1]))
     return (axes * np.sqrt(variances.clip(min=_LEAST_VARIANCE))[:, None]) @ axes.mT
+
+
+def _independent_values(values: np.ndarray, sums: np.ndarray) -> float:
+    """How many independent rows would give as steady a mean. `sums` are their `_departures`."""
+    variance_of_total = len(sums) * sums.sum(axis=1).var(axis=0, ddof=1).sum()
+    if_independent = len(values) * values.var(axis=0).sum()
+    return len(values) * if_independent / max(variance_of_total, if_independent)
 
 
 def _departures(values: np.ndarray, table: PhaseTable) -> tuple[np.ndarray, np.ndarray]:
