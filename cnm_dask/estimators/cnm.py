@@ -502,8 +502,9 @@ class CNM(ModelSettings, POD):
         Returns
         -------
         xarray.Dataset
-            For each variable, its mean `NAME(cluster, ...)` with `NAME_count` and
-            `NAME_standard_error`. The attribute `unmatched` counts the snapshots without a partner.
+            For each variable, its mean `NAME(cluster, ...)` with `NAME_count`,
+            `NAME_standard_error` and `NAME_effective_blocks`, the number of blocks on which that
+            error rests. The attribute `unmatched` counts the snapshots without a partner.
 
         Notes
         -----

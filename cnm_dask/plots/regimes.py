@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.clustering.composites import COUNT, ERROR, composited
+from cnm_dask.clustering.composites import BLOCKS, COUNT, ERROR, composited
 from cnm_dask.data.weights import MOST_COMPONENTS
 from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -133,7 +133,10 @@ def composite_maps(
     overall = (mean * time).sum("cluster") / time.sum("cluster").where(count.any("cluster"))
     departure = mean.copy(data=(mean - overall).values)
     # The error was estimated from blocks, so their number gives Student's degrees of freedom.
-    blocks = count.clip(max=xr.DataArray(np.ravel(group.attrs["blocks"]), dims="cluster"))
+    if variable + BLOCKS in group:
+        blocks = _shown(group[variable + BLOCKS], at)
+    else:  # an older store counts them for each cluster, whatever values are missing
+        blocks = count.clip(max=xr.DataArray(np.ravel(group.attrs["blocks"]), dims="cluster"))
     degrees_of_freedom = (blocks.values - 1.0).clip(min=1)
     margin = standard_error * special.stdtrit(degrees_of_freedom, _UPPER_QUANTILE)
     titles = [f"{cluster}: n = {int(count.sel(cluster=cluster).max())}" for cluster in chosen]

@@ -11,7 +11,7 @@ docs/dynamics.md explains it. The modules, from the bottom up:
     embedding        the features by which moments are compared
     neighbourhoods   the clusters k of those features
     corrections      their matrices B_k; A itself comes from `dynamics.linear`
-    seasons          how variance and persistence follow a cycle; `periodic` fits those curves
+    seasons          how variance and persistence follow a cycle, by `data.periodic`
     state, stepping  members under way, and the equation above, compiled
     transitions      all of these together, as `fitter` fits them
     fitted           a model: transitions and their gain, which can run
