@@ -66,7 +66,11 @@ class LocalModel:
         return paths, after
 
     def free_run(self, steps: int, seed: int) -> Iterator[np.ndarray]:
-        """A path from the first usable past, in chunks (time, mode)."""
+        """A path from the first usable past, in chunks (time, mode), to compare with the record.
+
+        It goes through the record's own seasons again and again, and so skips those that are not
+        in it, such as the summers of a record of winters.
+        """
         states = self.catalog.states
         end = self.transitions.rows[0] + 1
         random_keys = np.random.SeedSequence(seed).generate_state(1, np.uint64)
@@ -74,8 +78,15 @@ class LocalModel:
         state = self.start(pasts, random_keys, self.catalog.elapsed[end - 1])
         chunk_steps = max(1, _CHUNK_VALUES // states.shape[1])
         for done in range(0, steps, chunk_steps):
-            paths, state = self.run(state, min(chunk_steps, steps - done))
-            yield paths[0, 1:]
+            count = min(chunk_steps, steps - done)
+            if not self.seasons:
+                paths, state = self.run(state, count)
+                yield paths[0, 1:]
+                continue
+            rows = end - 1 + done + np.arange(1 - self.design.past, count + 1)
+            phases = self.transitions.phase[rows % len(states)]
+            paths, state = self._run_at_phases(state, count, phases[None])
+            yield self.seasons.restored(paths[0, 1:], phases[-count:])
 
     def prepare(self) -> None:
         """Work out the tables now, so that threads do not each do it."""
@@ -83,6 +94,13 @@ class LocalModel:
 
     def run_standardised(self, state: LocalState, steps: int) -> tuple[np.ndarray, LocalState]:
         """As `run`, but the paths are in the catalog's own scale."""
+        phases = self._phases(state, np.arange(1 - self.design.past, steps + 1))
+        return self._run_at_phases(state, steps, phases)
+
+    def _run_at_phases(
+        self, state: LocalState, steps: int, phases: np.ndarray
+    ) -> tuple[np.ndarray, LocalState]:
+        """`phases` is (member, time), for the states of the past and for those to come."""
         from cnm_dask.dynamics.local.stepping import fill_paths
 
         members, known_steps, modes = state.past.shape
@@ -91,7 +109,6 @@ class LocalModel:
         histories = np.empty((members, self.design.memory, self.design.rank))
         histories[:, 0] = state.past[:, -1, : self.design.rank]
         histories[:, 1:] = state.lagged
-        phases = self._phases(state, np.arange(1 - known_steps, steps + 1))
         # The loop updates these in place.
         analog = state.analog.copy()
         random_key = state.random_key.copy()

@@ -147,3 +147,11 @@ def test_a_misfit_that_is_the_same_all_year_is_no_season():
     )
     catalog = Catalog.of_record(Trajectories.of_paths([smooth], 1.0), 2)
     assert not shows_seasons(catalog, Design(2, 2, 0.1), Seasons.of_moments(catalog, 24, 24))
+
+
+@pytest.mark.parametrize("swing", [1.2, -1.2])
+def test_a_record_of_winters_is_calibrated_on_winters(swing):
+    size = np.exp(swing * np.cos(np.pi * np.arange(1800) / 6))[:, None]
+    settings = {"dynamics": "local", "remove_cycle": "year", "months": [11, 12, 1, 2, 3]}
+    model = cnm.CNM(3, **settings).fit(monthly(size * red_noise(1800)))
+    assert model.validation_.energy_share == pytest.approx(1, abs=0.07)
