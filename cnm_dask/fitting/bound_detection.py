@@ -90,15 +90,13 @@ def detect_bounds(
 
 
 def _is_one_quantity(values: np.ndarray, bounds: Bounds) -> bool:
-    """Whether most points show the bounds, and a chain of neighbours joins the others to those.
+    """Whether a chain of neighbours joins all points to those that show the bounds.
 
     The wettest places of a rain field show no sign by themselves, just as a temperature does not.
     """
     count = len(values)
     floor, ceiling = bounds.at_points(Marginals.of(values, np.zeros(count, int), np.ones(count), 1))
     is_joined = np.isfinite(floor) | np.isfinite(ceiling)
-    if is_joined.mean() <= 0.5:
-        return False
     # Changes from step to step hold little of a season, which different quantities share.
     changes = np.diff(values, axis=0)
     changes /= np.linalg.norm(changes, axis=0)

@@ -306,7 +306,7 @@ def test_a_daily_record_keeps_the_edges_of_its_dry_season():
     values = rain(red_noise(2922, 4, memory=0.3)) * is_wet_season[:, None]
     record = xr.Dataset({"rain": (("time", "x"), values)}, {"time": dates})
     model = local(remove_cycle="year").fit(record)
-    fields = model.add_cycle(model.reconstruct(model.simulate(members=8))).rain.compute()
+    fields = model.add_cycle(model.reconstruct(model.simulate(members=32))).rain.compute()
     assert (fields > 0).groupby("time.month").mean(...).sel(month=[5, 10]).max() < 0.01
     simulated = fields.groupby("time.month").mean(...).sel(month=[6, 9])
     recorded = record.rain.groupby("time.month").mean(...).sel(month=[6, 9])
@@ -390,3 +390,10 @@ def test_marginals_of_stretches_merge_to_those_of_the_whole():
     np.testing.assert_allclose(merged.third_moment[1], moment(repeated, 3), atol=1e-9)
     np.testing.assert_allclose(merged.share_low[1], (repeated == repeated.min(0)).mean(axis=0))
     np.testing.assert_allclose(merged.share_high[1], (repeated == repeated.max(0)).mean(axis=0))
+
+
+def test_a_field_of_which_only_a_coast_is_ever_dry_is_bounded_everywhere():
+    weather = gaussian_filter1d(np.random.default_rng(0).standard_normal((400, 40)), 1.5, axis=1)
+    values = (weather / weather.std() + np.linspace(-1, 20, 40).clip(max=4)).clip(min=0)
+    assert (values.min(axis=0) == 0).mean() < 0.3
+    assert detect_bounds(values, np.arange(400), lambda: values).hold_everywhere
