@@ -91,6 +91,10 @@ class SeasonalSpread:
     def divide(self, points: np.ndarray) -> np.ndarray:
         return self._by_bin(points, np.linalg.inv(self.matrices))
 
+    def scaled(self, amplitude: np.ndarray) -> Self:
+        """With a further factor for each bin."""
+        return type(self)(self.bins, amplitude[:, None, None] * self.matrices)
+
     def _after(self, step: np.ndarray) -> Self:
         """With further matrices, which act first."""
         return type(self)(self.bins, step @ self.matrices)
@@ -101,6 +105,17 @@ class SeasonalSpread:
             rows = self.bins == number
             result[rows] = points[rows] @ matrix
         return result
+
+
+def shared_amplitude(points: np.ndarray, table: PhaseTable) -> np.ndarray:
+    """The factor by which all modes together follow the cycle, in each bin."""
+    bins = table.cells % PHASE_BINS
+    norms = np.linalg.norm(points, axis=1, keepdims=True)
+    amplitude = np.ones(PHASE_BINS)
+    for _ in range(_PASSES):
+        left = norms / amplitude[bins, None]
+        amplitude *= _amplitudes(left / np.sqrt(np.mean(left**2)), table)[:, 0, 0]
+    return amplitude
 
 
 def _amplitudes(points: np.ndarray, table: PhaseTable) -> np.ndarray:

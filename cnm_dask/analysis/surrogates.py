@@ -22,8 +22,8 @@ from typing import Self
 
 import numpy as np
 
-from cnm_dask.analysis.seasonal_spread import SeasonalSpread
-from cnm_dask.data.periodic import PhaseTable
+from cnm_dask.analysis.seasonal_spread import SeasonalSpread, shared_amplitude
+from cnm_dask.data.periodic import PHASE_BINS, PhaseTable
 
 # A Fourier series is periodic, and would close a drifting path into a loop. So this many of the
 # slowest cosines stay as they are. More would cost power against regimes that seldom switch.
@@ -40,21 +40,25 @@ class Surrogates:
     shapes: list[tuple[int, ...]]  # of the stacks, whose points follow each other
     spread: SeasonalSpread | None  # of the whitened points
     triangle: np.ndarray  # R of the points' QR decomposition, which holds their covariance
+    colouring: np.ndarray | None = None  # takes whitened points with their seasons to the modes
 
     @classmethod
     def of(
         cls, points: np.ndarray, shapes: list[tuple[int, ...]], cycles: PhaseTable | None
     ) -> Self:
         """`points` have the mean zero. `cycles` places them in a cycle that was removed."""
-        axes, triangle = _qr(points)
+        _, triangle = _qr(points)
         if cycles is None or not points.any():
             return cls(points, shapes, None, triangle)
+        # Whitening many modes of a short record would even out its seasons before they are seen.
+        amplitude = shared_amplitude(points, cycles)
+        axes, colouring = _qr(points / amplitude[cycles.cells % PHASE_BINS, None])
         whitened = axes * np.sqrt(len(points))
         spread = SeasonalSpread.of(whitened, cycles)
-        return cls(spread.divide(whitened), shapes, spread, triangle)
+        return cls(spread.divide(whitened), shapes, spread.scaled(amplitude), triangle, colouring)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """One surrogate, with exactly the mean and the covariance of the points."""
+        """One surrogate, with exactly the mean and the principal variances of the points."""
         n_modes = self.standardised.shape[1]
         ends = np.cumsum([np.prod(shape) for shape in self.shapes])
         parts = []
@@ -64,10 +68,14 @@ class Surrogates:
             turned = turn_phases(mean_episode, rng) + turn_phases(stack - mean_episode, rng)
             parts.append(turned.reshape(-1, n_modes))
         noise = np.concatenate(parts)
-        if self.spread is not None:
-            noise = self.spread.multiply(noise)
-        axes, _ = _qr(noise - noise.mean(axis=0))
-        return axes @ self.triangle
+        if self.spread is None:
+            axes, _ = _qr(noise - noise.mean(axis=0))
+            return axes @ self.triangle
+        # The record's leading modes have picked out its strongest seasons, which look like
+        # regimes. So a surrogate keeps its own principal axes, which do the same.
+        noise = self.spread.multiply(noise) @ self.colouring
+        scores, _, axes = np.linalg.svd(noise - noise.mean(axis=0), full_matrices=False)
+        return (scores * np.linalg.svd(self.triangle, compute_uv=False)) @ axes
 
 
 def turn_phases(series: np.ndarray, rng: np.random.Generator) -> np.ndarray:

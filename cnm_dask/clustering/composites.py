@@ -33,6 +33,8 @@ BLOCKS = "_effective_blocks"
 RESULTS_PER_CLUSTER = 4
 # The values that are averaged at once, which trades memory against overhead.
 _PANEL_VALUES = 250_000
+# An effective number of blocks that is this close to 1 is a single block.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,11 @@ class Averaging:
     def effective_blocks(self, is_known: np.ndarray | None = None) -> np.ndarray:
         """What an error rests on, for each cluster. See `Cells.effective_blocks`."""
         counted = self.splits[: self.n_counted]
-        return np.min([cells.effective_blocks(is_known) for cells in counted], axis=0)
+        blocks = np.array([cells.effective_blocks(is_known) for cells in counted])
+        # A split with a single block gave no error, so it does not limit that of the others.
+        gave_error = blocks > 1 + _ROUNDING
+        fewest = np.where(gave_error, blocks, np.inf).min(axis=0)
+        return np.where(gave_error.any(axis=0), fewest, blocks.max(axis=0))
 
     def average(self, panel: np.ndarray, is_known: np.ndarray) -> list[np.ndarray]:
         """Means, counts, errors and blocks. `panel` is (source row, point), and 0 if unknown."""

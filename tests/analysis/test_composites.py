@@ -278,3 +278,13 @@ def test_a_coarse_source_has_no_more_blocks_than_values(years):
         assert composite.u_standard_error.isnull().all()
     else:
         assert 0.03 < significant_by_student(composite) < 0.07
+
+
+def test_an_error_rests_on_several_blocks_if_only_one_member_of_the_source_is_known():
+    rng = np.random.default_rng(0)
+    model = cnm.CNM(3).fit(as_ensemble(red(rng, (100, 6, 3), 0.5)))
+    values = red(rng, (100, 6, 20), 0.5)
+    values[:, 1:] = np.nan
+    composite = model.composite(as_ensemble(values))
+    assert composite.u_standard_error.notnull().all()
+    assert (composite.u_effective_blocks > 2).all()

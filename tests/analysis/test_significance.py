@@ -195,3 +195,16 @@ def test_a_surrogate_keeps_a_covariance_that_follows_the_cycle():
     _, noise = surrogate_of(unbroken(states), 200)
     products = noise[0, :, 0, 0] * noise[0, :, 0, 1]
     assert products @ correlation / (correlation @ correlation) == pytest.approx(1, abs=0.15)
+
+
+def test_strong_seasons_of_many_modes_in_a_short_record_are_no_regimes(monkeypatch):
+    """The POD's leading modes pick out the few strongest months, which then stand apart."""
+    monkeypatch.setattr("cnm_dask.analysis.significance.N_SURROGATES", 4)
+    amplitude = np.exp(1.2 * np.cos(np.pi * np.arange(120) / 6))[:, None]
+    beaten = []
+    for seed in range(20):
+        values = amplitude * red(np.random.default_rng(seed), (120, 40), 0.5)
+        coefficients = cnm.POD(remove_cycle=12, rank=30).fit(values).coefficients_.values
+        test = RegimeTest(unbroken(coefficients), 4, 12.0, seed)
+        beaten += [test.beats(score) for score in test.surrogate_scores()]
+    assert np.mean(beaten) < 0.75
