@@ -207,4 +207,4 @@ def test_strong_seasons_of_many_modes_in_a_short_record_are_no_regimes(monkeypat
         coefficients = cnm.POD(remove_cycle=12, rank=30).fit(values).coefficients_.values
         test = RegimeTest(unbroken(coefficients), 4, 12.0, seed)
         beaten += [test.beats(score) for score in test.surrogate_scores()]
-    assert np.mean(beaten) < 0.75
+    assert np.mean(beaten) < 0.65
