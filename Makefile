@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALLED = $(VENV)/.installed
+# Tests run in two processes, whose BLAS threads would only get in each other's way.
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: install demo docs test test-lowest test-install test-hpc test-hosts test-kills lint benchmark
 
@@ -24,14 +26,14 @@ docs: $(INSTALLED)-docs
 	@echo "Open build/docs/index.html"
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 # pip cannot resolve to the lowest versions; uv can.
 test-lowest: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable ".[dev]"
-	.venv-lowest/bin/python -m pytest --numprocesses 2 --dist loadfile
+	$(ONE_THREAD) .venv-lowest/bin/python -m pytest --numprocesses 2 --dist loadfile
 
 test-install:
 	PYTHON=$(PYTHON) tests/install.sh
