@@ -13,13 +13,12 @@ from cnm_dask.cli import tables
 from cnm_dask.cli.flags import in_flags
 from cnm_dask.cli.options import Where
 from cnm_dask.cli.terminal import print_table
-from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.errors import InputError
 from cnm_dask.fitting.fit import Fit
 from cnm_dask.pod.cost import describe_cost
 from cnm_dask.runtime.paths import Location, locate, locate_locally
 from cnm_dask.settings import ModelSettings
 from cnm_dask.store import run_io
-from cnm_dask.store.output import require_apart
 
 # The largest eddies last some 40 time units, and the record holds a hundred of them.
 _DEMO_SNAPSHOTS = 4000
@@ -57,37 +56,6 @@ def simulate(store: Location, name: str, overwrite: bool, **options: Any) -> Non
     size = f"{result.sizes['member']} x {result.sizes['time']} steps"
     clusters = f"{len(visited)} of {run.clusters.sizes['cluster']} clusters"
     print_table([("Simulated", f"{size}, visiting {clusters}"), ("Wrote", f"{name} in {store}")])
-
-
-def export(
-    store: Location,
-    target: Location,
-    which: str,
-    name: str,
-    member: int | None,
-    where: Where,
-    overwrite: bool,
-    add_cycle: bool,
-) -> None:
-    from cnm_dask.store import cycles, exporting
-
-    run = run_io.read_run(store)
-    fields = exporting.stored_fields(run, which, name)
-    if add_cycle and which == "forecast-spread":
-        raise InputError("A spread is the same with the cycle. Leave out --add-cycle.")
-    fields = cycles.with_cycle(run, fields) if add_cycle else fields
-    if member is not None:
-        if "member" not in fields.dims:
-            raise InputError(f"The fields {which!r} have no members. Leave out --member.")
-        require_one_of("member", member, range(fields.sizes["member"]))
-        fields = fields.isel(member=[member])
-    require_apart(target, [store])
-    if target.suffix.lower() != ".pvd":
-        run_io.require_export_target(target, "export", overwrite)
-    with where.for_data_of(fields.nbytes):
-        exporting.export(run, fields, target, overwrite)
-    rows = [(str(variable), str(dict(field.sizes))) for variable, field in fields.items()]
-    print_table([*rows, ("Wrote", str(target))])
 
 
 def select(store: Location, where: Where, overwrite: bool, **options: Any) -> None:

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from cnm_dask.__about__ import __version__
-from cnm_dask.cli import analysing, inspecting
+from cnm_dask.cli import analysing, exporting, inspecting, sensing
 from cnm_dask.cli import options as opt
 from cnm_dask.cli.groups import flattened
 from cnm_dask.cli.options import option, output
@@ -170,33 +170,7 @@ def simulate(
     )
 
 
-@_command("export run.zarr -o fields.zarr --name long")
-def export(
-    store: opt.RunStore,
-    output: Annotated[str, output("FIELDS.zarr", "Zarr, or with .pvd a VTK series.")],
-    where: opt.Where,
-    storage: opt.Storage,
-    fields: Annotated[
-        str,
-        option(None, "WHICH", "simulation, centroids, modes, mean, or forecast[-mean|-spread]."),
-    ] = "simulation",
-    name: Annotated[
-        str, option(None, "NAME", "Of the simulation or forecast.", "--name")
-    ] = "default",
-    member: Annotated[int | None, option(None, "I", "One member. Default: all.")] = None,
-    add_cycle: Annotated[
-        bool, Option("--add-cycle", help="Put back the cycle and trend that the fit removed.")
-    ] = False,
-    overwrite: opt.Overwrite = False,
-) -> None:
-    """Write a simulation's fields (member, time, ...), or others, as Zarr or for ParaView."""
-    from cnm_dask.cli import actions
-
-    path = locate(store, storage.options)
-    target = locate(output, storage.options)
-    actions.export(path, target, fields, name, member, where, overwrite, add_cycle)
-
-
+_command("export run.zarr -o fields.zarr --name long")(exporting.export)
 _command("inspect 'piv/frame*.dat'")(inspecting.inspect)
 
 
@@ -293,6 +267,10 @@ def skill(
     reading = times | {"storage_options": storage.options}
     request = vars(question) | {"members": members, "forecasts": forecasts, "random_state": seed}
     actions.skill(path, sources, reading, where, overwrite, **request)
+
+
+for example, function in sensing.COMMANDS.items():
+    _command(example)(function)
 
 
 @_command("info run.zarr --json")

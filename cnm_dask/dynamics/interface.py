@@ -6,10 +6,16 @@ All kinds give whole paths. Those with a continuous state can also be stepped:
     state = dynamics.start(observed, members, seed)
     state = dynamics.advance(state, steps)
     state = state.with_coefficients(corrected)
+
+A model with inputs is also told what drives it. Inputs are in the record's units, as (step, input),
+and a row acts up to the end of its step:
+
+    path = dynamics.with_inputs(inputs).sample(duration, member, seed)
+    state = dynamics.advance(state, steps, inputs)
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
@@ -26,6 +32,8 @@ class Training:
     pod: xr.Dataset
     clusters: xr.Dataset
     settings: Mapping[str, Any]
+    # The group `/inputs`, with `value(time, input)` in a row for each snapshot. Empty without any.
+    inputs: xr.Dataset = field(default_factory=xr.Dataset)
 
     @cached_property
     def record(self) -> Trajectories:
@@ -55,6 +63,7 @@ class Observed:
     # The inner products of each fluctuation with the stored fields. With modes, its coefficients.
     products: np.ndarray | None = None
     time: float | None = None  # of the last one on the record's clock, if that is known
+    inputs: np.ndarray | None = None  # (time, input): what acted up to each snapshot
 
 
 class Path(Protocol):
@@ -168,5 +177,25 @@ class SteppedDynamics(Dynamics, Protocol):
     ) -> EnsembleState:
         """Members at the last observed snapshot. Advanced, they take the paths of `go_on`."""
 
-    def advance(self, state: Any, steps: int) -> EnsembleState:
-        """The state so many of the record's steps later."""
+    def advance(self, state: Any, steps: int, inputs: np.ndarray | None = None) -> EnsembleState:
+        """The state so many of the record's steps later. Only a model with inputs takes some."""
+
+
+@runtime_checkable
+class DynamicsWithInputs(SteppedDynamics, Protocol):
+    """What dynamics can also do if the run has inputs. Any `Observed` snapshots must hold some."""
+
+    def with_inputs(self, inputs: np.ndarray) -> Self:
+        """The same model, whose `sample` and `go_on` are driven by these. The last row is held.
+
+        Without this, `sample` repeats the recorded inputs and `go_on` holds the last observed ones.
+        """
+
+    def inputs_of(self, member: int, steps: int) -> np.ndarray:
+        """What drives this member of `sample` in its first steps."""
+
+    def mean_paths(self, state: Any, sequences: np.ndarray) -> np.ndarray:
+        """Where a state's first member goes without noise under each of many sequences of inputs.
+
+        `sequences` is (sequence, step, input). The result is (sequence, step, mode), after each.
+        """

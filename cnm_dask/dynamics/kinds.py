@@ -10,3 +10,8 @@ KINDS: dict[str, type[Dynamics]] = {
     "markov": MarkovDynamics,
     "local": LocalDynamics,
 }
+
+
+def kind_name(setting: str, has_inputs: bool) -> str:
+    """Local dynamics with inputs are a kind of their own."""
+    return "driven" if has_inputs and setting == "local" else setting

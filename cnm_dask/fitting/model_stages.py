@@ -14,7 +14,7 @@ from cnm_dask.clustering.kmeans import (
     normalised,
 )
 from cnm_dask.dynamics.interface import Training
-from cnm_dask.dynamics.kinds import KINDS
+from cnm_dask.dynamics.kinds import KINDS, kind_name
 from cnm_dask.dynamics.network.table import Network, empty_network, highest_order
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
@@ -43,7 +43,8 @@ def learn(
 ) -> None:
     """Add a model to a run that has its POD. "auto" takes the run's sweep, or else makes one."""
     record = Trajectories.of_pod(run.pod)
-    dynamics_type = KINDS[settings.dynamics]
+    kind = kind_name(settings.dynamics, bool(run.inputs))
+    dynamics_type = KINDS[kind]
     n_clusters, order = _clusters_and_order(run, record, settings)
     clusters = clusters_of(record.states, settings, n_clusters, checkpoints)
     run.clusters = _cluster_group(clusters, run.pod)
@@ -53,9 +54,9 @@ def learn(
         run.network = table.to_dataset()
         order = table.order
     chosen = recorded(settings) | {"order": order, "n_modes": n_modes}
-    training = Training(run.pod, run.clusters, chosen)
+    training = Training(run.pod, run.clusters, chosen, run.inputs)
     dynamics = dynamics_type.learn(training)
-    setattr(run, settings.dynamics, dynamics.to_dataset())
+    setattr(run, kind, dynamics.to_dataset())
     if run.markov:
         _warn_of_a_trap(run.markov["asymptotic"].values, clusters.labels)
     report_progress("Validation", 0.0)

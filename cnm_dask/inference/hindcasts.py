@@ -14,7 +14,6 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.simulation import lead_attrs
 from cnm_dask.errors import require_integer
 from cnm_dask.fitting.component import Component
@@ -54,7 +53,7 @@ def score_forecasts(
     require_integer("forecasts", forecasts)
     snapshots = projection.snapshots
     dynamics = run.simulator.dynamics
-    training = Training(run.pod, run.clusters, run.settings)
+    training = run.training
     event, component = event_of(run, snapshots, request.component, request.threshold)
     labelled = observed_record(run, snapshots, projection.labels)
     coefficients = _stored_coefficients(run, projection)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.interface import Dynamics, Training
-from cnm_dask.dynamics.kinds import KINDS
+from cnm_dask.dynamics.kinds import KINDS, kind_name
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.simulation import Simulator
 from cnm_dask.errors import InputError, require_one_of
@@ -42,9 +42,11 @@ class Run:
     cycle: xr.Dataset = _group(holds_fields=True, store_format=2)
     bounds: xr.Dataset = _group(holds_fields=True, store_format=3)
     mesh: xr.Dataset = _group()
+    inputs: xr.Dataset = _group(store_format=3)
     clusters: xr.Dataset = _group()
     network: xr.Dataset = _group()
     local: xr.Dataset = _group(store_format=2)
+    driven: xr.Dataset = _group(store_format=3)
     markov: xr.Dataset = _group(store_format=2)
     validation: xr.Dataset = _group()
     selection: xr.Dataset = _group()
@@ -52,9 +54,12 @@ class Run:
     control: xr.Dataset = _group()
     tuning: xr.Dataset = _group()
     analysis: xr.Dataset = _group()
+    placement: xr.Dataset = _group()
     composites: dict[str, xr.Dataset] = _collection(holds_fields=True)
     simulations: dict[str, xr.Dataset] = _collection()
     forecasts: dict[str, xr.Dataset] = _collection()
+    sensors: dict[str, xr.Dataset] = _collection()
+    estimates: dict[str, xr.Dataset] = _collection()
     others: dict[str, xr.Dataset] = field(default_factory=dict)  # such as a later release's
 
     def with_groups(self, groups: dict[str, xr.Dataset]) -> Self:
@@ -109,7 +114,7 @@ class Run:
     @property
     def dynamics_name(self) -> str:
         """Also the name of the group in which they are stored."""
-        return self.settings.get("dynamics", "network")
+        return kind_name(self.settings.get("dynamics", "network"), bool(self.inputs))
 
     @property
     def dynamics_type(self) -> type[Dynamics]:
@@ -125,11 +130,14 @@ class Run:
         self.require_model()
         return Network.from_dataset(self.network, self.clusters["centroid"].values)
 
+    @property
+    def training(self) -> Training:
+        return Training(self.pod, self.clusters, self.settings, self.inputs)
+
     @cached_property
     def simulator(self) -> Simulator:
         self.require_model()
-        training = Training(self.pod, self.clusters, self.settings)
-        dynamics = self.dynamics_type.from_dataset(getattr(self, self.dynamics_name), training)
+        dynamics = self.dynamics_type.from_dataset(getattr(self, self.dynamics_name), self.training)
         return Simulator(dynamics, self.pod, self.clock, self.attrs["model_id"])
 
     @cached_property

@@ -104,7 +104,9 @@ class LocalDynamics:
         # Spawning changes a seed, and the same one must give the same members again.
         return Members(self.model, self._state_after(known, copy(seed).spawn(members), time))
 
-    def advance(self, state: Members, steps: int) -> Members:
+    def advance(self, state: Members, steps: int, inputs: np.ndarray | None = None) -> Members:
+        if inputs is not None:
+            raise ValueError("These dynamics were learned without inputs, and take none.")
         return state.advanced(steps)
 
     def sample(
