@@ -22,6 +22,7 @@ from cnm_dask.errors import (
 
 AUTO = "auto"
 ARRAY_WEIGHTS = "<array>"  # what a store records in place of an array
+_SOURCE_OF_INPUTS = "<source>"  # what a repr shows in place of one
 _require_count = partial(require_integer, minimum=0)
 
 
@@ -112,6 +113,16 @@ def _require_weights(name: str, value: Any) -> None:
         raise InputError("This model's weights were an array. Pass it again with set_params.")
 
 
+def _require_inputs(name: str, value: Any) -> None:
+    entries = value if isinstance(value, list | tuple) else [value]
+    is_blank = [isinstance(entry, str) and not entry.strip(", ") for entry in entries]
+    if all(is_blank) or any(isinstance(entry, Real | None) for entry in entries):
+        raise InputError(
+            f"`{name}=` takes the names of variables, as in `{name}='jet,speed'`, or a source that "
+            f"holds them, not {value!r}."
+        )
+
+
 def _require_span(name: str, value: Any) -> None:
     """A timedelta is checked once the record's unit is known."""
     if not (isinstance(value, timedelta) or type(value).__name__ == "timedelta64"):
@@ -160,6 +171,11 @@ class DataSettings:
         decides_pod=True,
         more="Points that are NaN in every snapshot are always left out. Any other NaN is "
         "refused, or its point is left out as well, or it is filled linearly in time.")
+    inputs: Any = setting(
+        None, "Data", "jet,speed", "The variables that drive the state and are no part of it, or a "
+        "file of them.", _require_inputs, _parse_names, kind="str, sequence of str or source",
+        more="The input in a row is the one that acted up to that row's time. A source that holds "
+        "only inputs is matched by time. A model with inputs needs `dynamics='local'`.")
 
     def _check(self) -> None:
         for name in described(self):
@@ -284,6 +300,11 @@ class ControlSettings(ModelSettings):
         "a held-out case.", parse=bool)
 
     def _check(self) -> None:
+        if self.inputs is not None:
+            raise InputError(
+                "CNMc blends two records at fixed settings, and takes no `inputs=`. To learn from "
+                "inputs or from many conditions, use `CNM.fit` with `dynamics='local'`."
+            )
         super()._check()
         if self.remove_cycle is not None or self.detrend or self.months is not None:
             raise InputError(
@@ -327,6 +348,9 @@ def recorded(settings: PodSettings) -> dict[str, Any]:
         values["weights"] = ARRAY_WEIGHTS
     if isinstance(values["months"], range):
         values["months"] = list(values["months"])
+    inputs = settings.inputs if isinstance(settings.inputs, list | tuple) else [settings.inputs]
+    if not all(isinstance(entry, str | None) for entry in inputs):
+        values["inputs"] = _SOURCE_OF_INPUTS
     if values.get("clusterer") is not None:
         values["clusterer"] = repr(values["clusterer"])
     return values

@@ -82,7 +82,7 @@ def forecast(
     model = cnm.CNM.load(store)
     run = model._fitted
     run_io.require_free_name(run, "forecast", name, overwrite)
-    recent = new_snapshots(run, sources, **reading)
+    recent = new_snapshots(run, sources, with_inputs=True, **reading)
     with where.for_data_of(recent.effort):
         result = model.forecast(recent, **request)
     run_io.add_group(store, run, f"forecasts/{name}", result)
@@ -102,7 +102,7 @@ def skill(
     model = cnm.CNM.load(store)
     if hasattr(model, "skill_") and not overwrite:
         raise InputError(f"{store} already holds a forecast skill. Replace it with --overwrite.")
-    held_out = new_snapshots(model._fitted, sources, **reading)
+    held_out = new_snapshots(model._fitted, sources, with_inputs=True, **reading)
     with where.for_data_of(held_out.effort):
         result = model.skill(held_out, **request)
     run_io.add_group(store, model._fitted, "skill", result)

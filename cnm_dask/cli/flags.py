@@ -13,7 +13,13 @@ from cnm_dask.settings import described
 _SETTINGS = described()
 # Arguments that are no settings, and whose flags are named otherwise.
 _OTHER_FLAGS = {"storage_options": "storage-option", "config": "cluster-config", "store": "output"}
-_COMMANDS = {"CNM.fit": "run", "POD.fit": "pod", "POD.select": "select", "CNM.skill": "skill"}
+_COMMANDS = {
+    "CNM.fit": "run",
+    "CNMc.fit": "control",
+    "POD.fit": "pod",
+    "POD.select": "select",
+    "CNM.skill": "skill",
+}
 # Typer converts these itself. Any other flag arrives as text, for its setting to parse.
 _TYPED = (int, float, bool)
 

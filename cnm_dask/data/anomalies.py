@@ -94,7 +94,8 @@ def as_read(snapshots: Snapshots) -> Snapshots:
         return snapshots
     plain = {field.name: getattr(snapshots, field.name) for field in fields(Snapshots)}
     record = np.zeros(len(snapshots.kept), snapshots.record.dtype)
-    return replace(Snapshots(**plain), timeline=snapshots.whole, record=record)
+    inputs = snapshots.inputs if snapshots.kept.all() else None
+    return replace(Snapshots(**plain), timeline=snapshots.whole, record=record, inputs=inputs)
 
 
 def removed_terms(snapshots: Snapshots) -> list[str]:
@@ -124,7 +125,7 @@ def anomalies_of(snapshots: Snapshots, settings: Any) -> Snapshots:
             f"Fitting {len(cycle.terms)} terms to {len(times)} snapshots would leave no anomaly. "
             "Use a longer record, or fewer `harmonics=`."
         )
-    picked = vars(replace(snapshots, timeline=timeline, record=snapshots.record[kept]))
+    picked = vars(snapshots.with_rows(kept, timeline))
     return Anomalies(**picked, whole=whole, kept=kept, cycle=cycle, times=times)
 
 
@@ -211,7 +212,7 @@ def only(snapshots: Snapshots, kept: np.ndarray) -> Snapshots:
     """The snapshots in a mask. The others are never read."""
     cut = tuple(_cut(field, snapshots.time_dim, kept) for field in snapshots.fields)
     timeline = _seasons(snapshots.timeline, kept)
-    return replace(snapshots, fields=cut, timeline=timeline, record=snapshots.record[kept])
+    return replace(snapshots.with_rows(kept, timeline), fields=cut)
 
 
 def cycle_shares(

@@ -23,6 +23,7 @@ from cnm_dask.data.choice import (
 )
 from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.data.formats.source import Source
+from cnm_dask.data.input_rows import RecordParts, input_roles, input_rows
 from cnm_dask.data.joining import joined
 from cnm_dask.data.notices import each_once, logger
 from cnm_dask.data.opened import read_directly
@@ -55,16 +56,17 @@ class Excerpt:
     stride: int = 1
     weights: Any = None
     literal: bool = False  # take the sources as they are, as the first release did
+    input_names: Sequence[str] = ()  # the variables to read as inputs, which are marked as such
 
     @classmethod
-    def of(cls, settings: object) -> "Excerpt":
+    def of(cls, settings: object, input_names: Sequence[str] = ()) -> "Excerpt":
         """The part of an estimator's settings that says how to read."""
         values = {
             name: value for name, value in vars(settings).items() if name in cls.__annotations__
         }
         if isinstance(values["variables"], str):
             values["variables"] = [values["variables"]]
-        return cls(**values)
+        return cls(**values, input_names=input_names)
 
 
 def prepare(sources: Sequence[Source], excerpt: Excerpt) -> Snapshots:
@@ -78,12 +80,16 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
 
     Sources of one record may continue each other in time. Those of different ones never do.
     """
+    apart = [[source for source in sources if source.only_inputs] for sources in records]
+    records = [[source for source in sources if not source.only_inputs] for sources in records]
+    if not all(records):
+        raise InputError("The sources hold only inputs. Add one with the snapshots of the state.")
     time_dim = _time_dim(records[0], excerpt.time_dim)
     if not excerpt.literal:
         records = [_assembled(sources, time_dim, excerpt) for sources in records]
     datasets = [source.dataset for sources in records for source in sources]
     first = datasets[0]
-    ensemble_dim = choose_ensemble_dim(first, excerpt.ensemble_dim, time_dim)
+    ensemble_dim = choose_ensemble_dim(first, _wanted_ensemble(first, excerpt), time_dim)
     names, roles = choose_variables(datasets, excerpt.variables, time_dim, ensemble_dim)
     if excerpt.ensemble_dim is None and not excerpt.literal:
         question_other_axes(first, names, time_dim, ensemble_dim)
@@ -98,8 +104,12 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     is_stamped = _uses_stamps(list(chain(*labelled)), time_dim, excerpt.dt)
     stretches: list[order.Stretch] = []
     record_lengths = []
-    for record in labelled:
-        wanted = _wanted_stretches(record, time_dim, excerpt, is_stamped)
+    record_parts = []
+    for record, sources in zip(labelled, apart, strict=True):
+        whole = _ordered_stretches(record, time_dim, excerpt.dt, is_stamped)
+        cropped = _cropped_stretches(whole, time_dim, excerpt)
+        record_parts.append(RecordParts(whole, cropped, sources, time_dim, ensemble_dim))
+        wanted = [stretch for stretch in cropped if stretch]
         record_lengths.append(_count_snapshots(wanted, time_dim, ensemble_dim))
         for stretch in wanted:
             stretches += _by_member(stretch, ensemble_dim, excerpt.literal)
@@ -110,7 +120,17 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     timeline = build_timeline(stretches, time_dim, step, is_stamped or step is not None)
     mesh = first[[MESH]].reset_coords(drop=True) if MESH in first else None
     record_numbers = np.repeat(np.arange(len(records), dtype=np.int16), record_lengths)
-    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, record_numbers, roles)
+    inputs = None
+    if excerpt.input_names:
+        inputs = input_rows(excerpt.input_names, record_parts, timeline, excerpt.stride)
+        roles = input_roles(roles, inputs, timeline.trajectory, apart[0])
+    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, record_numbers, roles, inputs)
+
+
+def _wanted_ensemble(dataset: xr.Dataset, excerpt: Excerpt) -> str | None:
+    """A dimension that is named as an input has a trajectory for each of its values."""
+    dims = [name for name in excerpt.input_names if name in dataset.dims]
+    return dims[0] if dims and excerpt.ensemble_dim is None else excerpt.ensemble_dim
 
 
 def _time_dim(sources: Sequence[Source], wanted: TimeDim) -> str:
@@ -163,14 +183,20 @@ def _uses_stamps(datasets: list[xr.Dataset], time_dim: str, dt: float | None) ->
     return kinds != {None}
 
 
-def _wanted_stretches(
-    datasets: list[xr.Dataset], time_dim: str, excerpt: Excerpt, is_stamped: bool
+def _ordered_stretches(
+    datasets: list[xr.Dataset], time_dim: str, dt: float | None, is_stamped: bool
 ) -> list[order.Stretch]:
-    """One record in order of time, cut to the excerpt's start, stop and stride."""
+    """One record in order of time."""
     stretches = order.stretches(datasets, time_dim, mend=is_stamped)
-    if not is_stamped:
-        step = float(excerpt.dt or 1)
-        stretches = [order.counted(stretch, time_dim, step) for stretch in stretches]
+    if is_stamped:
+        return stretches
+    return [order.counted(stretch, time_dim, float(dt or 1)) for stretch in stretches]
+
+
+def _cropped_stretches(
+    stretches: list[order.Stretch], time_dim: str, excerpt: Excerpt
+) -> list[order.Stretch]:
+    """Each cut to the excerpt's start, stop and stride, which may leave some empty."""
     window = (excerpt.start, excerpt.stop, excerpt.stride)
     if window == (None, None, 1):
         return stretches
@@ -181,7 +207,7 @@ def _wanted_stretches(
         raise InputError(
             f"No snapshot lies between start and stop. The record runs from time {first} to {last}."
         )
-    return [stretch for stretch in cropped if stretch]
+    return cropped
 
 
 def _count_snapshots(

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -69,6 +69,7 @@ class Snapshots:
     mesh: xr.Dataset | None
     record: np.ndarray  # which of several records each snapshot belongs to
     roles: dict[str, Role] = dataclasses.field(default_factory=dict)  # of all that the source holds
+    inputs: xr.DataArray | None = None  # (time, input), as `input_rows` gives them
 
     @property
     def count(self) -> int:
@@ -95,14 +96,19 @@ class Snapshots:
 
     @property
     def left_out(self) -> dict[str, Role]:
-        """What the source holds beside the state, its grid, its members and its stamps."""
+        """What the source holds beside the state, its inputs, grid, members and stamps."""
         coordinates = {name for field in self.fields for name in field.coords}
         used = coordinates | {self.time_dim, self.ensemble_dim}
         return {
             name: role
             for name, role in self.roles.items()
-            if role.kind != "state" and role != STAMPS and name not in used
+            if role.kind not in ("state", "input") and role != STAMPS and name not in used
         }
+
+    def with_rows(self, kept: np.ndarray, timeline: Timeline) -> Self:
+        """With the times, records and inputs of the snapshots in a mask. The fields stay whole."""
+        inputs = None if self.inputs is None else self.inputs[kept]
+        return dataclasses.replace(self, timeline=timeline, record=self.record[kept], inputs=inputs)
 
     def describe(self) -> str:
         """One line for the log."""
@@ -113,6 +119,8 @@ class Snapshots:
         )
         if self.ensemble_dim:
             text += f"; each {self.ensemble_dim!r} is a trajectory"
+        if inputs := [name for name, role in self.roles.items() if role.kind == "input"]:
+            text += f"; inputs: {', '.join(inputs)}"
         if self.left_out:
             text += f"; left out: {self._describe_left_out()}"
         return text

@@ -45,6 +45,7 @@ class Timeline:
     is_stamped: bool  # false where time only counts the steps
     last_date: Any = None  # the source's, also where its stamps are not used
     member: np.ndarray | None = None  # each snapshot's name in an ensemble
+    is_counted: bool = False  # whether a given step has taken the place of any stamps
 
     def coords(self) -> dict[str, xr.Variable]:
         """The coordinates that results have along `time`."""
@@ -84,6 +85,7 @@ def build_timeline(
         is_stamped=is_stamped,
         last_date=last_date(stretches[-1][-1], time_dim),
         member=_member_names(parts, time_dim),
+        is_counted=step is not None,
     )
 
 

@@ -10,7 +10,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import floor
+from math import ceil, floor
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from dask.utils import format_bytes
 
 from cnm_dask.data.anomalies import CYCLE_TIME
 from cnm_dask.data.clock import Clock
-from cnm_dask.dynamics.interface import Dynamics, Observed, Path
+from cnm_dask.data.input_series import Steps, acting_means
+from cnm_dask.dynamics.interface import Dynamics, DynamicsWithInputs, Observed, Path
 from cnm_dask.dynamics.lazy import lazily
 from cnm_dask.dynamics.monthly_stamps import months_after, months_per_step
 from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
@@ -46,6 +47,7 @@ _ROUNDING = 1e-12
 _MONTH_SLACK = 0.25
 # Stamps that give a path's time back to this share of a step need no `lead` beside them.
 _STAMP_ACCURACY = 1e-6
+_INPUT_NAMES = ("input", "inputs")
 
 
 @dataclass(frozen=True)
@@ -71,20 +73,72 @@ class Simulator:
         dt: Any = None,
         start: Start | None = None,
         seed: int | None = 0,
+        inputs: np.ndarray | None = None,
+        first_stamp: Any = None,
     ) -> xr.Dataset:
+        """`inputs` has a row for each of the model's steps. Without it, the recorded ones act.
+
+        `first_stamp` is when a path without `start` begins, if not at the usual time.
+        """
         require_integer("members", members)
         elapsed = self.times(duration, dt, members)
         seed = drawn(seed)
         # All members share the stamps, and so the season.
         time = self._first_time if start is None or start.time is None else start.time
-        paths = [
-            self.dynamics.sample(elapsed[-1], member, seed, start, time=time)
-            for member in range(members)
-        ]
         date = None if start is None or self.clock.origin is None else start.date
         coords = self.time_coords(elapsed, date)
+        if first_stamp is not None:
+            time = float(self.clock.elapsed(np.array([first_stamp]))[0])
+            coords = self._time_coords_from(elapsed, first_stamp)
         coords |= self._cycle_coords(xr.Variable("time", elapsed), time)
-        return self.as_dataset(paths, elapsed, seed).assign_coords(coords)
+        dynamics = self.driven_by(inputs)
+        paths = [
+            dynamics.sample(elapsed[-1], member, seed, start, time=time)
+            for member in range(members)
+        ]
+        simulation = self.as_dataset(paths, elapsed, seed).assign_coords(coords)
+        if inputs is None and isinstance(dynamics, DynamicsWithInputs):
+            steps = self.steps_in(elapsed[-1])
+            inputs = np.stack([dynamics.inputs_of(member, steps) for member in range(members)])
+        return self.with_inputs(simulation, elapsed, inputs, start and start.inputs)
+
+    def driven_by(self, inputs: np.ndarray | None) -> Dynamics:
+        """The dynamics, under these inputs if there are any."""
+        if inputs is None:
+            return self.dynamics
+        assert isinstance(self.dynamics, DynamicsWithInputs)
+        return self.dynamics.with_inputs(inputs)
+
+    def steps_in(self, duration: float) -> int:
+        """How many of the model's steps it takes to get so far."""
+        return max(1, ceil(duration / self.pod.time_step - _STAMP_ACCURACY))
+
+    def with_inputs(
+        self,
+        result: xr.Dataset,
+        elapsed: np.ndarray,
+        inputs: np.ndarray | None,
+        past: np.ndarray | None,
+    ) -> xr.Dataset:
+        """The result with what acted up to each of its times, if the model has inputs.
+
+        `inputs` is (step, input), or has `member` in front. `past` is what acted up to time 0.
+        """
+        if inputs is None:
+            return result
+        by_member = inputs if inputs.ndim == 3 else inputs[None]
+        if (by_member == by_member[0]).all():
+            by_member = by_member[:1]
+        times = np.arange(1, by_member.shape[1] + 1) * self.pod.time_step
+        steps = Steps(elapsed[:-1], elapsed[1:], self.clock, np.zeros(len(elapsed) - 1, bool))
+        values = np.empty((len(by_member), len(elapsed), by_member.shape[2]))
+        for member, rows in enumerate(by_member):
+            values[member, 0] = rows[0] if past is None else past[-1]
+            values[member, 1:] = acting_means(times, rows, steps, self.pod.time_step)
+        names = self.dynamics.training.inputs["input"].values
+        array = xr.DataArray(values, {"input": names}, ("member", "time", "input"))
+        array.attrs["long_name"] = "what acted up to this time"
+        return result.assign(inputs=array if len(values) > 1 else array[0])
 
     def times(self, duration: Any, dt: Any, members: int) -> np.ndarray:
         """From 0 to `duration` inclusive. By default, as long as the longest trajectory."""
@@ -149,6 +203,14 @@ class Simulator:
         misread = np.abs(clock.elapsed(stamps) - elapsed).max()
         return coords | lead if misread > _STAMP_ACCURACY * elapsed[1] else coords
 
+    def _time_coords_from(self, elapsed: np.ndarray, first_stamp: Any) -> dict[str, Any]:
+        if self.clock.origin is not None:
+            return self.time_coords(elapsed, first_stamp)
+        return {
+            "time": ("time", first_stamp + elapsed, self.clock.attrs),
+            "lead": ("time", elapsed, lead_attrs(self.clock)),
+        }
+
     def _whole_months(self, elapsed: np.ndarray) -> np.ndarray | None:
         """The months since the start, if the record's steps and these are whole months."""
         if not self._months:
@@ -209,7 +271,11 @@ class Simulator:
             # The simulations in older stores have neither, and begin as the record did.
             coords |= self._cycle_coords(coords["time"], self._first_time)
         weights = weights.assign_coords(coords)
-        return superposed(weights, stored, mean)
+        fields = superposed(weights, stored, mean)
+        if "inputs" not in simulation:
+            return fields
+        # As a coordinate, they are left alone by whatever works on each field.
+        return fields.assign_coords({name: simulation[name].variable for name in _INPUT_NAMES})
 
     @property
     def _first_time(self) -> float:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import xarray as xr
@@ -20,9 +21,11 @@ from cnm_dask.inference.bounded_events import with_bounded_event
 from cnm_dask.inference.bounded_starts import warn_if_out_of_bounds
 from cnm_dask.inference.composite import Compositing
 from cnm_dask.inference.forecast import ForecastRequest, forecast_ensemble
+from cnm_dask.inference.given_inputs import GivenInputs
 from cnm_dask.inference.hindcasts import score_forecasts
 from cnm_dask.inference.new_snapshots import new_snapshots
-from cnm_dask.inference.starts import observed_start
+from cnm_dask.inference.past_inputs import with_past_inputs
+from cnm_dask.inference.starts import SimulationRequest, simulate_from
 from cnm_dask.runtime.paths import PathLike, locate, locate_locally
 from cnm_dask.settings import ModelSettings, check_setting
 from cnm_dask.store.run import Run
@@ -145,6 +148,7 @@ class CNM(ModelSettings, POD):
         start: Any = None,
         interpolation: str | None = None,
         random_state: int | None = None,
+        inputs: Any = None,
     ) -> xr.Dataset:
         """Draw new paths of the POD coefficients. `reconstruct` turns them into fields.
 
@@ -152,7 +156,7 @@ class CNM(ModelSettings, POD):
         ----------
         duration : float or timedelta, optional
             The length of each path, in the record's time unit. Default: that of the record's
-            longest trajectory.
+            longest trajectory, or as far as the given `inputs` reach.
         members : int, default 1
             The number of independent paths. A member's random stream does not depend on it.
         dt : float or timedelta, optional
@@ -165,6 +169,10 @@ class CNM(ModelSettings, POD):
             The network's flight between centroids. Default: the model's.
         random_state : int, optional
             The seed of the paths. Default: the model's.
+        inputs : array, number, dict or source, optional
+            What drives a model with inputs, in any form that `forecast` takes. Without snapshots as
+            `start`, the path begins when a series with times does. By default the recorded inputs
+            are repeated, or the conditions of the snapshots in `start` are held.
 
         Returns
         -------
@@ -173,7 +181,8 @@ class CNM(ModelSettings, POD):
             `label(member, time)` holds the cluster at each time. A network's paths also have the
             coordinates `visit_cluster(member, visit)` and `visit_time`, padded with -1 and NaN.
             Numeric stamps count from 0. If a cycle or trend was removed, `cycle_time(time)` then
-            holds the record's time where that differs.
+            holds the record's time where that differs. A model with inputs adds
+            `inputs(time, input)`, with `member` in front if they differ.
 
         Examples
         --------
@@ -189,8 +198,9 @@ class CNM(ModelSettings, POD):
             settings = run.settings | {"interpolation": interpolation}
             run = replace(run, attrs=run.attrs | {"settings": settings})
         seed = run.settings["random_state"] if random_state is None else random_state
-        opening = None if start is None else observed_start(run, start, self._projected_start)
-        return run.simulator.simulate(duration, members, dt, opening, seed)
+        given = GivenInputs.of(run, inputs)
+        request = SimulationRequest(duration, members, dt, start, seed)
+        return simulate_from(request, given, partial(self._projected_start, given=given))
 
     def reconstruct(self, simulation: xr.Dataset) -> xr.Dataset:
         """Turn a simulation or a forecast into fields. The source is not needed.
@@ -210,7 +220,7 @@ class CNM(ModelSettings, POD):
         -------
         xarray.Dataset
             Each variable as a lazy array, with `member` in front of the source's own dimensions.
-            Only what you select from it is computed.
+            Only what you select from it is computed. Any `inputs` become a coordinate.
 
         Examples
         --------
@@ -258,6 +268,7 @@ class CNM(ModelSettings, POD):
         horizon: float,
         *,
         members: int = 100,
+        inputs: Any = None,
         dt: float | None = None,
         component: str | None = None,
         threshold: float | None = None,
@@ -279,11 +290,17 @@ class CNM(ModelSettings, POD):
         recent : source
             One trajectory on the fitted grid, in any form that `fit` takes. Its last snapshot is
             the present. Sample it as the record was sampled, and give as much of the past as the
-            model looks back, which for a network is `order` visits.
+            model looks back, which for a network is `order` visits. For a model with inputs, it
+            holds those that acted until the present, or is a list with their source.
         horizon : float or timedelta
             How far to look ahead, in the record's time unit.
         members : int, default 100
             The number of paths.
+        inputs : array, number, dict or source, optional
+            The inputs to come, which a model with inputs needs. An array has a row for each step,
+            the first of which acts from the present on. A number is held. A series or a file with
+            times is matched by them, and also gives past inputs that `recent` lacks. A dict has any
+            of these for each name. A condition that is left out keeps its value in `recent`.
         {forecast.dt, forecast.component, forecast.threshold, forecast.random_state}
         {start, stop, stride, time_dim, storage_options}
 
@@ -296,7 +313,8 @@ class CNM(ModelSettings, POD):
             `cluster_probability(time, cluster)`. `exceedance(time)` is the probability of the event
             at each time, and `exceedance_so_far(time)` that it has occurred by then. `remoteness`
             is the snapshots' distance from their centroids over the largest one in the record. Its
-            times carry on those of `recent`, so `add_cycle` has the right phase.
+            times carry on those of `recent`, so `add_cycle` has the right phase. A model with
+            inputs adds `inputs(time, input)`.
 
         Examples
         --------
@@ -310,8 +328,9 @@ class CNM(ModelSettings, POD):
         run = self._fitted
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
-        projection = self._projected_start(recent, storage_options=storage_options, **times)
-        return with_bounded_event(run, forecast_ensemble(run, projection, request))
+        given = GivenInputs.of(run, inputs, storage_options)
+        projection = self._projected_start(recent, given, storage_options=storage_options, **times)
+        return with_bounded_event(run, forecast_ensemble(run, projection, request, given))
 
     @documented
     def skill(
@@ -321,6 +340,7 @@ class CNM(ModelSettings, POD):
         *,
         members: int = 20,
         forecasts: int = 300,
+        inputs: Any = None,
         dt: float | None = None,
         component: str | None = None,
         threshold: float | None = None,
@@ -346,6 +366,9 @@ class CNM(ModelSettings, POD):
             The number of paths in each forecast.
         forecasts : int, default 300
             The most forecasts to score. They start at evenly spread times.
+        inputs : array, number, dict or source, optional
+            For a model with inputs, those that drove `held_out`, if it does not hold them. They
+            are matched by time, or have a row for each snapshot, or are constant.
         {forecast.dt, forecast.component, forecast.threshold, forecast.random_state}
         {start, stop, stride, time_dim, storage_options}
 
@@ -387,8 +410,9 @@ class CNM(ModelSettings, POD):
         run = self._fitted
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
+        given = GivenInputs.of(run, inputs, storage_options)
         projection = self._projected(
-            held_out, in_season=True, storage_options=storage_options, **times
+            held_out, in_season=True, given=given, storage_options=storage_options, **times
         )
         run.skill = score_forecasts(run, projection, self._modes, request, forecasts)
         return run.skill
@@ -629,20 +653,27 @@ class CNM(ModelSettings, POD):
             if check.voids_the_rest and not check.is_good:
                 log.warning("%s", check.complaint)
 
-    def _projected_start(self, recent: Any, **reading: Any) -> projecting.Projection:
-        """The snapshots that a path goes on from."""
-        projection = self._projected(recent, **reading)
+    def _projected_start(
+        self, recent: Any, given: GivenInputs | None = None, **reading: Any
+    ) -> projecting.Projection:
+        """The snapshots that a path goes on from, under the `given` inputs."""
+        projection = self._projected(recent, given=given, **reading)
         warn_if_out_of_bounds(self._fitted, projection.snapshots)
         return projection
 
     def _projected(
-        self, data: Any, in_season: bool = False, **reading: Any
+        self, data: Any, in_season: bool = False, given: GivenInputs | None = None, **reading: Any
     ) -> projecting.Projection:
-        """New snapshots among the fields that the model's paths are made of."""
+        """New snapshots among the fields that the model's paths are made of.
+
+        With `in_season` they are a record to score on, and `given` has its inputs. Otherwise it
+        has the inputs to come.
+        """
         run = self._fitted
         if not isinstance(data, Snapshots):
-            data = new_snapshots(run, data, **reading)
+            data = new_snapshots(run, data, with_inputs=True, **reading)
         data = for_months(data, run.settings.get("months"), drop=in_season)
+        data = with_past_inputs(data, given or GivenInputs(run, {}), are_to_come=not in_season)
         if run.dynamics_type.is_continuous:
             return projecting.project_on_stored_modes(run, data, self._scratch)
         return projecting.project(run, self._modes, data, self._scratch)

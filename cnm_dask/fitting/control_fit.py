@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.sources import Source, open_sources
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.dynamics import statistics as stats
 from cnm_dask.dynamics.control.cases import as_parameters, nearest_pair
@@ -90,8 +91,11 @@ class ControlFit(Fit):
                 "Check its source."
             )
 
-    def _records(self, data: Any) -> list[Any]:
-        return data
+    def _open(
+        self, data: Any, storage_options: dict[str, Any] | None
+    ) -> tuple[list[list[Source]], list[str]]:
+        time_dim = self.settings.time_dim
+        return [open_sources(record, time_dim, storage_options) for record in data], []
 
     def _find(
         self,

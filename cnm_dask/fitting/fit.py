@@ -12,8 +12,9 @@ import numpy as np
 
 from cnm_dask.__about__ import __version__
 from cnm_dask.data.anomalies import Anomalies, anomalies_of, cycle_shares, removed_terms
+from cnm_dask.data.input_sources import is_mapping, open_records
 from cnm_dask.data.prepare import Excerpt, prepare_records
-from cnm_dask.data.sources import open_sources
+from cnm_dask.data.sources import Source
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.errors import InputError
 from cnm_dask.fitting.advice import LONG_SECONDS, advise_a_rank, warn_of_unequal_sizes
@@ -22,8 +23,18 @@ from cnm_dask.fitting.component import LEADING_MODE, parse_component
 from cnm_dask.fitting.dominance import warn_of_dominance
 from cnm_dask.fitting.mode_count import modes_to_resolve
 from cnm_dask.fitting.model_stages import learn
-from cnm_dask.fitting.requirements import require_enough_snapshots
-from cnm_dask.fitting.results import describe_source, held_in_memory, model_id, pod_group
+from cnm_dask.fitting.requirements import (
+    require_dynamics_for_inputs,
+    require_enough_snapshots,
+    require_usable_inputs,
+)
+from cnm_dask.fitting.results import (
+    describe_source,
+    held_in_memory,
+    inputs_group,
+    model_id,
+    pod_group,
+)
 from cnm_dask.fitting.reuse import Earlier
 from cnm_dask.pod import decompose
 from cnm_dask.pod.bad_values import DropoutError
@@ -77,15 +88,14 @@ class Fit:
             raise InputError("`resolve=` belongs to `dynamics='local'`. Add that, or leave it.")
         self.store = None if store is None else locate(store, storage_options)
         self.scratch = None if scratch is None else locate(scratch, storage_options)
-        records = [
-            open_sources(record, settings.time_dim, storage_options)
-            for record in self._records(data)
-        ]
+        records, self.input_names = self._open(data, storage_options)
         self.sources = [source for sources in records for source in sources]
         if self.store:
             require_apart(self.store, self._source_files)
-        self.snapshots = anomalies_of(prepare_records(records, Excerpt.of(settings)), settings)
+        excerpt = Excerpt.of(settings, self.input_names)
+        self.snapshots = anomalies_of(prepare_records(records, excerpt), settings)
         if self.model:
+            require_usable_inputs(self.snapshots)
             self.model.max_lag = self.snapshots.timeline.clock.span(self.model.max_lag)
         require_enough_snapshots(self.snapshots, self.model)
         self.component = (
@@ -171,9 +181,13 @@ class Fit:
     def _source_files(self) -> list[Any]:
         return [path for source in self.sources for path in source.files]
 
-    def _records(self, data: Any) -> list[Any]:
-        """The sources that share the POD. CNMc has several."""
-        return [data]
+    def _open(
+        self, data: Any, storage_options: dict[str, Any] | None
+    ) -> tuple[list[list[Source]], list[str]]:
+        """The sources of each record that shares the POD, and the names of their inputs."""
+        if self.model:
+            require_dynamics_for_inputs(self.model, is_mapping(data))
+        return open_records(data, self.settings, storage_options)
 
     def _resumption_key(self, plan: Plan) -> str | None:
         """What an interrupted run must share with this one to be taken up. None if unknowable."""
@@ -214,7 +228,9 @@ class Fit:
         source = self.source_attrs | {"content": content}
         if dropouts:
             source |= {"missing_values": dropouts.values, "missing_points": dropouts.points}
-        stored = plain(recorded(settings) | {"n_modes": self.n_modes})
+        stored = plain(recorded(settings) | {"n_modes": self.n_modes, "inputs": self.input_names})
+        if not self.input_names:
+            del stored["inputs"]  # the model's id is then that which earlier releases gave it
         run.attrs = {
             "settings": stored,
             "source": source,
@@ -250,6 +266,8 @@ class Fit:
             run.selection = earlier.selection_for(self.model)
         self._settle_modes(run, earlier)
         labels = None
+        if self.model and self.snapshots.inputs is not None:
+            run.inputs = inputs_group(self.snapshots.inputs, timeline)
         if self.model:
             series = self.component.of_modes(coefficients) if series is None else series
             signal = Signal(self.component.name, self.component.units, series, self.model.threshold)

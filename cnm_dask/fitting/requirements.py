@@ -1,8 +1,9 @@
-"""What a fit asks of the length of its record, checked before any value is read."""
+"""What a fit asks of its record and its inputs, checked before any snapshot is read."""
 
 import numpy as np
 
 from cnm_dask.clustering.cost import require_affordable
+from cnm_dask.data.input_rows import require_known
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.trajectories import Trajectories
@@ -13,6 +14,27 @@ from cnm_dask.settings import AUTO, ModelSettings
 _SHORTEST_TRAJECTORY = 3
 # Local dynamics choose their design on held-out parts, and a shorter record has none to spare.
 _FEWEST_FOR_LOCAL = 32
+
+
+def require_dynamics_for_inputs(model: ModelSettings, has_cases: bool) -> None:
+    if (model.inputs is not None or has_cases) and not KINDS[model.dynamics].is_continuous:
+        raise InputError(
+            f"The {model.dynamics} dynamics cannot learn from inputs or cases. Add "
+            "`dynamics='local'`. To blend two records at fixed settings into a network, use "
+            "`CNMc.fit`, the control-oriented model."
+        )
+
+
+def require_usable_inputs(snapshots: Snapshots) -> None:
+    if snapshots.inputs is None:
+        return
+    require_known(snapshots.inputs, snapshots.timeline.stamps)
+    for field in snapshots.fields:
+        if taken := {"input", "inputs"} & {field.name, *field.dims, *field.coords}:
+            raise InputError(
+                f"The state uses the name {taken.pop()!r}, under which results hold their inputs. "
+                "Rename it, or leave it out with `variables=`."
+            )
 
 
 def require_enough_snapshots(snapshots: Snapshots, model: ModelSettings | None) -> None:

@@ -21,10 +21,11 @@ _LOADED_BYTES = 200_000_000
 
 def describe_source(sources: Sequence[Any], snapshots: Snapshots) -> dict[str, Any]:
     """The attribute `source`, as far as it is known before any value is read."""
+    of_state = [source for source in sources if not source.only_inputs]
     return {
-        "names": [source.name for source in sources if source.name],
-        "per_file": sources[0].per_file,
-        "listing": listing_digest(sources),
+        "names": [source.name for source in of_state if source.name],
+        "per_file": of_state[0].per_file,
+        "listing": listing_digest(of_state),
         "reading": READING,
         "snapshots": snapshots.count,
         "time_dim": snapshots.time_dim,
@@ -43,10 +44,23 @@ def describe_source(sources: Sequence[Any], snapshots: Snapshots) -> dict[str, A
 
 
 def model_id(run: Run, settings: dict[str, Any], content: str) -> str:
-    """A hash of the values, the settings and the labels. It ties a simulation to its model."""
+    """A hash of the values, settings, labels and inputs. It ties a simulation to its model."""
     identity = repr((content, settings, run.time_step)).encode()
     labels = np.asarray(run.clusters.get("label"), float)
-    return xxhash.xxh3_64_hexdigest(identity + labels.tobytes())
+    inputs = run.inputs["value"].values.tobytes() if run.inputs else b""
+    return xxhash.xxh3_64_hexdigest(identity + labels.tobytes() + inputs)
+
+
+def inputs_group(rows: xr.DataArray, timeline: Timeline) -> xr.Dataset:
+    """`variables` has the source's variable for each input."""
+    return xr.Dataset(
+        {"value": (("time", "input"), rows.values)},
+        coords=timeline.coords() | {"input": rows["input"].values},
+        attrs={
+            "variables": rows["variable"].values.tolist(),
+            "sampling_step": rows.attrs["sampling_step"],
+        },
+    )
 
 
 def pod_group(decomposition: Decomposition, timeline: Timeline) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """An ensemble forecast, laid out like a simulation, with its spread and its probabilities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.clock import Clock
+from cnm_dask.dynamics.interface import Path
 from cnm_dask.dynamics.simulation import lead_attrs
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_integer, require_positive
-from cnm_dask.inference.events import event_of
+from cnm_dask.inference.events import Event, event_of
+from cnm_dask.inference.given_inputs import GivenInputs, Present
 from cnm_dask.inference.new_times import last_trajectory, observed_record
 from cnm_dask.inference.projecting import Projection, remoteness
 from cnm_dask.store.run import Run
@@ -34,9 +37,11 @@ class ForecastRequest:
         require_integer("members", self.members)
 
 
-def forecast_ensemble(run: Run, projection: Projection, request: ForecastRequest) -> xr.Dataset:
+def forecast_ensemble(
+    run: Run, projection: Projection, request: ForecastRequest, given: GivenInputs
+) -> xr.Dataset:
     """Go on from the last of the projected snapshots. `CNM.forecast` describes the result."""
-    _require_one_step(run, request.horizon)
+    require_one_step(run, request.horizon)
     simulator = run.simulator
     leads = simulator.times(request.horizon, None, request.members)
     record = observed_record(run, projection.snapshots, projection.labels)
@@ -44,32 +49,50 @@ def forecast_ensemble(run: Run, projection: Projection, request: ForecastRequest
     _require_one_present(record)
     recent = last_trajectory(record, projection)
 
-    seed = np.random.SeedSequence(request.seed)
-    ahead = simulator.dynamics.go_on(recent, leads[-1], request.members, seed)
-    result = simulator.as_dataset(ahead.paths, leads, request.seed)
+    inputs = None
+    if recent.inputs is not None:
+        present = Present.after(run, projection.snapshots.timeline)
+        inputs = given.to_come(present, len(leads) - 1, recent.inputs[-1])
 
+    seed = np.random.SeedSequence(request.seed)
+    ahead = simulator.driven_by(inputs).go_on(recent, leads[-1], request.members, seed)
+    fitted = Trajectories.of_pod(run.pod).states
+    result = summarised(run, ahead.paths, leads, request.seed, event, recent.labels[-1]).assign(
+        matched_history=ahead.matched,
+        remoteness=remoteness(run, fitted, projection, slice(-ahead.used, None)),
+    )
+    result = simulator.with_inputs(result, leads, inputs, recent.inputs)
+    return result.assign_coords(_time_coords(run, projection, record, leads))
+
+
+def summarised(
+    run: Run, paths: Sequence[Path], leads: np.ndarray, seed: int, event: Event, present_labels: Any
+) -> xr.Dataset:
+    """The paths with their statistics, as yet without stamps.
+
+    `present_labels` is the cluster at lead 0, of all members or of each.
+    """
+    simulator = run.simulator
+    result = simulator.as_dataset(paths, leads, seed)
     labels = result["label"].values.copy()
-    labels[:, 0] = recent.labels[-1]  # the present is known
+    labels[:, 0] = present_labels
     n_clusters = run.clusters.sizes["cluster"]
     counts = np.array([np.bincount(at_lead, minlength=n_clusters) for at_lead in labels.T])
 
     level, at_fields = event.in_fields(simulator.dynamics)
-    signals = np.array([path.through(at_fields[:, None], leads)[:, 0] for path in ahead.paths])
+    signals = np.array([path.through(at_fields[:, None], leads)[:, 0] for path in paths])
     is_above = level + signals > event.threshold
     has_been_above = np.logical_or.accumulate(is_above, axis=1)
 
     coefficients = result["coefficients"]
-    fitted = Trajectories.of_pod(run.pod).states
     result = result.assign(
         ensemble_mean=coefficients.mean("member").compute(),
         ensemble_spread=coefficients.var("member").sum("mode").compute() ** 0.5,
-        cluster_probability=(("time", "cluster"), counts / request.members),
+        cluster_probability=(("time", "cluster"), counts / len(paths)),
         exceedance=("time", is_above.mean(axis=0), event.attrs),
         exceedance_so_far=("time", has_been_above.mean(axis=0), event.attrs),
-        matched_history=ahead.matched,
-        remoteness=remoteness(run, fitted, projection, slice(-ahead.used, None)),
     )
-    return result.assign_coords(_time_coords(run, projection, record, leads)).assign_coords(
+    return result.assign_coords(
         lead=("time", leads, lead_attrs(run.clock)),
         label=(("member", "time"), labels),
         cluster=np.arange(n_clusters),
@@ -87,7 +110,7 @@ def _time_coords(
     return {"time": ("time", present + leads, Clock(run.clock.unit).attrs)}
 
 
-def _require_one_step(run: Run, horizon: float) -> None:
+def require_one_step(run: Run, horizon: float) -> None:
     if horizon < run.time_step * (1 - _ROUNDING):
         step = f"{run.time_step:.4g} {run.clock.unit}".rstrip()
         raise InputError(f"The horizon {horizon:g} is less than one step, {step}. Raise it.")

@@ -16,12 +16,14 @@ import xarray as xr
 
 from cnm_dask.data.anomalies import CYCLE_TIME, Anomalies, cycle_times, less_stored_cycle
 from cnm_dask.data.choice import choose_ensemble_dim
+from cnm_dask.data.input_rows import is_condition
+from cnm_dask.data.input_sources import case_source, held_names, is_mapping, marked
 from cnm_dask.data.matching import laid_out_like, only_counts
 from cnm_dask.data.notices import each_once
-from cnm_dask.data.prepare import Excerpt, prepare, require_same_grid
+from cnm_dask.data.prepare import Excerpt, prepare_records, require_same_grid
 from cnm_dask.data.roles.dimensions import find_lead_dim
 from cnm_dask.data.snapshots import Snapshots
-from cnm_dask.data.sources import is_path, open_sources
+from cnm_dask.data.sources import Source, is_path, open_sources
 from cnm_dask.data.time_axis import FILES, choose_time_dim
 from cnm_dask.errors import InputError
 from cnm_dask.settings import check_setting
@@ -30,18 +32,23 @@ from cnm_dask.store.run import Run
 
 @each_once()
 def new_snapshots(
-    run: Run, data: Any, storage_options: dict[str, Any] | None = None, **choices: Any
+    run: Run,
+    data: Any,
+    storage_options: dict[str, Any] | None = None,
+    with_inputs: bool = False,
+    **choices: Any,
 ) -> Snapshots:
     """Open `data` as the fitted source was opened, and require the same variables and grid.
 
-    `choices` are those of an `Excerpt`, for how to read time.
+    `choices` are those of an `Excerpt`, for how to read time. `with_inputs` also reads those of
+    the model's inputs that `data` holds.
     """
     check_setting("stride", choices.get("stride", 1))
     if "reading" not in run.source:
         # The first release wrote this store, and it took the layout of a file literally.
         with suppress(InputError):
             return _open_as_fitted(run, data, storage_options, choices, literal=True)
-    return _open_as_fitted(run, data, storage_options, choices, literal=False)
+    return _open_as_fitted(run, data, storage_options, choices, False, with_inputs)
 
 
 def record_times(run: Run, snapshots: Snapshots) -> np.ndarray | None:
@@ -69,39 +76,79 @@ def _open_as_fitted(
     storage_options: dict[str, Any] | None,
     choices: dict[str, Any],
     literal: bool,
+    with_inputs: bool = False,
 ) -> Snapshots:
     choices = {name: value for name, value in choices.items() if value is not None}
     if "dt" in choices:
         choices["dt"] = run.clock.span(choices["dt"])
     asked_time_dim = choices.pop("time_dim", None)
 
+    cases = dict(data) if run.inputs and is_mapping(data) and data else {None: data}
+    records = [
+        _open_record(run, entry, asked_time_dim, storage_options, literal)
+        for entry in cases.values()
+    ]
+    for value, sources in zip(cases, records, strict=True):
+        if value is not None:
+            sources.append(case_source(value, _case_names(run, sources)))
+    first = next((source for source in records[0] if not source.only_inputs), records[0][0])
+
+    excerpt = Excerpt(
+        _state_names(run),
+        run.source["time_dim"],
+        _ensemble_dim(run, first.dataset),
+        run.settings["dt"],
+        literal=literal,
+        input_names=held_names(records[0], _input_names(run)) if with_inputs else (),
+    )
+    if literal and run.source["per_file"] and first.per_file and excerpt.dt is None:
+        files_were_counted = only_counts(run.pod["time"].values, run.settings["stride"])
+        excerpt = replace(excerpt, dt=1.0 if files_were_counted else None)
+    snapshots = _on_fitted_grid(prepare_records(records, replace(excerpt, **choices)), run.mean)
+    if run.cycle and not snapshots.timeline.is_stamped and counted_step(run) != 1:
+        snapshots = _stamped(snapshots, counted_step(run))
+    return less_stored_cycle(snapshots, run.cycle, run.clock)
+
+
+def _open_record(
+    run: Run,
+    data: Any,
+    asked_time_dim: str | int | None,
+    storage_options: dict[str, Any] | None,
+    literal: bool,
+) -> list[Source]:
+    """Its sources with the record's names, and with any inputs marked."""
     first_name = next(iter(run.source["fields"]))
     if isinstance(data, np.ndarray) and data.shape == run.mean[first_name].shape:
         data = np.expand_dims(data, _bare_time_axis(run, asked_time_dim))
     time_dim = _time_dim_to_open(run, data, asked_time_dim)
-    sources = [
-        replace(source, dataset=_with_fitted_names(run, source.dataset, asked_time_dim))
-        for source in open_sources(data, time_dim, storage_options, literal)
-    ]
+    sources = open_sources(data, time_dim, storage_options, literal)
+    if names := _input_names(run):
+        sources = marked(sources, names, _state_names(run))
+    for number, source in enumerate(sources):
+        if not source.only_inputs:
+            dataset = _with_fitted_names(run, source.dataset, asked_time_dim)
+            dataset = _at_cycle_time(run, dataset) if run.cycle else dataset
+            sources[number] = replace(source, dataset=dataset)
+    return sources
 
-    excerpt = Excerpt(
-        [layout["source_name"] for layout in run.source["fields"].values()],
-        run.source["time_dim"],
-        _ensemble_dim(run, sources[0].dataset),
-        run.settings["dt"],
-        literal=literal,
-    )
-    if literal and run.source["per_file"] and sources[0].per_file and excerpt.dt is None:
-        files_were_counted = only_counts(run.pod["time"].values, run.settings["stride"])
-        excerpt = replace(excerpt, dt=1.0 if files_were_counted else None)
-    if run.cycle:
-        sources = [
-            replace(source, dataset=_at_cycle_time(run, source.dataset)) for source in sources
-        ]
-    snapshots = _on_fitted_grid(prepare(sources, replace(excerpt, **choices)), run.mean)
-    if run.cycle and not snapshots.timeline.is_stamped and counted_step(run) != 1:
-        snapshots = _stamped(snapshots, counted_step(run))
-    return less_stored_cycle(snapshots, run.cycle, run.clock)
+
+def _state_names(run: Run) -> list[str]:
+    return [layout["source_name"] for layout in run.source["fields"].values()]
+
+
+def _input_names(run: Run) -> list[str]:
+    """Those of the source's variables. A POD knows them too, as it has left them out."""
+    return run.settings.get("inputs", [])
+
+
+def _case_names(run: Run, sources: list[Source]) -> list[str]:
+    """The conditions that the value of a case gives: those that its sources lack, or else all."""
+    variables = np.array(run.inputs.attrs["variables"])
+    are_conditions = is_condition(run.inputs["value"].values, run.pod["trajectory"].values)
+    conditions = [name for name in _input_names(run) if are_conditions[variables == name].all()]
+    held = held_names(sources, conditions)
+    return [name for name in conditions if name not in held] or conditions
 
 
 def _at_cycle_time(run: Run, dataset: xr.Dataset) -> xr.Dataset:

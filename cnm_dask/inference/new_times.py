@@ -50,4 +50,7 @@ def last_trajectory(record: Trajectories, projection: Projection) -> Observed:
     """The past from which a forecast or a simulation goes on."""
     rows = record.trajectory == record.trajectory[-1]
     time = None if projection.times is None else float(projection.times[-1])
-    return Observed(projection.labels[rows], record.elapsed[rows], projection.products[rows], time)
+    inputs = None if projection.inputs is None else projection.inputs[rows]
+    return Observed(
+        projection.labels[rows], record.elapsed[rows], projection.products[rows], time, inputs
+    )

@@ -53,6 +53,11 @@ class Projection:
     has_gaps: bool  # whether missing values were filled in
     scratch: Location | None  # for further passes over the snapshots
 
+    @property
+    def inputs(self) -> np.ndarray | None:
+        """What acted up to each snapshot, as (time, input), if they were opened with inputs."""
+        return None if self.snapshots.inputs is None else self.snapshots.inputs.values
+
 
 def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) -> xr.DataArray:
     """The coefficients of `modes` in any source, with its times."""

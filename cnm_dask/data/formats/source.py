@@ -27,6 +27,7 @@ class Source:
     paths: tuple[Location, ...] = ()  # all that it is read from, if it was given by path
     name: str = ""
     per_file: bool = False  # whether each file is a snapshot
+    only_inputs: bool = False  # whether it holds inputs, and nothing of the state
 
     @property
     def files(self) -> list[Location]:

@@ -8,7 +8,7 @@ from cnm_dask.data import dates
 from cnm_dask.data.clock import is_dated, naive_values
 from cnm_dask.data.roles import names
 from cnm_dask.data.roles.date_parts import stamps_from_parts, with_time_of_day
-from cnm_dask.data.roles.role import STAMPS, TEMPERATURE, declare_role, declared_role
+from cnm_dask.data.roles.role import INPUT, STAMPS, TEMPERATURE, declare_role, declared_role
 from cnm_dask.data.roles.stamps import Series, Stamps, runs_one_way
 
 _DAY = np.timedelta64(1, "D")
@@ -31,7 +31,8 @@ def stamp_variable(dataset: xr.Dataset, time_dim: str) -> str | None:
     for name in along_time:
         variable = series[name]
         is_named_so = name in (time_dim, "t") or name.lower() == "time"
-        if is_named_so and variable.dtype.kind in "fiu" and declared_role(variable) != TEMPERATURE:
+        is_no_clock = declared_role(variable) in (TEMPERATURE, INPUT)
+        if is_named_so and variable.dtype.kind in "fiu" and not is_no_clock:
             return name
     return None
 

@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple
 
 import xarray as xr
 
-Kind = Literal["state", "time", "counter", "flag", "position", "ensemble", "clutter", "unclear"]
+Kind = Literal[
+    "state", "input", "time", "counter", "flag", "position", "ensemble", "clutter", "unclear"
+]
 
 
 class Role(NamedTuple):
@@ -23,6 +25,9 @@ DERIVED_FROM_VELOCITY = Role("clutter", "it is derived from the velocity")
 NOT_CHOSEN = Role("clutter", "it is not among the chosen variables")
 TEMPERATURE = Role("state", "it goes up and down, so it is no clock")
 STAMPS = Role("time", "it gives the time stamps")
+INPUT = Role("input", "it was chosen to drive the state")
+CONDITION = Role("input", "it is a condition, as it is constant within each trajectory")
+BESIDE_INPUTS = Role("clutter", "it lies in a source of inputs")
 
 
 def declare_role(variable: xr.Variable, role: Role) -> None:
