@@ -35,7 +35,7 @@ def place_sensors(
     stated_noise = _noise_of_variables(run, noise, list(allowed))
     left_out = LeftOut.of(run.pod, run.modes, run.settings["scale"])
     blocks = ModeBlocks(run.modes, run.weights, allowed)
-    places = greedy_places(blocks, left_out, stated_noise, count)
+    places = greedy_places(run.pod, blocks, left_out, stated_noise, count)
     if len(places.points) < count:
         raise InputError(
             f"{count} sensors are asked for, but only {len(places.points)} values are allowed and "

@@ -11,7 +11,7 @@ modes, which is 1 for neighbours, falls faster than the modes' own, and needs no
 
 The driver chooses among a pool of points, which begins as an even sample. A pass over the modes
 then finds the points that would have done better at any step, and they join the pool. If it finds
-none, the choice is the greedy one among all points.
+none, the choice is the greedy one among all points. `exchanged_places` may then improve on it.
 """
 
 from dataclasses import dataclass, fields
@@ -19,7 +19,9 @@ from functools import partial
 from math import ceil
 
 import numpy as np
+import xarray as xr
 
+from cnm_dask.pod.exchanged_places import exchanged
 from cnm_dask.pod.left_out import LeftOut
 from cnm_dask.pod.mode_blocks import ModeBlock, ModeBlocks
 
@@ -33,6 +35,10 @@ _KEPT_PER_STEP = 8
 _BETTER = 1.001
 # Each pass makes at least one more step exact, and the later ones change next to nothing.
 _MOST_PASSES = 3
+# The next so many of the greedy choice are the spares for an exchange. Its time grows with them.
+_SPARES = 48
+# That time also grows with the fourth power of the number of sensors, so more are not exchanged.
+_MOST_EXCHANGED = 32
 # Without a stated noise, this share of the fluctuation keeps sensors off signals too faint to read.
 _DEFAULT_NOISE = 0.01
 # No reading is known better than this share of its variance, so that rounding is never a signal.
@@ -90,6 +96,14 @@ class Errors:
         stated = self.stated_noise[points.variable]
         return np.where(np.isnan(stated), _DEFAULT_NOISE * np.sqrt(variance), stated)
 
+    def covariance(self, points: Points) -> np.ndarray:
+        """Of what is left out and the noise together."""
+        directions = points.modes * _reciprocal(np.linalg.norm(points.modes, axis=0))
+        left_out = np.sqrt(self.left_out_variance(points))
+        least = _JITTER * (self.left_out.energy @ points.modes**2 + left_out**2)
+        correlation = (directions.T @ directions) ** 3
+        return correlation * np.outer(left_out, left_out) + np.diag(self.noise(points) ** 2 + least)
+
 
 @dataclass(frozen=True)
 class Places:
@@ -98,7 +112,9 @@ class Places:
     errors: Errors
 
 
-def greedy_places(blocks: ModeBlocks, left_out: LeftOut, noise: np.ndarray, count: int) -> Places:
+def greedy_places(
+    pod: xr.Dataset, blocks: ModeBlocks, left_out: LeftOut, noise: np.ndarray, count: int
+) -> Places:
     """`count` places, or all that are allowed if those are fewer."""
     size = sum(modes[0].size for name, modes in blocks.modes.items() if name in blocks.allowed)
     share = max(_POOL_VALUES / len(left_out.energy), 2 * count) / size
@@ -113,7 +129,15 @@ def greedy_places(blocks: ModeBlocks, left_out: LeftOut, noise: np.ndarray, coun
             break
         pool = Points.joined(pool, better)
         places = _choose(pool.distinct(), errors, len(places.points))
-    return places
+    if not 1 < len(places.points) <= _MOST_EXCHANGED:
+        return places
+    pool = pool.distinct()
+    listed = _choose(pool, errors, min(count + _SPARES, len(pool)))
+    candidates = listed.points.take(np.flatnonzero(listed.gains > 0))
+    if len(candidates) <= count:
+        return places
+    kept = exchanged(pod, candidates.modes, errors.covariance(candidates), count)
+    return _choose(candidates.take(kept).distinct(), errors, count)
 
 
 class _Conditioning:
