@@ -70,7 +70,8 @@ def select(store: Location, where: Where, overwrite: bool, **options: Any) -> No
 
 def forecast(
     store: Location,
-    sources: list[str],
+    sources: list[str] | None,
+    estimate: str | None,
     reading: dict[str, Any],
     name: str,
     where: Where,
@@ -82,9 +83,15 @@ def forecast(
     model = cnm.CNM.load(store)
     run = model._fitted
     run_io.require_free_name(run, "forecast", name, overwrite)
-    recent = new_snapshots(run, sources, with_inputs=True, **reading)
-    with where.for_data_of(recent.effort):
-        result = model.forecast(recent, **request)
+    if bool(sources) == (estimate is not None):
+        raise InputError("Give either the recent snapshots, or a stored estimate with --estimate.")
+    recent: Any
+    if estimate is None:
+        recent = new_snapshots(run, sources, with_inputs=True, **reading)
+    else:
+        recent = run.named("estimate", estimate)
+    with where.for_data_of(recent.effort if estimate is None else 0):
+        result = model.forecast(recent, storage_options=reading["storage_options"], **request)
     run_io.add_group(store, run, f"forecasts/{name}", result)
     print_table([*tables.forecast_lines(result), ("Wrote", f"the forecast {name} in {store}")])
 
@@ -104,7 +111,7 @@ def skill(
         raise InputError(f"{store} already holds a forecast skill. Replace it with --overwrite.")
     held_out = new_snapshots(model._fitted, sources, with_inputs=True, **reading)
     with where.for_data_of(held_out.effort):
-        result = model.skill(held_out, **request)
+        result = model.skill(held_out, storage_options=reading["storage_options"], **request)
     run_io.add_group(store, model._fitted, "skill", result)
     print_table([*tables.skill_lines(result), ("Wrote", f"to {store}; its report plots them")])
 

@@ -49,11 +49,16 @@ def _root(
 
 @_command("run flow.zarr -o run.zarr --clusters 50 --order 3")
 def run(
-    sources: opt.Sources,
+    *,
+    sources: opt.OptionalSources = None,
     output: opt.RunOutput,
     settings: opt.ModelFlags,
     where: opt.Where,
     storage: opt.Storage,
+    case: Annotated[
+        list[str] | None,
+        option("Data", "VALUE=SOURCE", "A record at one condition, which --inputs may name."),
+    ] = None,
     scratch: opt.Scratch = None,
     dry_run: opt.DryRun = False,
     overwrite: opt.Overwrite = False,
@@ -62,7 +67,8 @@ def run(
     from cnm_dask.cli import actions
     from cnm_dask.fitting.fit import Fit
 
-    job = Fit(sources, ModelSettings(**settings), output, overwrite, scratch, storage.options)
+    data = opt.sources_or_cases(sources, case)
+    job = Fit(data, ModelSettings(**settings), output, overwrite, scratch, storage.options)
     actions.fit(job, output, where, dry_run)
 
 
@@ -151,6 +157,7 @@ def simulate(
     interpolation: Annotated[
         str | None, option("Model", "spline|linear", "The flight. Default: the model's.")
     ] = None,
+    inputs: opt.GivenInputs = None,
     seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
@@ -161,6 +168,8 @@ def simulate(
         locate(store, storage.options),
         name,
         overwrite,
+        inputs=opt.given_inputs(inputs),
+        storage_options=storage.options,
         duration=duration,
         members=members,
         dt=dt,
@@ -227,13 +236,18 @@ def control(
 
 @_command("forecast run.zarr recent.zarr --horizon 20 --members 100")
 def forecast(
+    *,
     store: opt.RunStore,
-    sources: opt.Sources,
+    sources: opt.OptionalSources = None,
     question: opt.Question,
     times: opt.TimeFlags,
     where: opt.Where,
     storage: opt.Storage,
     members: opt.Members = 100,
+    inputs: opt.GivenInputs = None,
+    estimate: Annotated[
+        str | None, option(None, "NAME", "Go on from this stored estimate, in place of snapshots.")
+    ] = None,
     name: Annotated[str, option(None, "NAME", "Its name in the store.", "--name")] = "default",
     seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
@@ -244,7 +258,8 @@ def forecast(
     path = locate(store, storage.options)
     reading = times | {"storage_options": storage.options}
     request = vars(question) | {"members": members, "random_state": seed}
-    actions.forecast(path, sources, reading, name, where, overwrite, **request)
+    request["inputs"] = opt.given_inputs(inputs)
+    actions.forecast(path, sources, estimate, reading, name, where, overwrite, **request)
 
 
 @_command("skill run.zarr held-out.zarr --horizon 20")
@@ -257,6 +272,7 @@ def skill(
     storage: opt.Storage,
     members: opt.Members = 20,
     forecasts: Annotated[int, option(None, "N", "How many to score.")] = 300,
+    inputs: opt.GivenInputs = None,
     seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
@@ -266,6 +282,7 @@ def skill(
     path = locate(store, storage.options)
     reading = times | {"storage_options": storage.options}
     request = vars(question) | {"members": members, "forecasts": forecasts, "random_state": seed}
+    request["inputs"] = opt.given_inputs(inputs)
     actions.skill(path, sources, reading, where, overwrite, **request)
 
 

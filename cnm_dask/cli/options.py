@@ -1,6 +1,8 @@
 """The options that several commands share, and their Python form."""
 
 import json
+import os
+import re
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,13 +37,12 @@ def output(metavar: str, text: str) -> Any:
     return option(None, metavar, text, "--output", "-o")
 
 
-Sources = Annotated[
-    list[str],
-    Argument(
-        metavar="SOURCE...",
-        help="Files or globs of arrays, tables, meshes or images; a Zarr store; an OpenFOAM case.",
-    ),
-]
+_SOURCES_HELP = (
+    "Files or globs of arrays, tables, meshes or images; a Zarr store; an OpenFOAM case."
+)
+Sources = Annotated[list[str], Argument(metavar="SOURCE...", help=_SOURCES_HELP)]
+# For commands that can do without.
+OptionalSources = Annotated[list[str] | None, Argument(metavar="[SOURCE...]", help=_SOURCES_HELP)]
 RunStore = Annotated[str, Argument(metavar="RUN.zarr", help="A run store.")]
 RunOutput = Annotated[str, output("RUN.zarr", "The store to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
@@ -49,6 +50,14 @@ DryRun = Annotated[bool, Option("--dry-run", help="Print the plan and its cost, 
 Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
 Members = Annotated[int, option(None, "E", "Independent paths to draw.")]
 OwnSeed = Annotated[int | None, option("Model", "S", "Of the random paths. Default: the model's.")]
+GivenInputs = Annotated[
+    list[str] | None,
+    option(
+        None,
+        "FILE|NAME=X",
+        "The model's inputs: a file, or constants as jet=0.3,speed=2. May be repeated.",
+    ),
+]
 Scratch = Annotated[
     str | None,
     option("Where it runs", "DIR", "A shared folder for staging. Default: beside the output."),
@@ -177,6 +186,37 @@ def cases(entries: list[str]) -> dict[tuple[float, ...], list[str]]:
             raise InputError(f"Cannot read --case {value}. Write it as in --case 26=a.zarr.")
         sources.setdefault(parameter(value), []).append(source)
     return sources
+
+
+def sources_or_cases(sources: list[str] | None, entries: list[str] | None) -> Any:
+    if bool(sources) == bool(entries):
+        raise InputError("Give either the sources, or each of them as --case VALUE=SOURCE.")
+    return sources or cases(entries or [])
+
+
+def given_inputs(entries: list[str] | None) -> Any:
+    """The argument `inputs` of a fitted model's methods."""
+    parsed = [_given_input(entry) for entry in entries or ()]
+    return parsed[0] if len(parsed) == 1 else parsed or None
+
+
+def _given_input(text: str) -> Any:
+    """A path, a constant, or a dict of constants."""
+    if "://" in text or os.path.exists(os.path.expanduser(text)):
+        return text
+    # A comma parts two inputs only before a name, as it also parts the numbers of one.
+    parts = [part.rpartition("=") for part in re.split(r",(?=[A-Za-z_][^=]*=)", text)]
+    try:
+        constants = {name.strip(): _constant(value) for name, _, value in parts}
+    except ValueError:
+        if "=" not in text:
+            return text
+        raise InputError(f"Cannot read --inputs {text}. Write it as jet=0.3,speed=2.") from None
+    return constants.get("", constants)
+
+
+def _constant(text: str) -> float | list[float]:
+    return list(map(float, text.split(","))) if "," in text else float(text)
 
 
 def numbers(text: str | None) -> list[Any] | None:

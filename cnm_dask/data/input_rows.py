@@ -7,6 +7,7 @@ variable each column comes.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from math import prod
 
 import numpy as np
@@ -57,6 +58,19 @@ def input_rows(
     return rows
 
 
+def split_by_conditions(
+    stretches: list[order.Stretch], names: Sequence[str], time_dim: str
+) -> list[order.Stretch]:
+    """Sources that follow each other in time are separate runs if their conditions differ."""
+
+    def conditions(part: xr.Dataset) -> list[list[float]]:
+        held = [part.variables[name] for name in names if name in part.variables]
+        constant = [variable for variable in held if time_dim not in variable.dims]
+        return [variable.values.tolist() for variable in constant if variable.size <= _MOST_VALUES]
+
+    return [list(parts) for stretch in stretches for _, parts in groupby(stretch, conditions)]
+
+
 def is_condition(values: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
     """For each column of `values(time, input)`, whether it is constant within each trajectory."""
     return ~np.diff(values, axis=0)[np.diff(trajectory) == 0].any(axis=0)
@@ -97,7 +111,7 @@ def series_in(sources: Sequence[Source], name: str) -> list[InputSeries]:
     if not datasets:
         return []
     time_dim = find_time_dim(datasets[0]) or "time"
-    ensemble_dim = find_ensemble_dim(datasets[0], time_dim)
+    ensemble_dim = find_ensemble_dim(datasets[0][[name]], time_dim)
     if all(time_dim in dataset[name].dims for dataset in datasets):
         stretches = order.stretches(tidied(datasets, time_dim), time_dim, mend=True)
     else:

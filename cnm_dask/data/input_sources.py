@@ -30,7 +30,7 @@ from cnm_dask.settings import DataSettings
 log = logger(__name__)
 
 # The names of inputs that the user gave none: an array, and the values of the cases.
-UNNAMED = "b"
+_UNNAMED = "forcing"
 _UNNAMED_CONDITION = "condition"
 # A name that is this much like a variable's is more likely a slip than that of a condition.
 _LIKENESS = 0.8
@@ -41,6 +41,19 @@ def is_mapping(data: Any) -> bool:
     return isinstance(data, Mapping) and not isinstance(data, xr.Dataset)
 
 
+def as_cases(data: Any) -> dict[Any, Any]:
+    """The source of each case by its value. Any other source is the one case None."""
+    if not is_mapping(data):
+        return {None: data}
+    values = [np.atleast_1d(value) for value in data]
+    if not values or not all(row.dtype.kind in "fiu" and np.isfinite(row).all() for row in values):
+        raise InputError(
+            "A dict cannot be used as a source, unless it has a source for each value of a "
+            "condition, as in {26: a, 30: b}. Pass variables as an xarray Dataset."
+        )
+    return dict(data)
+
+
 def open_records(
     data: Any, settings: DataSettings, storage_options: dict[str, Any] | None
 ) -> tuple[list[list[Source]], list[str]]:
@@ -48,16 +61,16 @@ def open_records(
 
     There is one record, or one for each case.
     """
-    cases = dict(data) if is_mapping(data) else {None: data}
-    if not cases:
-        raise InputError("No case was given. Pass a dict from condition to source: {26: a, 30: b}.")
+    cases = as_cases(data)
     records = [open_sources(entry, settings.time_dim, storage_options) for entry in cases.values()]
     if settings.inputs is None and not is_mapping(data):
         return records, []
 
     held = {name for sources in records for source in sources for name in _offered(source.dataset)}
     names, given = _names_and_sources(settings.inputs, held)
-    apart = open_inputs(given, names, settings.time_dim, storage_options) if given else []
+    absent = [name for name in names if name not in held]
+    bare_name = absent[0] if len(absent) == 1 else _unused(_UNNAMED, held)
+    apart = open_inputs(given, bare_name, settings.time_dim, storage_options, bool(absent))
     for source in apart:
         if not _offered(source.dataset) & set(names):
             names += [name for name in series_names(source.dataset) if name not in names]
@@ -86,20 +99,24 @@ def open_records(
 
 def open_inputs(
     given: Sequence[Any],
-    names: Sequence[str] = (),
+    bare_name: str,
     time_dim: TimeDim = None,
     storage_options: dict[str, Any] | None = None,
+    has_names: bool = True,
 ) -> list[Source]:
-    """Sources that hold only inputs. `names` are those that are expected, if any are known."""
+    """Sources that hold only inputs. An array without a name gets `bare_name`.
+
+    `has_names` says that the inputs will be chosen by name, and not be all that a source holds.
+    """
     sources = []
     for entry in given:
         if is_mapping(entry):
-            sources += open_inputs([_as_series(name, values) for name, values in entry.items()])
+            for name, values in entry.items():
+                sources += open_inputs([_as_series(name, values)], name)
         elif isinstance(entry, pd.Series) and isinstance(entry.name, str):
             sources += open_sources(entry.to_frame())
         else:
-            sources += _open_with_any_time(entry, bool(names), time_dim, storage_options)
-    bare_name = names[0] if len(names) == 1 else UNNAMED
+            sources += _open_with_any_time(entry, has_names, time_dim, storage_options)
     return [
         replace(source, dataset=_named(source.dataset, bare_name), only_inputs=True)
         for source in sources
@@ -109,11 +126,6 @@ def open_inputs(
 def case_source(value: Any, names: Sequence[str]) -> Source:
     """The value of a case as constant inputs. One name may stand for several numbers."""
     numbers = np.atleast_1d(value)
-    if numbers.dtype.kind not in "fiu" or numbers.ndim > 1 or not np.isfinite(numbers).all():
-        raise InputError(
-            f"{value!r} is no value of a condition. Pass cases as a dict from a number, or a tuple "
-            "of numbers, to a source: {26: a, 30: b}."
-        )
     if len(names) == 1:
         variables: dict[str, Any] = {names[0]: ("value", numbers)}
     elif len(names) == len(numbers):
@@ -231,7 +243,11 @@ def _condition_names(absent: list[str], held: set[str]) -> list[str]:
     for name in absent:
         if alike := get_close_matches(name, held, n=1, cutoff=_LIKENESS):
             log.warning("%r names the value of each case. Or did you mean %r?", name, alike[0])
-    return absent or [_UNNAMED_CONDITION]
+    return absent or [_unused(_UNNAMED_CONDITION, held)]
+
+
+def _unused(name: str, held: set[str]) -> str:
+    return _unused(f"{name}_", held) if name in held else name
 
 
 def _require_held(name: str, held: set[str], dataset: xr.Dataset) -> None:
@@ -247,9 +263,19 @@ def _require_held(name: str, held: set[str], dataset: xr.Dataset) -> None:
 
 def _offered(dataset: xr.Dataset) -> set[str]:
     """The names that could be those of inputs."""
-    attributes = [name for name, value in dataset.attrs.items() if isinstance(value, Real)]
-    names = {*dataset.variables, *attributes, *_columns(dataset), *_of_result(dataset)}
+    names = {
+        *dataset.variables,
+        *_stated_numbers(dataset),
+        *_columns(dataset),
+        *_of_result(dataset),
+    }
     return set(map(str, names)) - {find_time_dim(dataset)}
+
+
+def _stated_numbers(dataset: xr.Dataset) -> dict[str, Real]:
+    """The single numbers among its attributes, and those that a file has beside its arrays."""
+    stated = dataset.attrs | dataset.encoding.get("scalars", {})
+    return {name: value for name, value in stated.items() if isinstance(value, Real)}
 
 
 def _columns(dataset: xr.Dataset) -> list[str]:
@@ -271,6 +297,7 @@ def _of_result(dataset: xr.Dataset) -> dict[str, list[int]]:
 def _with_roles(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """Each of these inputs that it offers as a variable of its own, with that role declared."""
     encoding = dataset.encoding
+    numbers = _stated_numbers(dataset)
     dataset = dataset.copy()
     if of_result := _of_result(dataset):
         stacked = dataset.variables["inputs"]
@@ -283,8 +310,8 @@ def _with_roles(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
         series = {name: dataset["data"].sel(column=name, drop=True) for name in columns}
         dataset = dataset.drop_sel(column=columns).assign(series)
     for name in names:
-        if name not in dataset.variables and isinstance(dataset.attrs.get(name), Real):
-            dataset[name] = dataset.attrs[name]
+        if name not in dataset.variables and name in numbers:
+            dataset[name] = numbers[name]
         if name in dataset.variables and name not in dataset.indexes:
             dataset = dataset.reset_coords(name) if name in dataset.coords else dataset
             declare_role(dataset.variables[name], INPUT)
@@ -303,10 +330,12 @@ def _is_apart(
     lacking = [other for other in others if inputs - set(other.variables)]
     if not lacking or rest & set(state or ()):
         return False
+    time_dim = find_time_dim(dataset)
+    if time_dim is None:
+        return not rest  # cell areas, say, must still be joined to the snapshots
     if state and "data" not in rest:
         return True
     # A logger writes further series beside the inputs. A field beside them is part of the state.
-    time_dim = find_time_dim(dataset) or ""
     roles = variable_roles(dataset, time_dim)
     candidates = {name for name in rest if roles[str(name)].kind == "state"}
     along = {time_dim, find_ensemble_dim(dataset, time_dim)}

@@ -23,7 +23,7 @@ from cnm_dask.data.choice import (
 )
 from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.data.formats.source import Source
-from cnm_dask.data.input_rows import RecordParts, input_roles, input_rows
+from cnm_dask.data.input_rows import RecordParts, input_roles, input_rows, split_by_conditions
 from cnm_dask.data.joining import joined
 from cnm_dask.data.notices import each_once, logger
 from cnm_dask.data.opened import read_directly
@@ -89,7 +89,7 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
         records = [_assembled(sources, time_dim, excerpt) for sources in records]
     datasets = [source.dataset for sources in records for source in sources]
     first = datasets[0]
-    ensemble_dim = choose_ensemble_dim(first, _wanted_ensemble(first, excerpt), time_dim)
+    ensemble_dim = choose_ensemble_dim(first, _wanted_ensemble(first, time_dim, excerpt), time_dim)
     names, roles = choose_variables(datasets, excerpt.variables, time_dim, ensemble_dim)
     if excerpt.ensemble_dim is None and not excerpt.literal:
         question_other_axes(first, names, time_dim, ensemble_dim)
@@ -106,7 +106,7 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     record_lengths = []
     record_parts = []
     for record, sources in zip(labelled, apart, strict=True):
-        whole = _ordered_stretches(record, time_dim, excerpt.dt, is_stamped)
+        whole = _ordered_stretches(record, time_dim, excerpt, is_stamped)
         cropped = _cropped_stretches(whole, time_dim, excerpt)
         record_parts.append(RecordParts(whole, cropped, sources, time_dim, ensemble_dim))
         wanted = [stretch for stretch in cropped if stretch]
@@ -127,10 +127,17 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, record_numbers, roles, inputs)
 
 
-def _wanted_ensemble(dataset: xr.Dataset, excerpt: Excerpt) -> str | None:
-    """A dimension that is named as an input has a trajectory for each of its values."""
-    dims = [name for name in excerpt.input_names if name in dataset.dims]
-    return dims[0] if dims and excerpt.ensemble_dim is None else excerpt.ensemble_dim
+def _wanted_ensemble(dataset: xr.Dataset, time_dim: str, excerpt: Excerpt) -> str | None:
+    """An axis of the state along which a condition lies has a trajectory for each of its values."""
+    if excerpt.ensemble_dim is not None:
+        return excerpt.ensemble_dim
+    others = dataset.data_vars.keys() - set(excerpt.input_names)
+    axes = {dim for name in others for dim in dataset.variables[name].dims} - {time_dim}
+    for name in excerpt.input_names:
+        dims = dataset.variables[name].dims if name in dataset.variables else ()
+        if len(dims) == 1 and dims[0] in axes:
+            return str(dims[0])
+    return None
 
 
 def _time_dim(sources: Sequence[Source], wanted: TimeDim) -> str:
@@ -184,13 +191,14 @@ def _uses_stamps(datasets: list[xr.Dataset], time_dim: str, dt: float | None) ->
 
 
 def _ordered_stretches(
-    datasets: list[xr.Dataset], time_dim: str, dt: float | None, is_stamped: bool
+    datasets: list[xr.Dataset], time_dim: str, excerpt: Excerpt, is_stamped: bool
 ) -> list[order.Stretch]:
     """One record in order of time."""
     stretches = order.stretches(datasets, time_dim, mend=is_stamped)
+    stretches = split_by_conditions(stretches, excerpt.input_names, time_dim)
     if is_stamped:
         return stretches
-    return [order.counted(stretch, time_dim, float(dt or 1)) for stretch in stretches]
+    return [order.counted(stretch, time_dim, float(excerpt.dt or 1)) for stretch in stretches]
 
 
 def _cropped_stretches(

@@ -41,6 +41,7 @@ _MOST_MODEL_STEPS = 1e10  # over all members, whatever the step of the output
 _BYTES_PER_STEP = 48
 _BYTES_PER_TASK = 10_000
 _BYTES_PER_CHUNK = 8e6
+_BYTES_PER_INPUT = 24  # at each step of each member: as given, stacked, and in the result
 # Keeps the last step of a duration that is a whole number of steps, up to rounding.
 _ROUNDING = 1e-12
 # Times within this share of a month of whole months are stamped as those.
@@ -131,10 +132,13 @@ class Simulator:
             by_member = by_member[:1]
         times = np.arange(1, by_member.shape[1] + 1) * self.pod.time_step
         steps = Steps(elapsed[:-1], elapsed[1:], self.clock, np.zeros(len(elapsed) - 1, bool))
+        are_model_steps = np.array_equal(times, steps.ends)
         values = np.empty((len(by_member), len(elapsed), by_member.shape[2]))
         for member, rows in enumerate(by_member):
             values[member, 0] = rows[0] if past is None else past[-1]
-            values[member, 1:] = acting_means(times, rows, steps, self.pod.time_step)
+            values[member, 1:] = (
+                rows if are_model_steps else acting_means(times, rows, steps, self.pod.time_step)
+            )
         names = self.dynamics.training.inputs["input"].values
         array = xr.DataArray(values, {"input": names}, ("member", "time", "input"))
         array.attrs["long_name"] = "what acted up to this time"
@@ -171,6 +175,7 @@ class Simulator:
         size = 8 * members * steps * self.dynamics.points.shape[1]
         held = _BYTES_PER_STEP * steps + _BYTES_PER_TASK * (members + size / _BYTES_PER_CHUNK)
         held += members * self.dynamics.held_bytes(duration)
+        held += _BYTES_PER_INPUT * model_steps * self.dynamics.training.inputs.sizes.get("input", 0)
         limit = driver_memory()
         if held > limit:
             raise InputError(

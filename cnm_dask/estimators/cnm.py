@@ -139,6 +139,7 @@ class CNM(ModelSettings, POD):
 
         write_report(self._fitted, self._store, locate_locally(path, "A report"), overwrite)
 
+    @documented
     def simulate(
         self,
         duration: float | None = None,
@@ -149,6 +150,7 @@ class CNM(ModelSettings, POD):
         interpolation: str | None = None,
         random_state: int | None = None,
         inputs: Any = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         """Draw new paths of the POD coefficients. `reconstruct` turns them into fields.
 
@@ -173,6 +175,7 @@ class CNM(ModelSettings, POD):
             What drives a model with inputs, in any form that `forecast` takes. Without snapshots as
             `start`, the path begins when a series with times does. By default the recorded inputs
             are repeated, or the conditions of the snapshots in `start` are held.
+        {storage_options}
 
         Returns
         -------
@@ -198,9 +201,10 @@ class CNM(ModelSettings, POD):
             settings = run.settings | {"interpolation": interpolation}
             run = replace(run, attrs=run.attrs | {"settings": settings})
         seed = run.settings["random_state"] if random_state is None else random_state
-        given = GivenInputs.of(run, inputs)
+        given = GivenInputs.of(run, inputs, storage_options)
+        project = partial(self._projected_start, given=given, storage_options=storage_options)
         request = SimulationRequest(duration, members, dt, start, seed)
-        return simulate_from(request, given, partial(self._projected_start, given=given))
+        return simulate_from(request, given, project)
 
     def reconstruct(self, simulation: xr.Dataset) -> xr.Dataset:
         """Turn a simulation or a forecast into fields. The source is not needed.

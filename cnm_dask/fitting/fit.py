@@ -12,12 +12,17 @@ import numpy as np
 
 from cnm_dask.__about__ import __version__
 from cnm_dask.data.anomalies import Anomalies, anomalies_of, cycle_shares, removed_terms
-from cnm_dask.data.input_sources import is_mapping, open_records
+from cnm_dask.data.input_sources import as_cases, open_records
 from cnm_dask.data.prepare import Excerpt, prepare_records
 from cnm_dask.data.sources import Source
 from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.errors import InputError
-from cnm_dask.fitting.advice import LONG_SECONDS, advise_a_rank, warn_of_unequal_sizes
+from cnm_dask.fitting.advice import (
+    LONG_SECONDS,
+    advise_a_rank,
+    warn_of_cyclic_inputs,
+    warn_of_unequal_sizes,
+)
 from cnm_dask.fitting.bounds import add_bounds
 from cnm_dask.fitting.component import LEADING_MODE, parse_component
 from cnm_dask.fitting.dominance import warn_of_dominance
@@ -32,6 +37,7 @@ from cnm_dask.fitting.results import (
     describe_source,
     held_in_memory,
     inputs_group,
+    local_paths,
     model_id,
     pod_group,
 )
@@ -102,6 +108,10 @@ class Fit:
             parse_component(self.model.component, self.snapshots) if self.model else LEADING_MODE
         )
         self.source_attrs = describe_source(self.sources, self.snapshots)
+        self.source_attrs["paths"] = local_paths(data)
+        if self.input_names and len(records) > 1 and self.source_attrs["listing"]:
+            # As one record the same files might be put in another order, and so have another POD.
+            self.source_attrs["listing"] += f" in cases of {list(map(len, records))}"
         self._earlier()  # raises if the store must not be replaced
 
     def run(self) -> Run:
@@ -113,6 +123,8 @@ class Fit:
                 "One value cannot tell a rise from a fall. Add coordinates with "
                 "cnm_dask.derivative_coordinates or delay_coordinates."
             )
+        if self.model:
+            warn_of_cyclic_inputs(snapshots)
         plan = self.planned(present_resources())
         self.plan = replace(plan, held_by=None)  # for later uses of the source, which are lazy
         run = self._run_to_store(plan, self.store) if self.store else self._run_in_memory(plan)
@@ -186,7 +198,7 @@ class Fit:
     ) -> tuple[list[list[Source]], list[str]]:
         """The sources of each record that shares the POD, and the names of their inputs."""
         if self.model:
-            require_dynamics_for_inputs(self.model, is_mapping(data))
+            require_dynamics_for_inputs(self.model, has_cases=None not in as_cases(data))
         return open_records(data, self.settings, storage_options)
 
     def _resumption_key(self, plan: Plan) -> str | None:

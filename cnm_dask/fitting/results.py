@@ -1,5 +1,6 @@
 """What a fit has computed, in the form in which a `Run` holds it."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,6 +42,14 @@ def describe_source(sources: Sequence[Any], snapshots: Snapshots) -> dict[str, A
             for field in snapshots.fields
         },
     }
+
+
+def local_paths(data: Any) -> list[str]:
+    """Where the source can be found again. None is kept of URLs, which may hold secrets."""
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(item, str | os.PathLike) and "://" not in str(item) for item in items):
+        return []
+    return [os.path.abspath(os.path.expanduser(item)) for item in items]
 
 
 def model_id(run: Run, settings: dict[str, Any], content: str) -> str:

@@ -306,7 +306,7 @@ def _of_source(
     columns = columns_by_variable(run)
     if isinstance(inputs, xr.DataArray) and inputs.name not in columns:
         inputs = inputs.rename("inputs") if _has_named_columns(inputs) else inputs
-    opened = open_inputs([inputs], [_BARE], storage_options=storage_options)
+    opened = open_inputs([inputs], _BARE, storage_options=storage_options)
     sources = marked(opened, list(columns), None)
     parsed = {}
     for name, wanted in (columns | {_BARE: input_names(run)}).items():
@@ -325,7 +325,7 @@ def _of_variable(
 ) -> dict[str, InputSeries]:
     """From values that are known to be those of these columns."""
     if isinstance(values, xr.DataArray | pd.Series):
-        sources = open_inputs([values.rename(name)], storage_options=storage_options)
+        sources = open_inputs([values.rename(name)], name, storage_options=storage_options)
         return _by_column(_only(series_in(sources, name)), columns)
     try:
         array = np.asarray(values, np.float64)

@@ -17,7 +17,7 @@ import xarray as xr
 from cnm_dask.data.anomalies import CYCLE_TIME, Anomalies, cycle_times, less_stored_cycle
 from cnm_dask.data.choice import choose_ensemble_dim
 from cnm_dask.data.input_rows import is_condition
-from cnm_dask.data.input_sources import case_source, held_names, is_mapping, marked
+from cnm_dask.data.input_sources import as_cases, case_source, held_names, marked
 from cnm_dask.data.matching import laid_out_like, only_counts
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.prepare import Excerpt, prepare_records, require_same_grid
@@ -83,7 +83,7 @@ def _open_as_fitted(
         choices["dt"] = run.clock.span(choices["dt"])
     asked_time_dim = choices.pop("time_dim", None)
 
-    cases = dict(data) if run.inputs and is_mapping(data) and data else {None: data}
+    cases = as_cases(data) if run.inputs else {None: data}
     records = [
         _open_record(run, entry, asked_time_dim, storage_options, literal)
         for entry in cases.values()

@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 from dask.task_spec import Alias
 
-from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.input_sources import open_records
+from cnm_dask.data.prepare import Excerpt, prepare_records
 from cnm_dask.data.snapshots import Field
-from cnm_dask.data.sources import open_sources
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.docstrings import documented
 from cnm_dask.pod.blocks import Blocks
@@ -43,6 +43,7 @@ def convert(
     stop: Any = None,
     stride: int = 1,
     missing: str = "refuse",
+    inputs: Any = None,
     overwrite: bool = False,
     scratch: PathLike | None = None,
     storage_options: dict[str, Any] | None = None,
@@ -52,14 +53,14 @@ def convert(
     This pays off for a record that is slow to read and will be fitted more than once, such as one
     with a text file for each snapshot. The values are not weighted or scaled, which is left to the
     fit, but cell volumes and a mesh are kept for it. With `missing='refuse'`, gaps are copied as
-    they are.
+    they are. Any `inputs` become variables with a row for each snapshot, which the fit names again.
 
     Parameters
     ----------
     {data}
     store : path or URL
         The Zarr store to write.
-    {variables, time_dim, ensemble_dim, dt, start, stop, stride, missing}
+    {variables, time_dim, ensemble_dim, dt, start, stop, stride, missing, inputs}
     {overwrite, scratch, storage_options}
 
     Examples
@@ -79,6 +80,7 @@ def convert(
         stop=stop,
         stride=stride,
         missing=missing,
+        inputs=inputs,
     )
     Conversion(data, settings, store, overwrite, scratch, storage_options).run()
 
@@ -100,11 +102,12 @@ class Conversion:
         self.overwrite = overwrite
         self.store = locate(store, storage_options)
         self.scratch = None if scratch is None else locate(scratch, storage_options)
-        self.sources = open_sources(data, settings.time_dim, storage_options)
+        records, input_names = open_records(data, settings, storage_options)
+        self.sources = [source for sources in records for source in sources]
         self.files = [path for source in self.sources for path in source.files]
         require_apart(self.store, self.files)
         require_export_target(self.store, "conversion", overwrite)
-        self.snapshots = prepare(self.sources, Excerpt.of(settings))
+        self.snapshots = prepare_records(records, Excerpt.of(settings, input_names))
         require_disk(self.store, self.snapshots.nbytes)
 
     def run(self) -> None:
@@ -128,7 +131,8 @@ class Conversion:
             field.name: _lazy_field(blocks, number, field)
             for number, field in enumerate(self.snapshots.fields)
         }
-        dataset = xr.Dataset(fields, _time_coords(self.snapshots.timeline))
+        inputs = _input_variables(self.snapshots.inputs)
+        dataset = xr.Dataset(fields | inputs, _time_coords(self.snapshots.timeline))
         constants = self._constants()
         return dataset.assign(
             {name: constants[name] for name in constants if name not in dataset.variables}
@@ -137,9 +141,10 @@ class Conversion:
     def _constants(self) -> dict[Hashable, xr.Variable]:
         """The numbers that depend on neither time nor member, such as cell volumes and the mesh."""
         changing_dims = {self.snapshots.time_dim, "time", self.snapshots.ensemble_dim}
+        first = next(source for source in self.sources if not source.only_inputs)
         return {
             name: array.variable
-            for name, array in self.sources[0].dataset.data_vars.items()
+            for name, array in first.dataset.data_vars.items()
             if not changing_dims & set(array.dims)
             and array.dtype.kind in "fiu"
             and "/" not in str(name)
@@ -157,6 +162,20 @@ def _lazy_field(blocks: Blocks, number: int, field: Field) -> xr.DataArray:
     array = graph.as_array(name, blocks.plan.fields[number].blocks.chunks, field.dtype)
     coords = planned_coords(field, array)
     return xr.DataArray(array, coords, ("time", *field.dims), attrs=field.attrs)
+
+
+def _input_variables(rows: xr.DataArray | None) -> dict[str, Any]:
+    """The columns of the inputs, as the variables from which they came."""
+    if rows is None:
+        return {}
+    variables = {}
+    for name in dict.fromkeys(rows["variable"].values.tolist()):
+        values = rows.values[:, rows["variable"].values == name]
+        is_single = values.shape[1] == 1
+        variables[name] = (
+            ("time", values[:, 0]) if is_single else (("time", f"{name}_value"), values)
+        )
+    return variables
 
 
 def _time_coords(timeline: Timeline) -> dict[str, xr.Variable]:

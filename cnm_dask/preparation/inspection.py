@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from dask.utils import format_bytes
 
-from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.input_sources import open_records
+from cnm_dask.data.prepare import Excerpt, prepare_records
 from cnm_dask.data.snapshots import Field, Snapshots
-from cnm_dask.data.sources import open_sources
 from cnm_dask.docstrings import documented
 from cnm_dask.settings import DataSettings
 
@@ -20,6 +20,7 @@ _MOST_LISTED = 8
 _WIDEST_NAME_COLUMN = 24
 # Steps that differ by less than this share print alike with six digits.
 _STEP_TOLERANCE = 1e-6
+_FIRST_KINDS = {"state": 0, "input": 1}
 
 
 @documented
@@ -33,13 +34,14 @@ def inspect(
     start: Any = None,
     stop: Any = None,
     stride: int = 1,
+    inputs: Any = None,
     storage_options: dict[str, Any] | None = None,
 ) -> "Reading":
-    """Show how a fit would read a source. Only headers, stamps and a few samples are read.
+    """Show how a fit would read a source. Only headers, stamps, inputs and a few samples are read.
 
     Parameters
     ----------
-    {data, variables, time_dim, ensemble_dim, dt, start, stop, stride, storage_options}
+    {data, variables, time_dim, ensemble_dim, dt, start, stop, stride, inputs, storage_options}
 
     Returns
     -------
@@ -64,10 +66,11 @@ def inspect(
         start=start,
         stop=stop,
         stride=stride,
+        inputs=inputs,
     )
     settings._check()
-    sources = open_sources(data, time_dim, storage_options)
-    return Reading(prepare(sources, Excerpt.of(settings)))
+    records, input_names = open_records(data, settings, storage_options)
+    return Reading(prepare_records(records, Excerpt.of(settings, input_names)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,6 +110,7 @@ class Reading:
         return [
             *_under_heading("Roles", self._role_lines()),
             *_under_heading("Grid", self._grid_lines()),
+            *_under_heading("Inputs", self._input_lines()),
             ("Time", self._time()),
             ("Trajectories", self._trajectories()),
             ("Size", f"{self.snapshots} snapshots of {self.values_per_snapshot} values, {size}"),
@@ -116,9 +120,11 @@ class Reading:
         return "\n".join(f"{heading:<12} {text}" for heading, text in self.rows())
 
     def _role_lines(self) -> list[str]:
-        """A line for each name, with those of the state first."""
+        """A line for each name, with those of the state first and its inputs next."""
         roles = self._record.roles
-        names = sorted(roles, key=lambda name: roles[name].kind != "state")
+        names = sorted(
+            roles, key=lambda name: _FIRST_KINDS.get(roles[name].kind, len(_FIRST_KINDS))
+        )
         width = min(_WIDEST_NAME_COLUMN, max(map(len, names)))
         return [f"{name:<{width}}  {roles[name].kind:<8}  {roles[name].reason}" for name in names]
 
@@ -129,6 +135,16 @@ class Reading:
             axes = " x ".join(_axis(field, dim) for dim in field.dims)
             grids.setdefault(axes or "one value", []).append(field.source_name)
         return [f"{', '.join(names)}: {axes}" for axes, names in grids.items()]
+
+    def _input_lines(self) -> list[str]:
+        """A line for each input, with its range."""
+        if self._record.inputs is None:
+            return []
+        lines = []
+        for name, values in self._record.inputs.to_pandas().items():
+            missing = f", and no value at {values.isna().sum()} snapshots" if values.hasnans else ""
+            lines.append(f"{name}: {values.min():.6g} to {values.max():.6g}{missing}")
+        return lines
 
     def _time(self) -> str:
         timeline = self._record.timeline

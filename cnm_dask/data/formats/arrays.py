@@ -103,6 +103,9 @@ def _lay_out(
         else:
             fields[name] = as_variable(dims, array)
     dataset = with_unread(xr.Dataset(fields, positions), unread)
+    # One of these may be the condition at which the record was taken.
+    scalars = [name for name in unread if _size(arrays[name]) == 1]
+    dataset.encoding["scalars"] = {name: _loaded(arrays[name]).item() for name in scalars}
 
     # A dimension with exactly one list of positions takes its name.
     for name, position in positions.items():
