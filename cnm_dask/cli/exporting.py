@@ -18,10 +18,14 @@ def export(
     storage: opt.Storage,
     fields: Annotated[
         str,
-        option(None, "WHICH", "simulation, centroids, modes, mean, or forecast[-mean|-spread]."),
+        option(
+            None,
+            "WHICH",
+            "simulation, estimate, centroids, modes, mean, or forecast[-mean|-spread].",
+        ),
     ] = "simulation",
     name: Annotated[
-        str, option(None, "NAME", "Of the simulation or forecast.", "--name")
+        str, option(None, "NAME", "Of the simulation, forecast or estimate.", "--name")
     ] = "default",
     member: Annotated[int | None, option(None, "I", "One member. Default: all.")] = None,
     add_cycle: Annotated[

@@ -95,6 +95,7 @@ def _described(run: Run, places: Places) -> xr.Dataset:
     placement = xr.Dataset(
         {
             "explained": ("sensor", places.gains.cumsum() / total_energy),
+            "flat_index": ("sensor", places.points.index),
             "noise": ("sensor", errors.noise(places.points)),
             "left_out": ("sensor", np.sqrt(errors.left_out_variance(places.points))),
         },

@@ -31,7 +31,10 @@ _ROW_CHARACTERS = 36
 _CURES = {
     "composites": "Call composite first.",
     "control": "It is no CNMc prediction. Use plots.autocorrelation.",
+    "driven": "It has no inputs. Fit a CNM with `inputs=`.",
+    "placement": "Call place_sensors first.",
     "selection": 'Call select, or fit with "auto".',
+    "sensors": "Call learn_sensors first.",
     "skill": "Call skill first.",
 }
 

@@ -40,7 +40,7 @@ def write_report(
     require_apart(path, [store] if store else [])
     require_target(path, "a report", (".html", ".htm"), overwrite)
     has_unused_table = not run.dynamics_type.walks_the_table and run.table.count.size > 0
-    network = _as_network(run) if has_unused_table and not run.control else None
+    network = _as_network(run) if has_unused_table and not (run.control or run.inputs) else None
     figures = "".join(
         _section(run, heading, panels) for heading, panels in sections(run, network) if panels
     )

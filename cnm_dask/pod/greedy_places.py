@@ -120,7 +120,7 @@ def greedy_places(
     share = max(_POOL_VALUES / len(left_out.energy), 2 * count) / size
     survey = partial(_survey, left_out, share, count)
     sums, pool, n_allowed = blocks.reduce("Modes", survey, _merge_surveys)
-    errors = Errors(left_out, left_out.factors(sums), noise)
+    errors = Errors(left_out, left_out.amount * left_out.factors(sums), noise)
     places = _choose(pool.distinct(), errors, min(count, n_allowed))
     for _ in range(_MOST_PASSES if len(pool) < n_allowed else 0):
         search = partial(_best_of_block, places)

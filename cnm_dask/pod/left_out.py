@@ -10,7 +10,6 @@ left of unseen snapshots, over five records of flow and climate.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class LeftOut:
-    """`sums` come from a pass, and `factors` turns them into what `variance` needs."""
+    """The variance at a point is `amount` times its variable's factor times the `pattern`."""
 
     energy: np.ndarray  # of each stored mode
     total_energy: float
@@ -63,19 +62,18 @@ class LeftOut:
         return sums
 
     def factors(self, sums: np.ndarray) -> np.ndarray:
-        """For each variable, the variance that is left out at a point over the pattern there."""
+        """For each variable, what turns its pattern into variances. They hold a unit of energy."""
         weights, stored, pattern = sums
-        # With `scale="point"`, the variables' energies cannot be told from their variances.
-        amounts = weights * self.variances - stored
-        amounts = pattern if self.is_scaled_by_point else amounts.clip(min=0)
-        if not amounts.any():
-            return np.zeros(len(amounts))
-        amounts = amounts * self.amount / amounts.sum()
-        return np.divide(amounts, pattern, out=np.zeros(len(amounts)), where=pattern > 0)
+        shares = (weights * self.variances - stored).clip(min=0)
+        if self.is_scaled_by_point:  # the variables' energies cannot be told from their variances
+            shares = pattern
+        elif not (self.amount and shares.any()):  # only new snapshots have anything left out
+            shares = stored
+        return np.divide(shares / shares.sum(), pattern, out=0 * pattern, where=pattern > 0)
 
     def measured_factors(self, blocks: ModeBlocks) -> np.ndarray:
         """The `factors`, from a pass of their own."""
-        return self.factors(blocks.reduce("Modes", partial(LeftOut.sums, self), _add))
+        return self.factors(blocks.reduce("Modes", self.sums, _add))
 
 
 def _add(*parts: np.ndarray) -> np.ndarray:

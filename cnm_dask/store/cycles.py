@@ -9,6 +9,9 @@ from cnm_dask.pod.projection import superpose
 from cnm_dask.store.bounded import onto_bounds
 from cnm_dask.store.run import Run
 
+# The name of an estimated field with this ending is that of its uncertainty.
+SPREAD = "_spread"
+
 
 def with_cycle(run: Run, fields: xr.Dataset) -> xr.Dataset:
     """Lazily. `fields` may be any selection of times, members, variables or labelled points."""
@@ -18,7 +21,8 @@ def with_cycle(run: Run, fields: xr.Dataset) -> xr.Dataset:
         )
     coords = getattr(fields, "coords", ())
     time_names = [name for name in (run.source["time_dim"], "time") if name in coords]
-    if not isinstance(fields, xr.Dataset) or not time_names or not {*fields} <= {*run.cycle}:
+    known = {*run.cycle, *(f"{name}{SPREAD}" for name in run.cycle)}
+    if not isinstance(fields, xr.Dataset) or not time_names or not {*fields} <= known:
         raise InputError(
             "The cycle goes on a Dataset of the model's fields with their times, such as those of "
             "a simulation or forecast."
@@ -28,6 +32,8 @@ def with_cycle(run: Run, fields: xr.Dataset) -> xr.Dataset:
     amounts = xr.DataArray(values.reshape(*time.shape, -1), dims=(*time.dims, TERM))
     result = fields.copy()
     for name, field in fields.items():
+        if name not in run.cycle:  # a spread is the same with the cycle
+            continue
         cycle = superpose(amounts, _at_points_of(field, run.cycle[name]), TERM)
         total = (field.variable + cycle.variable).transpose(*field.dims).astype(field.dtype)
         result[name] = field.copy(deep=False, data=total.data)

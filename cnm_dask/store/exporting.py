@@ -5,6 +5,7 @@ import xarray as xr
 from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.runtime.paths import Location, locate_locally
+from cnm_dask.store.estimated_fields import estimated_fields, is_estimate
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import export_fields
 from cnm_dask.store.vtk_series import export_series
@@ -14,6 +15,7 @@ _KINDS_OF_FIELDS = (
     "forecast",
     "forecast-mean",
     "forecast-spread",
+    "estimate",
     "centroids",
     "modes",
     "mean",
@@ -23,6 +25,9 @@ _KINDS_OF_FIELDS = (
 def stored_fields(run: Run, which: str, name: str) -> xr.Dataset:
     """The fields that `export --fields WHICH --name NAME` writes, lazily."""
     require_one_of("kind of fields", which, _KINDS_OF_FIELDS)
+    if which == "estimate":
+        require_one_of("estimate", name, sorted(run.estimates))
+        return estimated_fields(run, run.estimates[name])
     kind, _, statistic = which.partition("-")
     if kind in ("simulation", "forecast"):
         fields = run.fields_of(run.named(kind, name))
@@ -38,6 +43,8 @@ def stored_fields(run: Run, which: str, name: str) -> xr.Dataset:
 
 def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> None:
     """A VTK series if the name ends in .pvd, and otherwise a Zarr store."""
+    if is_estimate(fields):
+        fields = estimated_fields(run, fields)
     if not isinstance(fields, xr.Dataset) or not fields.data_vars:
         raise InputError("There are no fields to export. Pass a Dataset, such as centroids_.")
     if path.suffix.lower() != ".pvd":

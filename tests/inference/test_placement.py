@@ -103,7 +103,7 @@ def test_names_positions_and_masks(run, record):
         assert point.notnull()
         assert placement["x"][row] == point["x"]
         assert placement["noise"][row] == {"u": 0.1, "p": 5}[name]
-        np.testing.assert_equal(placement["y"].values[row], point.coords.get("y", np.nan))
+        np.testing.assert_equal(placement["y"].values[row], float(point.coords.get("y", np.nan)))
 
 
 @pytest.mark.parametrize("scale", ["variable", "point"])
