@@ -36,13 +36,16 @@ class Catalog:
     steps_after: np.ndarray  # and how many follow it
     elapsed: np.ndarray  # the time of each on the record's clock
     chronology: Chronology
+    record_row: np.ndarray  # of each in the evenly sampled record, less any repeated members
 
     @classmethod
     def of(cls, pieces: Sequence[np.ndarray]) -> "Catalog":
         """From unrelated arrays (time, mode), such as simulated paths."""
         before, after = _steps_around([len(piece) for piece in pieces])
         states = np.ascontiguousarray(np.concatenate(pieces))
-        return cls(states, before, after, before, Chronology.in_a_row(len(states)))
+        return cls(
+            states, before, after, before, Chronology.in_a_row(len(states)), np.arange(len(states))
+        )
 
     @classmethod
     def of_record(
@@ -65,7 +68,7 @@ class Catalog:
         if chronology.span < LEAST_SPAN:
             chronology = Chronology.in_a_row(total)
         before, after = _steps_around(record.lengths)
-        whole = cls(record.states, before, after, record.elapsed, chronology)
+        whole = cls(record.states, before, after, record.elapsed, chronology, np.arange(total))
         pieces = record.split(np.arange(total))
         if total <= most:
             return whole._select(pieces)
@@ -129,7 +132,14 @@ class Catalog:
         rows = np.concatenate(pieces)
         before, after = _steps_around([len(piece) for piece in pieces])
         states = np.ascontiguousarray(self.states[rows])
-        return Catalog(states, before, after, self.elapsed[rows], self.chronology.select(pieces))
+        return Catalog(
+            states,
+            before,
+            after,
+            self.elapsed[rows],
+            self.chronology.select(pieces),
+            self.record_row[rows],
+        )
 
 
 def _stretch_starts(chronology: Chronology) -> np.ndarray:

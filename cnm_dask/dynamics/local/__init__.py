@@ -19,6 +19,5 @@ docs/dynamics.md explains it. The modules, from the bottom up:
     calibration      the gain g
     grid, trials     the designs to try, and their forecast errors
     search           the choice of a design
-    starts, paths    where a run begins, and how a long one is held
     storage, model   the stored group, and all this behind the common interface
 """

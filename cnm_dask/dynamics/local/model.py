@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from copy import copy
 from datetime import timedelta
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,52 +17,32 @@ from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.linear.folds import forecast_horizon
 from cnm_dask.dynamics.local.fitted import LocalModel
 from cnm_dask.dynamics.local.members import Members
-from cnm_dask.dynamics.local.paths import LocalPath, PathMaker
 from cnm_dask.dynamics.local.search import best_model
 from cnm_dask.dynamics.local.seasons import Seasons
-from cnm_dask.dynamics.local.starts import LabelledCatalog
 from cnm_dask.dynamics.local.state import LocalState
 from cnm_dask.dynamics.local.storage import model_as_dataset, model_from_dataset, stored_catalog
+from cnm_dask.dynamics.modal import ModalDynamics, search_seed, warn_if_uneven
 from cnm_dask.dynamics.monthly_stamps import months_per_step
 from cnm_dask.dynamics.novelty import COMPARED_MODES, LEAST_NOVELTY, Novelty
-from cnm_dask.dynamics.trajectories import latest_states
-from cnm_dask.errors import InputError
-from cnm_dask.pod.projection import as_chunked
+from cnm_dask.dynamics.segments import SegmentedPath
 from cnm_dask.runtime.progress import report_progress
 
 log = logging.getLogger(__name__)
 
-# A checkpoint holds its past in float64, and at most as much again for the regression.
-_CHECKPOINT_BYTES_PER_VALUE = 16
 
-
-class LocalDynamics:
-    """Its paths are the coefficients of the stored modes, and its fields are rebuilt from those."""
-
+class LocalDynamics(ModalDynamics):
     title: ClassVar[str] = "local dynamics"
-    is_continuous: ClassVar[bool] = True
-    walks_the_table: ClassVar[bool] = False
 
     def __init__(self, training: Training, catalog: Catalog, model: LocalModel) -> None:
         """`catalog` is the record as it is. The model's own may be standardised by season."""
-        self.training = training
+        super().__init__(training, catalog, model.design.past)
         self.model = model
-        self._catalog = catalog
-        self._modes = len(model.gain)
-        self._step = training.pod.attrs["time_step"]
-        centroids = training.centroids[:, : self._modes]
-        self._maker = PathMaker(model, self._step, centroids, training.settings["interpolation"])
-        self._labelled = LabelledCatalog(catalog, centroids)
+        self._maker = self._path_maker(model)
 
     @classmethod
     def learn(cls, training: Training) -> Self:
         record = training.record
-        if record.is_uneven:
-            log.warning(
-                "The record's steps are uneven. Local dynamics learn from it resampled linearly "
-                "at its mean step, %.4g.",
-                record.step,
-            )
+        warn_if_uneven(record)
         if (span := record.chronology.span) < LEAST_SPAN:
             log.warning(
                 "The members are alike and cover only %.0f steps, too few to hold out by time. "
@@ -70,7 +50,7 @@ class LocalDynamics:
                 span,
             )
         catalog = Catalog.of_record(record, training.settings["n_modes"])
-        seed = int(np.random.SeedSequence(training.settings["random_state"]).generate_state(1)[0])
+        seed = search_seed(training)
         progress = partial(report_progress, "Local dynamics")
         progress(0.0)
         dynamics = cls(
@@ -92,12 +72,6 @@ class LocalDynamics:
         text = self.model.design.describe()
         return f"{text}, {self.model.seasons.describe()}" if self.model.seasons else text
 
-    @cached_property
-    def points(self) -> Any:
-        from scipy.sparse import eye_array
-
-        return eye_array(self._modes, format="csc")
-
     def start(self, observed: Observed, members: int, seed: np.random.SeedSequence) -> Members:
         time = self._start_time(observed.time)
         known = self._standardised(self._recent_states(observed), time)
@@ -116,7 +90,7 @@ class LocalDynamics:
         seed: int | None,
         start: Observed | None = None,
         time: float | None = None,
-    ) -> LocalPath:
+    ) -> SegmentedPath:
         stream = np.random.SeedSequence(seed, spawn_key=(member,))
         time = self._start_time(time)
         if start is None:
@@ -141,37 +115,10 @@ class LocalDynamics:
         known_steps = len(self._recent_states(recent))
         return Continuation(paths, known_steps, min(known_steps, len(recent.labels)))
 
-    def warm_up(self, labels: np.ndarray) -> int:
-        return self.model.design.past - 1
-
     def held_bytes(self, duration: float) -> float:
-        checkpoints = 1 + duration / self._step / self._maker.segment_steps
-        return checkpoints * _CHECKPOINT_BYTES_PER_VALUE * self.model.design.past * self._modes
+        return self._maker.held_bytes(duration, self._past)
 
-    def at_fields(self, fluctuation: np.ndarray) -> np.ndarray:
-        # The coefficients are uncorrelated, so each mode's regression can be done alone.
-        coefficients = self.training.record.states[:, : self._modes]
-        return fluctuation @ coefficients / np.einsum("ij,ij->j", coefficients, coefficients)
-
-    def kept(self, paths: Sequence[LocalPath]) -> xr.Dataset:
-        return xr.Dataset()
-
-    def weights_of(self, simulation: xr.Dataset, elapsed: np.ndarray) -> xr.DataArray:
-        coefficients = simulation.get("coefficients")
-        if coefficients is None or "mode" not in coefficients.dims:
-            raise InputError(
-                "The fields of local dynamics come from `coefficients`, with its dimension 'mode'. "
-                "Keep it in the selection, or use inverse_transform."
-            )
-        coefficients = coefficients.transpose(..., "mode")
-        weights = xr.DataArray(
-            as_chunked(coefficients.variable, "mode"),
-            coords={"mode": coefficients["mode"].values},
-            dims=coefficients.dims,
-        )
-        return weights.reindex(mode=np.arange(self._modes), fill_value=0.0)
-
-    def own_measures(self, paths: Sequence[LocalPath]) -> dict[str, Any]:
+    def own_measures(self, paths: Sequence[SegmentedPath]) -> dict[str, Any]:
         catalog = self._catalog
         compared_modes = self.points[:, :COMPARED_MODES]
         simulated = []
@@ -180,20 +127,6 @@ class LocalDynamics:
             simulated.append(path.through(compared_modes, times))
         novelty = Novelty(catalog, forecast_horizon(catalog))(simulated)
         return {"novelty": novelty, "replays": novelty < LEAST_NOVELTY}
-
-    def _recent_states(self, observed: Observed) -> np.ndarray:
-        """The last observed coefficients at the model's step, as far back as it looks."""
-        assert observed.products is not None and observed.elapsed is not None
-        coefficients = observed.products[:, : self._modes]
-        states = latest_states(coefficients, observed.elapsed, self._step, self.model.design.past)
-        if states.shape[1] < self._modes or not np.isfinite(states).all():
-            raise ValueError(
-                f"A start needs finite coefficients of the leading {self._modes} modes."
-            )
-        return np.array(states, dtype=float)  # a copy, so that the caller cannot change a state
-
-    def _start_time(self, time: float | None) -> float:
-        return float(self._catalog.elapsed[0]) if time is None else time
 
     def _standardised(self, states: np.ndarray, time: float) -> np.ndarray:
         """The last states in the model's own scale. They lie a step apart, and end at `time`."""

@@ -7,11 +7,10 @@ are passed in, because an array expression would allocate memory at every step.
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-# SplitMix64 advances its counter by this: 2^64 over the golden ratio.
-_KEY_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+from cnm_dask.dynamics.compiling import KEY_INCREMENT, compiled, uniform
+
 # A step that would pass a bound goes this share of the way to it, so paths do not stick to it.
 # Any share below 1 would do that, and a large one changes the step least.
 _TOWARDS_BOUND = 0.8
@@ -65,17 +64,7 @@ class SeasonTables(NamedTuple):
     recorded_term: np.ndarray  # d z + c y, likewise
 
 
-def _compiled(function: Any) -> Any:
-    # Reordered sums can use vector instructions. The other fast-math flags would assume that there
-    # is no infinity. Without the lock, threads can run members side by side.
-    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder to keep the compiled code in
-        return numba.njit(**options)(function)
-
-
-@_compiled
+@compiled
 def fill_paths(
     search: AnalogSearch,
     tables: StepTables,
@@ -109,9 +98,9 @@ def fill_paths(
         analog = analogs[member]
         key = random_keys[member]
         for now in range(known_steps - 1, len(path) - 1):
-            key += _KEY_INCREMENT
+            key += KEY_INCREMENT
             must_draw = analog < 0 or cluster[analog] < 0
-            must_draw = must_draw or _uniform(key) < search.redraw_probability
+            must_draw = must_draw or uniform(key) < search.redraw_probability
             # If the analog lies too far away, one more is drawn, and that one must do.
             for is_retry in (False, True):
                 if must_draw or is_retry:
@@ -173,7 +162,7 @@ def fill_paths(
         random_keys[member] = key
 
 
-@_compiled
+@compiled
 def _find_offset(
     history: np.ndarray, states: np.ndarray, analog: int, rank: int, offset: np.ndarray
 ) -> float:
@@ -190,7 +179,7 @@ def _find_offset(
     return np.sqrt(total)
 
 
-@_compiled
+@compiled
 def _carry_offset(
     matrix: np.ndarray,
     slopes: np.ndarray,
@@ -212,7 +201,7 @@ def _carry_offset(
             change[mode] += slopes[cluster, direction, mode] * score
 
 
-@_compiled
+@compiled
 def _seasonal_change(
     seasons: SeasonTables,
     phase: float,
@@ -236,7 +225,7 @@ def _seasonal_change(
         seasonal[mode] += seasons.expected_slope[row, mode] * expected
 
 
-@_compiled
+@compiled
 def _share_within_bounds(
     recorded: np.ndarray, change: np.ndarray, rank: int, low: np.ndarray, high: np.ndarray
 ) -> float:
@@ -250,7 +239,7 @@ def _share_within_bounds(
     return share
 
 
-@_compiled
+@compiled
 def _shift_history(history: np.ndarray, offset: np.ndarray, lost: float, rank: int) -> None:
     """Make each state one step older, less the share of its offset that the new step has lost.
 
@@ -264,7 +253,7 @@ def _shift_history(history: np.ndarray, offset: np.ndarray, lost: float, rank: i
         older[i] = offset[i]
 
 
-@_compiled
+@compiled
 def _embed(
     projection: np.ndarray, block: int, path: np.ndarray, now: int, features: np.ndarray
 ) -> None:
@@ -282,7 +271,7 @@ def _embed(
                 features[i] += mean * projection[part, mode, i]
 
 
-@_compiled
+@compiled
 def _nearest_centre(centres: np.ndarray, features: np.ndarray, distances: np.ndarray) -> int:
     """`distances` is a buffer. The inner loop runs over the many centres, so that it vectorises."""
     for cluster in range(len(distances)):
@@ -301,7 +290,7 @@ def _nearest_centre(centres: np.ndarray, features: np.ndarray, distances: np.nda
     return nearest
 
 
-@_compiled
+@compiled
 def _in_season(pool_phases: np.ndarray, phase: float) -> tuple[int, int]:
     """The place of a pool's first snapshot near this phase, and how many there are, cyclically."""
     size = len(pool_phases)
@@ -320,7 +309,7 @@ def _in_season(pool_phases: np.ndarray, phase: float) -> tuple[int, int]:
     return 0, size
 
 
-@_compiled
+@compiled
 def _best_of_draws(query: Any, pool: Any, draws: int, key: Any) -> tuple[int, Any]:
     """The most similar of some snapshots drawn from a pool, and the key for the next draw.
 
@@ -330,8 +319,8 @@ def _best_of_draws(query: Any, pool: Any, draws: int, key: Any) -> tuple[int, An
     best = rows[0]
     least = np.inf
     for _ in range(min(draws, count)):
-        key += _KEY_INCREMENT
-        place = first + int(_uniform(key) * count)
+        key += KEY_INCREMENT
+        place = first + int(uniform(key) * count)
         row = rows[place if place < len(rows) else place - len(rows)]
         distance = _dissimilarity(query, row)
         if distance < least:
@@ -340,7 +329,7 @@ def _best_of_draws(query: Any, pool: Any, draws: int, key: Any) -> tuple[int, An
     return best, key
 
 
-@_compiled
+@compiled
 def _closest_approach(query: Any, cluster: np.ndarray, row: int) -> int:
     """Slide along the record while it comes closer. Jumps in phase would blur any rhythm."""
     least = _dissimilarity(query, row)
@@ -354,7 +343,7 @@ def _closest_approach(query: Any, cluster: np.ndarray, row: int) -> int:
     return row
 
 
-@_compiled
+@compiled
 def _dissimilarity(query: Any, row: int) -> float:
     """The squared distance of a snapshot's features from the present ones, plus that of its
     context from the context of the last analog: the one followed, or the draw that was too far.
@@ -373,14 +362,3 @@ def _dissimilarity(query: Any, row: int) -> float:
         difference = recorded_features[row, i] - features[i]
         total += difference * difference
     return float(total)
-
-
-@_compiled
-def _uniform(key: Any) -> float:
-    """A number from 0 to 1 by the generator SplitMix64, whose constants these are.
-
-    Its whole state is one counter, so a member can stop and go on at any step.
-    """
-    bits = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

@@ -79,8 +79,8 @@ def test_the_verdict_praises_it_and_names_what_the_network_lacks(model):
 def test_a_long_simulation_is_lazy_and_the_same_in_any_chunks(model, monkeypatch):
     whole, fine = model.simulate(3000, members=2), model.simulate(3000, dt=0.25)
     np.testing.assert_allclose(fine.coefficients[0, ::4], whole.coefficients[0])
-    monkeypatch.setattr("cnm_dask.dynamics.local.paths._SEGMENT_VALUES", 700)
-    monkeypatch.setattr("cnm_dask.dynamics.local.paths._CACHED_VALUES", 0)
+    monkeypatch.setattr("cnm_dask.dynamics.segments._SEGMENT_VALUES", 700)
+    monkeypatch.setattr("cnm_dask.dynamics.segments._CACHED_VALUES", 0)
     monkeypatch.setattr("cnm_dask.dynamics.lazy._CHUNK_VALUES", 900)
     monkeypatch.setattr("cnm_dask.dynamics.simulation._LOADED_BYTES", 0)
     lazy = pickle.loads(pickle.dumps(model.simulate(3000, members=2)))

@@ -70,7 +70,7 @@ def test_seasons_survive_the_store_and_any_chunks(model, tmp_path, monkeypatch):
     expected = model.simulate(500)
     model.save(tmp_path / "run.zarr")
     assert xr.open_zarr(tmp_path / "run.zarr").attrs["cnm_dask_format"] == 3
-    monkeypatch.setattr("cnm_dask.dynamics.local.paths._SEGMENT_VALUES", 111)
+    monkeypatch.setattr("cnm_dask.dynamics.segments._SEGMENT_VALUES", 111)
     xr.testing.assert_identical(cnm.CNM.load(tmp_path / "run.zarr").simulate(500), expected)
 
 

@@ -22,24 +22,31 @@ class LabelledCatalog:
     def ending_in(
         self, labels: np.ndarray, seed: np.random.SeedSequence, season_gaps: np.ndarray | None
     ) -> np.ndarray:
-        """Recorded states, up to a random moment that ends as many of these visits as may be.
+        """Recorded states up to `row_ending_in`. If there is none, the centroid stands in."""
+        row = self.row_ending_in(labels, seed, season_gaps)
+        if row is None:
+            return self._centroids[labels[-1:]]
+        return self._catalog.states[row - self._catalog.steps_before[row] : row + 1]
 
-        If the catalog never visits the last cluster, its centroid stands in. `season_gaps` says how
-        far each snapshot lies from the wanted season, for a model that has seasons.
+    def row_ending_in(
+        self, labels: np.ndarray, seed: np.random.SeedSequence, season_gaps: np.ndarray | None
+    ) -> int | None:
+        """A random moment that ends as many of these visits as may be, if it ends even the last.
+
+        `season_gaps` says how far each snapshot lies from the wanted season, if there are seasons.
         """
         wanted = labels[visit_starts(labels)]
         starts = visit_starts(self._labels)
         ends = np.append(starts[1:], len(self._labels))
         matches = _longest_matches(self._labels[starts], wanted)
         if not len(matches):
-            return self._centroids[wanted[-1:]]
+            return None
         rng = np.random.default_rng(seed)
         if season_gaps is not None:
             nearest_first = np.argsort(season_gaps[starts[matches]], kind="stable")
             matches = matches[nearest_first[: 1 + len(matches) // _SEASONS]]
         visit = rng.choice(matches)
-        row = rng.integers(starts[visit], ends[visit])
-        return self._catalog.states[row - self._catalog.steps_before[row] : row + 1]
+        return int(rng.integers(starts[visit], ends[visit]))
 
     @cached_property
     def _labels(self) -> np.ndarray:

@@ -1,0 +1,70 @@
+"""From a record to its model: the design, the inputs that act, and the fit to all the steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cnm_dask.dynamics.driven.clusters import SoftClusters
+from cnm_dask.dynamics.driven.design import Design
+from cnm_dask.dynamics.driven.effects import explained_share, input_effects
+from cnm_dask.dynamics.driven.fitted import DrivenModel
+from cnm_dask.dynamics.driven.folds import Folds
+from cnm_dask.dynamics.driven.noise import in_stretches
+from cnm_dask.dynamics.driven.record import DrivenRecord
+from cnm_dask.dynamics.driven.regression import Equations
+from cnm_dask.dynamics.driven.search import best_design
+from cnm_dask.dynamics.driven.trials import Trials, sampled
+
+# The last fit takes as many steps as so many products of two regressors allow: a few seconds.
+_FIT_PRODUCTS = 1e11
+# The stored residuals: 8 MB at most, but never so few that their covariance is rough.
+_RESIDUAL_VALUES = 1_000_000
+_FEWEST_RESIDUALS = 2_000
+_MOST_RESIDUALS = 16_000
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What held-out runs say of the inputs. The names are those in `/validation`."""
+
+    explained_by_inputs: float
+    input_gain: np.ndarray
+    input_acts: np.ndarray
+    held_out_conditions: int
+
+
+def learned(
+    record: DrivenRecord, total_energy: float, seed: int, progress: Callable[[float], None]
+) -> tuple[DrivenModel, Findings]:
+    folds = Folds(record)
+    trials = Trials(folds, folds.record, seed)
+    design = best_design(trials, progress)
+    effects = input_effects(trials, design, seed)
+    if (record.inputs.any(axis=0) & ~effects.acts).any():
+        # An idle input only adds noise to the regression, and may have misled the search.
+        trials = Trials(folds, folds.record.only(effects.acts), seed)
+        design = best_design(trials, progress)
+
+    explained = explained_share(trials, design, seed) if effects.acts.any() else 0.0
+    leading_share = min(1.0, folds.record.catalog.states.var(axis=0).sum() / total_energy)
+    findings = Findings(
+        explained_by_inputs=explained * leading_share,
+        input_gain=np.where(effects.acts, effects.gain, 0.0),
+        input_acts=effects.acts,
+        held_out_conditions=folds.held_out_conditions,
+    )
+    model = _fitted(record.only(effects.acts), design, trials.clusters(design), seed)
+    return replace(model, follow=float(folds.horizon)), findings
+
+
+def _fitted(record: DrivenRecord, design: Design, clusters: SoftClusters, seed: int) -> DrivenModel:
+    rows = record.catalog.rows(design.past)
+    affordable = int(_FIT_PRODUCTS / (len(clusters.projection) + clusters.size) ** 2)
+    equations = Equations.of(record, design, clusters, sampled(rows, affordable, seed))
+    modes = record.catalog.states.shape[1]
+    count = int(np.clip(_RESIDUAL_VALUES // modes, _FEWEST_RESIDUALS, _MOST_RESIDUALS))
+    noise_rows = in_stretches(rows, count)
+    model = DrivenModel.of(record, design, clusters, equations, noise_rows)
+    scores = clusters.scores_at(record, design, noise_rows)
+    return replace(model, noise=model.noise.by_region(scores, seed))

@@ -1,0 +1,79 @@
+"""The ridge regression of the next state on the history and the clusters' regressors.
+
+All are fitted together. Corrections that were each fitted alone would be right on average in their
+cluster, but their blend would not be right anywhere.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cnm_dask.dynamics.catalog import batches
+from cnm_dask.dynamics.driven.clusters import SoftClusters
+from cnm_dask.dynamics.driven.design import Design
+from cnm_dask.dynamics.driven.record import DrivenRecord
+
+# The fallback takes over from a path that has run away, and must not amplify its rough history.
+_FALLBACK_RIDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Sums of products over some steps of the record. They add and subtract as the steps do."""
+
+    gram: np.ndarray  # regressors times regressors
+    moments: np.ndarray  # regressors times the part of the next state that persistence leaves
+    count: int
+
+    @classmethod
+    def of(
+        cls, record: DrivenRecord, design: Design, clusters: SoftClusters, rows: np.ndarray
+    ) -> Self:
+        """Over the steps that start at `rows`."""
+        states = record.catalog.states[:, : design.rank]
+        persistence = record.catalog.persistence[: design.rank]
+        size = len(clusters.projection) + clusters.size
+        gram = np.zeros((size, size))
+        moments = np.zeros((size, design.rank))
+        for batch in batches(rows, size) if len(rows) else []:
+            regressors = clusters.regressors(record.histories(batch, design))
+            gram += regressors.T @ regressors
+            moments += regressors.T @ (states[batch + 1] - persistence * states[batch])
+        return cls(gram, moments, len(rows))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            self.gram + other.gram, self.moments + other.moments, self.count + other.count
+        )
+
+    def __sub__(self, other: Self) -> Self:
+        return type(self)(
+            self.gram - other.gram, self.moments - other.moments, self.count - other.count
+        )
+
+    def fallback(self, record: DrivenRecord, design: Design) -> np.ndarray:
+        """The matrix of a cautious model without the clusters."""
+        size = design.history_size(record.inputs.shape[1]) + 1
+        linear = type(self)(self.gram[:size, :size], self.moments[:size], self.count)
+        return linear.solve(record, replace(design, ridge=_FALLBACK_RIDGE))
+
+    def solve(self, record: DrivenRecord, design: Design) -> np.ndarray:
+        """The matrix (regressor, leading mode).
+
+        The ridge pulls towards persistence, and grows with the square of a state's age. That of
+        the inputs does not grow, since an actuator may well act after a delay.
+        """
+        from scipy.linalg import cho_factor, cho_solve
+
+        age = 1 + np.arange(design.state_size) // design.rank
+        history_size = design.history_size(record.inputs.shape[1])
+        penalty = np.full(len(self.gram), design.local_ridge)
+        penalty[: history_size + 1] = design.ridge
+        penalty[: design.state_size] *= record.largest_variance * age**2
+        gram = self.gram.copy()
+        gram[np.diag_indices_from(gram)] += max(1, self.count) * penalty
+        factors = cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        matrix = cho_solve(factors, self.moments, check_finite=False)
+        matrix[: design.rank] += np.diag(record.catalog.persistence[: design.rank])
+        return matrix
