@@ -49,6 +49,10 @@ _SHARED = {
         "The event is `component` above this. Default: the model's, for its component.",
     ),
     "forecast.random_state": ("int, optional", "The seed of the paths. Default: the model's."),
+    "sensors.dt": (
+        "float or timedelta, optional",
+        "The time between the readings, in place of their stamps. They then count from 0.",
+    ),
     "plot.model": ("CNM", "A fitted model."),
     "plot.pod.model": ("POD or CNM", "A fitted decomposition or model."),
     "plot.ax": ("matplotlib.axes.Axes, optional", "Where to draw. Default: a new figure."),

@@ -37,22 +37,23 @@ class Partners:
     matched_by: str
 
 
-def find_partners(record: Timeline, source: Timeline, lag: float) -> Partners:
+def find_partners(record: Timeline, source: Timeline, lag: float, near: float = _NEAR) -> Partners:
     """Pair the record's times plus `lag` with the source's.
 
-    If both have dates, the coarser one sets the slots.
+    If both have dates, the coarser one sets the slots. Times agree within the share `near` of the
+    shorter step.
     """
     if calendar_of(record.stamps) and calendar_of(source.stamps):
         resolution = max(_resolution(record), _resolution(source), key=_RESOLUTIONS.index)
         record_keys = _date_keys(record, resolution, lag)
         source_keys = _date_keys(source, resolution, 0.0)
         step = min(_in_days(record.step, record), _in_days(source.step, source)) * DAY
-        tolerance = _NEAR * step if resolution == "time" else 0.0
+        tolerance = near * step if resolution == "time" else 0.0
     else:
         resolution = "time"
         record_keys, source_keys = _numeric_keys(record, source)
         record_keys = record_keys + lag
-        tolerance = _numeric_tolerance(record, source, source_keys)
+        tolerance = _numeric_tolerance(record, source, source_keys, near)
 
     keys, source_slots = np.unique(source_keys, return_inverse=True)
     nearest = _nearest(keys, record_keys)
@@ -154,12 +155,14 @@ def _numeric_keys(record: Timeline, source: Timeline) -> tuple[np.ndarray, np.nd
     return record.stamps.astype(float), source.stamps.astype(float)
 
 
-def _numeric_tolerance(record: Timeline, source: Timeline, source_keys: np.ndarray) -> float:
+def _numeric_tolerance(
+    record: Timeline, source: Timeline, source_keys: np.ndarray, near: float
+) -> float:
     rounding = max(_rounding(record.stamps), _rounding(source.stamps))
     step = record.step
     if len(source_keys) > 1:
         step = min(step, float(np.median(np.abs(np.diff(source_keys)))))
-    return min(_NEAR * step + rounding, _UNDER_HALF * step)
+    return min(near * step + rounding, max(near, _UNDER_HALF) * step)
 
 
 def _rounding(stamps: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from cnm_dask.data.sources import is_path
 from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.estimators.sensing import Sensing
 from cnm_dask.fitting.fit import Fit
 from cnm_dask.inference import basis, projecting, reconstruction
 from cnm_dask.runtime.paths import Location, PathLike, locate
@@ -43,7 +44,7 @@ class NotFittedError(InputError, AttributeError):
 
 @documented
 @dataclass(eq=False, repr=False)
-class POD(PodSettings):
+class POD(PodSettings, Sensing):
     r"""Proper orthogonal decomposition (POD) of a record that need not fit into memory.
 
     The POD writes each snapshot as the time mean plus a sum of spatial modes, ordered by their
@@ -161,8 +162,9 @@ class POD(PodSettings):
     ) -> None:
         """Write everything that has been learned to a run store.
 
-        The results of `select`, `skill`, `analyze` and `composite` are written too. If the store
-        already holds this same model, it keeps its simulations and forecasts.
+        The results of `select`, `skill`, `analyze`, `composite`, `place_sensors` and
+        `learn_sensors` are written too. If the store already holds this same model, it keeps its
+        simulations, forecasts and estimates.
 
         Parameters
         ----------
@@ -203,7 +205,8 @@ class POD(PodSettings):
         Parameters
         ----------
         fields : xarray.Dataset
-            The fields to write, such as `modes_`, `centroids_` or the result of `reconstruct`.
+            The fields to write, such as `modes_`, `centroids_` or the result of `reconstruct`. An
+            estimate is written as its `estimated_fields`.
         path : path or URL
             A name that ends in .pvd gives a local VTK series. That needs a source with a mesh,
             and takes one member of an ensemble. Any other name gives a Zarr store.
@@ -526,15 +529,16 @@ class POD(PodSettings):
 def _with_stored_additions(run: Run, stored: Run) -> Run:
     """The run with what commands have added to its store since it was loaded.
 
-    Of the named groups the store's version stays, except for composites that were made since.
+    Of the named groups the store's version stays, except for composites and sensors made since.
     """
     named = {path: group for path, group in stored.groups.items() if "/" in path}
-    new_composites = {
-        f"composites/{name}": composite
-        for name, composite in run.composites.items()
-        if not is_from_store(composite)
+    made_since = {
+        f"{collection}/{name}": group
+        for collection in ("composites", "sensors")
+        for name, group in getattr(run, collection).items()
+        if not is_from_store(group)
     }
-    return Run(run.attrs).with_groups(stored.groups | run.groups | named | new_composites)
+    return Run(run.attrs).with_groups(stored.groups | run.groups | named | made_since)
 
 
 def _as_list(values: Any) -> list[Any] | None:

@@ -66,7 +66,7 @@ class Compositing:
         snapshots = self._prepare(run, excerpt)
         _require_free_names([field.name for field in snapshots.fields])
         source = snapshots.timeline
-        partners = find_partners(_timeline_of(run), source, float(lag))
+        partners = find_partners(timeline_of(run), source, float(lag))
 
         # What lies before the first partner or after the last is never read.
         first, last = np.flatnonzero(partners.source_slots >= 0)[[0, -1]]
@@ -186,7 +186,7 @@ def _starts_run(values: np.ndarray) -> np.ndarray:
     return np.append(True, np.diff(values) != 0)
 
 
-def _timeline_of(run: Run) -> Timeline:
+def timeline_of(run: Run) -> Timeline:
     pod = run.pod
     return Timeline(
         stamps=pod["time"].values,

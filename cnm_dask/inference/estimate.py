@@ -1,0 +1,194 @@
+"""What `estimate` does: the coefficients and their uncertainty at each reading."""
+
+import logging
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.utils import format_bytes
+
+from cnm_dask.data.anomalies import cycle_times, cycle_values
+from cnm_dask.data.clock import Clock
+from cnm_dask.dynamics.interface import SteppedDynamics
+from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.inference.given_inputs import GivenInputs
+from cnm_dask.inference.placed_readings import at_places
+from cnm_dask.inference.readings import Readings, Sampling, as_stretches, inputs_at, open_readings
+from cnm_dask.inference.sensors import unresolved_energy
+from cnm_dask.runtime.progress import report_progress
+from cnm_dask.runtime.spooling import driver_memory
+from cnm_dask.sensing.probabilities import ClusterOdds
+from cnm_dask.sensing.tracker import Stretch, Tracker, causal_estimates, smooth_estimates
+from cnm_dask.store.run import Run
+
+log = logging.getLogger(__name__)
+
+# Progress is shown after so many readings, which take about a second.
+_PROGRESS_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class EstimateRequest:
+    name: str = "default"
+    smooth: bool = False
+    seed: int = 0
+    has_source: bool = False  # whether modes that were not stored can be formed again
+
+
+def estimate(
+    run: Run,
+    data: Any,
+    request: EstimateRequest,
+    inputs: Any = None,
+    storage_options: dict[str, Any] | None = None,
+    **choices: Any,
+) -> xr.Dataset:
+    """`POD.estimate` describes the result. `choices` are those of an `Excerpt`."""
+    group = learned_sensors(run, request.name)
+    names = group["sensor"].values.tolist()
+    given = GivenInputs.of(run, inputs, storage_options)
+    of_field = at_places(run, data, names, storage_options, **choices)
+    if of_field is not None:
+        data = of_field
+        choices = {"time_dim": "time"}
+    readings = open_readings(run, data, storage_options, names, **choices).of_sensors(names)
+    sampling = Sampling(**{field.name: group.attrs[field.name] for field in fields(Sampling)})
+    steps_before = sampling.steps_before(readings)
+    values = np.hstack([readings.values, inputs_at(run, readings, given)])
+    coords, times = _times(run, readings, group.attrs["step"])
+    modes = _usable_modes(run, group, request)
+    _require_room(len(values), 2 * modes + run.clusters.sizes.get("cluster", 0))
+
+    tracker = tracker_of(run, request.name, request.seed)
+    result = _tracked(run, tracker, as_stretches(values, times, steps_before), request, modes)
+    attrs = {"sensors": request.name, "smooth": int(request.smooth), "random_state": request.seed}
+    if run.inputs:
+        result["inputs"] = (("time", "input"), values[:, len(names) :])
+        coords["input"] = group.attrs["inputs"]
+    return result.assign_coords(coords).assign_attrs(attrs, model_id=run.attrs["model_id"])
+
+
+def learned_sensors(run: Run, name: str) -> xr.Dataset:
+    if not run.sensors:
+        raise InputError("No sensors have been learned. Call `learn_sensors` first.")
+    require_one_of("set of sensors", name, sorted(run.sensors))
+    return run.sensors[name]
+
+
+def tracker_of(run: Run, name: str = "default", seed: int = 0) -> Tracker:
+    """What gives the causal estimate one reading at a time."""
+    group = learned_sensors(run, name)
+    dynamics = run.simulator.dynamics if "filter_noise" in group else None
+    assert dynamics is None or isinstance(dynamics, SteppedDynamics)
+    return Tracker.of(group, dynamics, seed)
+
+
+def _tracked(
+    run: Run, tracker: Tracker, stretches: list[Stretch], request: EstimateRequest, modes: int
+) -> xr.Dataset:
+    count = sum(len(stretch.steps) for stretch in stretches)
+    covariance = tracker.model.covariance(request.smooth)
+    beyond = unresolved_energy(run, modes)
+    means = np.empty((count, modes))
+    mode_spread = np.empty((count, modes))
+    spread = np.empty(count)
+    probabilities = np.empty((count, run.clusters.sizes.get("cluster", 0)))
+    odds = None
+    if run.clusters:
+        centroids = run.clusters["centroid"].values
+        odds = ClusterOdds(centroids, run.pod["energy"].values, covariance, request.seed)
+
+    row = 0
+    faults = []
+    estimates = smooth_estimates if request.smooth else causal_estimates
+    for stretch in stretches:
+        for mean, variance in estimates(tracker, stretch):
+            means[row] = mean[:modes]
+            mode_spread[row] = np.sqrt(variance[:modes])
+            spread[row] = np.sqrt(variance[:modes].sum() + beyond)
+            if odds:
+                probabilities[row] = odds(mean, variance)
+            row += 1
+            if count > _PROGRESS_ROWS and (row % _PROGRESS_ROWS == 0 or row == count):
+                report_progress("Estimate", row / count)
+        faults.append([tracker.screen.stuck, tracker.screen.far, tracker.screen.absurd])
+    _warn_of_faults(run.sensors[request.name]["sensor"].values, *np.sum(faults, axis=0))
+
+    result = xr.Dataset(
+        {
+            "ensemble_mean": (("time", "mode"), means),
+            "ensemble_spread": ("time", spread),
+            "mode_spread": (("time", "mode"), mode_spread),
+            "error_covariance": (("mode", "other_mode"), covariance[:modes, :modes]),
+            "unresolved_energy": beyond,
+        },
+        {"mode": np.arange(modes)},
+    )
+    if odds:
+        result["cluster_probability"] = (("time", "cluster"), probabilities)
+        result.coords["cluster"] = np.arange(probabilities.shape[1])
+    return result
+
+
+def _times(run: Run, readings: Readings, step: float) -> tuple[dict[str, Any], np.ndarray]:
+    """The estimate's coordinates along time, and its times as a stored cycle counts them."""
+    timeline = readings.timeline
+    coords: dict[str, Any] = timeline.coords()
+    if not readings.has_stamps:
+        coords["time"] = xr.Variable("time", timeline.elapsed * step, Clock(run.clock.unit).attrs)
+    stamps = coords["time"].values
+    if not run.cycle:
+        return coords, np.zeros(len(stamps))
+    cycle_values(run.cycle, stamps[[0, len(stamps) // 2, -1]], run.clock)  # for its warning
+    if not readings.has_stamps or timeline.is_counted:
+        log.warning(
+            "These readings count from time 0, and lose the stored cycle as it was then. If they "
+            "were taken later, stamp them with the record's time."
+        )
+    return coords, cycle_times(stamps, run.clock)
+
+
+def _usable_modes(run: Run, group: xr.Dataset, request: EstimateRequest) -> int:
+    """The learned modes, as far as they can be turned into fields."""
+    modes = group.sizes["mode"]
+    if request.has_source or not 0 < run.stored_modes < modes:
+        return modes
+    log.warning(
+        "Only the %d stored modes are estimated. A fit with `n_modes=%d` would lower the error "
+        "from %.3g to %.3g.",
+        run.stored_modes,
+        modes,
+        float(group["stored_modes_error"]),
+        float(group["error"]),
+    )
+    return run.stored_modes
+
+
+def _require_room(rows: int, columns: int) -> None:
+    if (size := 8 * rows * columns) > driver_memory():
+        raise InputError(
+            f"An estimate at {rows:,} readings takes {format_bytes(size)}, and this process may "
+            f"count on {format_bytes(driver_memory())}. Give the readings in parts."
+        )
+
+
+def _warn_of_faults(
+    names: np.ndarray, stuck: np.ndarray, far: np.ndarray, absurd: np.ndarray
+) -> None:
+    for sensor, name in enumerate(names):
+        if stuck[sensor]:
+            log.warning(
+                "The sensor %s is stuck: it repeats one value far longer than it ever did. %d of "
+                "its readings count as missing.",
+                name,
+                stuck[sensor],
+            )
+        if far[sensor]:
+            log.warning(
+                "The sensor %s has %d reading(s) far from anything learned. %d of them count as "
+                "missing, and the spread does not allow for the others. Check its calibration.",
+                name,
+                far[sensor],
+                absurd[sensor],
+            )
