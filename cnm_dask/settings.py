@@ -5,6 +5,7 @@ so it must not import the numerical packages.
 """
 
 import inspect
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from datetime import timedelta
@@ -119,7 +120,7 @@ def _require_inputs(name: str, value: Any) -> None:
     if all(is_blank) or any(isinstance(entry, Real | None) for entry in entries):
         raise InputError(
             f"`{name}=` takes the names of variables, as in `{name}='jet,speed'`, or a source that "
-            f"holds them, not {value!r}."
+            f"holds them, not {reprlib.repr(value)}."
         )
 
 

@@ -18,7 +18,7 @@ from cnm_dask.data.formats.source import Source
 from cnm_dask.data.input_series import InputSeries, Steps, acting_means
 from cnm_dask.data.roles.clocks import stamp_variable
 from cnm_dask.data.roles.dimensions import find_ensemble_dim, find_time_dim
-from cnm_dask.data.roles.role import BESIDE_INPUTS, CONDITION, INPUT, Role
+from cnm_dask.data.roles.role import BESIDE_INPUTS, CONDITION, INPUT, Role, unread_of
 from cnm_dask.data.tidying import tidied
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError
@@ -81,7 +81,9 @@ def input_roles(
 ) -> dict[str, Role]:
     """`roles` with those of the inputs, and of what else their sources hold."""
     beside = [str(name) for source in apart for name in source.dataset.data_vars]
-    roles = roles | {name: BESIDE_INPUTS for name in beside if name not in roles}
+    unread = {name: role for source in apart for name, role in unread_of(source.dataset).items()}
+    others = unread | dict.fromkeys(beside, BESIDE_INPUTS)
+    roles = roles | {name: role for name, role in others.items() if name not in roles}
     variables = rows["variable"].values
     varying = variables[~is_condition(rows.values, trajectory)]
     return roles | {str(name): INPUT if name in varying else CONDITION for name in variables}

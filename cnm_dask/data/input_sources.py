@@ -8,14 +8,13 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnm_dask.data.formats.source import Source
+from cnm_dask.data.formats.source import Source, stated_numbers
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles import names as name_rules
 from cnm_dask.data.roles.dimensions import find_ensemble_dim, find_time_dim
@@ -23,7 +22,7 @@ from cnm_dask.data.roles.role import INPUT, STAMPS, declare_role, unread_of
 from cnm_dask.data.roles.variables import variable_roles
 from cnm_dask.data.sources import is_path, open_sources
 from cnm_dask.data.tidying import tidied
-from cnm_dask.data.time_axis import TimeDim
+from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.settings import DataSettings
 
@@ -34,6 +33,7 @@ _UNNAMED = "forcing"
 _UNNAMED_CONDITION = "condition"
 # A name that is this much like a variable's is more likely a slip than that of a condition.
 _LIKENESS = 0.8
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 
 
 def is_mapping(data: Any) -> bool:
@@ -62,10 +62,14 @@ def open_records(
     There is one record, or one for each case.
     """
     cases = as_cases(data)
-    records = [open_sources(entry, settings.time_dim, storage_options) for entry in cases.values()]
     if settings.inputs is None and not is_mapping(data):
-        return records, []
+        return [open_sources(data, settings.time_dim, storage_options)], []
 
+    words, _ = _names_and_sources(settings.inputs, set())
+    records = [
+        open_with_tables(entry, words, settings.time_dim, storage_options)
+        for entry in cases.values()
+    ]
     held = {name for sources in records for source in sources for name in _offered(source.dataset)}
     names, given = _names_and_sources(settings.inputs, held)
     absent = [name for name in names if name not in held]
@@ -97,6 +101,23 @@ def open_records(
     return [marked(sources, names, state) for sources in records], names
 
 
+def open_with_tables(
+    data: Any, names: Sequence[str], time_dim: TimeDim, storage_options: dict[str, Any] | None
+) -> list[Source]:
+    """As `open_sources`, but `time_dim` need not suit a table of inputs among other formats."""
+    entries = list(data) if isinstance(data, list | tuple) else [data]
+    others = [entry for entry in entries if not _is_table(entry)]
+    if time_dim is None or not others:
+        return open_sources(data, time_dim, storage_options)
+    tables = []
+    for entry in filter(_is_table, entries):
+        sources = open_inputs([entry], "data", time_dim, storage_options)
+        if not any(_offered(source.dataset) & set(names) for source in sources):
+            return open_sources(data, time_dim, storage_options)
+        tables += [replace(source, only_inputs=False) for source in sources]
+    return [*open_sources(others, time_dim, storage_options), *tables]
+
+
 def open_inputs(
     given: Sequence[Any],
     bare_name: str,
@@ -113,10 +134,10 @@ def open_inputs(
         if is_mapping(entry):
             for name, values in entry.items():
                 sources += open_inputs([_as_series(name, values)], name)
-        elif isinstance(entry, pd.Series) and isinstance(entry.name, str):
-            sources += open_sources(entry.to_frame())
         else:
-            sources += _open_with_any_time(entry, has_names, time_dim, storage_options)
+            sources += _open_with_any_time(
+                _readable(entry, time_dim), has_names, time_dim, storage_options
+            )
     return [
         replace(source, dataset=_named(source.dataset, bare_name), only_inputs=True)
         for source in sources
@@ -145,7 +166,7 @@ def marked(
 
     `state` has the names of the state's variables, if they are known.
     """
-    sources = [replace(source, dataset=_with_roles(source.dataset, names)) for source in sources]
+    sources = [replace(source, dataset=_with_roles(source, names)) for source in sources]
     if len(sources) == 1:
         return sources
     others = [source.dataset for source in sources if not source.only_inputs]
@@ -163,6 +184,8 @@ def series_names(dataset: xr.Dataset) -> list[str]:
     if time_dim is None:
         return [str(name) for name in dataset.data_vars]
     (dataset,) = tidied([dataset], time_dim)
+    if columns := _columns(dataset):
+        return columns
     names = []
     for name in map(str, dataset.data_vars):
         # On its own a variable is judged by its metadata, so that a ramp passes for no clock.
@@ -201,6 +224,32 @@ def _is_file(text: str) -> bool:
     return "://" in text or os.path.exists(path) or bool(glob.glob(path))
 
 
+def _is_table(entry: Any) -> bool:
+    if is_path(entry):
+        return str(entry).lower().endswith(_TABLE_SUFFIXES) and os.path.isfile(str(entry))
+    return isinstance(entry, pd.Series | pd.DataFrame)
+
+
+def _readable(entry: Any, time_dim: TimeDim) -> Any:
+    """An object in memory with its name kept, its switches as numbers and its time recognisable."""
+    if isinstance(entry, pd.Series) and isinstance(entry.name, str):
+        entry = entry.to_frame()
+    if isinstance(entry, pd.DataFrame):
+        return entry.astype(dict.fromkeys(entry.select_dtypes(bool), float))
+    if not isinstance(entry, xr.DataArray | xr.Dataset):
+        return entry
+    layout = entry if isinstance(entry, xr.Dataset) else entry.to_dataset(name="values")
+    if find_time_dim(layout):
+        return entry
+    if time_dim in entry.dims:
+        return entry.rename({time_dim: "time"})
+    if isinstance(entry, xr.DataArray) and entry.ndim:
+        first_dim = entry.dims[0]
+        if first_dim not in (*entry.coords, "input", find_ensemble_dim(layout, "")):
+            return entry.rename({first_dim: "time"})
+    return entry
+
+
 def _open_with_any_time(
     entry: Any, has_names: bool, time_dim: TimeDim, storage_options: dict[str, Any] | None
 ) -> list[Source]:
@@ -210,7 +259,7 @@ def _open_with_any_time(
     except InputError:
         if not is_path(entry):
             raise
-        if isinstance(time_dim, str):
+        if isinstance(time_dim, str) and time_dim != FILES:
             return open_sources(entry, time_dim, storage_options)
         # Without names, a first column that might be the time must not become an input.
         if has_names or time_dim is not None or str(entry).endswith((".npy", ".npz", ".mat")):
@@ -254,7 +303,11 @@ def _require_held(name: str, held: set[str], dataset: xr.Dataset) -> None:
     if name in held:
         return
     if role := unread_of(dataset).get(name):
-        cure = "Name the real time with `time_dim=`." if role == STAMPS else "Check the source."
+        cure = (
+            "Name the real time with `time_dim=`."
+            if role == STAMPS
+            else "Save it as a series of numbers."
+        )
         raise InputError(f"{name!r} cannot be an input, because {role.reason}. {cure}")
     if os.path.splitext(name)[1][1:].isalpha():
         raise InputError(f"There is no variable or file {name} for `inputs=`. Check its name.")
@@ -265,17 +318,11 @@ def _offered(dataset: xr.Dataset) -> set[str]:
     """The names that could be those of inputs."""
     names = {
         *dataset.variables,
-        *_stated_numbers(dataset),
+        *stated_numbers(dataset),
         *_columns(dataset),
         *_of_result(dataset),
     }
     return set(map(str, names)) - {find_time_dim(dataset)}
-
-
-def _stated_numbers(dataset: xr.Dataset) -> dict[str, Real]:
-    """The single numbers among its attributes, and those that a file has beside its arrays."""
-    stated = dataset.attrs | dataset.encoding.get("scalars", {})
-    return {name: value for name, value in stated.items() if isinstance(value, Real)}
 
 
 def _columns(dataset: xr.Dataset) -> list[str]:
@@ -294,11 +341,10 @@ def _of_result(dataset: xr.Dataset) -> dict[str, list[int]]:
     return columns
 
 
-def _with_roles(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+def _with_roles(source: Source, names: Sequence[str]) -> xr.Dataset:
     """Each of these inputs that it offers as a variable of its own, with that role declared."""
-    encoding = dataset.encoding
-    numbers = _stated_numbers(dataset)
-    dataset = dataset.copy()
+    dataset = source.dataset.copy()
+    numbers = stated_numbers(dataset)
     if of_result := _of_result(dataset):
         stacked = dataset.variables["inputs"]
         for name in set(names) & set(of_result) - set(dataset.variables):
@@ -314,8 +360,10 @@ def _with_roles(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
             dataset[name] = numbers[name]
         if name in dataset.variables and name not in dataset.indexes:
             dataset = dataset.reset_coords(name) if name in dataset.coords else dataset
+            if source.read_each and not dataset[name].ndim:
+                dataset[name] = ("time", source.read_each(name))
             declare_role(dataset.variables[name], INPUT)
-    dataset.encoding = encoding
+    dataset.encoding = source.dataset.encoding
     return dataset
 
 

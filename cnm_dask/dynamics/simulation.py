@@ -48,7 +48,6 @@ _ROUNDING = 1e-12
 _MONTH_SLACK = 0.25
 # Stamps that give a path's time back to this share of a step need no `lead` beside them.
 _STAMP_ACCURACY = 1e-6
-_INPUT_NAMES = ("input", "inputs")
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,8 @@ class Simulator:
         if inputs is None and isinstance(dynamics, DynamicsWithInputs):
             steps = self.steps_in(elapsed[-1])
             inputs = np.stack([dynamics.inputs_of(member, steps) for member in range(members)])
-        return self.with_inputs(simulation, elapsed, inputs, start and start.inputs)
+        past = None if start is None else start.inputs
+        return self.with_inputs(simulation, elapsed, inputs, past)
 
     def driven_by(self, inputs: np.ndarray | None) -> Dynamics:
         """The dynamics, under these inputs if there are any."""
@@ -277,10 +277,9 @@ class Simulator:
             coords |= self._cycle_coords(coords["time"], self._first_time)
         weights = weights.assign_coords(coords)
         fields = superposed(weights, stored, mean)
-        if "inputs" not in simulation:
-            return fields
-        # As a coordinate, they are left alone by whatever works on each field.
-        return fields.assign_coords({name: simulation[name].variable for name in _INPUT_NAMES})
+        kept = [name for name in ("input", "inputs") if name in simulation.variables]
+        # As a coordinate, the inputs are left alone by whatever works on each field.
+        return fields.assign_coords({name: simulation[name].variable for name in kept})
 
     @property
     def _first_time(self) -> float:

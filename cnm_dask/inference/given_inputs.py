@@ -6,6 +6,7 @@ for snapshots that were taken (`recorded`), or for the steps after a `Present` (
 """
 
 import logging
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import ceil
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 _LABEL = "`inputs=`"
 # The name of an array that has none, and that no variable of a file can have.
 _BARE = "<array>"
+# What the columns of a table without a header are called. They count by their order.
+_NUMBERED_COLUMN = re.compile(r"(column_)?\d+")
 # Another record of the same experiment exceeds the learned range a little, by this share of it.
 _RANGE_SLACK = 0.02
 # Monthly steps differ from their mean by up to this share.
@@ -266,7 +269,7 @@ def _parsed(
 ) -> dict[str, InputSeries]:
     columns = columns_by_variable(run)
     if is_mapping(inputs):
-        parsed = {}
+        parsed: dict[str, InputSeries] = {}
         for name, values in inputs.items():
             require_one_of("input", name, columns)
             parsed |= _of_variable(name, columns[name], values, storage_options)
@@ -308,13 +311,18 @@ def _of_source(
         inputs = inputs.rename("inputs") if _has_named_columns(inputs) else inputs
     opened = open_inputs([inputs], _BARE, storage_options=storage_options)
     sources = marked(opened, list(columns), None)
-    parsed = {}
+    parsed: dict[str, InputSeries] = {}
     for name, wanted in (columns | {_BARE: input_names(run)}).items():
         if trajectories := series_in(sources, name):
             parsed |= _by_column(_only(trajectories), wanted)
+    held = list(map(str, opened[0].dataset))
+    if not parsed and held and all(map(_NUMBERED_COLUMN.fullmatch, held)):
+        parts = [_only(series_in(opened, name)) for name in held]
+        table = replace(parts[0], values=np.hstack([part.values for part in parts]))
+        return _by_column(table, input_names(run))
     if not parsed:
         raise InputError(
-            f"{opened[0].name or _LABEL} holds {', '.join(map(str, opened[0].dataset))}, and the "
+            f"{opened[0].name or _LABEL} holds {', '.join(held)}, and the "
             f"model's inputs are {', '.join(input_names(run))}. Rename them."
         )
     return parsed
@@ -328,10 +336,10 @@ def _of_variable(
         sources = open_inputs([values.rename(name)], name, storage_options=storage_options)
         return _by_column(_only(series_in(sources, name)), columns)
     try:
-        array = np.asarray(values, np.float64)
+        array = np.asarray(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
         raise InputError(
-            f"The input {name!r} must be a number, an array of numbers or a series, not "
+            f"The input {name!r} must be a number, an array of real numbers or a series, not "
             f"{type(values).__name__}."
         ) from None
     if array.ndim == 0 or (len(columns) > 1 and array.shape == (len(columns),)):

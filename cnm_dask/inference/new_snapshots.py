@@ -17,7 +17,7 @@ import xarray as xr
 from cnm_dask.data.anomalies import CYCLE_TIME, Anomalies, cycle_times, less_stored_cycle
 from cnm_dask.data.choice import choose_ensemble_dim
 from cnm_dask.data.input_rows import is_condition
-from cnm_dask.data.input_sources import as_cases, case_source, held_names, marked
+from cnm_dask.data.input_sources import as_cases, case_source, held_names, marked, open_with_tables
 from cnm_dask.data.matching import laid_out_like, only_counts
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.prepare import Excerpt, prepare_records, require_same_grid
@@ -122,9 +122,11 @@ def _open_record(
     if isinstance(data, np.ndarray) and data.shape == run.mean[first_name].shape:
         data = np.expand_dims(data, _bare_time_axis(run, asked_time_dim))
     time_dim = _time_dim_to_open(run, data, asked_time_dim)
-    sources = open_sources(data, time_dim, storage_options, literal)
     if names := _input_names(run):
+        sources = open_with_tables(data, names, time_dim, storage_options)
         sources = marked(sources, names, _state_names(run))
+    else:
+        sources = open_sources(data, time_dim, storage_options, literal)
     for number, source in enumerate(sources):
         if not source.only_inputs:
             dataset = _with_fitted_names(run, source.dataset, asked_time_dim)

@@ -48,6 +48,7 @@ def export_series(path: Path, fields: xr.Dataset, mesh: xr.Variable, overwrite: 
 
 def _as_series(fields: xr.Dataset) -> tuple[xr.Dataset, Hashable]:
     """The fields with exactly one dimension beside those of the mesh, and its name."""
+    fields = fields.drop_dims("input", errors="ignore") if "inputs" in fields.coords else fields
     if fields.sizes.get("member") == 1:
         fields = fields.squeeze("member")
     dims = [dim for dim in fields.dims if not _MESH_DIM.fullmatch(str(dim))]

@@ -8,7 +8,7 @@ import xarray as xr
 import cnm_dask as cnm
 from cnm_dask.fitting.advice import warn_of_cyclic_inputs
 from cnm_dask.fitting.fit import Fit
-from cnm_dask.settings import ModelSettings
+from cnm_dask.settings import ModelSettings, PodSettings
 from tests.helpers import invoke, save, waves
 
 COUNT = 120
@@ -131,10 +131,27 @@ def test_daily_and_monthly_means_are_matched_by_the_calendar(frequency, shift):
 
 def test_inputs_without_stamps_go_by_row():
     np.save("jet.npy", JET)
-    for inputs in (JET, "jet.npy", pd.DataFrame({"jet": JET})):
+    for inputs in (JET, "jet.npy", xr.DataArray(JET), pd.DataFrame({"jet": JET})):
         np.testing.assert_array_equal(rows(FLOW, inputs, start=5), JET[10:])
     for inputs in ([JET, -JET], np.r_[JET, -JET]):
         np.testing.assert_array_equal(rows([FLOW, FLOW], inputs), np.r_[JET, -JET])
+
+
+@pytest.mark.parametrize("suffix", ["nc", "npz"])
+def test_a_number_in_each_snapshots_file_is_read_from_each(suffix):
+    for row in range(4):
+        if suffix == "nc":
+            FLOW.isel(time=[row]).assign(jet=JET[row]).to_netcdf(f"{row}.nc")
+        else:
+            np.savez(f"{row}.npz", u=FLOW["u"][row], jet=JET[row])
+    settings = PodSettings(inputs="jet", time_dim="files")
+    np.testing.assert_array_equal(Fit(f"*.{suffix}", settings).snapshots.inputs[:, 0], JET[:4])
+
+
+def test_a_table_of_inputs_keeps_its_time_where_the_snapshots_have_theirs_last():
+    table = pd.DataFrame({"jet": JET, "valve": JET > 0})
+    both = rows([FLOW["u"].values.T, table], "jet,valve", time_dim=-1)
+    np.testing.assert_array_equal(both, table.astype(float))
 
 
 def test_every_way_to_give_a_condition():

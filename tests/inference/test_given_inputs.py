@@ -69,6 +69,8 @@ def test_every_form_gives_the_same_forecast(model, folder):
     )
     for inputs in (
         TO_COME.tolist(),
+        pd.DataFrame(TO_COME),
+        xr.DataArray(TO_COME),
         TABLE.values[NOW + 1 :],
         TABLE[["speed", "jet"]],
         RECORD,

@@ -11,7 +11,7 @@ import xarray as xr
 from cnm_dask.data.dates import as_numpy_dates
 from cnm_dask.data.formats.numbering import NUMBER, times_in_paths
 from cnm_dask.data.formats.series import stack, units_of
-from cnm_dask.data.formats.source import Source, naming
+from cnm_dask.data.formats.source import Source, naming, stated_numbers
 from cnm_dask.data.joining import side_by_side
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.clocks import scalar_clock, stamp_variable, with_written_dates
@@ -86,7 +86,17 @@ def open_series(read: Reader, paths: list[Path], stamp_of: Callable[[Path], Any]
     if stamp_of:
         record = _with_roles_of_columns(record, read, paths)
     name = f"{paths[0].name} to {paths[-1].name}"
-    return Source(record, tuple(dict.fromkeys(files)), name, per_file=True)
+    read_each = partial(_number_in_each, read, paths)
+    return Source(record, tuple(dict.fromkeys(files)), name, per_file=True, read_each=read_each)
+
+
+def _number_in_each(read: Reader, paths: list[Path], name: str) -> list[Any]:
+    numbers = []
+    for path in paths:
+        with _read_snapshot(read, path) as snapshot:
+            stated = stated_numbers(snapshot).get(name, np.nan)
+            numbers.append(snapshot[name].values if name in snapshot.variables else stated)
+    return numbers
 
 
 def _linked_files(read: Reader, paths: list[Path]) -> list[Path]:

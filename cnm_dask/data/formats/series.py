@@ -96,6 +96,8 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
         if field.dtype.kind in "fiubc"
     }
     record = with_unread(xr.Dataset(fields, coords, first.attrs), unread_of(first))
+    if "scalars" in first.encoding:
+        record.encoding["scalars"] = first.encoding["scalars"]
     if times is not None:
         stamps = xr.Variable("time", np.asarray(times), getattr(times, "attrs", None))
         record = record.assign_coords(time=stamps)

@@ -1,8 +1,9 @@
 """An opened source, and the checks and names that all readers share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ class Source:
     name: str = ""
     per_file: bool = False  # whether each file is a snapshot
     only_inputs: bool = False  # whether it holds inputs, and nothing of the state
+    # Reads a number from each file, which `dataset` has only as the first file's, without time.
+    read_each: Callable[[str], list[Any]] | None = None
 
     @property
     def files(self) -> list[Location]:
@@ -40,6 +43,12 @@ class Source:
         encodings += [variable.encoding for variable in self.dataset.variables.values()]
         sources = [encoding["source"] for encoding in encodings if "source" in encoding]
         return [locate(source) for source in sources if "://" not in source]
+
+
+def stated_numbers(dataset: xr.Dataset) -> dict[str, Real]:
+    """The single numbers among its attributes, and those that a file has beside its arrays."""
+    stated = dataset.attrs | dataset.encoding.get("scalars", {})
+    return {name: value for name, value in stated.items() if isinstance(value, Real)}
 
 
 def as_named(place: Any, storage_options: dict[str, Any] | None = None) -> Location:
