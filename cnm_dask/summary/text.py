@@ -8,7 +8,7 @@ import xarray as xr
 from cnm_dask.pod.eigen import SINGLE_ACCURACY
 from cnm_dask.store.run import Run
 from cnm_dask.summary import findings
-from cnm_dask.summary.judgement import verdict_of
+from cnm_dask.summary.judgement import explained_text, verdict_of
 from cnm_dask.summary.values import facts
 from cnm_dask.validation.ranges import ranges_of
 from cnm_dask.validation.verdict import NOT_CHECKED
@@ -17,6 +17,8 @@ Line = tuple[str, str]
 
 # As many as fit on a line of the terminal.
 _SHOWN_ENERGIES = 4
+# More inputs would not fit on a screen beside the rest. The JSON has them all.
+_SHOWN_INPUTS = 8
 
 
 def lines(run: Run) -> list[Line]:
@@ -28,6 +30,8 @@ def lines(run: Run) -> list[Line]:
     if run.network:
         rows += _model_lines(run, values)
         rows += _validation_lines(run)
+    if "inputs" in values:
+        rows += _input_lines(run.measures, values["inputs"])
     if values.get("bounds"):
         rows.append(_bounds_line(run))
     if values.get("forecasts"):
@@ -97,6 +101,26 @@ def _dynamics_text(run: Run) -> str:
     return f"{run.dynamics_name}, in {modes}: {run.simulator.dynamics.describe()}"
 
 
+def _input_lines(measures: xr.Dataset, inputs: dict[str, dict[str, Any]]) -> list[Line]:
+    rows = [("Inputs", f"explain {explained_text(measures)}")]
+    rows += [("", f"{name} {_input_text(inputs[name])}") for name in list(inputs)[:_SHOWN_INPUTS]]
+    if len(inputs) > _SHOWN_INPUTS:
+        rows.append(("", f"and {len(inputs) - _SHOWN_INPUTS} more"))
+    return rows
+
+
+def _input_text(about: dict[str, Any]) -> str:
+    if not about["varies"]:
+        return f"stays at {about['lowest']:.6g}"
+    role = "is a condition" if about["is_condition"] else "varies"
+    text = f"{role} from {about['lowest']:.6g} to {about['highest']:.6g}"
+    if not about["acts"]:
+        return f"{text}, and explains nothing"
+    if about["gain"] is None:
+        return text
+    return f"{text}, and lowers the squared error of forecasts by {max(0, about['gain']):.0%}"
+
+
 def _steering_line(control: dict[str, Any]) -> Line:
     neighbours = f"{control['n_neighbors']} neighbour(s) in the {control['norm']:g}-norm"
     corrected = "with" if control["correction"] else "without"
@@ -123,9 +147,15 @@ def _validation_lines(run: Run) -> list[Line]:
 
 
 def _error_line(measures: xr.Dataset, unit: str) -> Line:
-    return "Error", (
+    error = (
         f"autocorrelation {_median_and_range(measures['member_error'])} "
-        f"to lag {float(measures['lag'][-1]):.4g}{unit}; "
+        f"to lag {float(measures['lag'][-1]):.4g}{unit}"
+    )
+    if "members_error" in measures:
+        # The halves have other inputs and the baselines none, so neither is a yardstick.
+        return "Error", f"{error}; between simulations {_median(measures['members_error'])}"
+    return "Error", (
+        f"{error}; "
         f"record's halves {_median(measures['halves_error'])}, "
         f"first order {_median(measures['first_order_error'])}, "
         f"Markov chain {_median(measures['markov_chain_error'])}"

@@ -18,8 +18,10 @@ def facts(run: Run) -> dict[str, Any]:
     values = _record_facts(run) | _pod_facts(run)
     if run.network:
         values |= _model_facts(run)
-    if run.local:
-        values["local"] = _scalars(run.local)
+    if run.inputs and run.network:
+        values["inputs"] = _input_facts(run)
+    if run.local or run.driven:
+        values[run.dynamics_name] = _scalars(run.local or run.driven)
         values["bounds"] = {
             variable.name: variable.bounds for variable in ranges_of(run.validation)
         }
@@ -84,6 +86,16 @@ def _model_facts(run: Run) -> dict[str, Any]:
             for name, simulation in sorted(run.simulations.items())
         },
     }
+
+
+def _input_facts(run: Run) -> dict[str, Any]:
+    """For each input, its recorded range and its measures."""
+    recorded = run.inputs["value"]
+    table = xr.Dataset({"lowest": recorded.min("time"), "highest": recorded.max("time")})
+    for name, measure in run.validation.items():
+        if measure.dims == ("input",):
+            table[str(name).removeprefix("input_")] = measure.variable
+    return {str(name): _scalars(table.sel(input=name)) for name in table["input"].values}
 
 
 def _scalars(group: xr.Dataset) -> dict[Any, Any]:

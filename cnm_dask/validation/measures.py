@@ -26,7 +26,9 @@ from cnm_dask.dynamics.markov import (
 from cnm_dask.dynamics.network.model import NetworkDynamics
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
+from cnm_dask.validation.conditions import about_their_conditions, condition_energies
 from cnm_dask.validation.ensemble import MatchedEnsemble
+from cnm_dask.validation.inputs import input_measures
 from cnm_dask.validation.seasons import seasonal_energies
 
 # Enough for a median and a range. Each member costs a simulation as long as the record.
@@ -85,8 +87,9 @@ def validate(
     even = record.resampled()
     # Near copies are no further evidence. Paths for them would make the ensemble less noisy than
     # the record, and their number would make noise in the autocorrelation pass for a period.
-    distinct = even.without_copies()
-    period, lags = stats.time_scales(distinct.split(distinct.states))
+    # With inputs, look-alikes may differ in what drives them, so each gets its paths.
+    distinct = even if training.inputs else even.without_copies()
+    period, lags = stats.time_scales(about_their_conditions(training, distinct))
     if settings["max_lag"] is not None:
         lags = record.lag_count(settings["max_lag"])
     ensemble = _ensemble(training, dynamics, distinct)
@@ -96,13 +99,17 @@ def validate(
     variables |= _baselines(training, dynamics, distinct, variables)
     if training.cycle_period:
         _, curve = variables["autocorrelation_data"]
-        variables |= seasonal_energies(training, even, curve, ensemble, points)
+        is_simulated = ~even.is_copy | bool(training.inputs)
+        variables |= seasonal_energies(training, even, curve, ensemble, is_simulated, points)
     variables |= _populations(training, projected, labels, ensemble, dynamics.points)
     simulated_signals = _simulated_signals(signal.values, dynamics, ensemble)
     variables |= _extremes(record, replace(signal, values=reference.signal), simulated_signals)
     variables["resolved_share"] = _resolved_share(training)
     variables["period"] = period * record.step
     variables |= dynamics.own_measures(ensemble.longest_paths(_EXAMINED_PATHS))
+    if training.inputs:
+        variables |= input_measures(training) | condition_energies(training, even, ensemble, points)
+        variables["members_error"] = _members_error(variables)
     if "time_delay" in variables:
         variables["time_delay_over_period"] = variables["time_delay"] / variables["period"]
     validation = xr.Dataset(variables, {"member": np.arange(MEMBERS)})
@@ -161,6 +168,13 @@ def _correlations(
         "spectrum_data": ("frequency", spectrum(pieces)),
         "spectrum_model": (("member", "frequency"), model_spectra),
     }
+
+
+def _members_error(correlations: dict[str, Any]) -> float:
+    """The largest autocorrelation error between two members, which share their inputs."""
+    _, curves = correlations["autocorrelation_model"]
+    gaps = np.sqrt(((curves[:, None] - curves) ** 2).mean(axis=-1))
+    return gaps.max() / correlations["energy_data"]
 
 
 def _baselines(
@@ -227,7 +241,8 @@ def _populations(
     n_clusters = len(training.centroids)
     seed = training.settings["random_state"]
     # Neither densely sampled stretches nor copies may draw the centres to themselves.
-    evidence = record.resampled().without_copies()
+    even = record.resampled()
+    evidence = even if training.inputs else even.without_copies()
     centres = quick_centres(evidence.states, min(n_clusters, _COARSE_CLUSTERS), seed)
     coarse_labels = nearest(record.states, centres)
     n_coarse = len(centres)
@@ -236,10 +251,13 @@ def _populations(
     overlap = _halves_overlap(coarse_labels, n_coarse, record.chronology)
 
     model_shares = [stats.shares(visited, n_clusters) for visited in ensemble.clusters()]
-    coarse_model_shares = [
-        stats.shares(visited, n_coarse) for visited in _nearest_centres(ensemble, points, centres)
-    ]
-    return {
+    coarse_model_shares = []
+    model_overlaps = []
+    for visited in _nearest_centres(ensemble, points, centres):
+        coarse_model_shares.append(stats.shares(visited, n_coarse))
+        if training.inputs:
+            model_overlaps.append(_halves_overlap(visited, n_coarse, even.chronology))
+    variables = {
         "cluster": np.arange(n_clusters),
         "probability_data": ("cluster", stats.shares(labels, n_clusters, duration)),
         "probability_model": (("member", "cluster"), model_shares),
@@ -248,6 +266,11 @@ def _populations(
         "halves_overlap": overlap,
         "recurs": overlap >= _RECURRING_OVERLAP,
     }
+    if model_overlaps:
+        # Halves may differ as much as their inputs make them, as in a sweep.
+        variables["halves_overlap_model"] = np.median(model_overlaps)
+        variables["recurs"] = overlap >= _RECURRING_OVERLAP * np.median(model_overlaps)
+    return variables
 
 
 def _halves_overlap(labels: np.ndarray, n_clusters: int, chronology: Chronology) -> float:

@@ -37,13 +37,17 @@ def seasonal_energies(
     record: Trajectories,
     curve: np.ndarray,
     ensemble: MatchedEnsemble,
+    is_simulated: np.ndarray,
     points: Any,
 ) -> dict[str, Any]:
-    """Variables along `season`. `record` has even steps, and `curve` is its autocorrelation."""
+    """Variables along `season`. `record` has even steps, and `curve` is its autocorrelation.
+
+    `is_simulated` marks the snapshots of those trajectories for which the ensemble has paths.
+    """
     season, phases = _seasons(record, training.cycle_period)
     n_seasons = len(phases)
     energy = np.einsum("ij,ij->i", record.states, record.states)
-    simulated_season = season[~record.is_copy]
+    simulated_season = season[is_simulated]
 
     def energy_by_season(pieces: list[np.ndarray]) -> np.ndarray:
         simulated = np.concatenate([np.einsum("ij,ij->i", piece, piece) for piece in pieces])

@@ -13,6 +13,8 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.dynamics.novelty import LEAST_NOVELTY
+from cnm_dask.validation.conditions import case_in_words
+from cnm_dask.validation.inputs import names_where
 from cnm_dask.validation.ranges import ranges_of
 
 NOT_CHECKED = "not checked"
@@ -29,6 +31,12 @@ _BLIND_SEASON_TOLERANCE = 3.0
 _MOST_NOVELTY = 2.0
 # An exact copy has the novelty 0, and counts as having this much.
 _NOVELTY_FLOOR = 1e-3
+# A condition's energy within this factor passes, however well its members agree.
+_CONDITION_TOLERANCE = 1.25
+# Beyond this share, the error of an input's effect is over three times that of a free input.
+_MOST_SHARED = 0.9
+# Of 24 kinds of open-loop input none gave over 0.54, and most laws on noisy plants gave over 0.9.
+_MOST_FEEDBACK = 2 / 3
 # Halves that differ by more make the praise cautious.
 _UNCONVERGED_HALVES = 0.1
 # These put faults in order. Missing energy shifts the spectrum and the autocorrelation too, and
@@ -80,6 +88,10 @@ class Evidence:
         return float(self.measures.get(name, nan))
 
     @property
+    def has_inputs(self) -> bool:
+        return "input" in self.measures.dims
+
+    @property
     def general_cure(self) -> str:
         return "a longer record may help" if self.is_continuous else "try `dynamics='local'`"
 
@@ -121,6 +133,8 @@ def verdict(results: list[Check], validation: xr.Dataset) -> list[str]:
 
 
 def _praise(figures: str, validation: xr.Dataset) -> str:
+    if "input" in validation.dims:
+        return f"Driven by the recorded inputs, the model agrees with the record ({figures})."
     halves_error = float(validation["halves_error"])
     if halves_error > _UNCONVERGED_HALVES:
         return (
@@ -190,10 +204,14 @@ def _spectrum(evidence: Evidence) -> Check:
 
 def _autocorrelation(evidence: Evidence) -> Check:
     error = evidence.value("autocorrelation_error")
-    halves_error = evidence.value("halves_error")
-    figure = (
-        f"autocorrelation error {error:.2g}, against {halves_error:.2g} between the record's halves"
-    )
+    if evidence.has_inputs:
+        # The halves have other inputs, so their difference would excuse too much.
+        by_chance = evidence.value("members_error")
+        compared = "simulations"
+    else:
+        by_chance = evidence.value("halves_error")
+        compared = "the record's halves"
+    figure = f"autocorrelation error {error:.2g}, against {by_chance:.2g} between {compared}"
     cure = evidence.general_cure
     if not evidence.is_continuous:
         cure += ", or let `POD.select` find better `n_clusters=` and `order=`"
@@ -202,12 +220,14 @@ def _autocorrelation(evidence: Evidence) -> Check:
         "Does it remember its past as long?",
         figure,
         # Unlike `max`, this passes a NaN on.
-        error / float(np.maximum(halves_error, _AUTOCORRELATION_TOLERANCE)),
+        error / float(np.maximum(by_chance, _AUTOCORRELATION_TOLERANCE)),
         f"The model departs from the record ({figure}); {cure}.",
     )
 
 
-def _novelty(evidence: Evidence) -> Check:
+def _novelty(evidence: Evidence) -> Check | None:
+    if evidence.has_inputs:
+        return None  # under the recorded inputs, a good model should repeat the record
     name = "Novelty"
     question = "Does it do more than replay the record?"
     if evidence.is_continuous:
@@ -251,14 +271,17 @@ def _novelty_of_histories(evidence: Evidence, name: str, question: str) -> Check
 def _recurrence(evidence: Evidence) -> Check:
     overlap = evidence.value("halves_overlap")
     excess = 0 if evidence.value("recurs") == 1 else inf
+    shared = f"{overlap:.0%} of their time in the same states"
+    if evidence.has_inputs:
+        shared += f" ({evidence.value('halves_overlap_model'):.0%} in simulations with its inputs)"
     return _judged(
         "Recurrence",
         "Does the record return to its states?",
-        f"the record's halves spend {overlap:.0%} of their time in the same states",
+        f"the record's halves spend {shared}",
         nan if isnan(overlap) else excess,
-        f"The record does not recur: its two halves spend only {overlap:.0%} of their time in "
-        "the same states, as in a start-up transient or a trend, so the model's statistics "
-        "mean little; cut off the transient, remove the trend, or record for longer.",
+        f"The record does not recur: its two halves spend only {shared}, as in a start-up "
+        "transient or a trend, so the model's statistics mean little; cut off the transient, "
+        "remove the trend, or record for longer.",
         voids_the_rest=True,
     )
 
@@ -303,6 +326,81 @@ def _range(evidence: Evidence) -> Check | None:
     return _judged("Range", question, worst.figure, worst.excess, complaint)
 
 
+def _conditions(evidence: Evidence) -> Check | None:
+    """Of the case that fares worst. Those with much energy would hide it in the other checks."""
+    if "case" not in evidence.measures.dims:
+        return None
+    ratios = evidence.measures["case_ratio"].values
+    tolerance = np.maximum(evidence.measures["case_tolerance"].values, _CONDITION_TOLERANCE)
+    excesses = np.abs(np.log(ratios)) / np.log(tolerance)
+    worst = int(excesses.argmax())
+    return _judged(
+        "Conditions",
+        "Does it fluctuate as strongly as the record at each condition?",
+        f"{ratios.min():.0%} to {ratios.max():.0%} of the energy, over {len(ratios)} conditions",
+        float(excesses[worst]),
+        f"At {case_in_words(evidence.measures, worst)}, a simulation holds {ratios[worst]:.0%} of "
+        "the record's energy; more cases near it, or longer ones, may help.",
+    )
+
+
+def _excitation(evidence: Evidence) -> Check | None:
+    if not evidence.has_inputs:
+        return None
+    constant = names_where(~evidence.measures["input_varies"])
+    return Check(
+        "Excitation",
+        "Does every input vary?",
+        f"{constant} never varied" if constant else "every input varies",
+        inf if constant else 0,
+        f"The model cannot know the effect of {constant}, which never varied in the record; record "
+        "with other values too, or leave it out of `inputs=`.",
+        voids_the_rest=True,
+    )
+
+
+def _independence(evidence: Evidence) -> Check | None:
+    if not evidence.has_inputs or evidence.measures["input_varies"].sum() < 2:
+        return None
+    shares = evidence.measures["input_shared"]
+    largest = float(shares.max())
+    return _judged(
+        "Independence",
+        "Do the inputs vary apart from each other?",
+        f"other inputs tell at most {largest:.0%} of an input's variance",
+        inf if largest > _MOST_SHARED else 0,
+        f"Inputs move together: others tell up to {largest:.0%} of the variance of "
+        f"{names_where(shares > _MOST_SHARED)}, so their effects cannot be told apart, and the "
+        "model holds only while they keep moving so; vary each by itself, or leave one out.",
+        voids_the_rest=True,
+    )
+
+
+def _open_loop(evidence: Evidence) -> Check | None:
+    if not evidence.has_inputs:
+        return None
+    measures = evidence.measures
+    shares = measures["input_feedback"][measures["input_varies"] & ~measures["input_is_condition"]]
+    if not shares.size:
+        return None
+    name = "Feedback"
+    question = "Were the inputs chosen without regard to the state?"
+    largest = float(shares.max(skipna=False))
+    if isnan(largest):
+        return _unchecked(name, question, "the record or its trajectories are too short")
+    return Check(
+        name,
+        question,
+        f"the state tells at most {largest:.0%} of what earlier inputs leave open of the next one",
+        inf if largest > _MOST_FEEDBACK else 0,
+        f"The state dictates {names_where(shares > _MOST_FEEDBACK)}, as in a record taken under "
+        f"feedback (it tells up to {largest:.0%} of what earlier inputs leave open), so the effect "
+        "cannot be told apart from the system's own dynamics; record in open loop, or add a strong "
+        "random signal to the input.",
+        voids_the_rest=True,
+    )
+
+
 _CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     _energy,
     _spectrum,
@@ -311,4 +409,8 @@ _CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     _recurrence,
     _seasons,
     _range,
+    _conditions,
+    _excitation,
+    _independence,
+    _open_loop,
 )
