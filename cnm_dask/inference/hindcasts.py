@@ -74,6 +74,7 @@ def score_forecasts(
             signal=signal,
             true_signal=true_signal,
             squared_changes=series.squared_changes,
+            inputs=projection.inputs,
         )
         if projection.has_gaps:
             held = _filled_from_past(run, held, series)

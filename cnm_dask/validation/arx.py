@@ -4,11 +4,11 @@
 
 The regressors hold the leading `rank` modes, and all modes are predicted. As in the rival without
 inputs, the ridge pulls towards each mode's persistence r, and grows with the square of a state's
-age. Rank, both memories and the ridge are tuned by forecasts of held-out folds of the fitted record.
+age. Rank, memories and ridge are tuned by forecasts of held-out folds of the fitted record.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -63,8 +63,8 @@ class Arx:
         varies = np.ptp(inputs, axis=0) > 0
         self._factor = self._size / np.where(varies, inputs.std(axis=0), np.inf)
         self._inputs = (inputs - self._centre) * self._factor
-        self._equations = cache(self._equations_by_fold)
-        self._fitted = cache(self._matrix_and_residuals)
+        self._equations = lru_cache(maxsize=1)(self._equations_by_fold)
+        self._fitted = lru_cache(maxsize=1)(self._matrix_and_residuals)
         self._design = self._tuned()
         self.past = self._design.past  # the steps that a forecast looks back
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.input_rows import is_condition
 from cnm_dask.dynamics.catalog import thinned
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.validation.feedback import feedback_shares
@@ -24,19 +25,19 @@ def input_measures(training: Training) -> dict[str, Any]:
     """Variables along `input`. A measure is NaN for an input to which it does not apply."""
     values = training.inputs["value"].values
     varies = _varies(values)
-    is_condition = conditions_among(training)
+    are_conditions = conditions_among(training)
     shared = np.full(len(varies), np.nan)
     feedback = np.full(len(varies), np.nan)
     if varies.any():
         shared[varies] = _shared_variance(values[:, varies], training.record.trajectory)
-    if (varies & ~is_condition).any():
+    if (varies & ~are_conditions).any():
         # The other inputs take part, since the state would else seem to know what they tell.
         feedback[varies] = feedback_shares(training.record, values[:, varies])
-        feedback[is_condition] = np.nan
+        feedback[are_conditions] = np.nan
     return {
         "input": training.inputs["input"].values,
         "input_varies": ("input", varies),
-        "input_is_condition": ("input", is_condition),
+        "input_is_condition": ("input", are_conditions),
         "input_shared": ("input", shared),
         "input_feedback": ("input", feedback),
     }
@@ -45,8 +46,7 @@ def input_measures(training: Training) -> dict[str, Any]:
 def conditions_among(training: Training) -> np.ndarray:
     """A mask of the inputs that are constant within each trajectory, and differ between them."""
     values = training.inputs["value"].values
-    varies_within = np.any([_varies(piece) for piece in training.labelled.split(values)], axis=0)
-    return _varies(values) & ~varies_within
+    return _varies(values) & is_condition(values, training.labelled.trajectory)
 
 
 def names_where(mask: xr.DataArray) -> str:

@@ -64,3 +64,4 @@ class HeldOut:
     true_signal: np.ndarray  # NaN where gaps hide it
     # The squared distances of origins from their targets, at the points that the targets have.
     squared_changes: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    inputs: np.ndarray | None = None  # (snapshot, input), for a model with inputs

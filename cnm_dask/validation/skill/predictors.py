@@ -1,20 +1,24 @@
 """The forecasts of the model, and of those rivals that are sums of stored fields.
 
 Each function yields one `Prediction` for each origin of the schedule, and sees the held-out record
-only up to that origin.
+only up to that origin. Of a record with inputs, the model and the linear rival also see the inputs
+to come.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
 
+from cnm_dask.data.splits import is_uneven
 from cnm_dask.dynamics.catalog import Catalog
-from cnm_dask.dynamics.interface import Dynamics, Observed, Training
+from cnm_dask.dynamics.driven.record import averaged_over_steps, even_inputs
+from cnm_dask.dynamics.interface import Dynamics, DynamicsWithInputs, Observed, Training
 from cnm_dask.dynamics.markov import MarkovDynamics
 from cnm_dask.dynamics.trajectories import latest_states
 from cnm_dask.runtime.progress import report_progress
+from cnm_dask.validation.arx import Arx
 from cnm_dask.validation.rivals import Analog, Linear
 from cnm_dask.validation.skill.held_out import Basis, Event, HeldOut
 from cnm_dask.validation.skill.schedule import Schedule
@@ -54,7 +58,14 @@ def model_predictions(
         time = None if held.times is None else float(held.times[origin])
         recent = Observed(record.states[past], record.elapsed[past], basis.products[past], time)
         lags, of_target = np.unique(schedule.lags[number], return_inverse=True)
-        paths = dynamics.go_on(recent, lags[-1], members, seeds[number]).paths
+        driven = dynamics
+        if held.inputs is not None:
+            assert isinstance(dynamics, DynamicsWithInputs)
+            recent = replace(recent, inputs=held.inputs[past])
+            step = _fitted_step(dynamics.training, held, schedule)
+            steps = np.arange(1, ceil(round(lags[-1] / step, 6)) + 1)
+            driven = dynamics.with_inputs(_inputs_around(held, origin, steps, step))
+        paths = driven.go_on(recent, lags[-1], members, seeds[number]).paths
         weights = np.array([path.through(identity, lags)[of_target] for path in paths])
         mean = weights.mean(axis=0)
         variance = basis.squared_norms(weights - mean).mean(axis=0)
@@ -98,10 +109,15 @@ def tuned_predictions(
         return {}
     all_steps = _fitted_steps(training, held, schedule)
     last_step = max(1, ceil(all_steps.max()))
-    catalog = Catalog.of_record(training.record, coefficients.shape[1])
+    # Members that look alike may differ in just their inputs, and must then all be kept.
+    catalog = Catalog.of_record(training.record, coefficients.shape[1], by_time=not training.inputs)
     if len(catalog.rows(1, last_step)) < _LEAST_STRETCHES:
         return {}
-    linear = Linear(catalog)
+    linear: Linear | Arx
+    if training.inputs:
+        linear = Arx(catalog, np.concatenate(even_inputs(training))[catalog.record_row])
+    else:
+        linear = Linear(catalog)
     analog = Analog(catalog, last_step)
 
     length = max(linear.past, analog.past)
@@ -113,8 +129,13 @@ def tuned_predictions(
 
     def linear_predictions() -> Iterator[Prediction]:
         rng = np.random.default_rng(seed)
-        for past, steps in zip(pasts, all_steps, strict=True):
-            mean, ensemble = linear.forecast(past, last_step, members, rng)
+        step = _fitted_step(training, held, schedule)
+        for origin, past, steps in zip(schedule.origins, pasts, all_steps, strict=True):
+            if isinstance(linear, Arx):
+                inputs = _inputs_around(held, origin, np.arange(-len(past), last_step) + 1, step)
+                mean, ensemble = linear.forecast(past, inputs, members, rng)
+            else:
+                mean, ensemble = linear.forecast(past, last_step, members, rng)
             yield _of_ensemble(mean, ensemble, steps, held.modes, event, is_drawn=True)
 
     def analog_predictions() -> Iterator[Prediction]:
@@ -145,10 +166,27 @@ def _of_ensemble(
 
 def _fitted_steps(training: Training, held: HeldOut, schedule: Schedule) -> np.ndarray:
     """The lags of the targets in steps of the fitted record, by which the rivals advance."""
-    step = training.labelled.step
-    if schedule.later_share is None and abs(held.labelled.step / step - 1) < _SAME_STEP:
-        step = held.labelled.step
+    step = _fitted_step(training, held, schedule)
     return (schedule.lags / step).round(6)  # whole steps stay whole
+
+
+def _fitted_step(training: Training, held: HeldOut, schedule: Schedule) -> float:
+    """The fitted record's step, or the held-out one's if both are the same but for the calendar."""
+    step = training.labelled.step
+    is_same = schedule.later_share is None and abs(held.labelled.step / step - 1) < _SAME_STEP
+    return held.labelled.step if is_same else step
+
+
+def _inputs_around(held: HeldOut, origin: int, steps: np.ndarray, step: float) -> np.ndarray:
+    """What acted in the steps that end so many `steps` after the origin, as (step, input)."""
+    assert held.inputs is not None
+    record = held.labelled
+    number = record.trajectory[origin]
+    first, end = record.trajectory.searchsorted([number, number + 1])
+    times = (record.elapsed[first:end] - record.elapsed[origin]) / step
+    if is_uneven(times):
+        return averaged_over_steps(held.inputs[first:end], times, steps.astype(float))
+    return held.inputs[(origin + steps).clip(first, end - 1)]
 
 
 def _between_steps(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
