@@ -15,6 +15,7 @@ from cnm_dask.plots.fields import centroid_field, mean_field, mode_field
 from cnm_dask.plots.movies import animation
 from cnm_dask.plots.prediction import control_autocorrelation, skill
 from cnm_dask.plots.regimes import centroid_maps, composite_maps, regime_network
+from cnm_dask.plots.responses import condition_energy, response
 from cnm_dask.plots.structure import network_graph, phase_portrait, selection_map, transition_matrix
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "centroid_maps",
     "cluster_probabilities",
     "composite_maps",
+    "condition_energy",
     "control_autocorrelation",
     "density",
     "mean_field",
@@ -33,6 +35,7 @@ __all__ = [
     "pod_spectrum",
     "power_spectrum",
     "regime_network",
+    "response",
     "selection_map",
     "skill",
     "time_series",

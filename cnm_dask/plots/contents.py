@@ -52,6 +52,7 @@ def sections(run: Run, network: Run | None) -> Iterator[tuple[str, list[Panel]]]
     """
     yield "Prediction", list(_prediction(run))
     yield "Record and model", list(_statistics(run, network))
+    yield "Response to the inputs", list(_responses(run))
     yield "Forecast skill", list(_skill(run))
     yield "What the clusters look like", list(_regimes(run))
     yield "Clusters and network", list(_structure(run))
@@ -111,7 +112,7 @@ def _statistics(run: Run, network: Run | None) -> Iterator[Panel]:
         yield Panel(
             partial(plots.time_series, duration=steps * run.time_step),
             f"A stretch of {signal} in the record and in one simulation. They should look alike, "
-            "and need not stay in step.",
+            + ("and have the same inputs." if run.inputs else "and need not stay in step."),
         )
         yield Panel(
             plots.density,
@@ -149,6 +150,25 @@ def _beside(plot: Callable[..., Any], network: Run | None, name: str, run: Run, 
         curve = curve[1:]  # a logarithmic axis has no zero
     ax.plot(curve[curve.dims[0]], curve, color=style.NETWORK, lw=1.3, label="paper's network")
     style.legend_above(ax)
+
+
+def _responses(run: Run) -> Iterator[Panel]:
+    if not run.inputs:
+        return
+    validation = run.validation
+    if (validation["input_acts"] & ~validation["input_is_condition"]).any():
+        yield Panel(
+            plots.response,
+            "How the model answers to a step in each input, where it answers most strongly. A band "
+            "shows how much that depends on the state in which the step begins.",
+        )
+    conditions = validation["input"].values[validation["input_is_condition"].values]
+    for name in conditions[:_VARIABLES_SHOWN]:
+        yield Panel(
+            partial(plots.condition_energy, input=name),
+            f"How strongly the state fluctuates at each value of {name}. The model's line should "
+            "pass through the recorded cases, and is a prediction between them.",
+        )
 
 
 def _skill(run: Run) -> Iterator[Panel]:
