@@ -13,7 +13,7 @@ import numpy as np
 
 from cnm_dask.data.splits import is_uneven
 from cnm_dask.dynamics.catalog import Catalog
-from cnm_dask.dynamics.driven.record import averaged_over_steps, even_inputs
+from cnm_dask.dynamics.driven.record import even_inputs, latest_inputs
 from cnm_dask.dynamics.interface import Dynamics, DynamicsWithInputs, Observed, Training
 from cnm_dask.dynamics.markov import MarkovDynamics
 from cnm_dask.dynamics.trajectories import latest_states
@@ -184,9 +184,12 @@ def _inputs_around(held: HeldOut, origin: int, steps: np.ndarray, step: float) -
     number = record.trajectory[origin]
     first, end = record.trajectory.searchsorted([number, number + 1])
     times = (record.elapsed[first:end] - record.elapsed[origin]) / step
-    if is_uneven(times):
-        return averaged_over_steps(held.inputs[first:end], times, steps.astype(float))
-    return held.inputs[(origin + steps).clip(first, end - 1)]
+    if not is_uneven(times):
+        return held.inputs[(origin + steps).clip(first, end - 1)]
+    # The last row that counts is the one that acts as the last step ends.
+    earlier = times[:-1][times[:-1] < steps[-1]]
+    inputs = held.inputs[first : first + len(earlier) + 1]
+    return latest_inputs(inputs, np.append(earlier, steps[-1]), len(steps))
 
 
 def _between_steps(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
