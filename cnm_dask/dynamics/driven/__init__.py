@@ -15,9 +15,10 @@ moment, so here only the residual e is borrowed. docs/dynamics.md explains it. F
     regression       A and B, fitted together
     noise            the residuals e and their size sigma
     stepping, fitted the equation above, compiled, and a model that runs it
-    sensitivity      how a path without noise answers to each input
     folds, trials    what is held out, and the errors of a design there
-    search, effects  the choice of a design, and what each input is worth
+    grid, search     the designs to try, and the choice among them
+    effects          what each input is worth
+    learning         all of these in turn, from a record to its model
     pasts, members   where a run begins, and how it is stepped from outside
     storage, model   the stored group, and all this behind the common interface
 """

@@ -87,20 +87,27 @@ def distance_exponents(
     return np.vstack([(centres * importance).T, -0.5 * (centres**2).sum(axis=1)])
 
 
+def input_directions(design: Design, inputs: int) -> int:
+    """The most scores that the inputs get."""
+    most = min(max(inputs, _INPUT_DIRECTIONS), 2 * _INPUT_DIRECTIONS)
+    return min(most, _input_window(design) * inputs)
+
+
+def _input_window(design: Design) -> int:
+    """The inputs that acted within the window, and the coming one."""
+    return min(design.window + 1, design.input_memory)
+
+
 def _projection(
     histories: np.ndarray, design: Design, inputs: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The projection onto the scores, and each one's importance. Their squares sum to 1."""
     window = min(design.window, design.memory)
-    input_window = min(design.window + 1, design.input_memory)
-    input_directions = int(np.clip(inputs, _INPUT_DIRECTIONS, 2 * _INPUT_DIRECTIONS))
+    recent_states = slice(0, window * design.rank)
+    recent_inputs = slice(design.state_size, design.state_size + _input_window(design) * inputs)
     parts = [
-        (slice(0, window * design.rank), design.directions, 1.0),
-        (
-            slice(design.state_size, design.state_size + input_window * inputs),
-            input_directions,
-            design.input_weight,
-        ),
+        (recent_states, design.directions, 1.0),
+        (recent_inputs, input_directions(design, inputs), design.input_weight),
     ]
     projections = []
     importances = []

@@ -8,12 +8,10 @@ import numpy as np
 
 from cnm_dask.dynamics.catalog import thinned
 from cnm_dask.dynamics.driven.record import DrivenRecord
-from cnm_dask.dynamics.linear.folds import FOLDS, forecast_horizon
+from cnm_dask.dynamics.linear.folds import FOLDS, MOST_RANK, forecast_horizon
 
 NEVER_HELD_OUT = -1
 
-# The most modes in a regression. Its cost grows with their square.
-_MOST_RANK = 64
 # With two, no condition would vary in what is left to learn from.
 _FEWEST_CONDITIONS = 3
 # The steps that a model may look back. Snapshots with less past than that are lost to it, so it
@@ -30,7 +28,7 @@ class Folds:
     """The record's leading modes, cut into folds, with the forecasts that each fold scores."""
 
     def __init__(self, record: DrivenRecord) -> None:
-        self.record = record.leading(_MOST_RANK)
+        self.record = record.leading(MOST_RANK)
         catalog = self.record.catalog
         self.horizon = forecast_horizon(catalog)
         room = catalog.median_length // _PASTS_PER_TRAJECTORY

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cnm_dask.dynamics.catalog import thinned
 from cnm_dask.dynamics.driven.clusters import SoftClusters
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.effects import explained_share, input_effects
 from cnm_dask.dynamics.driven.fitted import DrivenModel
 from cnm_dask.dynamics.driven.folds import Folds
+from cnm_dask.dynamics.driven.grid import LOCAL_RIDGES
 from cnm_dask.dynamics.driven.noise import in_stretches
 from cnm_dask.dynamics.driven.record import DrivenRecord
 from cnm_dask.dynamics.driven.regression import Equations
@@ -22,6 +24,8 @@ _FIT_PRODUCTS = 1e11
 _RESIDUAL_VALUES = 1_000_000
 _FEWEST_RESIDUALS = 2_000
 _MOST_RESIDUALS = 16_000
+# The last fit must keep so many free runs among the recorded states: as many as in the search.
+_FREE_RUNS = 4
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ def learned(
     if (record.inputs.any(axis=0) & ~effects.acts).any():
         # An idle input only adds noise to the regression, and may have misled the search.
         trials = Trials(folds, folds.record.only(effects.acts), seed)
-        design = best_design(trials, progress)
+        design = best_design(trials, progress, earlier=design)
 
     explained = explained_share(trials, design, seed) if effects.acts.any() else 0.0
     leading_share = min(1.0, folds.record.catalog.states.var(axis=0).sum() / total_energy)
@@ -54,17 +58,29 @@ def learned(
         input_acts=effects.acts,
         held_out_conditions=folds.held_out_conditions,
     )
-    model = _fitted(record.only(effects.acts), design, trials.clusters(design), seed)
-    return replace(model, follow=float(folds.horizon)), findings
+    clusters = trials.clusters(design)
+    return _fitted(record.only(effects.acts), design, clusters, folds.horizon, seed), findings
 
 
-def _fitted(record: DrivenRecord, design: Design, clusters: SoftClusters, seed: int) -> DrivenModel:
+def _fitted(
+    record: DrivenRecord, design: Design, clusters: SoftClusters, follow: int, seed: int
+) -> DrivenModel:
     rows = record.catalog.rows(design.past)
     affordable = int(_FIT_PRODUCTS / (len(clusters.projection) + clusters.size) ** 2)
     equations = Equations.of(record, design, clusters, sampled(rows, affordable, seed))
     modes = record.catalog.states.shape[1]
     count = int(np.clip(_RESIDUAL_VALUES // modes, _FEWEST_RESIDUALS, _MOST_RESIDUALS))
     noise_rows = in_stretches(rows, count)
-    model = DrivenModel.of(record, design, clusters, equations, noise_rows)
     scores = clusters.scores_at(record, design, noise_rows)
-    return replace(model, noise=model.noise.by_region(scores, seed))
+    # This model is not quite any of those whose free runs the search has tried.
+    for local_ridge in LOCAL_RIDGES[LOCAL_RIDGES.index(design.local_ridge) :]:
+        design = replace(design, local_ridge=local_ridge)
+        try:
+            model = DrivenModel.of(record, design, clusters, equations, noise_rows)
+        except np.linalg.LinAlgError:
+            continue
+        model = replace(model, noise=model.noise.by_region(scores, seed), follow=float(follow))
+        starts = thinned(rows, _FREE_RUNS + 1)[:-1] if clusters.size else []
+        if not any(model.escapes(record, row, seed) for row in starts):
+            break
+    return model

@@ -1,37 +1,30 @@
-"""The choice of a design by its held-out forecasts: first a linear one, and then clusters."""
+"""The choice of a design by its held-out forecasts: first a linear one, and then clusters.
 
-import logging
-from dataclasses import replace
+The ridges of a design are cheap to change, since its sums stay the same. So the search moves one
+other setting at a time, and tunes the ridges of each design that looks promising.
+"""
+
+from collections.abc import Callable
 from math import inf
 
 from cnm_dask.dynamics.descent import Grid, descend
+from cnm_dask.dynamics.driven import grid
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.trials import Trials
 
-log = logging.getLogger(__name__)
-
-# The steps between values are about twofold, and thirtyfold for ridges, whose optimum is broad.
-_RANKS = (2, 4, 8, 12, 16, 24, 32, 48, 64)
-_MEMORIES = (1, 2, 4, 8, 16, 32, 64)
-_INPUT_MEMORIES = (1, 2, 3, 5, 9, 17, 33, 65, 97)
-_RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 3e-5, 1e-3, 3e-2, 1.0)
-_LOCAL_RIDGES = (1e-13, 1e-11, 1e-9, 3e-8, 1e-6, 3e-5, 1e-3, 3e-2)
-_CLUSTER_GRID: Grid = {
-    "width": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0),
-    "clusters": (4, 8, 16, 32, 64, 128),
-    "directions": (1, 2, 4, 8, 12, 16, 24, 32),
-    "window": (1, 2, 4, 8, 16),
-    "input_weight": (0.0, 0.25, 1.0),
-    "whitening": (0.0, 0.5, 1.0),
-}
-# The sums of a design take time in proportion to the square of its regressors.
-_MOST_HISTORY = 800
-_MOST_REGRESSORS = 2_000
-# All trials with clusters may take so many products of two regressors. Counting work and not time
-# gives the same model on any machine.
-_BUDGET = 5e11
-# A move must cut the error to this share. Smaller gains are mostly chance.
-_ENOUGH = 0.99
+# All designs with clusters may take so many products of two regressors, or about 25 s of one core.
+# Counting work and not time gives the same model on any machine.
+_BUDGET = 6e11
+# A design's forecasts take about as long as the sums of one with so many regressors more.
+_FORECAST_REGRESSORS = 500
+# A move must cut the error to this share, and a move of a ridge to the second. Less is mostly chance.
+_ENOUGH = 0.985
+_RIDGE_ENOUGH = 0.997
+# Other ridges seldom save a design whose error is so many times the best one's.
+_PROMISING = 1.5
+# A design whose free runs escape counts as so many times worse. The search may pass through it, but
+# never ends there.
+_ESCAPE_PENALTY = 2.0
 # Clusters are kept if they cut the error to this share, and by so many standard errors.
 _CLUSTERS_ENOUGH = 0.99
 _STANDARD_ERRORS = 2.0
@@ -39,100 +32,102 @@ _STANDARD_ERRORS = 2.0
 _EXACT = 1e-6
 
 
-def best_design(trials: Trials, progress) -> Design:
-    search = _Search(trials)
-    linear = search.best_linear()
-    if trials.error(linear) < _EXACT:
+def best_design(
+    trials: Trials, progress: Callable[[float], None], earlier: Design | None = None
+) -> Design:
+    """`earlier` is the choice for nearly the same record, whose clusters are then only retuned."""
+    linear = _Search(trials, progress).best_linear()
+    if trials.error(linear) < _EXACT or (earlier and earlier.clusters == 1):
         return linear
-    corrected = search.best_corrected(linear)
-    if corrected is None or trials.error(corrected) > _CLUSTERS_ENOUGH * trials.error(linear):
+    search = _Search(trials, progress)
+    to_beat = _CLUSTERS_ENOUGH * trials.error(linear)
+    if earlier:
+        search.cost(earlier, inf)
+    else:
+        search.try_clusters(linear)
+    corrected = min(search.bounded, key=trials.error, default=linear)
+    if trials.error(corrected) >= to_beat:
         return linear
     lead = trials.score(corrected).lead_over(trials.score(linear), trials.folds.blocks)
     return corrected if lead > _STANDARD_ERRORS else linear
 
 
 class _Search:
-    def __init__(self, trials: Trials) -> None:
+    def __init__(self, trials: Trials, progress: Callable[[float], None]) -> None:
+        self.bounded: list[Design] = []  # with clusters, and with free runs that do not escape
         self._trials = trials
-        record = trials.record
-        self._inputs = record.inputs.shape[1]
-        self._modes = record.catalog.states.shape[1]
-        longest = trials.folds.longest_past
-        has_only_conditions = record.conditions.shape[1] == self._inputs
-        self._linear_grid: Grid = {
-            "memory": [memory for memory in _MEMORIES if memory <= longest],
-            "input_memory": [1]
-            if has_only_conditions
-            else [m for m in _INPUT_MEMORIES if m <= longest + 1],
-            "rank": [*(rank for rank in _RANKS if rank < self._modes), self._modes],
-        }
+        self._progress = progress
+        self._inputs = trials.record.inputs.shape[1]
         self._tuned: dict[Design, Design] = {}
-        self._ridges = {"ridge": 1e-6, "local_ridge": 1e-6}
+        self._costs: dict[Design, float] = {}  # of those whose free runs have been tried
+        self._best: Design | None = None  # with its ridges tuned
+        self._least = inf
         self._spent = 0.0
 
     def best_linear(self) -> Design:
-        grid = self._linear_grid
-        design = Design(max(r for r in grid["rank"] if r <= 24), min(2, grid["memory"][-1]), 1, 0.0)
-        design = min(
-            (replace(design, input_memory=m) for m in grid["input_memory"]),
-            key=lambda d: self._cost(d, inf) * 1.01 ** grid["input_memory"].index(d.input_memory),
-        )
-        design, _ = descend(design, grid, self._cost, _ENOUGH)
-        return self._tuned[design]
+        # A delayed input looks idle at first, so the search could not find it step by step.
+        best = None
+        least = inf
+        for design in grid.linear_starts(self._trials.folds):
+            cost = self.cost(design, inf)
+            if best is None or cost < _ENOUGH * least:
+                best = design
+                least = cost
+        assert best is not None
+        best, _ = descend(best, grid.linear_grid(self._trials.folds), self.cost, _ENOUGH)
+        return self._tuned[grid.plain(best, self._inputs)]
 
-    def best_corrected(self, linear: Design) -> Design | None:
-        grid = {**_CLUSTER_GRID, **self._linear_grid, "ridge": _RIDGES}
-        if self._trials.record.conditions.shape[1] and not self._trials.folds.held_out_conditions:
-            del grid["input_weight"]
-        base = replace(linear, local_ridge=1.0, clusters=32, width=1.0, directions=24)
-        self._spent = 0.0
-        starts = [
-            replace(base, memory=1, input_memory=min(2, linear.input_memory), ridge=1e-8),
-            replace(base, window=min(2, linear.memory), directions=12),
-            replace(
-                base,
-                window=min(4, linear.memory),
-                directions=8,
-                clusters=16,
-                width=0.5,
-                input_weight=1.0 if "input_weight" in grid else 0.0,
-            ),
-        ]
-        start = min(starts, key=lambda d: self._cost(d, inf))
-        design, error = descend(start, grid, self._cost, _ENOUGH)
-        return self._tuned[design] if error < inf else None
+    def try_clusters(self, linear: Design) -> None:
+        folds = self._trials.folds
+        starts = grid.cluster_starts(folds, linear)
+        start = min(starts, key=lambda design: self.cost(design, inf))
+        # With a large ridge any of them is the linear model. If none is better, the plant is linear.
+        errors = [self._trials.error(design) for design in self._tuned.values()]
+        if min(errors, default=inf) < _RIDGE_ENOUGH * self._trials.error(linear):
+            descend(start, grid.cluster_grid(folds), self.cost, _ENOUGH)
 
-    def _cost(self, design: Design, to_beat: float) -> float:
-        trials = self._trials
-        if design not in self._tuned:
-            history = design.state_size + design.input_memory * self._inputs
-            size = history
-            if design.clusters > 1:
-                if design.window > design.memory and design.window > 1:
-                    pass
-                scores = (
-                    min(design.directions, min(design.window, design.memory) * design.rank)
-                    + min(8, self._inputs * min(design.window + 1, design.input_memory))
-                    + 1
-                )
-                size += design.clusters * scores
-            if history > _MOST_HISTORY or size > _MOST_REGRESSORS or self._spent > _BUDGET:
+    def cost(self, design: Design, to_beat: float) -> float:
+        """With its best ridges. A search begins with the design's own, and then carries them on."""
+        key = grid.plain(design, self._inputs)
+        if key not in self._tuned:
+            size = grid.regressors(design, self._inputs)
+            if not grid.is_allowed(design, self._inputs) or self._spent > _BUDGET:
                 return inf
-            self._spent += size**2 * (min(16000, len(trials.record.inputs)) + 4 * size) + 5e6 * size
-            ridges: Grid = {"ridge": _RIDGES}
             if design.clusters > 1:
-                ridges = {"local_ridge": _LOCAL_RIDGES}
-            start = replace(design, **{name: self._ridges[name] for name in ridges})
-            tuned, error = descend(start, ridges, lambda d, _: trials.error(d), 0.997)
-            ok = True
-            if error < to_beat and design.clusters > 1:
-                ok = trials.stays_bounded(tuned)
-            log.debug("%s %d %.5f %s", tuple(vars(tuned).values()), size, error, ok)
-            if not ok:
-                return inf
-            self._tuned[design] = tuned
-            if error < to_beat:
-                self._ridges = {
-                    name: getattr(tuned, name) for name in self._ridges if name in ridges
-                } | {n: v for n, v in self._ridges.items() if n not in ridges}
-        return trials.error(self._tuned[design])
+                self._spent += (size + _FORECAST_REGRESSORS) ** 2 * self._trials.snapshots
+                self._progress(min(self._spent / _BUDGET, 0.99))
+            if to_beat < inf and self._best:
+                design = grid.with_ridges_of(self._best, design)
+            self._tuned[key] = self._with_tuned_ridges(design, to_beat)
+        tuned = self._tuned[key]
+        cost = self._penalised(tuned, to_beat)
+        if cost < min(self._least, to_beat):
+            self._best = tuned
+            self._least = cost
+        return cost
+
+    def _with_tuned_ridges(self, design: Design, to_beat: float) -> Design:
+        if self._trials.error(design) > _PROMISING * to_beat:
+            return design
+        ridges: Grid = {"ridge": grid.RIDGES}
+        if design.clusters > 1:
+            design = self._descended(design, {"local_ridge": grid.LOCAL_RIDGES}, to_beat)
+            if self._trials.error(design) >= to_beat:
+                return design
+            ridges = {"ridge": grid.RIDGES, "local_ridge": grid.LOCAL_RIDGES}
+        return self._descended(design, ridges, to_beat)
+
+    def _descended(self, design: Design, ridges: Grid, to_beat: float) -> Design:
+        def cost(candidate: Design, least: float) -> float:
+            return self._penalised(candidate, min(least, to_beat))
+
+        return descend(design, ridges, cost, _RIDGE_ENOUGH)[0]
+
+    def _penalised(self, design: Design, to_beat: float) -> float:
+        """Free runs are only tried where they could matter."""
+        error = self._trials.error(design)
+        if design.clusters > 1 and error < to_beat and design not in self._costs:
+            is_bounded = self._trials.stays_bounded(design)
+            self._costs[design] = error if is_bounded else _ESCAPE_PENALTY * error
+            self.bounded += [design] if is_bounded else []
+        return self._costs.get(design, error)

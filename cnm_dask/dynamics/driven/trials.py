@@ -7,7 +7,7 @@ without bias, and is exact for a linear model.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from math import inf
 
 import numpy as np
@@ -24,8 +24,6 @@ from cnm_dask.dynamics.driven.regression import Equations
 _TRIAL_SNAPSHOTS = 16_000
 # A trial's noise needs only about the right size and shape.
 _TRIAL_RESIDUALS = 512
-# The free run in each fold that must stay within the bounds.
-_FREE_STEPS = 2_000
 _NOISE_SIGNS = (1.0, -1.0, 1.0, -1.0)
 
 
@@ -71,20 +69,18 @@ class Trials:
         self._energy = record.catalog.states.var(axis=0).sum() or 1.0
         self._sums = lru_cache(1)(self._sum_by_fold)
         self.models = lru_cache(1)(self._fit_by_fold)
-        self._scores: dict[Design, Score | None] = {}
+        self.score = cache(self.forecast)
+        self._errors: dict[Design, float] = {}
+        self.snapshots = min(_TRIAL_SNAPSHOTS, len(record.inputs))
 
     def error(self, design: Design) -> float:
-        score = self.score(design)
-        return inf if score is None else score.error
-
-    def score(self, design: Design) -> Score | None:
-        """None if the ridges are too small for the equations to be solved."""
-        if design not in self._scores:
+        """Infinite if the ridges are too small for the equations to be solved."""
+        if design not in self._errors:
             try:
-                self._scores[design] = self.forecast(design)
+                self._errors[design] = self.score(design).error
             except np.linalg.LinAlgError:
-                self._scores[design] = None
-        return self._scores[design]
+                self._errors[design] = inf
+        return self._errors[design]
 
     def forecast(self, design: Design, swap: tuple[int, np.ndarray] | None = None) -> Score:
         """With `swap`, one input is taken from other origins: its number, and those origins."""
@@ -118,14 +114,11 @@ class Trials:
         return self.models(design)[self.folds.numbers[0]].clusters
 
     def stays_bounded(self, design: Design) -> bool:
-        """Whether long free runs keep clear of the bounds, which no short forecast shows."""
-        for fold, model in self.models(design).items():
-            origin = self.folds.origins[self.folds.of_step(self.folds.origins) == fold][:1]
-            state = DrivenState.recorded(self.record, design, origin, self._keys[:1])
-            rows = origin[0] + 1 + np.arange(_FREE_STEPS) % self.record.catalog.steps_after[origin]
-            if model.run(state, self.record.inputs[None, rows]).at_bounds:
-                return False
-        return True
+        origins = self.folds.origins
+        return not any(
+            model.escapes(self.record, origins[self.folds.of_step(origins) == fold][0], self._seed)
+            for fold, model in self.models(design).items()
+        )
 
     def _fit_by_fold(self, design: Design) -> dict[int, DrivenModel]:
         """For each fold, the model that has not seen it."""
