@@ -138,6 +138,20 @@ def test_projections_need_no_inputs(model):
         np.testing.assert_array_equal(model.predict(data), model.labels_)
 
 
+def test_skill_takes_the_inputs_from_the_record_or_apart(model):
+    held_out = plant(seed=1)
+    table = held_out[["jet", "speed"]].to_pandas()
+
+    def error(record, inputs=None):
+        skill = model.skill(record, 1.0, members=2, forecasts=5, inputs=inputs)
+        return float(skill["error"].sel(predictor="model").max())
+
+    assert error(held_out[["u"]], table) == error(held_out) < 0.02
+    assert error(held_out, table.values[::-1]) > 0.3
+    with pytest.raises(cnm.InputError, match="lack the input"):
+        error(held_out[["u"]])
+
+
 def test_the_range_is_watched(model, caplog):
     forecast(model, TO_COME)
     assert "beyond the range" not in caplog.text
