@@ -21,6 +21,7 @@ from cnm_dask.inference import basis, projecting, reconstruction
 from cnm_dask.runtime.paths import Location, PathLike, locate
 from cnm_dask.settings import PodSettings, recorded
 from cnm_dask.store.cycles import with_cycle
+from cnm_dask.store.estimated_fields import is_estimate
 from cnm_dask.store.exporting import export
 from cnm_dask.store.output import require_apart, workspace
 from cnm_dask.store.run import Run
@@ -222,6 +223,7 @@ class POD(PodSettings, Sensing):
         """
         target = locate(path, storage_options)
         require_apart(target, [self._store] if self._store else [])
+        fields = self.estimated_fields(fields) if is_estimate(fields) else fields
         export(self._fitted, fields, target, overwrite)
 
     def transform(self, data: Any) -> xr.DataArray:

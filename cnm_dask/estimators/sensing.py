@@ -26,6 +26,9 @@ class Sensing:
     def _fitted(self) -> Run:
         raise NotImplementedError
 
+    def _modes(self, count: int) -> xr.Dataset:
+        raise NotImplementedError
+
     def place_sensors(
         self,
         count: int,
@@ -222,4 +225,4 @@ class Sensing:
         >>> list(pod.estimated_fields(pod.estimate(wave[:50, :2])))
         ['data', 'data_spread']
         """
-        return portable(estimated_fields(self._fitted, estimate))
+        return portable(estimated_fields(self._fitted, estimate, self._modes))

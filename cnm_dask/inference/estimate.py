@@ -112,7 +112,8 @@ def _tracked(
             row += 1
             if count > _PROGRESS_ROWS and (row % _PROGRESS_ROWS == 0 or row == count):
                 report_progress("Estimate", row / count)
-        faults.append([tracker.screen.stuck, tracker.screen.far, tracker.screen.absurd])
+        screen = tracker.listener.screen
+        faults.append([screen.stuck, screen.far, screen.absurd, tracker.listener.restless])
     _warn_of_faults(run.sensors[request.name]["sensor"].values, *np.sum(faults, axis=0))
 
     result = xr.Dataset(
@@ -174,7 +175,7 @@ def _require_room(rows: int, columns: int) -> None:
 
 
 def _warn_of_faults(
-    names: np.ndarray, stuck: np.ndarray, far: np.ndarray, absurd: np.ndarray
+    names: np.ndarray, stuck: np.ndarray, far: np.ndarray, absurd: np.ndarray, restless: np.ndarray
 ) -> None:
     for sensor, name in enumerate(names):
         if stuck[sensor]:
@@ -191,4 +192,12 @@ def _warn_of_faults(
                 name,
                 far[sensor],
                 absurd[sensor],
+            )
+        if restless[sensor] and not (stuck[sensor] or far[sensor]):
+            log.warning(
+                "The sensor %s is far less predictable than it was in learning, at %d reading(s). "
+                "It may have grown noisy, or the flow may be in a regime that the record lacks. "
+                "The spread is wider there.",
+                name,
+                restless[sensor],
             )

@@ -1,7 +1,8 @@
 """What `learn_sensors` does: it matches the readings, learns from them, and says what to expect."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import xarray as xr
 
 from cnm_dask.data.anomalies import Cycle
 from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.dynamics.interface import SteppedDynamics
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError
 from cnm_dask.inference.given_inputs import input_names
 from cnm_dask.inference.placed_readings import holds_field, placed_readings
 from cnm_dask.inference.readings import UNEVEN, Sampling, as_stretches, listed, open_readings
 from cnm_dask.inference.readings_match import Match, match_readings
+from cnm_dask.sensing.filter_trial import with_filter
 from cnm_dask.sensing.learning import LEAST_EXAMPLES, Learned, Record, learn
 from cnm_dask.sensing.screening import Scaling, find_faults
 from cnm_dask.store.run import Run
@@ -28,6 +31,8 @@ _WORTHWHILE_MODES = 0.02
 # Sensors that leave more than this share of the fluctuation tell next to nothing: under 6 % of the
 # energy.
 _USELESS_ERROR = 0.97
+# Readings are at the dynamics' step if they differ from it by less than this share.
+_SAME_STEP = 0.02
 # The held-out stretch that is kept for plots.
 _SHOWN_SNAPSHOTS = 400
 _SHOWN_MODES = 3
@@ -74,6 +79,12 @@ def learn_sensors(
     stretches = as_stretches(values, match.times, sampling.steps_before(match.readings))
     record = _record(run, match, matched)
     learned = learn(stretches, record, scaling, cycle, match.step)
+    if _can_filter(run, match):
+        examples = matched[learned.snapshots]
+        refit = partial(_dynamics_without, run, examples)
+        modes = run.simulator.dynamics.points.shape[1]
+        model = with_filter(learned, stretches, match.rows[examples], modes, refit)
+        learned = replace(learned, model=model)
     modes = _worthwhile_modes(run, learned)
 
     group = learned.model.to_dataset().isel(mode=slice(modes), other_mode=slice(modes))
@@ -144,11 +155,38 @@ def _record(run: Run, match: Match, matched: np.ndarray) -> Record:
     return Record(states[matched].astype(float), match.rows[matched], chronology.select(runs))
 
 
+def _can_filter(run: Run, match: Match) -> bool:
+    """Whether the dynamics can be stepped from one reading to the next."""
+    if not run.network or not run.dynamics_type.is_continuous:
+        return False
+    return abs(match.step / run.time_step - 1) < _SAME_STEP and not run.training.record.is_uneven
+
+
+def _dynamics_without(run: Run, snapshots: np.ndarray, is_held_out: np.ndarray) -> SteppedDynamics:
+    """The dynamics, fitted without these snapshots and those between them in their trajectories."""
+    trajectory = run.pod["trajectory"].values
+    held_out = np.sort(snapshots[is_held_out])
+    is_kept = np.ones(len(trajectory), bool)
+    for rows in np.split(held_out, np.flatnonzero(np.diff(trajectory[held_out])) + 1):
+        is_kept[rows[0] : rows[-1] + 1] = False
+    kept = np.flatnonzero(is_kept)
+    is_new = (np.diff(kept) > 1) | (np.diff(trajectory[kept]) != 0)
+    pod = run.pod.isel(time=kept).assign_coords(trajectory=("time", np.cumsum(np.r_[0, is_new])))
+    training = replace(
+        run.training,
+        pod=pod,
+        clusters=run.clusters.isel(time=kept),
+        inputs=run.inputs.isel(time=kept, missing_dims="ignore"),
+    )
+    dynamics = run.simulator.dynamics
+    assert isinstance(dynamics, SteppedDynamics)
+    return dynamics.refitted(training)
+
+
 def _worthwhile_modes(run: Run, learned: Learned) -> int:
     """The stored modes, or as many more as bring nearly all that more can."""
-    model = learned.model
-    energy = (learned.examples.states**2).mean(axis=0)
-    gains = np.cumsum(energy - model.covariance(smooth=False).diagonal())
+    states = learned.examples.states
+    gains = np.cumsum((states**2 - (learned.causal.held_out - states) ** 2).mean(axis=0))
     errors = np.sqrt(np.maximum(float(run.pod["total_energy"]) - gains, 0))
     stored = min(run.stored_modes, len(errors))
     if stored and errors[stored - 1] <= (1 + _WORTHWHILE_MODES) * errors.min():

@@ -45,7 +45,10 @@ class Autoregression:
 
 
 class History:
-    """`window` is the filter's mean, and `covariance` that of its entries `uncertain`."""
+    """`window` is the filter's mean, and `covariance` that of its entries `uncertain`.
+
+    `innovation` is the latest reading less what was expected, beside its expected variance.
+    """
 
     def __init__(self, model: Autoregression, length: int) -> None:
         self._model = model
@@ -54,21 +57,26 @@ class History:
         self.window = np.zeros(size)
         self.uncertain = np.arange(size)  # ascending
         self.covariance = model.window_covariance[:size, :size]
+        self.innovation = np.full(model.channels, np.nan)
+        self.innovation_variance = model.innovation.diagonal()
 
     def add(self, reading: np.ndarray) -> None:
         """Move on by one step. Missing values are NaN."""
         is_missing = np.isnan(reading)
         channels = len(reading)
         older = self.window[:-channels]
+        expected = self._matrix @ self.window
+        self.innovation = reading - expected
         if not len(self.uncertain) and not is_missing.any():
+            self.innovation_variance = self._model.innovation.diagonal()
             self.window = np.concatenate([reading, older])
             return
 
-        expected = self._matrix @ self.window
         slopes = self._matrix[:, self.uncertain]
         with_older = slopes @ self.covariance
         among_new = with_older @ slopes.T + self._model.innovation
         among_new = (among_new + among_new.T) / 2  # or rounding would grow from step to step
+        self.innovation_variance = among_new.diagonal()
         kept = self.uncertain.searchsorted(len(older))
         missing = np.flatnonzero(is_missing)
         known = np.flatnonzero(~is_missing)
@@ -84,7 +92,7 @@ class History:
             # With the root, the covariance stays exactly symmetric.
             whitening = np.linalg.inv(np.linalg.cholesky(among_new[known][:, known]))
             gain = whitening @ new_with_uncertain[known]
-            self.window[uncertain] += whitening @ (reading - expected)[known] @ gain
+            self.window[uncertain] += whitening @ self.innovation[known] @ gain
             covariance -= gain.T @ gain
         self.uncertain = uncertain
         self.covariance = covariance

@@ -12,6 +12,7 @@ from cnm_dask.sensing.regression import Examples, Regression, fit_causal, fit_sm
 from cnm_dask.sensing.screening import Scaling
 from cnm_dask.sensing.series import Series, fit_autoregression
 from cnm_dask.sensing.tracker import Stretch
+from cnm_dask.sensing.unrest import Unrest
 
 # A window's steps and entries. The regression costs the cube of the entries, and each reading
 # their square while some are missing.
@@ -68,9 +69,10 @@ def learn(
         smooth = causal
     longest = max(causal.readout.length, smooth.readout.length, autoregression.order)
     autoregression = replace(autoregression, autocovariance=autoregression.autocovariance[:longest])
+    unrest = Unrest.learn(series, autoregression, scaling.sensors)
     energy = (record.states**2).mean(axis=0)
     model = SensorModel(
-        step, cycle, scaling, autoregression, causal.readout, smooth.readout, energy
+        step, cycle, scaling, autoregression, unrest, causal.readout, smooth.readout, energy
     )
     return Learned(model, causal, smooth, examples, snapshots)
 

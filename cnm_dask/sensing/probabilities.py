@@ -7,10 +7,10 @@ error has its held-out covariance. Any more, and the modes that are not estimate
 
 import numpy as np
 
-# A probability of a half is then right to 0.016.
-_DRAWS = 1000
+# A probability of a half is then right to 0.02.
+_DRAWS = 600
 # Variances that have changed by less than this share are served by the same sample.
-_SAME_VARIANCE = 0.05
+_SAME_VARIANCE = 0.15
 
 
 class ClusterOdds:

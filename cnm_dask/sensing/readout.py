@@ -43,10 +43,14 @@ class Readout:
     covariance: np.ndarray = stored("mode", "other_mode")  # whose diagonal is v
     correction: Correction | None = None
 
-    def __call__(self, history: History) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, history: History, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`noise` is the variance of what each sensor has beyond its learned noise."""
         window = history.window[: len(self.centre)] - self.centre
         mean = window @ self.matrix + self.constant
-        variance = self.variance + history.variance_of(self.matrix)
+        variance = self.variance + noise @ self.noise_gain[: len(noise)]
+        if not len(history.uncertain):
+            return mean + (self.correction.kernels(window) if self.correction else 0), variance
+        variance += history.variance_of(self.matrix)
         if correction := self.correction:
             blur = history.blur(correction.kernels.metric)
             share = np.interp(blur, correction.blur, correction.share)
@@ -57,6 +61,11 @@ class Readout:
     @cached_property
     def variance(self) -> np.ndarray:
         return np.diag(self.covariance)
+
+    @cached_property
+    def noise_gain(self) -> np.ndarray:
+        """The variance in each mode that white noise of variance 1 on each channel causes."""
+        return (self.matrix**2).reshape(self.length, -1, self.matrix.shape[1]).sum(axis=0)
 
     def variables(self, prefix: str) -> dict[str, xr.Variable]:
         variables = as_variables(self, prefix)

@@ -19,6 +19,9 @@ _SMOOTH_CENTRES = 1000
 _LEAST_KERNEL_PAIRS = 100
 # No variance is less than this share of the state's, so that ratios of variances exist.
 _LEAST_VARIANCE = 1e-20
+# The last fold's error counts as larger if it is so by this many standard errors, of so many blocks.
+_DRIFT_ERRORS = 2
+_DRIFT_BLOCKS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,8 @@ def _finished(
     pairs = pairs.only(entries)
     linear = linear.only(entries)
     held_out = linear.held_out(pairs)
-    linear_variance = ((held_out - pairs.states) ** 2).mean(axis=0)
+    errors = held_out - pairs.states
+    linear_variance = (errors**2).mean(axis=0) * _drift(errors, pairs)
 
     correction = None
     last_correction = None
@@ -95,7 +99,8 @@ def _finished(
         )
         last_correction = replace(correction, kernels=fit.without_fold[-1])
 
-    covariance = covariance_of(held_out - pairs.states, pairs.states)
+    errors = held_out - pairs.states
+    covariance = covariance_of(errors, pairs.states) * _drift(errors, pairs)
     # What the gaps in these readings have cost is added at each time, and must not count twice.
     # A quarter is always left, as the two are measured in different ways.
     of_gaps = (uncertainty[entries, entries] @ linear.matrix * linear.matrix).sum(axis=0)
@@ -112,6 +117,20 @@ def _finished(
     )
     without_last = replace(readout, matrix=linear.without_fold[-1], correction=last_correction)
     return Regression(readout, without_last, shape, linear_variance, held_out + mean)
+
+
+def _drift(errors: np.ndarray, pairs: Pairs) -> float:
+    """The last fold's mean squared error over that of all, if it is larger beyond chance, or 1.
+
+    New readings come after the record, so where that drifts, its end is the better guide.
+    """
+    squares = (errors**2).sum(axis=1)
+    last = squares[pairs.held_out[-1]]
+    if len(last) < _DRIFT_BLOCKS:
+        return 1.0
+    means = [block.mean() for block in np.array_split(last, _DRIFT_BLOCKS)]
+    chance = _DRIFT_ERRORS * np.std(means, ddof=1) / np.sqrt(_DRIFT_BLOCKS)
+    return float(last.mean() / squares.mean()) if last.mean() > squares.mean() + chance else 1.0
 
 
 def covariance_of(errors: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ _RIDGES = 10.0 ** np.array([-9, -7, -6, -5, *np.arange(-4, 1.1, 0.5), 2, 4])
 _MEMORY_FACTOR = 2.5
 # Readings further away than so many memories are left out: the prior gives them under 2 % in size.
 _REACH = 8
-# Entries whose candidates all have less weight than this are dropped, which shortens the window.
-_LEAST_WEIGHT = 1e-3
+# Memories are dropped beyond the first whose squared error is within this share of the least. That
+# shortens the window, with whose square the cost of missing readings grows.
+_NEARLY_BEST = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +78,13 @@ def fit_linear(pairs: Pairs) -> LinearFit:
         ],
         axis=0,
     )
+    least = np.minimum.accumulate(errors.min(axis=1)).sum(axis=1)
+    errors = errors[: 1 + np.argmax(least <= (1 + _NEARLY_BEST) * least[-1])]
     weights = soft_choice(errors.reshape(-1, errors.shape[-1]), len(pairs)).reshape(errors.shape)
-    weights[weights.sum(axis=1).max(axis=1) < _LEAST_WEIGHT] = 0
-    weights /= weights.sum(axis=(0, 1))
 
     def blended(candidates: Iterator[_Solver] | list[_Solver]) -> np.ndarray:
         matrix = np.zeros_like(product)
-        for solver, of_ridges in zip(candidates, weights, strict=True):
+        for of_ridges, solver in zip(weights, candidates, strict=False):
             matrix[solver.entries] += solver.axes @ solver.slopes(of_ridges)
         return matrix
 

@@ -54,6 +54,11 @@ class Scaling:
                 high[channel] = anomaly.max() / scale[channel]
         return cls(level, scale, low, high, most_repeats)
 
+    @property
+    def sensors(self) -> int:
+        """The other channels are inputs."""
+        return len(self.most_repeats)
+
     def standardised(self, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """A channel that tells nothing is 0 throughout."""
         anomalies = np.where(np.isinf(values), np.nan, values) - terms @ self.level
@@ -65,7 +70,7 @@ class Screen:
 
     def __init__(self, scaling: Scaling) -> None:
         self._scaling = scaling
-        sensors = len(scaling.most_repeats)
+        sensors = scaling.sensors
         self._middle = (scaling.high + scaling.low)[:sensors] / 2
         self._width = (scaling.high - scaling.low)[:sensors]
         self._last = np.full(sensors, np.nan)

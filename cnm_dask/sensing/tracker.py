@@ -8,17 +8,52 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.dynamics.interface import SteppedDynamics
-from cnm_dask.sensing.ensemble import EnsembleFilter
+from cnm_dask.sensing.ensemble import EnsembleFilter, Observation
 from cnm_dask.sensing.history import History
 from cnm_dask.sensing.model import Estimate, SensorModel
+from cnm_dask.sensing.readout import Readout
 from cnm_dask.sensing.screening import Screen
+
+# A sensor's further noise is notable if it adds this share to the variance of the estimate.
+_NOTABLE = 0.25
+
+
+class Listener:
+    """What the readings so far have shown: their history, their faults and their unrest."""
+
+    def __init__(self, model: SensorModel, readout: Readout) -> None:
+        sensors = model.scaling.sensors
+        self._model = model
+        self._readout = readout
+        self._history = History(model.autoregression, readout.length)
+        self._constant = np.ones(1) if len(model.cycle.terms) == 1 else None
+        self._ratio = np.ones(sensors)
+        self._gains = readout.noise_gain[:sensors].sum(axis=1)
+        self._notable = _NOTABLE * readout.variance.sum()
+        self.screen = Screen(model.scaling)
+        self.noise = np.zeros(sensors)
+        self.restless = np.zeros(sensors, int)  # how often each has had notable further noise
+
+    def add(self, values: np.ndarray, time: float) -> np.ndarray:
+        """Take the values of all channels, and give them standardised and screened."""
+        model = self._model
+        terms = self._constant if self._constant is not None else model.cycle.at(np.array([time]))[0]
+        standardised = self.screen(values, terms)
+        self._history.add(standardised)
+        self._ratio = model.unrest.updated(self._ratio, self._history)
+        self.noise = model.unrest.noise(self._ratio)
+        self.restless += self.noise * self._gains > self._notable
+        return standardised
+
+    def estimate(self) -> Estimate:
+        return self._readout(self._history, self.noise)
 
 
 class Tracker:
     """The causal estimate. It needs neither Dask nor the disk, and can be pickled.
 
-    After an update, `variance` is that of each coefficient's error, and `screen` has counted the
-    readings that were not believed.
+    After an update, `variance` is that of each coefficient's error, and `listener` has counted
+    what was wrong with the readings.
     """
 
     def __init__(
@@ -41,12 +76,11 @@ class Tracker:
     def reset(self, time: float = 0.0) -> None:
         """Forget all readings. `time` is that of the next one, on the record's clock."""
         model = self.model
-        self.screen = Screen(model.scaling)
+        self.listener = Listener(model, model.causal)
         self.variance = self._most_variance
         self.filtered: Estimate | None = None  # the ensemble filter's own last result
         self._time = time
-        self._history = History(model.autoregression, model.causal.length)
-        self._inputs = model.scaling.level[0, len(model.scaling.most_repeats) :]
+        self._inputs = model.scaling.level[0, model.scaling.sensors :]
         self._filter = None
         if model.filter and self._dynamics:
             self._filter = EnsembleFilter(model.filter, self._dynamics, self._seed)
@@ -62,21 +96,19 @@ class Tracker:
         model = self.model
         time = self._time if time is None else time
         self._time = time + model.step
-        sensors = len(model.scaling.most_repeats)
+        sensors = model.scaling.sensors
         inputs = np.full(len(self._inputs), np.nan) if inputs is None else np.ravel(inputs)
         if np.size(reading) != sensors or len(inputs) != len(self._inputs):
             raise ValueError(f"Give {sensors} reading(s) and {len(self._inputs)} input(s).")
         values = np.concatenate([np.ravel(reading), inputs], dtype=float)
-        standardised = self.screen(values, model.cycle.at(np.array([time]))[0])
-        self._history.add(standardised)
-        mean, variance = model.causal(self._history)
+        standardised = self.listener.add(values, time)
+        mean, variance = self.listener.estimate()
         if self._filter and model.causal_blend:
             self._inputs = np.where(np.isfinite(inputs), inputs, self._inputs)
             driving = self._inputs if len(inputs) else None
-            self.filtered = self._filter.update(
-                standardised[:sensors], driving, time, mean, variance
-            )
-            mean, variance = model.causal_blend(model.causal, (mean, variance), self.filtered)
+            observed = Observation(standardised[:sensors], self.listener.noise, driving, time)
+            self.filtered = self._filter.update(observed, mean, variance)
+            mean, variance = model.causal_blend(model.causal, (mean, variance), self.filtered, model.energy)
         self.variance = np.minimum(variance, self._most_variance)
         return mean
 
@@ -88,6 +120,9 @@ class Stretch:
     values: np.ndarray  # (row, channel)
     times: np.ndarray  # on the record's clock
     steps: np.ndarray  # since the first row, ascending
+
+    def part(self, rows: slice) -> "Stretch":
+        return Stretch(self.values[rows], self.times[rows], self.steps[rows] - self.steps[rows][0])
 
     def at_each_step(self, step: float) -> Iterator[tuple[np.ndarray, float, bool]]:
         """The values, the time, and whether this is one of the rows."""
@@ -103,7 +138,7 @@ class Stretch:
 def causal_estimates(tracker: Tracker, stretch: Stretch) -> Iterator[Estimate]:
     """One for each row."""
     tracker.reset()
-    sensors = len(tracker.model.scaling.most_repeats)
+    sensors = tracker.model.scaling.sensors
     for values, time, is_row in stretch.at_each_step(tracker.model.step):
         mean = tracker.update(values[:sensors], values[sensors:], time)
         if is_row:
@@ -113,29 +148,20 @@ def causal_estimates(tracker: Tracker, stretch: Stretch) -> Iterator[Estimate]:
 def smooth_estimates(tracker: Tracker, stretch: Stretch) -> Iterator[Estimate]:
     """One for each row, from the readings on both sides of it."""
     model = tracker.model
-    tracker.reset()
     most_variance = np.maximum(model.energy, model.covariance(smooth=True).diagonal())
-    screen = Screen(model.scaling) if model.smooth_blend else tracker.screen
     causal = causal_estimates(tracker, stretch)  # which runs only if it is asked
-    for mean, variance in _two_sided(model, screen, stretch):
+    listener = Listener(model, model.smooth)
+    tracker.listener = listener  # for its counts of faults
+    steps = stretch.at_each_step(model.step)
+    beyond = (np.full(stretch.values.shape[1], np.nan), 0.0, False)
+    added = 0
+    for step in stretch.steps:
+        while added <= step + model.smooth.lead:
+            listener.add(*next(steps, beyond)[:2])
+            added += 1
+        mean, variance = listener.estimate()
         if model.smooth_blend:
             next(causal)
             assert tracker.filtered
-            mean, variance = model.smooth_blend(model.smooth, (mean, variance), tracker.filtered)
+            mean, variance = model.smooth_blend(model.smooth, (mean, variance), tracker.filtered, model.energy)
         yield mean, np.minimum(variance, most_variance)
-
-
-def _two_sided(model: SensorModel, screen: Screen, stretch: Stretch) -> Iterator[Estimate]:
-    readout = model.smooth
-    history = History(model.autoregression, readout.length)
-    read = (
-        screen(values, model.cycle.at(np.array([time]))[0])
-        for values, time, _ in stretch.at_each_step(model.step)
-    )
-    nothing = np.full(stretch.values.shape[1], np.nan)
-    added = 0
-    for steps in stretch.steps:
-        while added <= steps + readout.lead:
-            history.add(next(read, nothing))
-            added += 1
-        yield readout(history)
