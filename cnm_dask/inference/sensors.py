@@ -57,7 +57,8 @@ def learn_sensors(
         )
     if data is None or holds_field(run, data, storage_options):
         placed = placed_readings(run, snapshots, data=data, storage_options=storage_options)
-        readings = open_readings(run, placed.drop_vars(list(placed.coords)), time_dim="time")
+        readings = open_readings(run, placed.drop_vars(list(placed.coords)), time_dim="time", dt=1)
+        readings = replace(readings, timeline=replace(readings.timeline, is_stamped=False))
     else:
         readings = open_readings(run, data, storage_options, **choices)
     match = match_readings(run, readings)
@@ -158,6 +159,8 @@ def _record(run: Run, match: Match, matched: np.ndarray) -> Record:
 def _can_filter(run: Run, match: Match) -> bool:
     """Whether the dynamics can be stepped from one reading to the next."""
     if not run.network or not run.dynamics_type.is_continuous:
+        return False
+    if not hasattr(run.dynamics_type, "refitted"):
         return False
     return abs(match.step / run.time_step - 1) < _SAME_STEP and not run.training.record.is_uneven
 

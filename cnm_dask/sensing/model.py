@@ -43,7 +43,9 @@ class Blend:
 
     def _scaled(self, variance: np.ndarray, usual: np.ndarray, energy: np.ndarray) -> np.ndarray:
         factor = self.covariance.diagonal()[: len(usual)] / usual
-        ignorance = np.maximum(variance - usual, 0) / np.maximum(np.maximum(energy, variance), usual)
+        ignorance = np.maximum(variance - usual, 0) / np.maximum(
+            np.maximum(energy, variance), usual
+        )
         return variance * (factor + (1 - factor) * ignorance)
 
 

@@ -37,7 +37,9 @@ class Listener:
     def add(self, values: np.ndarray, time: float) -> np.ndarray:
         """Take the values of all channels, and give them standardised and screened."""
         model = self._model
-        terms = self._constant if self._constant is not None else model.cycle.at(np.array([time]))[0]
+        terms = (
+            self._constant if self._constant is not None else model.cycle.at(np.array([time]))[0]
+        )
         standardised = self.screen(values, terms)
         self._history.add(standardised)
         self._ratio = model.unrest.updated(self._ratio, self._history)
@@ -108,7 +110,9 @@ class Tracker:
             driving = self._inputs if len(inputs) else None
             observed = Observation(standardised[:sensors], self.listener.noise, driving, time)
             self.filtered = self._filter.update(observed, mean, variance)
-            mean, variance = model.causal_blend(model.causal, (mean, variance), self.filtered, model.energy)
+            mean, variance = model.causal_blend(
+                model.causal, (mean, variance), self.filtered, model.energy
+            )
         self.variance = np.minimum(variance, self._most_variance)
         return mean
 
@@ -163,5 +167,7 @@ def smooth_estimates(tracker: Tracker, stretch: Stretch) -> Iterator[Estimate]:
         if model.smooth_blend:
             next(causal)
             assert tracker.filtered
-            mean, variance = model.smooth_blend(model.smooth, (mean, variance), tracker.filtered, model.energy)
+            mean, variance = model.smooth_blend(
+                model.smooth, (mean, variance), tracker.filtered, model.energy
+            )
         yield mean, np.minimum(variance, most_variance)
