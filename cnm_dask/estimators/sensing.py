@@ -182,8 +182,9 @@ class Sensing:
             square is the sum of those of `mode_spread(time, mode)`, plus the `unresolved_energy` of
             the further modes. `error_covariance(mode, other_mode)` is the held-out covariance of
             the errors when no reading is missing. A `CNM` adds `cluster_probability(time,
-            cluster)`. The modes are the stored ones. While the model has its source, further ones
-            are added if they lower the error by 2 % or more.
+            cluster)`, and a model with inputs `inputs(time, input)`. `elapsed(time)` is time as a
+            number in the record's unit. The modes are the stored ones. While the model has its
+            source, further ones are added if they lower the error by 2 % or more.
 
         Examples
         --------

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
-from cnm_dask.data.anomalies import cycle_times, cycle_values
+from cnm_dask.data.anomalies import cycle_values
 from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.interface import SteppedDynamics
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.inference.given_inputs import GivenInputs
 from cnm_dask.inference.placed_readings import at_places
 from cnm_dask.inference.readings import Readings, Sampling, as_stretches, inputs_at, open_readings
+from cnm_dask.inference.readings_match import on_record_clock
 from cnm_dask.inference.sensors import unresolved_energy
 from cnm_dask.runtime.progress import report_progress
 from cnm_dask.runtime.spooling import driver_memory
@@ -56,13 +57,18 @@ def estimate(
     sampling = Sampling(**{field.name: group.attrs[field.name] for field in fields(Sampling)})
     steps_before = sampling.steps_before(readings)
     values = np.hstack([readings.values, inputs_at(run, readings, given)])
-    coords, times = _times(run, readings, group.attrs["step"])
+    # The stamps of readings that were matched by row need not be of the record's clock.
+    is_comparable = readings.has_stamps and bool(group.attrs["on_record_clock"])
+    is_comparable &= (readings.timeline.clock.origin is None) == (run.clock.origin is None)
+    coords, times = _times(run, readings, group.attrs["step"], is_comparable, steps_before)
     modes = _usable_modes(run, group, request)
     _require_room(len(values), 2 * modes + run.clusters.sizes.get("cluster", 0))
 
     tracker = tracker_of(run, request.name, request.seed)
     result = _tracked(run, tracker, as_stretches(values, times, steps_before), request, modes)
     attrs = {"sensors": request.name, "smooth": int(request.smooth), "random_state": request.seed}
+    attrs["on_record_clock"] = int(is_comparable)
+    result["elapsed"] = ("time", times)
     if run.inputs:
         result["inputs"] = (("time", "input"), values[:, len(names) :])
         coords["input"] = group.attrs["inputs"]
@@ -132,22 +138,28 @@ def _tracked(
     return result
 
 
-def _times(run: Run, readings: Readings, step: float) -> tuple[dict[str, Any], np.ndarray]:
-    """The estimate's coordinates along time, and its times as a stored cycle counts them."""
+def _times(
+    run: Run, readings: Readings, step: float, is_comparable: bool, steps_before: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
+    """The estimate's coordinates along time, and its times in the record's unit."""
     timeline = readings.timeline
     coords: dict[str, Any] = timeline.coords()
-    if not readings.has_stamps:
-        coords["time"] = xr.Variable("time", timeline.elapsed * step, Clock(run.clock.unit).attrs)
-    stamps = coords["time"].values
-    if not run.cycle:
-        return coords, np.zeros(len(stamps))
-    cycle_values(run.cycle, stamps[[0, len(stamps) // 2, -1]], run.clock)  # for its warning
-    if not readings.has_stamps or timeline.is_counted:
-        log.warning(
-            "These readings count from time 0, and lose the stored cycle as it was then. If they "
-            "were taken later, stamp them with the record's time."
-        )
-    return coords, cycle_times(stamps, run.clock)
+    if is_comparable:
+        times = on_record_clock(run, timeline)
+    elif readings.has_stamps:
+        times = (np.cumsum(steps_before.clip(min=1)) - 1) * step
+    else:
+        times = timeline.elapsed * step
+        coords["time"] = xr.Variable("time", times, Clock(run.clock.unit).attrs)
+    if run.cycle:
+        stamps = coords["time"].values
+        cycle_values(run.cycle, stamps[[0, len(stamps) // 2, -1]], run.clock)  # for its checks
+        if not is_comparable or timeline.is_counted:
+            log.warning(
+                "These readings count from time 0, and lose the stored cycle as it was then. If "
+                "they were taken later, stamp them with the record's time."
+            )
+    return coords, times
 
 
 def _usable_modes(run: Run, group: xr.Dataset, request: EstimateRequest) -> int:

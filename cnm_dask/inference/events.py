@@ -7,7 +7,7 @@ import xarray as xr
 
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.errors import InputError, require_number
-from cnm_dask.fitting.component import Component, parse_component
+from cnm_dask.fitting.component import Component, component_among, parse_component
 from cnm_dask.store.run import Run
 from cnm_dask.validation.skill.held_out import Event
 
@@ -15,12 +15,17 @@ log = logging.getLogger(__name__)
 
 
 def event_of(
-    run: Run, snapshots: Snapshots, name: str | None, threshold: float | None
+    run: Run, snapshots: Snapshots | None, name: str | None, threshold: float | None
 ) -> tuple[Event, Component]:
-    """By default, the bursts that the model was validated on."""
+    """By default, the bursts that the model was validated on. `snapshots` give the units."""
     validated = run.validation["threshold"]
     validated_name = validated.attrs["long_name"]
-    component = parse_component(name or validated_name, snapshots)
+    layouts = run.source["fields"]
+    if snapshots is None:
+        shapes = {layout["source_name"]: tuple(layout["shape"]) for layout in layouts.values()}
+        component = component_among(name or validated_name, shapes)
+    else:
+        component = parse_component(name or validated_name, snapshots)
     if threshold is None and component.name != validated_name:
         raise InputError(f"Give a `threshold=` for the component {component.name}.")
     if threshold is not None:
@@ -31,7 +36,9 @@ def event_of(
         at_centroids = component.of_modes(run.clusters["centroid"].values)
         at_modes = 1.0 * (np.arange(run.stored_modes) == component.index[0])
     else:
-        variable = snapshots.fields[component.field].name
+        variable = (
+            snapshots.fields[component.field].name if snapshots else list(layouts)[component.field]
+        )
         mean = float(_values_at(run.mean, variable, component.index))
         at_centroids = _values_at(run.centroids, variable, component.index)
         at_modes = _values_at(run.modes, variable, component.index)

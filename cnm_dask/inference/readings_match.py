@@ -31,6 +31,7 @@ class Match:
     times: np.ndarray  # of each reading, on the record's clock
     step: float  # of the readings, likewise
     matched_by: str
+    is_on_record_clock: bool = True  # whether stamps like these give the record's time
 
 
 def match_readings(run: Run, readings: Readings) -> Match:
@@ -42,7 +43,9 @@ def match_readings(run: Run, readings: Readings) -> Match:
     if lacks_stamps and len(source.stamps) == count:
         if not source.is_stamped:
             readings = replace(readings, timeline=record)
-        return Match(readings, np.arange(count), record.elapsed, record.step, "row")
+        times = readings.timeline.elapsed
+        is_same = np.allclose(times - times[0], record.elapsed - record.elapsed[0], 1e-3, 0)
+        return Match(readings, np.arange(count), record.elapsed, record.step, "row", is_same)
     if not has_own_stamps and not source.is_counted:
         source = _counted_like_record(run, record, source)
         readings = replace(readings, timeline=source)
@@ -61,7 +64,7 @@ def match_readings(run: Run, readings: Readings) -> Match:
         message = str(error).replace("The source", "The source of the readings")
         raise InputError(message.replace("the source, `lag=` and", "their stamps, and")) from None
 
-    times = _on_record_clock(run, source)
+    times = on_record_clock(run, source)
     rows = _nearest_rows(partners.record_slots, partners.source_slots, record.elapsed, times)
     if unmatched := np.count_nonzero(rows < 0):
         log.warning(
@@ -99,7 +102,8 @@ def _rows_differ(source: Timeline, count: int) -> InputError:
     )
 
 
-def _on_record_clock(run: Run, source: Timeline) -> np.ndarray:
+def on_record_clock(run: Run, source: Timeline) -> np.ndarray:
+    """The times of a source whose stamps are of the record's kind."""
     calendars = {calendar_of(source.stamps), calendar_of(run.pod["time"].values)}
     if len(calendars) == 1 or run.cycle:
         return (

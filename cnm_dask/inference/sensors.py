@@ -95,6 +95,7 @@ def learn_sensors(
         "method": _method(learned),
         "matched": len(matched),
         "matched_by": match.matched_by,
+        "on_record_clock": int(match.is_on_record_clock),
         "inputs": input_names(run) if run.inputs else [],
     }
     _report(group)
