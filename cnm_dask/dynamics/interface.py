@@ -12,6 +12,12 @@ and a row acts up to the end of its step:
 
     path = dynamics.with_inputs(inputs).sample(duration, member, seed)
     state = dynamics.advance(state, steps, inputs)
+
+A feedback loop follows one real plant, and plans on the model's mean step:
+
+    belief = dynamics.belief(inputs)
+    belief = belief.advanced(inputs).observed(coefficients)
+    path = belief.path(inputs_to_come)
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -52,6 +58,16 @@ class Training:
     def cycle_period(self) -> float:
         """Of the cycle that was removed, or 0. At the time t its phase is t / period, modulo 1."""
         return self.pod.attrs.get("cycle_period", 0.0)
+
+    def observed_at(self, row: int, earlier: int) -> "Observed":
+        """A recorded snapshot, after up to so many earlier ones of its trajectory."""
+        record = self.labelled
+        first = record.trajectory.searchsorted(record.trajectory[row])
+        rows = slice(max(first, row - earlier), row + 1)
+        coefficients = self.pod["coefficients"].variable[rows].values
+        inputs = self.inputs["value"].values[rows] if self.inputs else None
+        elapsed = record.elapsed[rows]
+        return Observed(record.states[rows], elapsed, coefficients, elapsed[-1], inputs)
 
 
 @dataclass(frozen=True)
@@ -181,6 +197,60 @@ class SteppedDynamics(Dynamics, Protocol):
         """The state so many of the record's steps later. Only a model with inputs takes some."""
 
 
+class Belief(Protocol):
+    """What is known of one plant with inputs. It never changes, and it holds no record."""
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The present state, as (mode,)."""
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """That of the errors in the leading modes, on which alone a step depends."""
+
+    @property
+    def time(self) -> float:
+        """Of the present, on the record's clock."""
+
+    @property
+    def offset(self) -> np.ndarray:
+        """What is added to the state in each step, beside what the model says."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `slopes` are the same for all states and inputs."""
+
+    @property
+    def step_work(self) -> int:
+        """About how many products a step takes."""
+
+    @property
+    def time_scale(self) -> int:
+        """About how many steps the plant takes to answer an input, or to go round once."""
+
+    def at(self, time: float) -> Self: ...
+
+    def with_offset(self, offset: np.ndarray) -> Self: ...
+
+    def knowing(self, state: Any) -> Self:
+        """With the present and the past of the first member of an `EnsembleState`."""
+
+    def observed(self, coefficients: np.ndarray, covariance: np.ndarray | None = None) -> Self:
+        """With this present state, which is exact unless it has a covariance."""
+
+    def advanced(self, inputs: np.ndarray) -> Self:
+        """One step later, under one row of inputs."""
+
+    def path(self, inputs: np.ndarray) -> np.ndarray:
+        """The state without noise after each row of inputs, as (step, mode)."""
+
+    def slopes(self, inputs: np.ndarray, path: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """How the `path` of these inputs answers to small changes (step, input, change) of them.
+
+        The result is (step, leading mode, change). The other modes do not answer.
+        """
+
+
 @runtime_checkable
 class DynamicsWithInputs(SteppedDynamics, Protocol):
     """What dynamics can also do if the run has inputs. Any `Observed` snapshots must hold some."""
@@ -199,3 +269,6 @@ class DynamicsWithInputs(SteppedDynamics, Protocol):
 
         `sequences` is (sequence, step, input). The result is (sequence, step, mode), after each.
         """
+
+    def belief(self, inputs: np.ndarray) -> Belief:
+        """That of a plant which has not been observed, and on which one row of inputs has acted."""

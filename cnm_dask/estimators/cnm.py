@@ -20,6 +20,8 @@ from cnm_dask.inference import projecting, regimes
 from cnm_dask.inference.bounded_events import with_bounded_event
 from cnm_dask.inference.bounded_starts import warn_if_out_of_bounds
 from cnm_dask.inference.composite import Compositing
+from cnm_dask.inference.feedback.building import ControlRequest, build_controller
+from cnm_dask.inference.feedback.controller import Controller
 from cnm_dask.inference.forecast import ForecastRequest, forecast_ensemble
 from cnm_dask.inference.given_inputs import GivenInputs
 from cnm_dask.inference.hindcasts import score_forecasts
@@ -420,6 +422,72 @@ class CNM(ModelSettings, POD):
         )
         run.skill = score_forecasts(run, projection, self._modes, request, forecasts)
         return run.skill
+
+    def controller(
+        self,
+        target: Any = None,
+        *,
+        component: str | None = None,
+        penalty: Any = 0.0,
+        bounds: Any = None,
+        sensors: str | None = None,
+        horizon: Any = None,
+        random_state: int | None = None,
+    ) -> Controller:
+        """Design feedback on a model with inputs.
+
+        At each snapshot, the controller plans the inputs that cost least on the model, and gives
+        the first of them. A step costs the squared distance from `target`, in the record's inner
+        product, plus `penalty` times the squared inputs.
+
+        Parameters
+        ----------
+        target : array_like, xarray object, mapping or float, optional
+            The field to reach, as one snapshot or as one value for all points. Default: the
+            record's mean, with any cycle. With `component`, the value at which to hold that.
+        component : str, optional
+            A signal that takes the field's place in the cost, such as 'drag', 'u[3,5]' or
+            'mode[0]'. Without a `target` it is lowered, and the cost has the signal itself in place
+            of a squared distance.
+        penalty : float, sequence or mapping, default 0
+            The cost of a squared input: one for all, one for each, or some by name.
+        bounds : pair, sequence of pairs or mapping, optional
+            The least and the largest input: a pair for all, one for each, or some by name. A name
+            with one number holds that input there, which a condition needs. Default: the recorded
+            range.
+        sensors : str, optional
+            The name under which `learn_sensors` has learned some. The controller then takes their
+            readings in place of snapshots.
+        horizon : float or timedelta, optional
+            How far to plan ahead, in the record's time unit. Default: what does best on the model.
+        random_state : int, optional
+            The seed of the runs on the model. Default: the model's.
+
+        Returns
+        -------
+        callable
+            `controller(snapshot)` gives an array of the inputs to apply until the next snapshot,
+            and remembers the past until `controller.reset()`. It can be pickled. `expected` holds
+            the mean `cost` of a step in closed loop on the model, beside the `uncontrolled_cost`.
+            `law` is a table of the mean input that it chooses in each cluster. `remoteness` is that
+            of the last snapshot, as in a forecast, and `horizon` the one in use.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, cnm_dask as cnm
+        >>> push = np.random.default_rng(0).uniform(-1, 1, 200)
+        >>> level = np.convolve(push, 0.5 ** np.arange(60))[:200]  # it halves in each step
+        >>> record = xr.Dataset({"level": ("time", level), "push": ("time", push)})
+        >>> model = cnm.CNM(3, dynamics="local", inputs="push").fit(record)
+        >>> controller = model.controller(target=1, horizon=2)
+        >>> controller(0.6).round(2)
+        array([0.7])
+        """
+        run = self._fitted
+        seed = drawn(run.settings["random_state"] if random_state is None else random_state)
+        horizon = run.clock.span(horizon)
+        request = ControlRequest(target, component, penalty, bounds, sensors, horizon, seed)
+        return build_controller(run, request)
 
     def analyze(
         self,

@@ -44,6 +44,10 @@ class Members:
     def coefficients(self) -> np.ndarray:
         return self.state.present.copy()
 
+    @property
+    def time(self) -> float:
+        return self.first_time + self.plant.step * self.state.steps_done[0]
+
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
         present = self.state.present
         coefficients = np.array(coefficients, dtype=float)
@@ -62,8 +66,8 @@ class Members:
 
     def mean_paths(self, sequences: np.ndarray) -> np.ndarray:
         state = self.state.select(np.zeros(len(sequences), dtype=int))
-        time = self.first_time + self.plant.step * self.state.steps_done[0]
-        return self.plant.model.run(state, self.plant.scaled(sequences, time), 0.0).paths[:, 1:]
+        scaled = self.plant.scaled(sequences, self.time)
+        return self.plant.model.run(state, scaled, 0.0).paths[:, 1:]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.dynamics.driven import storage
+from cnm_dask.dynamics.driven.belief import DrivenBelief
 from cnm_dask.dynamics.driven.fitted import DrivenState
 from cnm_dask.dynamics.driven.learning import Findings, learned
 from cnm_dask.dynamics.driven.members import Checkpoint, Drive, Members, Plant
@@ -91,6 +92,9 @@ class DrivenDynamics(ModalDynamics):
 
     def mean_paths(self, state: Members, sequences: np.ndarray) -> np.ndarray:
         return state.mean_paths(sequences)
+
+    def belief(self, inputs: np.ndarray) -> DrivenBelief:
+        return DrivenBelief.of(self._plant, self._pasts, inputs, self._start_time(None))
 
     def sample(
         self,

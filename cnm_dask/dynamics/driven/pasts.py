@@ -41,6 +41,24 @@ class Pasts:
         past[~is_known] = mean[~is_known] + (past - mean)[is_known] @ regression
         return past
 
+    def given_inputs(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean past under one row of scaled inputs, and the covariance of its states."""
+        design = self._design
+        size = design.state_size
+        held = np.tile(inputs, (design.input_memory, 1))
+        covariance = self._moments[1]
+        regression = self._regression(np.arange(len(covariance)) >= size)
+        left = covariance[:size, :size] - covariance[:size, size:] @ regression
+        return self.completed(np.zeros((0, design.rank)), held), left
+
+    def error_covariance(self, matrix: np.ndarray) -> np.ndarray:
+        """That of a step with this linear model, (history and 1, leading mode), with the ridge."""
+        record = self._record
+        rank = self._design.rank
+        expected = record.histories(self._rows, self._design) @ matrix[:-1] + matrix[-1]
+        errors = record.catalog.states[self._rows + 1, :rank] - expected
+        return errors.T @ errors / len(errors) + _RIDGE * record.largest_variance * np.eye(rank)
+
     @cached_property
     def older_on_newest(self) -> np.ndarray:
         """How the older states go with the newest, given the inputs, as (mode, older value)."""
@@ -50,11 +68,14 @@ class Pasts:
         return self._regression(is_known)[: design.rank]
 
     @cached_property
+    def _rows(self) -> np.ndarray:
+        return thinned(self._record.catalog.rows(self._design.past), _SAMPLED_SNAPSHOTS)
+
+    @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance of the record's pasts, with the ridge."""
         design = self._design
-        rows = thinned(self._record.catalog.rows(design.past), _SAMPLED_SNAPSHOTS)
-        pasts = self._record.pasts(rows, design)
+        pasts = self._record.pasts(self._rows, design)
         ridge = np.full(pasts.shape[1], _RIDGE)
         ridge[: design.state_size] *= self._record.largest_variance
         return pasts.mean(axis=0), np.cov(pasts.T, bias=True) + np.diag(ridge)

@@ -1,0 +1,17 @@
+"""Feedback by model predictive control, on any dynamics with inputs.
+
+At each snapshot, the inputs of the coming steps are chosen so that the model's mean path costs
+least, and the first of them is applied. docs/feedback.md explains it. From the bottom up:
+
+    fields      a snapshot as a vector, and its coefficients
+    goal        what a state costs
+    actuators   what the inputs may do, and what they cost
+    quadratic   the least of a quadratic function in a box
+    planner     the inputs of the coming steps
+    loop        what is carried from one decision to the next
+    rehearsal   the loop on the model itself: its horizon, its cost and its law
+    senses      from a snapshot or from readings to the state
+    extent      how far a state lies from the recorded ones
+    controller  all this behind one call
+    building    from a user's request to a controller
+"""

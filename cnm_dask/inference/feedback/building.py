@@ -1,0 +1,129 @@
+"""What `CNM.controller` does: it checks the request, rehearses it, and says what to expect."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cnm_dask.dynamics.interface import DynamicsWithInputs
+from cnm_dask.errors import InputError, require_positive
+from cnm_dask.inference.feedback.actuators import Actuators
+from cnm_dask.inference.feedback.controller import Controller
+from cnm_dask.inference.feedback.extent import MOST_REMOTENESS, Extent
+from cnm_dask.inference.feedback.goal import Goal
+from cnm_dask.inference.feedback.rehearsal import Rehearsal, Runs
+from cnm_dask.inference.feedback.senses import FieldSense, SensorSense
+from cnm_dask.inference.forecast import require_one_step
+from cnm_dask.store.run import Run
+
+log = logging.getLogger(__name__)
+
+# The inputs have no hold if they take less than this share off the cost, or lower a signal by less
+# than this share of its recorded spread.
+_LEAST_GAIN = 0.05
+# The slopes of a plan take memory in proportion to its steps.
+_MOST_STEPS = 5_000
+
+
+@dataclass(frozen=True)
+class ControlRequest:
+    """`horizon` is in the record's time unit."""
+
+    target: Any
+    component: str | None
+    penalty: Any
+    bounds: Any
+    sensors: str | None
+    horizon: float | None
+    seed: int
+
+
+def build_controller(run: Run, request: ControlRequest) -> Controller:
+    if not run.inputs:
+        raise InputError(
+            "This model has no inputs, so there is nothing to control with. Record the plant under "
+            "varying inputs, and fit it with `inputs=` and `dynamics='local'`."
+        )
+    steps = None if request.horizon is None else _steps(run, request.horizon)
+    actuators = Actuators.of(run, request.penalty, request.bounds)
+    name = request.sensors
+    sense = FieldSense(run) if name is None else SensorSense(run, name, request.seed)
+    goal = _goal(run, request, actuators)
+
+    dynamics = run.simulator.dynamics
+    assert isinstance(dynamics, DynamicsWithInputs)
+    prior = dynamics.belief(actuators.rest)
+    rehearsal = Rehearsal(dynamics, prior, goal, actuators, sense.error_covariance, request.seed)
+    planner = rehearsal.best_planner() if steps is None else rehearsal.planner(steps)
+    extent = Extent.of(run)
+    expected = _expected(*rehearsal.judged(planner), extent)
+    law = pd.DataFrame(rehearsal.law(planner), columns=pd.Index(actuators.names, name="input"))
+    law.index.name = "cluster"
+    time_dim = run.source["time_dim"]
+    controller = Controller(expected, law, planner, sense, prior, extent, run.clock, time_dim)
+    log.info("%s", controller)
+    _warn(run, goal, expected)
+    return controller
+
+
+def _steps(run: Run, horizon: float) -> int:
+    require_positive("horizon", horizon)
+    require_one_step(run, horizon)
+    steps = round(horizon / run.time_step)
+    if steps > _MOST_STEPS:
+        raise InputError(
+            f"The `horizon=` is {steps:,} steps, and a plan can have {_MOST_STEPS:,}. Lower it, or "
+            "fit with a larger `stride=`."
+        )
+    return steps
+
+
+def _goal(run: Run, request: ControlRequest, actuators: Actuators) -> Goal:
+    if request.component is None:
+        return Goal.of_field(run, request.target)
+    goal = Goal.of_signal(run, request.component, request.target)
+    is_unlimited = np.isinf(actuators.high - actuators.low) & (actuators.penalty == 0)
+    if goal.is_lowered and is_unlimited.any():
+        raise InputError(
+            "Lowering a signal would take ever larger inputs. Give finite `bounds=`, a `penalty=`, "
+            "or a `target=` to hold it at."
+        )
+    return goal
+
+
+def _expected(controlled: Runs, free: Runs, extent: Extent) -> xr.Dataset:
+    settled = controlled.settled
+    states = np.concatenate(controlled.paths[settled])
+    return xr.Dataset(
+        {
+            "cost": controlled.costs[settled].mean(),
+            "input_cost": controlled.input_costs[settled].mean(),
+            "uncontrolled_cost": free.costs[settled].mean(),
+            "remoteness": np.median([extent.remoteness(state) for state in states]),
+        },
+        attrs={"comment": "The model's own opinion, from runs in closed loop on the model."},
+    )
+
+
+def _warn(run: Run, goal: Goal, expected: xr.Dataset) -> None:
+    cost = float(expected["cost"])
+    uncontrolled = float(expected["uncontrolled_cost"])
+    scale = uncontrolled
+    if goal.is_lowered:
+        scale = goal.outputs(run.pod["coefficients"][:, : run.stored_modes].values).std()
+    if not uncontrolled - cost > _LEAST_GAIN * scale:
+        log.warning(
+            "The inputs have next to no hold on this goal: even on the model, a step costs %.4g "
+            "with control and %.4g without. Try wider `bounds=`, a lower `penalty=`, or other "
+            "actuators.",
+            cost,
+            uncontrolled,
+        )
+    if expected["remoteness"] > MOST_REMOTENESS:
+        log.warning(
+            "Under this control the model leaves the recorded states, so its opinion means little. "
+            "Record the plant nearer to the goal, and fit again."
+        )
