@@ -36,11 +36,10 @@ def selection_lines(selection: "xr.Dataset") -> list[Row]:
 def forecast_lines(forecast: "xr.Dataset") -> list[Row]:
     shown = _at_shown_leads(forecast, "time")
     probability = shown["cluster_probability"]
-    history = "visit(s) match the record" if "visit" in forecast.dims else "snapshot(s) count"
-    start = (
-        f"cluster {int(probability[0].values.argmax())} at time {forecast['time'].values[0]}; "
-        f"the last {int(forecast['matched_history'])} {history}"
-    )
+    start = f"cluster {int(probability[0].values.argmax())} at time {forecast['time'].values[0]}"
+    if "matched_history" in forecast:  # one that goes on from an estimate has none
+        history = "visit(s) match the record" if "visit" in forecast.dims else "snapshot(s) count"
+        start += f"; the last {int(forecast['matched_history'])} {history}"
     event = _event_in_words(forecast["exceedance"].attrs)
     return [
         ("Start", start),

@@ -20,6 +20,7 @@ from cnm_dask.inference import projecting, regimes
 from cnm_dask.inference.bounded_events import with_bounded_event
 from cnm_dask.inference.bounded_starts import warn_if_out_of_bounds
 from cnm_dask.inference.composite import Compositing
+from cnm_dask.inference.estimate_forecast import forecast_from_estimate
 from cnm_dask.inference.feedback.building import ControlRequest, build_controller
 from cnm_dask.inference.feedback.controller import Controller
 from cnm_dask.inference.forecast import ForecastRequest, forecast_ensemble
@@ -30,6 +31,7 @@ from cnm_dask.inference.past_inputs import with_past_inputs
 from cnm_dask.inference.starts import SimulationRequest, simulate_from
 from cnm_dask.runtime.paths import PathLike, locate, locate_locally
 from cnm_dask.settings import ModelSettings, check_setting
+from cnm_dask.store.estimated_fields import is_estimate
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import require_free_name
 from cnm_dask.store.writing import portable
@@ -297,7 +299,9 @@ class CNM(ModelSettings, POD):
             One trajectory on the fitted grid, in any form that `fit` takes. Its last snapshot is
             the present. Sample it as the record was sampled, and give as much of the past as the
             model looks back, which for a network is `order` visits. For a model with inputs, it
-            holds those that acted until the present, or is a list with their source.
+            holds those that acted until the present, or is a list with their source. It may also
+            be the result of `estimate`, whose uncertainty the members then start with. The result
+            then has no `remoteness`.
         horizon : float or timedelta
             How far to look ahead, in the record's time unit.
         members : int, default 100
@@ -335,6 +339,8 @@ class CNM(ModelSettings, POD):
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
         given = GivenInputs.of(run, inputs, storage_options)
+        if is_estimate(recent):
+            return with_bounded_event(run, forecast_from_estimate(run, recent, request, given))
         projection = self._projected_start(recent, given, storage_options=storage_options, **times)
         return with_bounded_event(run, forecast_ensemble(run, projection, request, given))
 
