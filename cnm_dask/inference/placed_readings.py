@@ -101,6 +101,11 @@ def holds_field(run: Run, data: Any, storage_options: dict[str, Any] | None = No
     # So few values may well be the readings of as many sensors.
     if not run.placement or sum(mean.size for mean in run.mean.values()) <= run.stored_modes:
         return False
+    return are_snapshots(run, data, storage_options)
+
+
+def are_snapshots(run: Run, data: Any, storage_options: dict[str, Any] | None = None) -> bool:
+    """Whether `data` holds the fitted variables on the fitted grid."""
     try:
         new_snapshots(_with_variables(run, set(map(str, run.mean))), data, storage_options)
     except InputError:

@@ -16,6 +16,7 @@ from cnm_dask.plots.movies import animation
 from cnm_dask.plots.prediction import control_autocorrelation, skill
 from cnm_dask.plots.regimes import centroid_maps, composite_maps, regime_network
 from cnm_dask.plots.responses import condition_energy, response
+from cnm_dask.plots.sensors import sensor_count, sensor_estimate, sensor_places
 from cnm_dask.plots.structure import network_graph, phase_portrait, selection_map, transition_matrix
 
 __all__ = [
@@ -37,6 +38,9 @@ __all__ = [
     "regime_network",
     "response",
     "selection_map",
+    "sensor_count",
+    "sensor_estimate",
+    "sensor_places",
     "skill",
     "time_series",
     "transition_matrix",

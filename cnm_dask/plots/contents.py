@@ -14,6 +14,7 @@ from cnm_dask.plots import _style as style
 from cnm_dask.plots.curves import SHOWN_SPANS
 from cnm_dask.plots.painting import drawable, shown_part
 from cnm_dask.plots.regimes import MOST_PICTURES, shares_of
+from cnm_dask.plots.sensors import stored_name
 from cnm_dask.store.run import Run
 
 # More variables or clusters would make the page longer, and its maps smaller.
@@ -54,6 +55,7 @@ def sections(run: Run, network: Run | None) -> Iterator[tuple[str, list[Panel]]]
     yield "Record and model", list(_statistics(run, network))
     yield "Response to the inputs", list(_responses(run))
     yield "Forecast skill", list(_skill(run))
+    yield "Sensors", list(_sensors(run))
     yield "What the clusters look like", list(_regimes(run))
     yield "Clusters and network", list(_structure(run))
     yield "Mean and modes", list(_decomposition(run))
@@ -183,6 +185,30 @@ def _skill(run: Run) -> Iterator[Panel]:
         yield Panel(
             partial(plots.skill, event=True),
             "The mean squared error of the forecast probability of the event. Lower is better.",
+        )
+
+
+def _sensors(run: Run) -> Iterator[Panel]:
+    if run.placement:
+        variables = dict.fromkeys(map(str, run.placement["variable"].values))
+        with_places = [name for name in variables if run.mean[stored_name(run, name)].size > 1]
+        for variable in with_places[:_VARIABLES_SHOWN]:
+            yield Panel(
+                partial(plots.sensor_places, variable=variable),
+                f"The sensors in {variable}, numbered from the most telling one on. A hollow one "
+                "lies in another slice or component.",
+            )
+        yield Panel(
+            plots.sensor_count,
+            "The error to expect from one reading of the first sensors. Where the line flattens, "
+            "further sensors add little. Past readings lower the error further.",
+        )
+    for name, learned in sorted(run.sensors.items()):
+        yield Panel(
+            partial(plots.sensor_estimate, name=name),
+            f"The leading coefficient of held-out snapshots, and its estimate by the sensors "
+            f"{name}, with a band of two spreads. The error of the whole field is "
+            f"{float(learned['error']):.2g} of its fluctuation.",
         )
 
 

@@ -14,6 +14,8 @@ from cnm_dask.store.run import Run
 _MOST_VALUES = 4_000_000
 # The numbers of more sensors would cover each other.
 _MOST_NUMBERED = 30
+# A series is shown until it has crossed its mean so many times.
+_MOST_CROSSINGS = 30
 
 
 @documented
@@ -115,6 +117,54 @@ def sensor_count(model: Model, ax: Axes | None = None) -> Axes:
         ax.axhline(left_out**0.5, color=style.RECORD, ls=":", label="all stored modes")
     ax.set(xlabel="number of sensors", ylabel="RMS error / RMS fluctuation", ylim=(0, 1.05))
     ax.locator_params("x", integer=True)
+    style.legend_above(ax)
+    return ax
+
+
+@documented
+def sensor_estimate(
+    model: Model, ax: Axes | None = None, *, name: str = "default", mode: int = 0
+) -> Axes:
+    """A coefficient of held-out snapshots, beside what the sensors estimated of it.
+
+    The band reaches two spreads to each side, and should hold the truth most of the time.
+
+    Parameters
+    ----------
+    model : POD or CNM
+        One on which `learn_sensors` was called.
+    {plot.ax}
+    name : str
+        The name of the learned sensors.
+    mode : int
+        One of the three leading modes, counted from 0.
+
+    {plot.returns_axes}
+
+    {plot.examples_with_wave}
+    >>> pod = cnm.POD().fit(wave)
+    >>> sensors = pod.learn_sensors(wave[:, :2])
+    >>> cnm.plots.sensor_estimate(pod).get_ylabel()
+    'coefficient of mode 0'
+    """
+    run = result_of(model, "sensors")
+    require_one_of("set of sensors", name, sorted(run.sensors))
+    learned = run.sensors[name]
+    require_one_of("leading mode", mode, range(learned.sizes["leading_mode"]))
+    time = learned["held_out_time"].values
+    truth, estimate, spread = (
+        learned[f"held_out_{key}"].values[:, mode] for key in ("truth", "estimate", "spread")
+    )
+    # A stretch with too many swings would be drawn as a solid band.
+    crossings = np.cumsum(np.diff(np.sign(truth - truth.mean()), prepend=0) != 0)
+    shown = crossings <= _MOST_CROSSINGS
+    time, truth, estimate, spread = (values[shown] for values in (time, truth, estimate, spread))
+    ax = style.axes_or_new(ax)
+    ax.plot(time, truth, color=style.RECORD, lw=1.3, label="truth")
+    ax.plot(time, estimate, color=style.MODEL, lw=1.3, label="estimate")
+    band = estimate - 2 * spread, estimate + 2 * spread
+    ax.fill_between(time, *band, color=style.MODEL, alpha=0.2, lw=0)
+    ax.set(xlabel=style.label("time", run.clock.unit), ylabel=f"coefficient of mode {mode}")
     style.legend_above(ax)
     return ax
 

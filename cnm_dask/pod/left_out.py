@@ -10,7 +10,6 @@ left of unseen snapshots, over five records of flow and climate.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,11 +44,11 @@ class LeftOut:
         amount = self.total_energy - self.energy.sum()
         return amount if amount > _ROUNDING * self.total_energy else 0.0
 
-    def pattern(self, squares: Any, weights: Any) -> Any:
-        """p, from the sum of the modes' `squares`. The arrays may be lazy."""
+    def pattern(self, squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """p, from the sum of the modes' `squares`."""
         if self.is_scaled_by_point:
             # The points may differ in their units, which the weights undo.
-            squares = squares * (weights > 0) / (weights + (weights == 0))
+            squares = squares / np.where(weights > 0, weights, np.inf)
         return squares**0.5
 
     def sums(self, block: ModeBlock) -> np.ndarray:

@@ -1,14 +1,16 @@
 """The fields of an estimate, with their uncertainty at each point.
 
-The estimate's spread s(t) is that of the whole field. Its square is shared out as
+The estimate's spread is that of the whole field. Its square is shared out among the points as
 
-    variance(x, t) = g(t) phi(x)' C phi(x) + L q(x) .
+    variance(x, t) = g(t) phi(x)' C phi(x) + sum_i e_i(t) phi_i(x)^2 + L q(x) .
 
-C is the covariance of the coefficients' errors on held-out snapshots, and g(t) scales it so that
-the weighted sum over the points is s(t)^2. L is the energy that the stored modes leave out, and q
-is where `pod.left_out` takes it to lie.
+C is the covariance of the coefficients' errors on held-out snapshots, and g is below 1 where the
+estimate is surer than that. Where it is less sure, as when a sensor has failed, e is the excess in
+each mode. L is the energy beyond the modes, and q is where `pod.left_out` takes it to lie.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,12 +26,17 @@ from cnm_dask.store.run import Run
 
 
 def is_estimate(result: Any) -> bool:
-    needed = {"ensemble_mean", "ensemble_spread", "error_covariance"}
+    needed = {"ensemble_mean", "ensemble_spread", "mode_spread", "error_covariance"}
     return isinstance(result, xr.Dataset) and needed <= set(result.data_vars)
 
 
-def estimated_fields(run: Run, estimate: xr.Dataset) -> xr.Dataset:
-    """Each variable beside its `NAME_spread`. They are lazy, after one pass over the modes."""
+def estimated_fields(
+    run: Run, estimate: xr.Dataset, leading_modes: Callable[[int], xr.Dataset] | None = None
+) -> xr.Dataset:
+    """Each variable beside its `NAME_spread`. They are lazy, after one pass over the modes.
+
+    `leading_modes(n)` gives at least n modes. Without it, they must be stored.
+    """
     if not is_estimate(estimate):
         raise InputError("Pass the result of `estimate`, or a selection of its times.")
     if estimate.attrs.get("model_id", run.attrs["model_id"]) != run.attrs["model_id"]:
@@ -38,18 +45,21 @@ def estimated_fields(run: Run, estimate: xr.Dataset) -> xr.Dataset:
         raise InputError(
             f"The uncertainty needs the name {min(taken)!r}, which a variable has. Rename that."
         )
-    count = min(estimate.sizes["mode"], run.stored_modes)
-    coefficients = estimate["ensemble_mean"].isel(mode=slice(count)).transpose(..., "mode")
-    modes = run.modes.isel(mode=slice(count))
-    fields = superposed(coefficients, modes, run.mean)
+    count = estimate.sizes.get("mode", 0)
+    if not count or not np.array_equal(estimate["mode"], np.arange(estimate.sizes["other_mode"])):
+        raise InputError("This estimate lacks some of its modes. Select only along time.")
+    if leading_modes is None and count > run.stored_modes:
+        raise InputError(
+            f"This estimate needs {count} modes, but the store holds {run.stored_modes}. Fit "
+            f"again with `n_modes={count}`."
+        )
+    modes = (leading_modes(count) if leading_modes else run.modes).isel(mode=slice(count))
+    fields = superposed(estimate["ensemble_mean"].transpose(..., "mode"), modes, run.mean)
 
-    covariance = estimate["error_covariance"].values[:count, :count]
+    covariance = estimate["error_covariance"].values
     left_out = LeftOut.of(run.pod, modes, run.settings["scale"])
     factors = left_out.measured_factors(ModeBlocks(modes, run.weights, {}))
-    squared_spread = estimate["ensemble_spread"] ** 2
-    beyond_modes = squared_spread.clip(max=left_out.amount)
-    in_modes = (squared_spread - beyond_modes) / (np.trace(covariance) or 1)
-    amounts = xr.concat([in_modes, beyond_modes], "part")
+    amounts = _amounts(estimate, covariance)
     spreads = {}
     for factor, (name, stack) in zip(factors, modes.items(), strict=True):
         weights = as_chunked(run.weights[name].variable) if run.weights else 1.0
@@ -64,21 +74,43 @@ def estimated_fields(run: Run, estimate: xr.Dataset) -> xr.Dataset:
     return fields
 
 
+def _amounts(estimate: xr.Dataset, covariance: np.ndarray) -> xr.DataArray:
+    """L, g and the e along `part`."""
+    mode_spread = estimate["mode_spread"].transpose(..., "mode")
+    variances = mode_spread.values**2
+    total = variances.sum(axis=-1, keepdims=True)
+    usual = np.trace(covariance)
+    share = np.minimum(total, usual) / (usual or 1)
+    excess = (variances - covariance.diagonal()).clip(min=0)
+    summed = excess.sum(axis=-1, keepdims=True)
+    excess *= (total - usual).clip(min=0) / np.where(summed > 0, summed, 1)
+    beyond = (estimate["ensemble_spread"].values[..., None] ** 2 - total).clip(min=0)
+    amounts = np.concatenate([beyond, share, excess], axis=-1)
+    return xr.DataArray(amounts, dims=(*mode_spread.dims[:-1], "part"))
+
+
 def _variance_maps(
     modes: xr.DataArray, covariance: np.ndarray, left_out: LeftOut, factor: float, weights: Any
 ) -> xr.DataArray:
-    """The lazy maps phi' C phi and q, along `part`."""
+    """The lazy maps q, phi' C phi and each phi_i^2, along `part`."""
     import dask.array as da
 
     values = as_chunked(modes.variable, "mode")
-    no_values = np.empty((0,) * modes.ndim)
-    chunks = ((2,), *values.chunks[1:])
-    forms = values.map_blocks(_quadratic_forms, covariance, chunks=chunks, meta=no_values)
-    maps = da.stack([forms[0], factor * left_out.pattern(forms[1], weights)])
+    weights = da.broadcast_to(weights, values.shape[1:]).rechunk(values.chunks[1:])
+    maps = da.map_blocks(
+        partial(_maps_of_block, covariance, left_out, factor),
+        values,
+        weights[None],
+        chunks=((2 + len(values),), *values.chunks[1:]),
+        meta=np.empty((0,) * modes.ndim),
+    )
     return xr.DataArray(maps, dims=("part", *modes.dims[1:]))
 
 
-def _quadratic_forms(modes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """phi' C phi and phi' phi at each point of a block."""
-    with_covariance = np.einsum("m...,m...->...", np.tensordot(covariance, modes, 1), modes)
-    return np.stack([with_covariance.clip(min=0), np.einsum("m...,m...->...", modes, modes)])
+def _maps_of_block(
+    covariance: np.ndarray, left_out: LeftOut, factor: float, modes: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    squares = modes**2
+    beyond = factor * left_out.pattern(squares.sum(axis=0, keepdims=True), weights)
+    in_modes = (np.tensordot(covariance, modes, 1) * modes).sum(axis=0, keepdims=True)
+    return np.concatenate([beyond, in_modes.clip(min=0), squares])
