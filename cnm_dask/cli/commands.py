@@ -57,7 +57,7 @@ def run(
     storage: opt.Storage,
     case: Annotated[
         list[str] | None,
-        option("Data", "VALUE=SOURCE", "A record at one condition, which --inputs may name."),
+        option(None, "VALUE=SOURCE", "A record at one condition, which --inputs may name."),
     ] = None,
     scratch: opt.Scratch = None,
     dry_run: opt.DryRun = False,

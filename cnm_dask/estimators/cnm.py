@@ -95,7 +95,9 @@ class CNM(ModelSettings, POD):
         """Compute the POD, cluster it, learn the dynamics and compare them with the record.
 
         Read `verdict_` afterwards. A warning is logged if the model only replays its record, or
-        if the record does not return to its earlier states.
+        if the record does not return to its earlier states. With `dynamics='local'`, `data` may
+        also be a dict with a source for each value of a condition, as in `{26: a, 30: b}`. That
+        value is then an input, which `inputs` may name.
 
         Parameters
         ----------
