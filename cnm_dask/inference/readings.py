@@ -221,7 +221,7 @@ def _variables(
         variables = (name if name in present else name.rpartition("[")[0] for name in names)
         return [name for name in variables if name in present]
 
-    chosen = list(asked or holding(wanted))
+    chosen = list(asked or (holding(wanted) if len(holding(wanted)) == len(wanted) else ()))
     return list(dict.fromkeys(chosen + holding(driving))) if chosen else None
 
 

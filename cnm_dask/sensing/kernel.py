@@ -31,8 +31,10 @@ _RIDGES = np.array([1e-6, 1e-4, 1e-2, 0.1, 1, 10])
 _RIDGE_FACTORS = np.array([0.05, 0.3, 1.5])
 # How much of its correction a mode may take.
 _SHARES = np.linspace(0, 1, 11)
-# The kernels must lower the linear regression's squared error by this share. Less may be chance.
+# The kernels must lower the linear regression's squared error by this share, and by that of so
+# many pairs. The best of the search's many trials gains less than that by chance.
 _LEAST_GAIN = 0.01
+_CHANCE_PAIRS = 30
 # Added to the centres' kernel matrix, which wide kernels make singular.
 _JITTER = 1e-7
 # Times the trace of the normal equations, whose rounding would otherwise outweigh the least ridge.
@@ -100,7 +102,8 @@ def search_shape(pairs: Pairs, linear: LinearFit) -> Shape | None:
         places = {place for place in grid if np.abs(np.subtract(place, best)).sum() <= 1}
     error, shape = trial(lowest)
     linear_error = ((pairs.states - linear.held_out(pairs)) ** 2).sum()
-    return shape if error < (1 - _LEAST_GAIN) * linear_error else None
+    least_gain = max(_LEAST_GAIN, _CHANCE_PAIRS / len(pairs))
+    return shape if error < (1 - least_gain) * linear_error else None
 
 
 def fit_kernels(pairs: Pairs, linear: LinearFit, shape: Shape, centres: int) -> KernelFit:

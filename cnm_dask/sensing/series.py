@@ -48,7 +48,8 @@ class Series:
 
     def windows(self, rows: np.ndarray, length: int) -> np.ndarray:
         """As (row, entry). Each must lie within its stretch."""
-        return self.values[rows[:, None] - np.arange(length)].reshape(len(rows), -1)
+        windows = self.values[rows[:, None] - np.arange(length)]
+        return windows.reshape(len(rows), length * self.channels)
 
     def filled_windows(
         self, rows: np.ndarray, length: int, model: Autoregression
