@@ -113,7 +113,10 @@ OF_THE_TERMINAL = {"--debug", "--dry-run", "--json"}
 WITHOUT_ARGUMENT = {
     # Python returns these results, where the commands put them into the store.
     **dict.fromkeys(["select", "analyze", "composite", "skill"], ("--overwrite",)),
-    **dict.fromkeys(["simulate", "forecast"], ("--name", "--overwrite")),
+    "simulate": ("--name", "--overwrite"),
+    # In Python an estimate, or a dict of cases, takes the place of the source.
+    "forecast": ("--estimate", "--name", "--overwrite"),
+    "run": ("--case",),
     # Python exports the fields that it is given, so `reconstruct`, `sel` and `add_cycle` do this.
     "export": ("--add-cycle", "--member", "--name"),
 }
