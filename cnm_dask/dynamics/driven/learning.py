@@ -59,11 +59,18 @@ def learned(
         held_out_conditions=folds.held_out_conditions,
     )
     clusters = trials.clusters(design)
-    return _fitted(record.only(effects.acts), design, clusters, folds.horizon, seed), findings
+    return _fitted(
+        record.only(effects.acts), design, clusters, float(folds.horizon), seed
+    ), findings
+
+
+def refitted(model: DrivenModel, record: DrivenRecord, seed: int) -> DrivenModel:
+    """The same design and clusters, fitted to another record."""
+    return _fitted(record, model.design, model.clusters, model.follow, seed)
 
 
 def _fitted(
-    record: DrivenRecord, design: Design, clusters: SoftClusters, follow: int, seed: int
+    record: DrivenRecord, design: Design, clusters: SoftClusters, follow: float, seed: int
 ) -> DrivenModel:
     rows = record.catalog.rows(design.past)
     affordable = int(_FIT_PRODUCTS / (len(clusters.projection) + clusters.size) ** 2)
@@ -79,7 +86,7 @@ def _fitted(
             model = DrivenModel.of(record, design, clusters, equations, noise_rows)
         except np.linalg.LinAlgError:
             continue
-        model = replace(model, noise=model.noise.by_region(scores, seed), follow=float(follow))
+        model = replace(model, noise=model.noise.by_region(scores, seed), follow=follow)
         starts = thinned(rows, _FREE_RUNS + 1)[:-1] if clusters.size else []
         if not any(model.escapes(record, row, seed) for row in starts):
             break

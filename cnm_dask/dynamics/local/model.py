@@ -16,6 +16,7 @@ from cnm_dask.dynamics.catalog import LEAST_SPAN, Catalog
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.linear.folds import forecast_horizon
 from cnm_dask.dynamics.local.fitted import LocalModel
+from cnm_dask.dynamics.local.fitter import Fitter
 from cnm_dask.dynamics.local.members import Members
 from cnm_dask.dynamics.local.search import best_model
 from cnm_dask.dynamics.local.seasons import Seasons
@@ -67,6 +68,13 @@ class LocalDynamics(ModalDynamics):
 
     def to_dataset(self) -> xr.Dataset:
         return model_as_dataset(self.model, self.training.record)
+
+    def refitted(self, training: Training) -> Self:
+        catalog = Catalog.of_record(training.record, self._modes)
+        seasons = self.model.seasons
+        standardised = seasons.standardised_catalog(catalog) if seasons else catalog
+        model = Fitter(standardised, search_seed(training), seasons).fit(self.model.design)
+        return type(self)(training, catalog, model.with_gain(self.model.gain))
 
     def describe(self) -> str:
         text = self.model.design.describe()
