@@ -27,8 +27,8 @@ from cnm_dask.pod.mode_blocks import ModeBlock, ModeBlocks
 
 # The modes' values in the first pool. A larger one takes the driver longer, and saves passes.
 _POOL_VALUES = 4_000_000
-# The modes' values that are worked on at once. These stay in the processor's cache.
-_PANEL_VALUES = 200_000
+# The modes' values that are worked on at once. Of five sizes from 50,000 to a million, the fastest.
+_PANEL_VALUES = 400_000
 # The points that a pass keeps for each step. More give the driver more to fall back on.
 _KEPT_PER_STEP = 8
 # A point must explain this many times as much as the chosen one to be worth another pass.
