@@ -11,7 +11,7 @@ from cnm_dask.cli import options as opt
 from cnm_dask.cli.flags import Flags
 from cnm_dask.cli.options import option
 from cnm_dask.cli.terminal import print_table
-from cnm_dask.errors import InputError, require_integer, require_seed
+from cnm_dask.errors import InputError, require_integer
 from cnm_dask.runtime.paths import Location, locate
 
 if TYPE_CHECKING:
@@ -99,10 +99,11 @@ def estimate(
     ] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use later readings too.")] = False,
     inputs: opt.GivenInputs = None,
-    seed: Annotated[int, option(None, "S", "Of the random draws.")] = 0,
+    seed: Annotated[int | None, option(None, "S", "Of the draws. Default: the model's.")] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Estimate the whole field at each reading of the sensors, and add that to a run store."""
+    from cnm_dask.dynamics.simulation import drawn
     from cnm_dask.inference import estimate as estimating
     from cnm_dask.store.run_io import add_group, read_run, require_free_name
     from cnm_dask.summary.sensors import estimate_lines
@@ -112,7 +113,7 @@ def estimate(
     if not run.sensors:
         raise InputError(f"{path} holds no sensors. Learn some with `cnm-dask sensors`.")
     require_free_name(run, "estimate", name, overwrite)
-    require_seed(seed)
+    seed = drawn(run.settings.get("random_state", 0) if seed is None else seed)
     if sensors is None:
         sensors = min(run.sensors, key=lambda known: (known != name, known != "default"))
         if len(run.sensors) > 1 and sensors not in (name, "default"):

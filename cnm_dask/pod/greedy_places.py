@@ -188,8 +188,10 @@ def _choose(pool: Points, errors: Errors, count: int) -> Places:
     conditioning = _Conditioning(pool, errors, count)
     chosen = np.zeros(count, int)
     gains = np.zeros(count)
+    # Once all is explained, points that vary still come before those that do not.
+    least_gains = _JITTER**2 * conditioning.gains()
     for step in range(count):
-        candidates = conditioning.gains()
+        candidates = np.maximum(conditioning.gains(), least_gains)
         candidates[chosen[:step]] = -1
         # Of points that differ by rounding alone, the first is taken.
         chosen[step] = np.argmax(candidates >= (1 - _JITTER) * candidates.max())

@@ -5,7 +5,7 @@ import xarray as xr
 from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.runtime.paths import Location, locate_locally
-from cnm_dask.store.estimated_fields import estimated_fields, is_estimate
+from cnm_dask.store.estimated_fields import estimated_fields
 from cnm_dask.store.run import Run
 from cnm_dask.store.run_io import export_fields
 from cnm_dask.store.vtk_series import export_series
@@ -43,8 +43,6 @@ def stored_fields(run: Run, which: str, name: str) -> xr.Dataset:
 
 def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> None:
     """A VTK series if the name ends in .pvd, and otherwise a Zarr store."""
-    if is_estimate(fields):
-        fields = estimated_fields(run, fields)
     if not isinstance(fields, xr.Dataset) or not fields.data_vars:
         raise InputError("There are no fields to export. Pass a Dataset, such as centroids_.")
     if path.suffix.lower() != ".pvd":

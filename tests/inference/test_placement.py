@@ -187,3 +187,8 @@ def test_snapshots_are_told_from_tables(run, record):
     placed = run.with_groups({"placement": place_sensors(run, 2)})
     assert holds_field(placed, record)
     assert not holds_field(placed, readings)
+
+
+def test_points_that_never_vary_come_last():
+    values = np.outer(np.sin(np.arange(50)), [0, 0, 1, 2, 3])
+    assert sorted(indices(place_sensors(cnm.POD().fit(values)._fitted, 3, noise=0))) == [2, 3, 4]
