@@ -16,7 +16,8 @@ import xarray as xr
 from cnm_dask.clustering.kmeans import nearest, quick_centres
 from cnm_dask.data.splits import Chronology
 from cnm_dask.dynamics import statistics as stats
-from cnm_dask.dynamics.interface import Dynamics, Training
+from cnm_dask.dynamics.driven.record import even_inputs
+from cnm_dask.dynamics.interface import Dynamics, DynamicsWithInputs, Training
 from cnm_dask.dynamics.markov import (
     MarkovDynamics,
     MarkovModel,
@@ -101,7 +102,7 @@ def validate(
         _, curve = variables["autocorrelation_data"]
         is_simulated = ~even.is_copy | bool(training.inputs)
         variables |= seasonal_energies(training, even, curve, ensemble, is_simulated, points)
-    variables |= _populations(training, projected, labels, ensemble, dynamics.points)
+    variables |= _populations(training, projected, labels, ensemble, dynamics)
     simulated_signals = _simulated_signals(signal.values, dynamics, ensemble)
     variables |= _extremes(record, replace(signal, values=reference.signal), simulated_signals)
     variables["resolved_share"] = _resolved_share(training)
@@ -235,7 +236,7 @@ def _populations(
     record: Trajectories,
     labels: np.ndarray,
     ensemble: MatchedEnsemble,
-    points: Any,
+    dynamics: Dynamics,
 ) -> dict[str, Any]:
     """The shares of time in the model's clusters and in coarse ones, and whether they recur."""
     n_clusters = len(training.centroids)
@@ -251,12 +252,10 @@ def _populations(
     overlap = _halves_overlap(coarse_labels, n_coarse, record.chronology)
 
     model_shares = [stats.shares(visited, n_clusters) for visited in ensemble.clusters()]
-    coarse_model_shares = []
-    model_overlaps = []
-    for visited in _nearest_centres(ensemble, points, centres):
-        coarse_model_shares.append(stats.shares(visited, n_coarse))
-        if training.inputs:
-            model_overlaps.append(_halves_overlap(visited, n_coarse, even.chronology))
+    coarse_model_shares = [
+        stats.shares(visited, n_coarse)
+        for visited in _nearest_centres(ensemble, dynamics.points, centres)
+    ]
     variables = {
         "cluster": np.arange(n_clusters),
         "probability_data": ("cluster", stats.shares(labels, n_clusters, duration)),
@@ -266,11 +265,34 @@ def _populations(
         "halves_overlap": overlap,
         "recurs": overlap >= _RECURRING_OVERLAP,
     }
-    if model_overlaps:
-        # Halves may differ as much as their inputs make them, as in a sweep.
-        variables["halves_overlap_model"] = np.median(model_overlaps)
-        variables["recurs"] = overlap >= _RECURRING_OVERLAP * np.median(model_overlaps)
+    if training.inputs and overlap < _RECURRING_OVERLAP:
+        assert isinstance(dynamics, DynamicsWithInputs)
+        # Halves may differ as much as their inputs make them, as in a ramp.
+        expected = _overlap_by_inputs(dynamics, even, centres)
+        variables["halves_overlap_model"] = expected
+        variables["recurs"] = expected - overlap < _RECURRING_OVERLAP
     return variables
+
+
+def _overlap_by_inputs(
+    dynamics: DynamicsWithInputs, record: Trajectories, centres: np.ndarray
+) -> float:
+    """That of runs under the inputs of each half. They start alike, so that no drift parts them."""
+    seed = dynamics.training.settings["random_state"]
+    inputs = np.concatenate(even_inputs(dynamics.training))
+    is_early = record.chronology.first_half()
+    shares = []
+    for in_half in (is_early, ~is_early):
+        half = replace(record, states=inputs).where(in_half)
+        paths = []
+        times = []
+        for rows, elapsed in zip(half.split(half.states), half.split(half.elapsed), strict=True):
+            driven = dynamics.with_inputs(rows)
+            paths.append(driven.sample(len(rows) * record.step, 0, seed, time=elapsed[0]))
+            times.append(np.arange(1, len(rows) + 1) * record.step)
+        (visited,) = _nearest_centres(MatchedEnsemble([paths], times), dynamics.points, centres)
+        shares.append(stats.shares(visited, len(centres)))
+    return float(np.minimum(*shares).sum())
 
 
 def _halves_overlap(labels: np.ndarray, n_clusters: int, chronology: Chronology) -> float:

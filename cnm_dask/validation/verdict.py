@@ -272,8 +272,8 @@ def _recurrence(evidence: Evidence) -> Check:
     overlap = evidence.value("halves_overlap")
     excess = 0 if evidence.value("recurs") == 1 else inf
     shared = f"{overlap:.0%} of their time in the same states"
-    if evidence.has_inputs:
-        shared += f" ({evidence.value('halves_overlap_model'):.0%} in simulations with its inputs)"
+    if "halves_overlap_model" in evidence.measures:
+        shared += f" (their inputs would give {evidence.value('halves_overlap_model'):.0%})"
     return _judged(
         "Recurrence",
         "Does the record return to its states?",

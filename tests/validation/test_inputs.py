@@ -129,16 +129,12 @@ def test_the_fit_warns_of_inputs_that_cannot_show_their_effect(caplog):
         assert words in verdict and words in caplog.text
 
 
-def test_halves_may_differ_as_their_inputs_do_but_not_by_a_drift():
-    push = 0.1 * white(1, 400) + 5 * (np.arange(400) >= 200)
-    assert statuses(fitted(dataset(following(push), push=push), "push"))["Recurrence"] == "good"
-    measures = xr.Dataset({"halves_overlap": 0.1, "halves_overlap_model": 0.9, "recurs": False})
-    measures["input_varies"] = measures["input_is_condition"] = ("input", [True])
-    measures["input_feedback"] = ("input", [np.nan])
-    (fault,) = (
-        c for c in checks(measures.assign_coords(input=["a"]), True, 1, 1, 1) if c.excess > 1
-    )
-    assert "90% in simulations" in fault.complaint
+@pytest.mark.parametrize(("step", "drift", "status"), [(5, 0, "good"), (0, 0.02, "not good")])
+def test_halves_may_differ_as_their_inputs_do_but_not_by_a_drift(step, drift, status):
+    push = 0.3 * white(1, 200) + step * (TIME[:200] >= 100)
+    states = following(push, noise=0.01) + drift * TIME[:200, None]
+    model = fitted(dataset(states, push=push), "push")
+    assert model.validation_["halves_overlap"] < 0.4 and statuses(model)["Recurrence"] == status
 
 
 @pytest.fixture(scope="module")
