@@ -65,9 +65,10 @@ def response(
 
     Examples
     --------
-    >>> import numpy as np, cnm_dask as cnm
+    >>> import numpy as np, xarray as xr, cnm_dask as cnm
     >>> push = np.random.default_rng(0).normal(size=100)
-    >>> record = {"y": np.convolve(push, [1, 0.5])[:100], "push": push}
+    >>> answer = np.convolve(push, [1, 0.5])[:100]
+    >>> record = xr.Dataset({"y": ("time", answer), "push": ("time", push)})
     >>> model = cnm.CNM(2, dynamics="local", inputs="push").fit(record)
     >>> line = cnm.plots.response(model, impulse=True).lines[0]
     >>> line.get_ydata()[1:3].round(1).tolist()
@@ -120,8 +121,7 @@ def condition_energy(model: Model, ax: Axes | None = None, *, input: str | None 
     --------
     >>> import numpy as np, cnm_dask as cnm
     >>> wave = np.sin(np.arange(3) - 0.5 * np.arange(60)[:, None])
-    >>> cases = [{"u": (1 + speed) * wave, "speed": np.full(60, speed)} for speed in (1.0, 2.0)]
-    >>> model = cnm.CNM(2, dynamics="local", inputs="speed").fit(cases)
+    >>> model = cnm.CNM(2, dynamics="local", inputs="speed").fit({1: wave, 2: 2 * wave})
     >>> cnm.plots.condition_energy(model).get_xlabel()
     'speed'
     """

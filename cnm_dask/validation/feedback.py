@@ -9,6 +9,10 @@ e_inputs, and once with the earlier states too:
 
 This is Granger's test, by regressions on linear and nonlinear features. It is near 0 in open loop,
 and near 1 if the state dictates the input.
+
+Without noise, the input of a closed loop may be so smooth that both errors vanish. A second sign
+then remains: a state that follows an input knows best the one that has just acted, but a state that
+sets it knows the coming one far better. The share is then all that the state tells of the input.
 """
 
 import numpy as np
@@ -33,13 +37,21 @@ _MOST_MODES = 32
 _MIXED_MODES = 6
 # The bends of a law that saturates or switches. More would follow a relay more sharply.
 _KNOTS = 24
+# More steps would fit such a law more closely than is needed to find it.
+_REFINEMENTS = 3
 # An input that changes in fewer of its rows than this is held between the changes.
 _HELD_CHANGES = 0.75
+# So few changes are settings, and no law could be learned from them.
+_LEAST_CHANGES = 10
 # From noise-free records to short and noisy ones, for features of unit variance.
 _RIDGES = (1e-9, 1e-5, 1e-2)
 # This share of an input's variance is added to both errors. Smaller ones tell which regression
 # suits a smooth signal, and not where the signal comes from.
 _LEAST_ERROR = 1e-7
+# A state sets an input if it leaves less than the first share of its variance open, and less than
+# the second share of what it leaves of the last input. A response that leads comes nowhere near.
+_LAW_ERROR = 0.01
+_LAW_ADVANTAGE = 0.1
 
 
 def feedback_shares(record: Trajectories, inputs: np.ndarray) -> np.ndarray:
@@ -51,11 +63,15 @@ def feedback_shares(record: Trajectories, inputs: np.ndarray) -> np.ndarray:
     if len(rows) < _LEAST_ROWS:
         return np.full(inputs.shape[1], np.nan)
     summaries = _summaries_of_the_past(record, inputs)
-    shares = _shares_at(rows, record, inputs, summaries, past)
+    shares = np.maximum(
+        _shares_at(rows, record, inputs, summaries, past), _shares_of_laws(rows, record, inputs)
+    )
     # A law that is slower than the sampling shows only in the rows in which its input changes.
     for number, series in enumerate(inputs.T):
         changes = rows[series[rows] != series[rows - 1]]
-        if _LEAST_ROWS <= len(changes) < _HELD_CHANGES * len(rows):
+        if len(changes) < _LEAST_CHANGES:
+            shares[number] = 0
+        elif _LEAST_ROWS <= len(changes) < _HELD_CHANGES * len(rows):
             at_changes = _shares_at(changes, record, inputs, summaries, past)
             shares[number] = max(shares[number], at_changes[number])
     return shares
@@ -64,10 +80,8 @@ def feedback_shares(record: Trajectories, inputs: np.ndarray) -> np.ndarray:
 def _shares_at(
     rows: np.ndarray, record: Trajectories, inputs: np.ndarray, summaries: np.ndarray, past: int
 ) -> np.ndarray:
-    if len(rows) > _MOST_ROWS:
-        # Evenly spaced rows could keep step with the input.
-        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
-    width = min(_MOST_COLUMNS, len(rows) // _ROWS_PER_COLUMN)
+    """By Granger's test, in these rows."""
+    rows, width = _sample(rows)
     targets = inputs[rows]
     input_lags = int(np.clip(width // inputs.shape[1], 2, past))
     modes = record.states[:, : min(_MOST_MODES, width)]
@@ -91,6 +105,32 @@ def _shares_at(
     # The gain must show in most folds too, so that no single event decides it.
     typical = np.median(errors[0] / errors[1], axis=0)
     return (1 - np.maximum(overall, typical)).clip(min=0)
+
+
+def _shares_of_laws(rows: np.ndarray, record: Trajectories, inputs: np.ndarray) -> np.ndarray:
+    """What the last state tells of each input, or 0 if it knows the one before nearly as well."""
+    rows, width = _sample(rows)
+    states = record.states[rows - 1, : min(_MOST_MODES, width)]
+    folds = record.chronology.folds(_FOLDS)[rows]
+
+    def error(targets: np.ndarray) -> np.ndarray:
+        blocks = {"states": states, "bent states": _bends(states, targets, width, _REFINEMENTS)}
+        regressions = _Regressions(blocks, targets, folds)
+        return regressions.least_errors(["states"], list(blocks)).mean(axis=0) + _LEAST_ERROR
+
+    coming = error(inputs[rows])
+    is_law = coming < np.minimum(_LAW_ERROR, _LAW_ADVANTAGE * error(inputs[rows - 1]))
+    # Under a periodic input, a state may be in phase with the coming value by chance.
+    gaps = np.array([np.mean((_one_period_away(series) - series) ** 2) for series in inputs.T])
+    return np.where(is_law & (gaps > _LAW_ERROR), 1 - coming, 0)
+
+
+def _sample(rows: np.ndarray) -> tuple[np.ndarray, int]:
+    """As many of the rows as are worth their time, and the columns that they allow a block."""
+    if len(rows) > _MOST_ROWS:
+        # Evenly spaced rows could keep step with the input.
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
+    return rows, min(_MOST_COLUMNS, len(rows) // _ROWS_PER_COLUMN)
 
 
 class _Regressions:
@@ -187,13 +227,33 @@ def _repeated_jumps(series: np.ndarray) -> np.ndarray:
     return changes[before, None] * (overdue[:, None] >= np.arange(-1, 2))
 
 
-def _bends(values: np.ndarray, targets: np.ndarray, width: int) -> np.ndarray:
-    """Hinges along each target's linear law, whose sums are any clipped or switching form of it."""
+def _bends(values: np.ndarray, targets: np.ndarray, width: int, refinements: int = 0) -> np.ndarray:
+    """Hinges along each target's linear law, whose sums are any clipped or switching form of it.
+
+    Each refinement is a Gauss-Newton step that turns the law's direction to suit its bends.
+    """
     design = np.column_stack([_standardised(values), np.ones(len(values))])
-    laws = design @ np.linalg.lstsq(design, targets, rcond=None)[0]
     count = int(np.clip(width // targets.shape[1], 2, _KNOTS))
-    knots = np.quantile(laws, np.arange(1, count + 1) / (count + 1), axis=0)
-    return (laws[:, None] - knots).clip(min=0).reshape(len(laws), -1)
+    levels = np.arange(count) / count
+    bends = []
+    for target, law in zip(targets.T, (design @ _solved(design, targets)).T, strict=True):
+        for _ in range(refinements):
+            hinges = _hinges(law, levels)
+            weights = _solved(np.column_stack([hinges, design[:, -1]]), target)
+            slopes = (hinges > 0) @ weights[:-1]
+            residuals = target - hinges @ weights[:-1] - weights[-1]
+            law = law + design @ _solved(slopes[:, None] * design, residuals)
+        bends.append(_hinges(law, levels))
+    return np.hstack(bends)
+
+
+def _hinges(law: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """By how much the law exceeds each of these quantiles of itself."""
+    return (law[:, None] - np.quantile(law, levels)).clip(min=0)
+
+
+def _solved(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(design.T @ design, design.T @ targets, rcond=None)[0]
 
 
 def _random_features(values: np.ndarray, count: int) -> np.ndarray:

@@ -391,12 +391,11 @@ def _open_loop(evidence: Evidence) -> Check | None:
     return Check(
         name,
         question,
-        f"the state tells at most {largest:.0%} of what earlier inputs leave open of the next one",
+        f"at most {largest:.0%} of what is new in an input follows from the state",
         inf if largest > _MOST_FEEDBACK else 0,
-        f"The state dictates {names_where(shares > _MOST_FEEDBACK)}, as in a record taken under "
-        f"feedback (it tells up to {largest:.0%} of what earlier inputs leave open), so the effect "
-        "cannot be told apart from the system's own dynamics; record in open loop, or add a strong "
-        "random signal to the input.",
+        f"Up to {largest:.0%} of what is new in {names_where(shares > _MOST_FEEDBACK)} follows "
+        "from the state, as in a record taken under feedback, so the effect cannot be told apart "
+        "from the system's own dynamics; record in open loop, or add a strong random signal.",
         voids_the_rest=True,
     )
 

@@ -88,6 +88,14 @@ def test_an_input_that_follows_the_state_is_found(name):
     assert feedback(*driven(LAWS[name])) > 2 / 3
 
 
+def test_a_smooth_law_without_noise_is_found_but_not_a_smooth_drive():
+    states = cnm.systems.lorenz(1500, 0.02).to_dataarray().values.T
+    assert feedback(states[1:], np.tanh(states[:-1, 0] / 5 - states[:-1, 2] / 20)) > 0.99
+    assert feedback(following(states[:, 0], noise=0), states[:, 0]) < 2 / 3
+    # This state is in phase with the coming input.
+    assert feedback(np.sin(0.3 * TIME[:, None] + 0.3), np.sin(0.3 * TIME)) < 2 / 3
+
+
 def test_a_strong_random_part_makes_feedback_harmless():
     assert feedback(*driven(lambda step, x, _: -0.8 * x[0] + OPEN_LOOP["white"][step])) < 0.2
 
@@ -125,7 +133,7 @@ def test_the_fit_warns_of_inputs_that_cannot_show_their_effect(caplog):
     record = dataset(states, push=push, twin=3 * push + 1, fixed=np.full(300, 0.1))
     with caplog.at_level(logging.WARNING):
         verdict = " ".join(fitted(record, "push,twin,fixed").verdict_)
-    for words in ("fixed, which never varied", "move together", "dictates push and twin"):
+    for words in ("fixed, which never varied", "move together", "push and twin follows from"):
         assert words in verdict and words in caplog.text
 
 
