@@ -16,7 +16,7 @@ from cnm_dask.dynamics.driven.record import DrivenRecord
 
 # Ten for each value of the longest history.
 _SAMPLED_SNAPSHOTS = 8_000
-# Relative to the strongest mode or input. It keeps the covariance of a noise-free record invertible.
+# Relative to the strongest mode or input. It keeps a noise-free record's covariance invertible.
 _RIDGE = 1e-9
 
 

@@ -23,9 +23,12 @@ _LONGEST_RUN = 400
 # The steps in which each horizon is tried, and the further ones that say what to expect.
 _TRIED_STEPS = 160
 _JUDGED_STEPS = 400
-# Horizons double up to the plant's time scale, and beyond it while that pays. A longer one costs
-# time and leans harder on the model, so it must lower the cost by this share.
+# Decisions on a linear model are so much quicker that it is judged in this many times the steps.
+_LINEAR_STEPS = 3
+# A longer horizon costs time and leans harder on the model, so it must lower the cost by this share.
 _WORTHWHILE = 0.01
+# In runs so short, a worse law can do better by about this share.
+_LUCK = 0.3
 # A horizon's steps times the work of each, which keeps a decision to a few milliseconds. Whatever
 # its size, a step has an overhead. Slopes that are the same in all decisions save most of the work.
 _MOST_WORK = 1_500_000
@@ -69,28 +72,35 @@ class Rehearsal:
         return Planner(self.goal, self.actuators, steps, self.dynamics.training.record.step)
 
     def best_planner(self) -> Planner:
-        best = self.planner(2)
+        """Horizons double up to the plant's time scale, and beyond it while that pays."""
+        best = previous = self.planner(2)
         if not self.actuators.is_steered.any():
             return best
         starts = self._starts(_TRIED_STEPS, stream=0)
-        least = self._runs(best, starts).score
         # The level of a signal that is lowered says nothing of what can be gained.
         origin = self._runs(None, starts).score if self.goal.is_lowered else 0.0
-        steps = 2 * best.steps
-        while steps <= self._most_steps:
-            planner = self.planner(steps)
-            score = self._runs(planner, starts).score
-            if score < least - _WORTHWHILE * abs(least - origin):
+        least = previous_score = self._runs(best, starts).score - origin
+        while 2 * previous.steps <= self._most_steps:
+            planner = self.planner(2 * previous.steps)
+            score = self._runs(planner, starts).score - origin
+            is_long = planner.steps >= self.belief.time_scale
+            if score < least - _WORTHWHILE * abs(least):
                 best = planner
                 least = score
-            elif steps >= self.belief.time_scale:
+            elif is_long and not self.belief.is_linear:
                 break
-            steps *= 2
+            elif is_long and abs(score - previous_score) <= _WORTHWHILE * abs(score):
+                # On a linear model, the law tends to the best one as the horizon grows. A shorter
+                # one that did a little better was lucky.
+                return previous if score < least + _LUCK * abs(least) else best
+            previous = planner
+            previous_score = score
         return best
 
     def judged(self, planner: Planner) -> tuple[Runs, Runs]:
         """With and without control, in other runs than those that chose the horizon."""
-        starts = self._starts(_JUDGED_STEPS, stream=1)
+        steps = _JUDGED_STEPS * (_LINEAR_STEPS if self.belief.is_linear else 1)
+        starts = self._starts(steps, stream=1)
         return self._runs(planner, starts), self._runs(None, starts)
 
     def law(self, planner: Planner) -> np.ndarray:

@@ -56,9 +56,9 @@ class FieldSense:
         size = 8 * run.stored_modes * sum(mean.size for mean in run.mean.values())
         if size > _MEMORY_SHARE * driver_memory():
             raise InputError(
-                f"To project each snapshot, the controller would hold {format_bytes(size)} of modes, "
-                "too much for this process. Let it take readings instead (`learn_sensors`, and then "
-                "`sensors=`), or fit with a smaller `n_modes=`."
+                f"To project each snapshot, the controller would hold {format_bytes(size)} of "
+                "modes, too much for this process. Let it take readings instead (`learn_sensors`, "
+                "and then `sensors=`), or fit with a smaller `n_modes=`."
             )
         self._cycle = cycle_of(run)
         self._layout = Layout.of(run)
@@ -149,7 +149,7 @@ class SensorSense:
         return Sight(coefficients, self._usual * np.outer(excess, excess))
 
     def _warn_of_faults(self, values: np.ndarray) -> None:
-        screen = self._tracker.screen
+        screen = self._tracker.listener.screen
         faults = {
             "gave no reading": ~np.isfinite(values),
             "is stuck": screen.stuck > 0,
