@@ -102,18 +102,21 @@ IN_PYTHON = {
     "simulate": [cnm.CNM.load, cnm.CNM.simulate],
     "forecast": [cnm.CNM.forecast],
     "skill": [cnm.CNM.skill],
+    "sensors": [cnm.POD.place_sensors, cnm.POD.learn_sensors],
+    "estimate": [cnm.POD.estimate],
     "export": [cnm.CNM.export],
     "report": [cnm.CNM.load, cnm.CNM.report],
     "info": [cnm.POD.load],
     "inspect": [cnm.inspect],
     "convert": [cnm.convert],
 }
-RENAMED = {"cases": "--case", "path": "--output"}
+RENAMED = {"cases": "--case", "count": "--place", "path": "--output"}
 OF_THE_TERMINAL = {"--debug", "--dry-run", "--json"}
 WITHOUT_ARGUMENT = {
     # Python returns these results, where the commands put them into the store.
-    **dict.fromkeys(["select", "analyze", "composite", "skill"], ("--overwrite",)),
+    **dict.fromkeys(["select", "analyze", "composite", "skill", "sensors"], ("--overwrite",)),
     "simulate": ("--name", "--overwrite"),
+    "estimate": ("--overwrite", "--sensors"),
     # In Python an estimate, or a dict of cases, takes the place of the source.
     "forecast": ("--estimate", "--name", "--overwrite"),
     "run": ("--case",),

@@ -79,7 +79,8 @@ def at_places(
 ) -> xr.Dataset | None:
     """The values that `names` name, or None unless `data` holds snapshots of their variables.
 
-    `choices` are those of an `Excerpt`, for how to read time.
+    The model's inputs come along if `data` holds them. `choices` are those of an `Excerpt`, for
+    how to read time.
     """
     choices.pop("variables", None)
     try:
@@ -87,12 +88,14 @@ def at_places(
         if not any(index for _, index in places):
             return None  # snapshots of single values are a table already
         part = _with_variables(run, {name for name, _ in places})
-        snapshots = as_read(new_snapshots(part, data, storage_options, **choices))
+        snapshots = new_snapshots(part, data, storage_options, with_inputs=True, **choices)
     except InputError:
         return None
-    readings = _as_readings(
-        run, names, picked_values(snapshots, places), snapshots.timeline.coords()
-    )
+    values = picked_values(as_read(snapshots), places)
+    readings = _as_readings(run, names, values, snapshots.timeline.coords())
+    if snapshots.inputs is not None:
+        for name, series in zip(snapshots.inputs["input"].values, snapshots.inputs.T, strict=True):
+            readings[str(name)] = ("time", series.values)
     return readings if snapshots.timeline.is_stamped else readings.drop_vars("time")
 
 
@@ -130,7 +133,7 @@ def _with_variables(run: Run, names: set[str]) -> Run:
     """As much of the run as opening snapshots of these variables needs."""
     fields = {name: layout for name, layout in run.source["fields"].items() if name in names}
     attrs = run.attrs | {"source": run.source | {"fields": fields}}
-    return replace(run, attrs=attrs, mean=run.mean[list(fields)], inputs=xr.Dataset())
+    return replace(run, attrs=attrs, mean=run.mean[list(fields)])
 
 
 def _rebuilt(run: Run, places: list[Place], coefficients: np.ndarray) -> np.ndarray:

@@ -192,3 +192,14 @@ def test_snapshots_are_told_from_tables(run, record):
 def test_points_that_never_vary_come_last():
     values = np.outer(np.sin(np.arange(50)), [0, 0, 1, 2, 3])
     assert sorted(indices(place_sensors(cnm.POD().fit(values)._fitted, 3, noise=0))) == [2, 3, 4]
+
+
+def test_inputs_come_along_from_snapshots(run, record):
+    jet = np.arange(300.0)
+    inputs = xr.Dataset(
+        {"value": (("time", "input"), jet[:, None])}, {"input": ["jet"]}, {"variables": ["jet"]}
+    )
+    driven = run.with_groups({"inputs": inputs})
+    driven.attrs = run.attrs | {"settings": run.settings | {"inputs": ["jet"]}}
+    readings = at_places(driven, record.assign(jet=("time", jet)), ["u[5,7]"])
+    np.testing.assert_array_equal(readings["jet"], jet)
