@@ -68,6 +68,15 @@ class Readings:
             starts |= self.timeline.member[1:] != self.timeline.member[:-1]
         return np.append(True, starts)
 
+    @property
+    def step(self) -> float:
+        """The mean one on their own clock, without what absent rows add."""
+        intervals = np.diff(self.timeline.elapsed)[~self.starts_over[1:]]
+        if not len(intervals):
+            return self.timeline.step
+        steps = (intervals / np.quantile(intervals, 0.5, method="lower")).round().clip(min=1)
+        return float(intervals[steps < _UNEVEN_GAP].sum() / steps[steps < _UNEVEN_GAP].sum())
+
     def of_sensors(self, names: Sequence[str]) -> Self:
         """These, in this order. Columns without names are taken in their own order."""
         if _are_unnamed(self.names) or _are_unnamed(names):

@@ -53,7 +53,7 @@ def match_readings(run: Run, readings: Readings) -> Match:
         raise _rows_differ(source, count)
 
     is_dated = source.clock.origin is not None and record.clock.origin is not None
-    step = source.step
+    step = readings.step
     if is_dated:
         step *= _SECONDS[source.clock.unit] / _SECONDS[record.clock.unit]
     try:

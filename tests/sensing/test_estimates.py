@@ -1,0 +1,149 @@
+"""Estimates from sensors, against the exact Kalman filter and smoother of a linear system."""
+
+import pickle
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.linalg import block_diag, solve_discrete_lyapunov
+
+import cnm_dask as cnm
+from cnm_dask.inference.estimate import tracker_of
+
+TURN = 0.95 * np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]])
+DYNAMICS = block_diag(TURN, 0.8)
+SENSORS = np.array([[1.0, 0, 1], [0.3, 0.2, -1]])
+NOISE = 1.5
+# The second sensor is in other units, and has a large mean.
+UNITS = np.array([1e-8, 100])
+OFFSETS = np.array([0, 101_325])
+LEARNED = 3000
+
+
+def kalman(readings):
+    """The means and total variances of the filter, and of the Rauch-Tung-Striebel smoother."""
+    mean = np.zeros(3)
+    covariance = solve_discrete_lyapunov(DYNAMICS, np.eye(3))
+    filtered = []
+    for reading in (readings - OFFSETS) / UNITS:
+        mean = DYNAMICS @ mean
+        covariance = DYNAMICS @ covariance @ DYNAMICS.T + np.eye(3)
+        for row, value in zip(SENSORS, reading, strict=True):
+            if not np.isnan(value):
+                gain = covariance @ row / (row @ covariance @ row + NOISE**2)
+                mean = mean + gain * (value - row @ mean)
+                covariance = covariance - np.outer(gain, row @ covariance)
+        filtered.append((mean, covariance))
+    smoothed = [filtered[-1]]
+    for mean, covariance in filtered[-2::-1]:
+        ahead = DYNAMICS @ covariance @ DYNAMICS.T + np.eye(3)
+        gain = covariance @ DYNAMICS.T @ np.linalg.inv(ahead)
+        later_mean, later = smoothed[-1]
+        change = gain @ (later - ahead) @ gain.T
+        smoothed.append((mean + gain @ (later_mean - DYNAMICS @ mean), covariance + change))
+    return [
+        (np.array([mean for mean, _ in run]), np.array([np.trace(each) for _, each in run]))
+        for run in (filtered, smoothed[::-1])
+    ]
+
+
+def rms(values):
+    return np.sqrt((values**2).sum() / len(values))
+
+
+def fields(model, estimate):
+    return model.inverse_transform(estimate["ensemble_mean"])["data"].values
+
+
+@pytest.fixture(scope="module")
+def system():
+    """A model with learned sensors, and unseen states and readings."""
+    rng = np.random.default_rng(0)
+    states = rng.standard_normal((LEARNED + 800, 3))
+    for step in range(1, len(states)):
+        states[step] += DYNAMICS @ states[step - 1]
+    readings = states @ SENSORS.T + NOISE * rng.standard_normal((len(states), 2))
+    readings = readings * UNITS + OFFSETS
+    model = cnm.CNM(5).fit(states[:LEARNED])
+    model.learn_sensors(readings[:LEARNED])
+    return model, states[LEARNED:], readings[LEARNED:]
+
+
+@pytest.mark.parametrize(
+    "failure, smooth",
+    [("none", False), ("none", True), ("gaps", False), ("gaps", True), ("gone", False)],
+)
+def test_error_and_spread_are_the_exact_ones(system, failure, smooth):
+    model, states, readings = system
+    readings = readings.copy()
+    if failure == "gaps":
+        readings[np.random.default_rng(1).random(readings.shape) < 0.4] = np.nan
+    if failure == "gone":
+        readings[100:, 0] = np.nan
+    estimate = model.estimate(readings, smooth=smooth)
+    means, variances = kalman(readings)[smooth]
+    assert rms(fields(model, estimate) - states) == pytest.approx(rms(means - states), rel=0.05)
+    assert rms(estimate["ensemble_spread"]) == pytest.approx(variances.mean() ** 0.5, rel=0.05)
+
+
+def test_a_linear_system_gets_no_kernels(system):
+    assert "kernels" not in system[0]._fitted.sensors["default"].attrs["method"]
+
+
+def test_the_clusters_probabilities_are_calibrated(system):
+    model, states, readings = system
+    probabilities = model.estimate(readings)["cluster_probability"].values
+    occurred = model.predict(states).values[:, None] == np.arange(5)
+    for low, high in [(0, 0.1), (0.1, 0.4), (0.4, 1.01)]:
+        is_in = (low <= probabilities) & (probabilities < high)
+        assert occurred[is_in].mean() == pytest.approx(probabilities[is_in].mean(), abs=0.05)
+
+
+def test_no_later_reading_is_used_and_a_tracker_gives_the_same(system):
+    model, _, readings = system
+    readings = readings[:90].copy()
+    readings[10:70:3, 0] = np.nan
+    whole = model.estimate(readings)
+    xr.testing.assert_identical(model.estimate(readings[:40]), whole.isel(time=slice(40)))
+    tracker = tracker_of(model._fitted)
+    tracker.update(readings[5])
+    tracker.reset()
+    early = [tracker.update(reading) for reading in readings[:40]]
+    tracker = pickle.loads(pickle.dumps(tracker))
+    late = [tracker.update(reading) for reading in readings[40:]]
+    np.testing.assert_array_equal(early + late, whole["ensemble_mean"])
+
+
+@pytest.mark.parametrize("fault", ["stuck", "far from anything", "less predictable", None])
+def test_a_faulty_sensor_is_named_and_widens_the_spread(system, caplog, fault):
+    model, states, readings = system
+    readings = readings[:400].copy()
+    noise = 6 * UNITS[1] * np.random.default_rng(2).standard_normal(300)
+    faults = {
+        "stuck": readings[100, 1],
+        "far from anything": noise - 9999,
+        "less predictable": readings[100:, 1] + noise,
+    }
+    readings[100:, 1] = faults.get(fault, readings[100:, 1])
+    estimate = model.estimate(readings)
+    spread = estimate["ensemble_spread"].values
+    assert rms(spread[200:]) == pytest.approx(
+        rms((fields(model, estimate) - states[:400])[200:]), rel=0.2
+    )
+    assert (rms(spread[200:]) > 1.05 * spread[90]) == bool(fault)
+    assert [fault in text and "data[1]" in text for text in caplog.messages] == [True] * bool(fault)
+
+
+def test_a_forecast_starts_with_the_estimates_uncertainty(system):
+    model, _, readings = system
+    estimate = model.estimate(readings[:60])
+    ahead = model.forecast(estimate, 3, members=200)
+    assert ahead["time"].values.tolist() == [59, 60, 61, 62]
+    np.testing.assert_allclose(
+        ahead["cluster_probability"][0], estimate["cluster_probability"][-1], atol=0.1
+    )
+    assert model.forecast(estimate.isel(time=20), 3, members=2)["time"][0] == 20
+    with pytest.raises(cnm.InputError, match="another model"):
+        model.forecast(estimate.assign_attrs(model_id="other"), 3)
+    with pytest.raises(cnm.InputError, match="several trajectories"):
+        model.forecast(model.estimate([readings[:20], readings[:20]]), 3)
