@@ -19,7 +19,7 @@ _SMOOTH_CENTRES = 1000
 _LEAST_KERNEL_PAIRS = 100
 # No variance is less than this share of the state's, so that ratios of variances exist.
 _LEAST_VARIANCE = 1e-20
-# The last fold's error counts as larger if it is so by this many standard errors, of so many blocks.
+# The last fold's error counts as larger from so many standard errors on, of so many blocks.
 _DRIFT_ERRORS = 2
 _DRIFT_BLOCKS = 10
 
