@@ -7,7 +7,7 @@ import xarray as xr
 
 from cnm_dask.pod.eigen import SINGLE_ACCURACY
 from cnm_dask.store.run import Run
-from cnm_dask.summary import findings
+from cnm_dask.summary import findings, sensors
 from cnm_dask.summary.judgement import explained_text, verdict_of
 from cnm_dask.summary.values import facts
 from cnm_dask.validation.ranges import ranges_of
@@ -40,7 +40,7 @@ def lines(run: Run) -> list[Line]:
         rows.append(_steering_line(values["control"]))
     if "selection" in values:
         rows.append(_choice_line(values["selection"]))
-    return rows + findings.lines(run)
+    return rows + findings.lines(run) + sensors.lines(run)
 
 
 def verdict_lines(run: Run) -> list[Line]:

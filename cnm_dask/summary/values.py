@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.store.run import Run
-from cnm_dask.summary import findings
+from cnm_dask.summary import findings, sensors
 from cnm_dask.summary.judgement import verdict_of
 from cnm_dask.validation.ranges import ranges_of
 
@@ -33,7 +33,7 @@ def facts(run: Run) -> dict[str, Any]:
         }
     if run.selection:
         values["selection"] = run.selection.attrs | _scalars(run.selection)
-    return values | findings.facts(run)
+    return values | findings.facts(run) | sensors.facts(run)
 
 
 def _record_facts(run: Run) -> dict[str, Any]:

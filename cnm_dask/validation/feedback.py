@@ -48,6 +48,8 @@ _RIDGES = (1e-9, 1e-5, 1e-2)
 # This share of an input's variance is added to both errors. Smaller ones tell which regression
 # suits a smooth signal, and not where the signal comes from.
 _LEAST_ERROR = 1e-7
+# So is this share of a held input's jumps, as sampling moves those of a square wave by a step.
+_MISTIMED_JUMPS = 0.05
 # A state sets an input if it leaves less than the first share of its variance open, and less than
 # the second share of what it leaves of the last input. A response that leads comes nowhere near.
 _LAW_ERROR = 0.01
@@ -100,7 +102,9 @@ def _shares_at(
     with_states = regressions.least_errors(
         ["states"], ["states", "bent states"], ["inputs", "states"], list(blocks)
     )
-    errors = np.array([with_states, from_inputs]) + _LEAST_ERROR
+    is_held = (np.diff(inputs, axis=0) != 0).mean(axis=0) < _HELD_CHANGES
+    jumps = is_held * ((targets - inputs[rows - 1]) ** 2).mean(axis=0)
+    errors = np.array([with_states, from_inputs]) + _LEAST_ERROR + _MISTIMED_JUMPS * jumps
     overall = errors[0].sum(axis=0) / errors[1].sum(axis=0)
     # The gain must show in most folds too, so that no single event decides it.
     typical = np.median(errors[0] / errors[1], axis=0)

@@ -63,7 +63,7 @@ OPEN_LOOP = {
     "smooth": 9 * lfilter(*butter(4, 0.03), white(1)),
     "held": white(1, 90).repeat(10),
     "sine": np.sin(0.2 * TIME),
-    "square": np.sign(np.sin(TIME / 9.7)),
+    "square": np.sign(np.sin(2 * np.pi * np.arange(3000) / 61.37)),
     "sweep": np.sin(1.4 * TIME**2 / 900),
     "step": 1.0 * (TIME > 400),
 }
