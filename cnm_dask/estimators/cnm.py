@@ -728,9 +728,9 @@ class CNM(ModelSettings, POD):
         run.require_model()
 
     def _warn(self) -> None:
-        """Log the faults that make the other measures meaningless."""
+        """Log the faults that must not wait for someone to read the verdict."""
         for check in self._fitted.checks:
-            if check.voids_the_rest and not check.is_good:
+            if check.is_logged and not check.is_good:
                 log.warning("%s", check.complaint)
 
     def _projected_start(

@@ -49,7 +49,7 @@ _RIDGES = (1e-9, 1e-5, 1e-2)
 # suits a smooth signal, and not where the signal comes from.
 _LEAST_ERROR = 1e-7
 # So is this share of a held input's jumps, as sampling moves those of a square wave by a step.
-_MISTIMED_JUMPS = 0.05
+_MISTIMED_JUMPS = 0.01
 # A state sets an input if it leaves less than the first share of its variance open, and less than
 # the second share of what it leaves of the last input. A response that leads comes nowhere near.
 _LAW_ERROR = 0.01

@@ -35,7 +35,7 @@ _NOVELTY_FLOOR = 1e-3
 _CONDITION_TOLERANCE = 1.25
 # Beyond this share, the error of an input's effect is over three times that of a free input.
 _MOST_SHARED = 0.9
-# Of 24 kinds of open-loop input none gave over 0.54, and most laws on noisy plants gave over 0.9.
+# Of 24 kinds of open-loop input none gave over 0.5, and most laws on noisy plants gave over 0.9.
 _MOST_FEEDBACK = 2 / 3
 # Halves that differ by more make the praise cautious.
 _UNCONVERGED_HALVES = 0.1
@@ -54,7 +54,7 @@ class Check:
     figure: str  # what was measured, or else why nothing was
     excess: float  # the fault over what is tolerated, or NaN if it could not be measured
     complaint: str  # the sentence for a fault, with its cure
-    voids_the_rest: bool = False
+    is_logged: bool = False  # whether the fit also warns of a fault, as the rest then means little
 
     @property
     def is_checked(self) -> bool:
@@ -152,12 +152,12 @@ def _judged(
     figure: str,
     excess: float,
     complaint: str,
-    voids_the_rest: bool = False,
+    is_logged: bool = False,
 ) -> Check:
     """The check with these words, unless its excess is NaN."""
     if isnan(excess):
         return _unchecked(name, question, "its measure could not be computed for this record")
-    return Check(name, question, figure, excess, complaint, voids_the_rest)
+    return Check(name, question, figure, excess, complaint, is_logged)
 
 
 def _unchecked(name: str, question: str, reason: str) -> Check:
@@ -248,7 +248,7 @@ def _novelty_of_stretches(evidence: Evidence, name: str, question: str) -> Check
         "little; record for longer."
     )
     excess = LEAST_NOVELTY / float(np.maximum(novelty, _NOVELTY_FLOOR))
-    return _judged(name, question, figure, excess, complaint, voids_the_rest=True)
+    return _judged(name, question, figure, excess, complaint, is_logged=True)
 
 
 def _novelty_of_histories(evidence: Evidence, name: str, question: str) -> Check:
@@ -265,7 +265,7 @@ def _novelty_of_histories(evidence: Evidence, name: str, question: str) -> Check
     )
     is_measured = not (isnan(deterministic_share) or isnan(known_share))
     excess = _REPLAY_EXCESS * evidence.value("replays") if is_measured else nan
-    return _judged(name, question, figure, excess, complaint, voids_the_rest=True)
+    return _judged(name, question, figure, excess, complaint, is_logged=True)
 
 
 def _recurrence(evidence: Evidence) -> Check:
@@ -282,7 +282,7 @@ def _recurrence(evidence: Evidence) -> Check:
         f"The record does not recur: its two halves spend only {shared}, as in a start-up "
         "transient or a trend, so the model's statistics mean little; cut off the transient, "
         "remove the trend, or record for longer.",
-        voids_the_rest=True,
+        is_logged=True,
     )
 
 
@@ -355,7 +355,7 @@ def _excitation(evidence: Evidence) -> Check | None:
         inf if constant else 0,
         f"The model cannot know the effect of {constant}, which never varied in the record; record "
         "with other values too, or leave it out of `inputs=`.",
-        voids_the_rest=True,
+        is_logged=True,
     )
 
 
@@ -372,7 +372,7 @@ def _independence(evidence: Evidence) -> Check | None:
         f"Inputs move together: others tell up to {largest:.0%} of the variance of "
         f"{names_where(shares > _MOST_SHARED)}, so their effects cannot be told apart, and the "
         "model holds only while they keep moving so; vary each by itself, or leave one out.",
-        voids_the_rest=True,
+        is_logged=True,
     )
 
 
@@ -396,7 +396,7 @@ def _open_loop(evidence: Evidence) -> Check | None:
         f"Up to {largest:.0%} of what is new in {names_where(shares > _MOST_FEEDBACK)} follows "
         "from the state, as in a record taken under feedback, so the effect cannot be told apart "
         "from the system's own dynamics; record in open loop, or add a strong random signal.",
-        voids_the_rest=True,
+        is_logged=True,
     )
 
 
