@@ -1,5 +1,7 @@
 """Sensors: where they are, what each adds, and how well they give the state."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -81,7 +83,7 @@ def sensor_places(model: Model, ax: Axes | None = None, *, variable: str | None 
     faces = np.where(is_shown, style.MODEL, "white").tolist()
     ax.scatter(x, y, c=faces, edgecolors=style.MODEL, zorder=3, clip_on=False)
     look = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.7, "lw": 0}
-    for number, *point in zip(numbers[:_MOST_NUMBERED], x, y, strict=False):
+    for number, point in zip(numbers[:_MOST_NUMBERED], zip(x, y, strict=True), strict=False):
         ax.annotate(number + 1, point, (4, 4), textcoords="offset points", size="small", bbox=look)
     title = "".join(f", {dim} index {fixed}" for dim, fixed in at.items())
     ax.set_title(style.label(f"sensors in {variable}{title}"), fontsize="medium")
@@ -175,7 +177,7 @@ def stored_name(run: Run, variable: str) -> str:
     return next(name for name, layout in layouts if layout["source_name"] == variable)
 
 
-def _fluctuation(run: Run, name: str, part: dict) -> xr.DataArray:
+def _fluctuation(run: Run, name: str, part: dict[Any, Any]) -> xr.DataArray:
     """The root mean square in a part of a variable, as far as the stored modes hold it."""
     modes = run.modes[name].isel(part).compute()
     variance = np.tensordot(run.pod["energy"].values[: run.stored_modes], modes.values**2, 1)

@@ -24,7 +24,7 @@ def picked_values(
             columns = np.flatnonzero([name == field.name for name, _ in places])
             if not len(columns):
                 continue
-            indices = np.array([places[column][1] for column in columns], int)
+            indices = np.array([places[column][1] for column in columns.tolist()], np.intp)
             for block in blocks.of_field(graph, number):
                 times, *space = block.box
                 inside = indices - np.array([span.start for span in space], int)
