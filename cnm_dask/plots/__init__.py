@@ -11,6 +11,7 @@ from cnm_dask.plots.curves import (
     power_spectrum,
     time_series,
 )
+from cnm_dask.plots.feedback import feedback_law
 from cnm_dask.plots.fields import centroid_field, mean_field, mode_field
 from cnm_dask.plots.movies import animation
 from cnm_dask.plots.prediction import control_autocorrelation, skill
@@ -29,6 +30,7 @@ __all__ = [
     "condition_energy",
     "control_autocorrelation",
     "density",
+    "feedback_law",
     "mean_field",
     "mode_field",
     "network_graph",

@@ -1,8 +1,11 @@
 """What `CNM.controller` does: it checks the request, rehearses it, and says what to expect."""
 
 import logging
+import pickle
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -14,6 +17,7 @@ from cnm_dask.inference.feedback.actuators import Actuators
 from cnm_dask.inference.feedback.controller import Controller
 from cnm_dask.inference.feedback.extent import MOST_REMOTENESS, Extent
 from cnm_dask.inference.feedback.goal import Goal
+from cnm_dask.inference.feedback.planner import Planner
 from cnm_dask.inference.feedback.rehearsal import Rehearsal, Runs
 from cnm_dask.inference.feedback.senses import FieldSense, SensorSense
 from cnm_dask.inference.forecast import require_one_step
@@ -26,6 +30,11 @@ log = logging.getLogger(__name__)
 _LEAST_GAIN = 0.05
 # The slopes of a plan take memory in proportion to its steps.
 _MOST_STEPS = 5_000
+
+_Rehearsed = tuple[Planner, xr.Dataset, pd.DataFrame]
+# Each model's last rehearsal, with all that it depended on. Users build one controller for each run
+# of their plant, and a rehearsal takes seconds.
+_LAST_REHEARSED: WeakKeyDictionary[Run, tuple[bytes, _Rehearsed]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -57,11 +66,11 @@ def build_controller(run: Run, request: ControlRequest) -> Controller:
     assert isinstance(dynamics, DynamicsWithInputs)
     prior = dynamics.belief(actuators.rest)
     rehearsal = Rehearsal(dynamics, prior, goal, actuators, sense.error_covariance, request.seed)
-    planner = rehearsal.best_planner() if steps is None else rehearsal.planner(steps)
     extent = Extent.of(run)
-    expected = _expected(*rehearsal.judged(planner), extent)
-    law = pd.DataFrame(rehearsal.law(planner), columns=pd.Index(actuators.names, name="input"))
-    law.index.name = "cluster"
+    task = pickle.dumps((goal, actuators, sense.error_covariance, steps, request.seed))
+    if run not in _LAST_REHEARSED or _LAST_REHEARSED[run][0] != task:
+        _LAST_REHEARSED[run] = task, _rehearsed(rehearsal, steps, extent)
+    planner, expected, law = deepcopy(_LAST_REHEARSED[run][1])
     time_dim = run.source["time_dim"]
     controller = Controller(expected, law, planner, sense, prior, extent, run.clock, time_dim)
     log.info("%s", controller)
@@ -92,6 +101,13 @@ def _goal(run: Run, request: ControlRequest, actuators: Actuators) -> Goal:
             "or a `target=` to hold it at."
         )
     return goal
+
+
+def _rehearsed(rehearsal: Rehearsal, steps: int | None, extent: Extent) -> _Rehearsed:
+    planner = rehearsal.best_planner() if steps is None else rehearsal.planner(steps)
+    law = pd.DataFrame(rehearsal.law(planner), columns=rehearsal.actuators.names)
+    law = law.rename_axis(index="cluster", columns="input")
+    return planner, _expected(*rehearsal.judged(planner), extent), law
 
 
 def _expected(controlled: Runs, free: Runs, extent: Extent) -> xr.Dataset:
