@@ -196,6 +196,9 @@ class SteppedDynamics(Dynamics, Protocol):
     def advance(self, state: Any, steps: int, inputs: np.ndarray | None = None) -> EnsembleState:
         """The state so many of the record's steps later. Only a model with inputs takes some."""
 
+    def refitted(self, training: Training) -> Self:
+        """The same design, fitted to a part of the record so that the rest can judge it."""
+
 
 class Belief(Protocol):
     """What is known of one plant with inputs. It never changes, and it holds no record."""

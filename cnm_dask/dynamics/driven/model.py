@@ -13,7 +13,7 @@ import xarray as xr
 from cnm_dask.dynamics.driven import storage
 from cnm_dask.dynamics.driven.belief import DrivenBelief
 from cnm_dask.dynamics.driven.fitted import DrivenState
-from cnm_dask.dynamics.driven.learning import Findings, learned
+from cnm_dask.dynamics.driven.learning import Findings, learned, refitted
 from cnm_dask.dynamics.driven.members import Checkpoint, Drive, Members, Plant
 from cnm_dask.dynamics.driven.pasts import Pasts
 from cnm_dask.dynamics.driven.record import DrivenRecord, even_inputs, latest_inputs
@@ -63,6 +63,11 @@ class DrivenDynamics(ModalDynamics):
         plant, findings = storage.from_dataset(stored, training.pod.attrs["time_step"])
         record = DrivenRecord.of(training, plant.scaling, stored.sizes["mode"])
         return cls(training, record, plant, findings)
+
+    def refitted(self, training: Training) -> Self:
+        record = DrivenRecord.of(training, self._plant.scaling, self._modes)
+        model = refitted(self._plant.model, record, search_seed(training))
+        return type(self)(training, record, replace(self._plant, model=model), self._findings)
 
     def to_dataset(self) -> xr.Dataset:
         return storage.as_dataset(self._plant, self._findings)
