@@ -136,7 +136,7 @@ class DrivenModel:
         return Outcome(paths, after, at_bounds)
 
     def escapes(self, record: DrivenRecord, row: int, seed: int) -> bool:
-        """Whether a long free run from this row leaves the record, which no short forecast shows."""
+        """Whether a long free run from this row leaves the record, as no forecast would show."""
         key = np.random.SeedSequence([seed, row]).generate_state(1, np.uint64)
         state = DrivenState.recorded(record, self.design, np.array([row]), key)
         rows = row + 1 + np.arange(_FREE_STEPS) % record.catalog.steps_after[row]

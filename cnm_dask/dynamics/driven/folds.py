@@ -19,9 +19,13 @@ _FEWEST_CONDITIONS = 3
 _LONGEST_PAST = 96
 _PASTS_PER_TRAJECTORY = 5
 # The forecast steps by which a design is scored, in all folds. More would rank close designs
-# better, and cost time in proportion.
+# better, and cost time in proportion. A step of few modes is cheap, so it may take more of them.
 _SCORED_STEPS = 8_000
-_MOST_ORIGINS = 1_000
+_SCORED_VALUES = 64_000
+# Forecasts that overlap more than this add little.
+_FORECASTS_PER_STEP = 4
+# The single steps that decide whether a small gain is real.
+_SINGLE_STEPS = 16_000
 
 
 class Folds:
@@ -44,11 +48,15 @@ class Folds:
         # All models are scored from the same origins, whose forecasts lie within one fold.
         rows = rows[self.of_row[rows + 1] == self.of_row[rows + self.horizon]]
         rows = rows[self.of_row[rows + 1] != NEVER_HELD_OUT]
-        self.origins = thinned(rows, min(_MOST_ORIGINS, _SCORED_STEPS // self.horizon))
+        steps = max(_SCORED_STEPS, _SCORED_VALUES // catalog.states.shape[1])
+        steps = min(steps, _FORECASTS_PER_STEP * len(catalog.states))
+        self.origins = thinned(rows, steps // self.horizon)
         self.numbers = np.unique(self.of_step(self.origins)).tolist()
+        self.single_origins = thinned(
+            rows[np.isin(self.of_step(rows), self.numbers)], _SINGLE_STEPS
+        )
         # Forecasts that overlap err alike, so a test counts blocks of them.
-        blocks = catalog.chronology.blocks(self.horizon)[self.origins]
-        self.blocks = np.unique(blocks, return_inverse=True)[1]
+        self.block_of_row = catalog.chronology.blocks(self.horizon)
 
     def of_step(self, rows: np.ndarray) -> np.ndarray:
         """A step from a row belongs to the fold of the snapshot that it predicts."""

@@ -44,24 +44,24 @@ def learned(
     folds = Folds(record)
     trials = Trials(folds, folds.record, seed)
     design = best_design(trials, progress)
-    effects = input_effects(trials, design, seed)
-    if (record.inputs.any(axis=0) & ~effects.acts).any():
+    effects = input_effects(trials, design)
+    # Few conditions cannot prove an effect, and one may change the size of the noise alone.
+    is_used = effects.acts | record.is_condition
+    if (record.inputs.any(axis=0) & ~is_used).any():
         # An idle input only adds noise to the regression, and may have misled the search.
-        trials = Trials(folds, folds.record.only(effects.acts), seed)
+        trials = Trials(folds, folds.record.only(is_used), seed)
         design = best_design(trials, progress, earlier=design)
 
     explained = explained_share(trials, design, seed) if effects.acts.any() else 0.0
     leading_share = min(1.0, folds.record.catalog.states.var(axis=0).sum() / total_energy)
     findings = Findings(
         explained_by_inputs=explained * leading_share,
-        input_gain=np.where(effects.acts, effects.gain, 0.0),
-        input_acts=effects.acts,
+        input_gain=effects.gain,
+        input_acts=is_used,
         held_out_conditions=folds.held_out_conditions,
     )
     clusters = trials.clusters(design)
-    return _fitted(
-        record.only(effects.acts), design, clusters, float(folds.horizon), seed
-    ), findings
+    return _fitted(record.only(is_used), design, clusters, float(folds.horizon), seed), findings
 
 
 def refitted(model: DrivenModel, record: DrivenRecord, seed: int) -> DrivenModel:

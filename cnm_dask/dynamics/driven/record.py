@@ -13,6 +13,9 @@ from cnm_dask.dynamics.driven.scaling import InputScaling
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.trajectories import Trajectories
 
+# A steady case has no energy, and would otherwise be all that counts.
+_MOST_WEIGHT = 30
+
 
 @dataclass(frozen=True)
 class DrivenRecord:
@@ -45,6 +48,16 @@ class DrivenRecord:
     def largest_variance(self) -> float:
         """That of the strongest mode, by which ridges are free of units."""
         return float(self.catalog.states.var(axis=0).max()) or 1.0
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Of each snapshot's squared error. A quiet condition counts as much as a lively one."""
+        states = self.catalog.states
+        cases = np.unique(self.conditions, axis=0, return_inverse=True)[1].ravel()
+        energies = np.array([states[cases == case].var(axis=0).sum() for case in np.unique(cases)])
+        relative = energies / (energies.max() or 1.0)
+        weights = 1 / relative.clip(min=1 / _MOST_WEIGHT)[cases]
+        return weights / weights.mean()
 
     def histories(self, rows: np.ndarray, design: Design) -> np.ndarray:
         """For the steps that start at `rows`: the states, and then the inputs, newest first."""

@@ -38,8 +38,13 @@ class Equations:
         moments = np.zeros((size, design.rank))
         for batch in batches(rows, size) if len(rows) else []:
             regressors = clusters.regressors(record.histories(batch, design))
+            changes = states[batch + 1] - persistence * states[batch]
+            if record.is_condition.any():
+                factors = np.sqrt(record.weights[batch, None])
+                regressors *= factors
+                changes *= factors
             gram += regressors.T @ regressors
-            moments += regressors.T @ (states[batch + 1] - persistence * states[batch])
+            moments += regressors.T @ changes
         return cls(gram, moments, len(rows))
 
     def __add__(self, other: Self) -> Self:

@@ -17,9 +17,9 @@ from cnm_dask.dynamics.driven.trials import Trials
 _BUDGET = 6e11
 # A design's forecasts take about as long as the sums of one with so many regressors more.
 _FORECAST_REGRESSORS = 500
-# A move must cut the error to this share, and a move of a ridge to the second. Less is mostly chance.
-_ENOUGH = 0.985
-_RIDGE_ENOUGH = 0.997
+# A move must cut the error to this share. Less is mostly chance, of which clusters bring more.
+_ENOUGH = 0.997
+_ENOUGH_WITH_CLUSTERS = 0.985
 # Other ridges seldom save a design whose error is so many times the best one's.
 _PROMISING = 1.5
 # A design whose free runs escape counts as so many times worse. The search may pass through it, but
@@ -28,6 +28,8 @@ _ESCAPE_PENALTY = 2.0
 # Clusters are kept if they cut the error to this share, and by so many standard errors.
 _CLUSTERS_ENOUGH = 0.99
 _STANDARD_ERRORS = 2.0
+# Single steps are a second chance, so they must be surer.
+_SURE_STANDARD_ERRORS = 3.0
 # An error this small is rounding in the record, and leaves nothing for clusters to do.
 _EXACT = 1e-6
 
@@ -40,16 +42,27 @@ def best_design(
     if trials.error(linear) < _EXACT or (earlier and earlier.clusters == 1):
         return linear
     search = _Search(trials, progress)
-    to_beat = _CLUSTERS_ENOUGH * trials.error(linear)
     if earlier:
         search.cost(earlier, inf)
     else:
         search.try_clusters(linear)
     corrected = min(search.bounded, key=trials.error, default=linear)
-    if trials.error(corrected) >= to_beat:
-        return linear
-    lead = trials.score(corrected).lead_over(trials.score(linear), trials.folds.blocks)
-    return corrected if lead > _STANDARD_ERRORS else linear
+    return corrected if _earn_their_place(trials, corrected, linear) else linear
+
+
+def _earn_their_place(trials: Trials, corrected: Design, linear: Design) -> bool:
+    """Whether the clusters forecast clearly better, or surely make better steps at no such loss.
+
+    Under much noise a nonlinearity hardly helps a forecast, and yet decides the long run.
+    """
+    forecasts = trials.score(corrected)
+    lead = forecasts.lead_over(trials.score(linear))
+    if lead > _STANDARD_ERRORS and forecasts.error < _CLUSTERS_ENOUGH * trials.error(linear):
+        return True
+    if forecasts.error * _CLUSTERS_ENOUGH > trials.error(linear):
+        return False
+    steps = trials.single_steps(corrected)
+    return steps.lead_over(trials.single_steps(linear)) > _SURE_STANDARD_ERRORS
 
 
 class _Search:
@@ -81,10 +94,10 @@ class _Search:
         folds = self._trials.folds
         starts = grid.cluster_starts(folds, linear)
         start = min(starts, key=lambda design: self.cost(design, inf))
-        # With a large ridge any of them is the linear model. If none is better, the plant is linear.
+        # With a large ridge any of them is the linear model. If none is better, go no further.
         errors = [self._trials.error(design) for design in self._tuned.values()]
-        if min(errors, default=inf) < _RIDGE_ENOUGH * self._trials.error(linear):
-            descend(start, grid.cluster_grid(folds), self.cost, _ENOUGH)
+        if min(errors, default=inf) < _ENOUGH * self._trials.error(linear):
+            descend(start, grid.cluster_grid(folds), self.cost, _ENOUGH_WITH_CLUSTERS)
 
     def cost(self, design: Design, to_beat: float) -> float:
         """With its best ridges. A search begins with the design's own, and then carries them on."""
@@ -121,7 +134,7 @@ class _Search:
         def cost(candidate: Design, least: float) -> float:
             return self._penalised(candidate, min(least, to_beat))
 
-        return descend(design, ridges, cost, _RIDGE_ENOUGH)[0]
+        return descend(design, ridges, cost, _ENOUGH)[0]
 
     def _penalised(self, design: Design, to_beat: float) -> float:
         """Free runs are only tried where they could matter."""

@@ -6,12 +6,13 @@ opposite noise. The product of the two pairs' errors estimates the squared error
 without bias, and is exact for a linear model.
 """
 
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from dataclasses import replace
+from functools import cache, lru_cache
 from math import inf
 
 import numpy as np
 
+from cnm_dask.dynamics.catalog import batches
 from cnm_dask.dynamics.driven.clusters import SoftClusters
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.fitted import DrivenModel, DrivenState
@@ -19,43 +20,13 @@ from cnm_dask.dynamics.driven.folds import Folds
 from cnm_dask.dynamics.driven.noise import in_stretches
 from cnm_dask.dynamics.driven.record import DrivenRecord
 from cnm_dask.dynamics.driven.regression import Equations
+from cnm_dask.dynamics.driven.scores import Score
 
 # The steps that a trial learns from. A longer record is sampled, and the last fit takes more.
 _TRIAL_SNAPSHOTS = 16_000
 # A trial's noise needs only about the right size and shape.
 _TRIAL_RESIDUALS = 512
 _NOISE_SIGNS = (1.0, -1.0, 1.0, -1.0)
-
-
-@dataclass(frozen=True)
-class Score:
-    squares: np.ndarray  # (origin, lead): the squared error, over the fluctuation's energy
-
-    @cached_property
-    def error(self) -> float:
-        """The RMS error, averaged over the leads."""
-        return float(self.at_leads @ self.lead_weights)
-
-    @cached_property
-    def at_leads(self) -> np.ndarray:
-        return np.sqrt(self.squares.mean(axis=0).clip(min=np.finfo(float).tiny))
-
-    @cached_property
-    def lead_weights(self) -> np.ndarray:
-        """1 / sqrt(n), so that late leads, at which all models fail alike, do not drown others."""
-        weights = np.arange(1, self.squares.shape[1] + 1) ** -0.5
-        return weights / weights.sum()
-
-    def lead_over(self, other: "Score", blocks: np.ndarray) -> float:
-        """By how many standard errors this is the better one. `blocks` numbers the origins."""
-        # Each origin's part in the difference of the errors, as a - b = (a^2 - b^2) / (a + b).
-        weights = self.lead_weights / (self.at_leads + other.at_leads)
-        gains = (other.squares - self.squares) @ weights
-        deviations = np.bincount(blocks, gains - gains.mean())
-        if len(deviations) < 2 or not gains.any():
-            return 0.0
-        variance = (deviations**2).sum() * len(deviations) / (len(deviations) - 1)
-        return float(gains.sum() / max(np.sqrt(variance), np.finfo(float).tiny))
 
 
 class Trials:
@@ -65,11 +36,10 @@ class Trials:
         self.folds = folds
         self.record = record
         self._seed = seed
-        self._keys = np.random.SeedSequence(seed).generate_state(2 * len(folds.origins), np.uint64)
         self._energy = record.catalog.states.var(axis=0).sum() or 1.0
         self._sums = lru_cache(1)(self._sum_by_fold)
         self.models = lru_cache(1)(self._fit_by_fold)
-        self.score = cache(self.forecast)
+        self.score = cache(self.forecasts)
         self._errors: dict[Design, float] = {}
         self.snapshots = min(_TRIAL_SNAPSHOTS, len(record.inputs))
 
@@ -82,33 +52,52 @@ class Trials:
                 self._errors[design] = inf
         return self._errors[design]
 
-    def forecast(self, design: Design, swap: tuple[int, np.ndarray] | None = None) -> Score:
-        """With `swap`, one input is taken from other origins: its number, and those origins."""
-        record = self.record
-        origins = self.folds.origins
-        leads = np.arange(1, self.folds.horizon + 1)
+    def forecasts(self, design: Design, wrong_input: int | None = None) -> Score:
+        """Over the horizon. A `wrong_input` is taken from other times of the record."""
         # A linear model's mean is its path without noise.
         signs = _NOISE_SIGNS if design.clusters > 1 else (0.0,)
-        errors = np.empty((len(origins), len(signs), len(leads), record.catalog.states.shape[1]))
+        return self._scored(design, self.folds.origins, self.folds.horizon, signs, wrong_input)
+
+    def single_steps(self, design: Design, wrong_input: int | None = None) -> Score:
+        """These are many and nearly independent, so they show a small gain under much noise."""
+        return self._scored(design, self.folds.single_origins, 1, (0.0,), wrong_input)
+
+    def _scored(
+        self,
+        design: Design,
+        origins: np.ndarray,
+        horizon: int,
+        signs: tuple[float, ...],
+        wrong_input: int | None,
+    ) -> Score:
+        """With a member for each sign of the noise."""
+        record = self.record
+        leads = np.arange(1, horizon + 1)
+        squares = np.empty((len(origins), horizon))
+        rng = np.random.default_rng(self._seed)
+        pair_keys = rng.integers(2**63, size=(len(origins), 2), dtype=np.uint64)
+        elsewhere = rng.choice(self.folds.possible_origins, len(origins))
         for fold, model in self.models(design).items():
-            numbers = np.flatnonzero(self.folds.of_step(origins) == fold)
-            rows = np.repeat(origins[numbers], len(signs))
-            keys = self._keys[(2 * numbers[:, None] + np.arange(len(signs)) // 2).ravel()]
-            state = DrivenState.recorded(record, design, rows, keys)
-            ahead = rows[:, None] + leads
-            inputs = record.inputs[ahead]
-            if swap:
-                column, elsewhere = swap
-                other_rows = np.repeat(elsewhere[numbers], len(signs))
-                in_past = slice(design.state_size + column, None, inputs.shape[2])
-                state.past[:, in_past] = record.pasts(other_rows, design)[:, in_past]
-                inputs[..., column] = record.inputs[other_rows[:, None] + leads, column]
-            paths = model.run(state, inputs, np.tile(signs, len(numbers))).paths
-            differences = paths[:, 1:] - record.catalog.states[ahead]
-            errors[numbers] = differences.reshape(len(numbers), *errors.shape[1:])
-        first_pair = errors[:, :2].mean(axis=1)
-        second_pair = errors[:, -2:].mean(axis=1)
-        return Score(np.einsum("olm,olm->ol", first_pair, second_pair) / self._energy)
+            in_fold = np.flatnonzero(self.folds.of_step(origins) == fold)
+            values = len(signs) * (len(model.fallback) + horizon * record.catalog.states.shape[1])
+            for numbers in batches(in_fold, values):
+                rows = np.repeat(origins[numbers], len(signs))
+                keys = pair_keys[numbers][:, np.arange(len(signs)) // 2].ravel()
+                state = DrivenState.recorded(record, design, rows, keys)
+                inputs = record.inputs[rows[:, None] + leads]
+                if wrong_input is not None:
+                    others = np.repeat(elsewhere[numbers], len(signs))
+                    in_past = slice(design.state_size + wrong_input, None, inputs.shape[2])
+                    state.past[:, in_past] = record.pasts(others, design)[:, in_past]
+                    inputs[..., wrong_input] = record.inputs[others[:, None] + leads, wrong_input]
+                paths = model.run(state, inputs, np.tile(signs, len(numbers))).paths
+                errors = paths[:, 1:] - record.catalog.states[rows[:, None] + leads]
+                errors = errors.reshape(len(numbers), len(signs), horizon, -1)
+                first_pair = errors[:, :2].mean(axis=1)
+                second_pair = errors[:, -2:].mean(axis=1)
+                squares[numbers] = np.einsum("olm,olm->ol", first_pair, second_pair)
+        squares *= record.weights[origins, None] / self._energy
+        return Score(squares, self.folds.block_of_row[origins])
 
     def clusters(self, design: Design) -> SoftClusters:
         return self.models(design)[self.folds.numbers[0]].clusters
