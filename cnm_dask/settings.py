@@ -269,7 +269,8 @@ class ModelSettings(PodSettings):
     resolve: float | None = setting(
         None, "Model", "SHARE", "For local dynamics: store modes that hold this share of the "
         "energy. Default: 0.99, or less if those would take more room than the source.",
-        _require_share, float)
+        _require_share, float,
+        more="With inputs the default also stores up to 32 modes for a share of 0.9999.")
     bounds: str = setting(
         AUTO, "Model", "auto|none", "For local dynamics: keep a variable such as rain within the "
         "bounds that the record shows.",

@@ -2,9 +2,6 @@
 
 import logging
 
-import numpy as np
-
-from cnm_dask.data.anomalies import Anomalies
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.routes import plan_pod
@@ -20,8 +17,6 @@ _ADVISED_RANK = 50
 _LEAST_SPEEDUP = 2
 # At this ratio of standard deviations, the smaller variable has a thousandth of the variance.
 _UNEQUAL_RATIO = 30
-# A regression on an input loses about the share of its variance that lies in a removed cycle.
-_MOST_CYCLIC = 0.1
 
 
 def advise_a_rank(snapshots: Snapshots, lossless: Plan, resources: Resources, single: bool) -> None:
@@ -49,23 +44,3 @@ def warn_of_unequal_sizes(variances: dict[str, float]) -> None:
             most / least,
             least_name,
         )
-
-
-def warn_of_cyclic_inputs(snapshots: Snapshots) -> None:
-    """The state loses its cycle and trend, and with them its response to those of an input."""
-    if not isinstance(snapshots, Anomalies) or snapshots.inputs is None:
-        return
-    terms = snapshots.cycle.at(snapshots.times[snapshots.kept])
-    fluctuations = snapshots.inputs.values - snapshots.inputs.values.mean(axis=0)
-    fitted = terms @ np.linalg.lstsq(terms, fluctuations, rcond=None)[0]
-    by_chance = terms.shape[1] / len(terms)
-    names = snapshots.inputs["input"].values.tolist()
-    for name, whole, part in zip(names, fluctuations.T, fitted.T, strict=True):
-        if np.ptp(whole) and part.var() > (_MOST_CYCLIC + by_chance) * whole.var():
-            log.warning(
-                "%.0f %% of the variance of the input %r lies in the cycle or trend that the state "
-                "loses, so its effect will come out too weak. Give the input as an anomaly too, or "
-                "leave out `remove_cycle=` and `detrend=`.",
-                100 * part.var() / whole.var(),
-                name,
-            )

@@ -20,7 +20,6 @@ from cnm_dask.errors import InputError
 from cnm_dask.fitting.advice import (
     LONG_SECONDS,
     advise_a_rank,
-    warn_of_cyclic_inputs,
     warn_of_unequal_sizes,
 )
 from cnm_dask.fitting.bounds import add_bounds
@@ -123,8 +122,6 @@ class Fit:
                 "One value cannot tell a rise from a fall. Add coordinates with "
                 "cnm_dask.derivative_coordinates or delay_coordinates."
             )
-        if self.model:
-            warn_of_cyclic_inputs(snapshots)
         plan = self.planned(present_resources())
         self.plan = replace(plan, held_by=None)  # for later uses of the source, which are lazy
         run = self._run_to_store(plan, self.store) if self.store else self._run_in_memory(plan)

@@ -12,6 +12,10 @@ log = logging.getLogger(__name__)
 
 # A larger share adds little energy, and on noisy data very many modes.
 _DEFAULT_SHARE = 0.99
+# The answer to an input may lie in weak modes, and a hundredth of the energy is a tenth of its
+# amplitude. So a model with inputs also stores modes for this share, but no more than so many.
+_SHARE_WITH_INPUTS = 0.9999
+_MOST_FOR_INPUTS = 32
 # A cumulative share that is short by rounding alone counts as reached.
 _ROUNDING = 1e-12
 
@@ -24,6 +28,9 @@ def modes_to_resolve(pod: xr.Dataset, share: float | None, least: int, snapshots
     shares = pod["energy"].values.cumsum() / float(pod["total_energy"])
     wanted = int(np.searchsorted(shares, (share or _DEFAULT_SHARE) - _ROUNDING)) + 1
     wanted = min(wanted, len(shares))
+    if snapshots.inputs is not None and not share:
+        for_inputs = int(np.searchsorted(shares, _SHARE_WITH_INPUTS)) + 1
+        least = max(least, min(for_inputs, _MOST_FOR_INPUTS))
     mode_bytes = 8 * snapshots.size
     affordable = wanted if share else min(wanted, snapshots.nbytes // mode_bytes)
     count = min(len(shares), max(least, 1, affordable))

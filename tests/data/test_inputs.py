@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.fitting.advice import warn_of_cyclic_inputs
 from cnm_dask.fitting.fit import Fit
 from cnm_dask.settings import ModelSettings, PodSettings
 from tests.helpers import invoke, save, waves
@@ -235,10 +234,3 @@ def test_a_conversion_keeps_the_inputs_of_each_snapshot():
     cnm.convert({1: FLOW, 2: FLOW}, "flow.zarr", inputs=LOGGER, stride=2)
     expected = rows({1: FLOW, 2: FLOW}, LOGGER, stride=2)
     np.testing.assert_array_equal(rows("flow.zarr", "jet,condition"), expected)
-
-
-@pytest.mark.parametrize("amplitude", [0, 2])
-def test_an_input_with_the_removed_cycle_gets_a_warning(amplitude, caplog):
-    record = FLOW.assign(jet=("time", JET + amplitude * np.sin(2 * np.pi * TIMES / 10)))
-    warn_of_cyclic_inputs(opened(record, remove_cycle=10))
-    assert ("lies in the cycle" in caplog.text) == bool(amplitude)

@@ -21,9 +21,9 @@ _PASTS_PER_TRAJECTORY = 5
 # The forecast steps by which a design is scored, in all folds. More would rank close designs
 # better, and cost time in proportion. A step of few modes is cheap, so it may take more of them.
 _SCORED_STEPS = 8_000
-_SCORED_VALUES = 64_000
+_SCORED_VALUES = 48_000
 # Forecasts that overlap more than this add little.
-_FORECASTS_PER_STEP = 4
+_FORECASTS_PER_STEP = 3
 # The single steps that decide whether a small gain is real.
 _SINGLE_STEPS = 16_000
 

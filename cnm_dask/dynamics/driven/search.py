@@ -20,6 +20,8 @@ _FORECAST_REGRESSORS = 500
 # A move must cut the error to this share. Less is mostly chance, of which clusters bring more.
 _ENOUGH = 0.997
 _ENOUGH_WITH_CLUSTERS = 0.985
+# Errors within this factor of each other are a tie.
+_TIE = 1.02
 # Other ridges seldom save a design whose error is so many times the best one's.
 _PROMISING = 1.5
 # A design whose free runs escape counts as so many times worse. The search may pass through it, but
@@ -46,7 +48,12 @@ def best_design(
         search.cost(earlier, inf)
     else:
         search.try_clusters(linear)
-    corrected = min(search.bounded, key=trials.error, default=linear)
+    if not search.bounded:
+        return linear
+    # Forecasts that tie do so by chance, and single steps have far less of that.
+    tie = _TIE * min(map(trials.error, search.bounded))
+    tied = [design for design in search.bounded if trials.error(design) <= tie]
+    corrected = min(tied, key=search.bounded.__getitem__)
     return corrected if _earn_their_place(trials, corrected, linear) else linear
 
 
@@ -67,7 +74,8 @@ def _earn_their_place(trials: Trials, corrected: Design, linear: Design) -> bool
 
 class _Search:
     def __init__(self, trials: Trials, progress: Callable[[float], None]) -> None:
-        self.bounded: list[Design] = []  # with clusters, and with free runs that do not escape
+        # The designs with clusters whose free runs do not escape, with their errors in one step.
+        self.bounded: dict[Design, float] = {}
         self._trials = trials
         self._progress = progress
         self._inputs = trials.record.inputs.shape[1]
@@ -79,21 +87,13 @@ class _Search:
 
     def best_linear(self) -> Design:
         # A delayed input looks idle at first, so the search could not find it step by step.
-        best = None
-        least = inf
-        for design in grid.linear_starts(self._trials.folds):
-            cost = self.cost(design, inf)
-            if best is None or cost < _ENOUGH * least:
-                best = design
-                least = cost
-        assert best is not None
-        best, _ = descend(best, grid.linear_grid(self._trials.folds), self.cost, _ENOUGH)
+        start = self._first_of_the_best(grid.linear_starts(self._trials.folds), 1 / _ENOUGH)
+        best, _ = descend(start, grid.linear_grid(self._trials.folds), self.cost, _ENOUGH)
         return self._tuned[grid.plain(best, self._inputs)]
 
     def try_clusters(self, linear: Design) -> None:
         folds = self._trials.folds
-        starts = grid.cluster_starts(folds, linear)
-        start = min(starts, key=lambda design: self.cost(design, inf))
+        start = self._first_of_the_best(grid.cluster_starts(folds, linear), _TIE)
         # With a large ridge any of them is the linear model. If none is better, go no further.
         errors = [self._trials.error(design) for design in self._tuned.values()]
         if min(errors, default=inf) < _ENOUGH * self._trials.error(linear):
@@ -119,6 +119,11 @@ class _Search:
             self._least = cost
         return cost
 
+    def _first_of_the_best(self, designs: list[Design], tie: float) -> Design:
+        """The simplest designs come first."""
+        costs = [self.cost(design, inf) for design in designs]
+        return next(d for d, cost in zip(designs, costs, strict=True) if cost <= tie * min(costs))
+
     def _with_tuned_ridges(self, design: Design, to_beat: float) -> Design:
         if self._trials.error(design) > _PROMISING * to_beat:
             return design
@@ -140,7 +145,8 @@ class _Search:
         """Free runs are only tried where they could matter."""
         error = self._trials.error(design)
         if design.clusters > 1 and error < to_beat and design not in self._costs:
-            is_bounded = self._trials.stays_bounded(design)
-            self._costs[design] = error if is_bounded else _ESCAPE_PENALTY * error
-            self.bounded += [design] if is_bounded else []
+            self._costs[design] = _ESCAPE_PENALTY * error
+            if self._trials.stays_bounded(design):
+                self._costs[design] = error
+                self.bounded[design] = self._trials.single_steps(design).error
         return self._costs.get(design, error)
