@@ -15,7 +15,9 @@ moment, so here only the residual e is borrowed. docs/dynamics.md explains it. F
     regression       A and B, fitted together
     noise            the residuals e and their size sigma
     stepping, fitted the equation above, compiled, and a model that runs it
-    folds, trials    what is held out, and the errors of a design there
+    free_runs        whether its long runs stay among the recorded states
+    folds, scores    what is held out, and the errors of forecasts there
+    trials           those of one design
     grid, search     the designs to try, and the choice among them
     effects          what each input is worth
     learning         all of these in turn, from a record to its model

@@ -20,10 +20,6 @@ if TYPE_CHECKING:  # importing Numba is slow, so it waits until a model runs
 # linear model still means something there, and the clusters' corrections soon do not.
 _LINEAR_MARGIN = 2.0
 _CORRECTED_MARGIN = 0.5
-# A free run of so many steps takes a quarter of the time of a trial's forecasts. It has escaped if
-# it holds so many times the record's energy, which chance seldom gives to so long a run.
-_FREE_STEPS = 2_000
-_MOST_ENERGY = 2.0
 _NO_RESIDUAL = -1  # before the first step
 
 
@@ -134,16 +130,6 @@ class DrivenModel:
         present = paths[:, -1].copy()
         after = DrivenState(present, past, residual_row, random_key, state.steps_done + steps)
         return Outcome(paths, after, at_bounds)
-
-    def escapes(self, record: DrivenRecord, row: int, seed: int) -> bool:
-        """Whether a long free run from this row leaves the record, as no forecast would show."""
-        key = np.random.SeedSequence([seed, row]).generate_state(1, np.uint64)
-        state = DrivenState.recorded(record, self.design, np.array([row]), key)
-        rows = row + 1 + np.arange(_FREE_STEPS) % record.catalog.steps_after[row]
-        outcome = self.run(state, record.inputs[None, rows])
-        states = record.catalog.states
-        recorded = max(np.mean(states[rows] ** 2), np.mean(states**2))
-        return bool(outcome.at_bounds or np.mean(outcome.paths**2) > _MOST_ENERGY * recorded)
 
     @cached_property
     def _tables(self) -> "StepTables":

@@ -14,6 +14,10 @@ NEVER_HELD_OUT = -1
 
 # With two, no condition would vary in what is left to learn from.
 _FEWEST_CONDITIONS = 3
+# An input is often swept slowly through its range. A long block would then hold out a whole band,
+# and judge a model by how it extrapolates. So a fold has several blocks, of at least this length.
+_BLOCKS_PER_FOLD = (2, 8)
+_HORIZONS_PER_BLOCK = 6
 # The steps that a model may look back. Snapshots with less past than that are lost to it, so it
 # may take only a fifth of a trajectory.
 _LONGEST_PAST = 96
@@ -42,7 +46,7 @@ class Folds:
 
         self.of_row, self.held_out_conditions = _folds_of_conditions(record.conditions)
         if (self.of_row[rows] == NEVER_HELD_OUT).all():
-            self.of_row = catalog.chronology.folds(FOLDS)
+            self.of_row = catalog.chronology.parts(FOLDS * self._blocks_per_fold()) % FOLDS
             self.held_out_conditions = 0
 
         # All models are scored from the same origins, whose forecasts lie within one fold.
@@ -57,6 +61,10 @@ class Folds:
         )
         # Forecasts that overlap err alike, so a test counts blocks of them.
         self.block_of_row = catalog.chronology.blocks(self.horizon)
+
+    def _blocks_per_fold(self) -> int:
+        blocks = self.record.catalog.chronology.span / (_HORIZONS_PER_BLOCK * self.horizon)
+        return int(np.clip(blocks // FOLDS, *_BLOCKS_PER_FOLD))
 
     def of_step(self, rows: np.ndarray) -> np.ndarray:
         """A step from a row belongs to the fold of the snapshot that it predicts."""

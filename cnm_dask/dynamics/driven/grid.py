@@ -29,6 +29,8 @@ _MOST_REGRESSORS = 1_500
 # The first designs are of middling size, from where either end is a few moves away.
 _FIRST_RANK = 24
 _FIRST_RIDGE = 3e-5
+# So many snapshots give each of 64 clusters several for each of its slopes.
+_LONG_RECORD = 4_000
 
 
 def linear_grid(folds: Folds) -> Grid:
@@ -68,13 +70,13 @@ def cluster_starts(folds: Folds, linear: Design) -> list[Design]:
     partly_seen = replace(common, window=2, clusters=16, directions=8, local_ridge=1e-6)
     # It has regimes, or an actuator that saturates.
     switching = replace(
-        linear,
-        window=4,
-        clusters=16,
+        common,
+        window=int(max(w for w in _CLUSTER_GRID["window"] if w <= max(1, folds.horizon / 4))),
+        clusters=64 if len(folds.record.inputs) >= _LONG_RECORD else 16,
         directions=4,
         width=0.5,
         input_weight=float(_may_cluster_inputs(folds)),
-        local_ridge=1e-3,
+        local_ridge=3e-5,
     )
     return [smooth, partly_seen, switching]
 
@@ -97,7 +99,7 @@ def plain(design: Design, inputs: int) -> Design:
     )
 
 
-def regressors(design: Design, inputs: int) -> int:
+def _regressors(design: Design, inputs: int) -> int:
     """At most so many, besides the constant."""
     if design.clusters == 1:
         return design.history_size(inputs)
@@ -108,7 +110,7 @@ def regressors(design: Design, inputs: int) -> int:
 def is_allowed(design: Design, inputs: int) -> bool:
     is_smallest = design.input_memory == 1 and design.memory <= 2
     is_small = design.history_size(inputs) <= _MOST_HISTORY or is_smallest
-    return is_small and (design.clusters == 1 or regressors(design, inputs) <= _MOST_REGRESSORS)
+    return is_small and (design.clusters == 1 or _regressors(design, inputs) <= _MOST_REGRESSORS)
 
 
 def _state_directions(design: Design) -> int:

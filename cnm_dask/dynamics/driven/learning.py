@@ -1,7 +1,9 @@
 """From a record to its model: the design, the inputs that act, and the fit to all the steps."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.effects import explained_share, input_effects
 from cnm_dask.dynamics.driven.fitted import DrivenModel
 from cnm_dask.dynamics.driven.folds import Folds
+from cnm_dask.dynamics.driven.free_runs import FreeRun
 from cnm_dask.dynamics.driven.grid import LOCAL_RIDGES
 from cnm_dask.dynamics.driven.noise import in_stretches
 from cnm_dask.dynamics.driven.record import DrivenRecord
@@ -26,6 +29,12 @@ _FEWEST_RESIDUALS = 2_000
 _MOST_RESIDUALS = 16_000
 # The last fit must keep so many free runs among the recorded states: as many as in the search.
 _FREE_RUNS = 4
+# If they escape, larger ridges are tried, but not so many that the forecasts are spoiled.
+_TRIED_RIDGES = 3
+# The mean numbers of residuals in a row that are tried while the runs hold less than this share of
+# the energy. A smaller lack may be chance.
+_FOLLOWS = (3.0, 10.0, 30.0)
+_ENOUGH_ENERGY = 0.85
 
 
 @dataclass(frozen=True)
@@ -61,17 +70,15 @@ def learned(
         held_out_conditions=folds.held_out_conditions,
     )
     clusters = trials.clusters(design)
-    return _fitted(record.only(is_used), design, clusters, float(folds.horizon), seed), findings
+    return _fitted(record.only(is_used), design, clusters, seed), findings
 
 
 def refitted(model: DrivenModel, record: DrivenRecord, seed: int) -> DrivenModel:
     """The same design and clusters, fitted to another record."""
-    return _fitted(record, model.design, model.clusters, model.follow, seed)
+    return _fitted(record, model.design, model.clusters, seed)
 
 
-def _fitted(
-    record: DrivenRecord, design: Design, clusters: SoftClusters, follow: float, seed: int
-) -> DrivenModel:
+def _fitted(record: DrivenRecord, design: Design, clusters: SoftClusters, seed: int) -> DrivenModel:
     rows = record.catalog.rows(design.past)
     affordable = int(_FIT_PRODUCTS / (len(clusters.projection) + clusters.size) ** 2)
     equations = Equations.of(record, design, clusters, sampled(rows, affordable, seed))
@@ -79,15 +86,43 @@ def _fitted(
     count = int(np.clip(_RESIDUAL_VALUES // modes, _FEWEST_RESIDUALS, _MOST_RESIDUALS))
     noise_rows = in_stretches(rows, count)
     scores = clusters.scores_at(record, design, noise_rows)
+    starts = thinned(rows, _FREE_RUNS + 1)[:-1]
+
     # This model is not quite any of those whose free runs the search has tried.
+    models = []
     for local_ridge in LOCAL_RIDGES[LOCAL_RIDGES.index(design.local_ridge) :]:
         design = replace(design, local_ridge=local_ridge)
-        try:
+        with suppress(np.linalg.LinAlgError):
             model = DrivenModel.of(record, design, clusters, equations, noise_rows)
-        except np.linalg.LinAlgError:
-            continue
-        model = replace(model, noise=model.noise.by_region(scores, seed), follow=follow)
-        starts = thinned(rows, _FREE_RUNS + 1)[:-1] if clusters.size else []
-        if not any(model.escapes(record, row, seed) for row in starts):
+            model = replace(model, noise=model.noise.by_region(scores, seed))
+            energy_share = _energy_share(model, record, starts, seed)
+            if energy_share < inf:
+                return _with_enough_energy(model, energy_share, record, starts, seed)
+            models.append(model)
+        if len(models) == _TRIED_RIDGES or not clusters.size:
             break
+    return models[0]
+
+
+def _with_enough_energy(
+    model: DrivenModel, share: float, record: DrivenRecord, starts: np.ndarray, seed: int
+) -> DrivenModel:
+    """Borrow residuals in a row if single ones are too weak, as they are if errors last."""
+    for follow in _FOLLOWS:
+        if share > _ENOUGH_ENERGY:
+            break
+        candidate = replace(model, follow=follow)
+        new_share = _energy_share(candidate, record, starts, seed)
+        if not abs(1 - new_share) < abs(1 - share):
+            break
+        model = candidate
+        share = new_share
     return model
+
+
+def _energy_share(model: DrivenModel, record: DrivenRecord, starts: np.ndarray, seed: int) -> float:
+    """That of free runs from these rows, over the record's. It is infinite if any escapes."""
+    runs = [FreeRun.of(model, record, row, seed) for row in starts]
+    if any(run.has_escaped for run in runs):
+        return inf
+    return sum(run.energy for run in runs) / (sum(run.recorded_energy for run in runs) or 1.0)

@@ -1,7 +1,7 @@
 """What the state and the inputs leave unexplained: recorded residuals, and their size.
 
-A run borrows residuals in the order of the record for some steps, so that errors that last, such
-as those of the model itself, add up as they do there. Where their size clearly depends on the
+Residuals are kept in the order of the record, so that a run can borrow several in a row.
+Where their size clearly depends on the
 state or the inputs, each residual is stored relative to the size in its region of the scores.
 """
 

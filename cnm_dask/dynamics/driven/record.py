@@ -50,6 +50,10 @@ class DrivenRecord:
         return float(self.catalog.states.var(axis=0).max()) or 1.0
 
     @cached_property
+    def energy(self) -> float:
+        return float(self.catalog.states.var(axis=0).sum()) or 1.0
+
+    @cached_property
     def weights(self) -> np.ndarray:
         """Of each snapshot's squared error. A quiet condition counts as much as a lively one."""
         states = self.catalog.states

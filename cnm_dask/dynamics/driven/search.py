@@ -12,11 +12,10 @@ from cnm_dask.dynamics.driven import grid
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.trials import Trials
 
-# All designs with clusters may take so many products of two regressors, or about 25 s of one core.
-# Counting work and not time gives the same model on any machine.
-_BUDGET = 6e11
-# A design's forecasts take about as long as the sums of one with so many regressors more.
-_FORECAST_REGRESSORS = 500
+# The work after which the search tries no further design: the linear ones, and all. Counting work
+# and not time gives the same model on any machine. One core does about 4e10 in a second.
+_LINEAR_BUDGET = 3e11
+_BUDGET = 1e12
 # A move must cut the error to this share. Less is mostly chance, of which clusters bring more.
 _ENOUGH = 0.997
 _ENOUGH_WITH_CLUSTERS = 0.985
@@ -34,16 +33,18 @@ _STANDARD_ERRORS = 2.0
 _SURE_STANDARD_ERRORS = 3.0
 # An error this small is rounding in the record, and leaves nothing for clusters to do.
 _EXACT = 1e-6
+# The last fit is still to come when the budget is spent.
+_NEARLY_DONE = 0.95
 
 
 def best_design(
     trials: Trials, progress: Callable[[float], None], earlier: Design | None = None
 ) -> Design:
     """`earlier` is the choice for nearly the same record, whose clusters are then only retuned."""
-    linear = _Search(trials, progress).best_linear()
+    linear = _Search(trials, _LINEAR_BUDGET, progress).best_linear()
     if trials.error(linear) < _EXACT or (earlier and earlier.clusters == 1):
         return linear
-    search = _Search(trials, progress)
+    search = _Search(trials, _BUDGET, progress)
     if earlier:
         search.cost(earlier, inf)
     else:
@@ -73,7 +74,7 @@ def _earn_their_place(trials: Trials, corrected: Design, linear: Design) -> bool
 
 
 class _Search:
-    def __init__(self, trials: Trials, progress: Callable[[float], None]) -> None:
+    def __init__(self, trials: Trials, budget: float, progress: Callable[[float], None]) -> None:
         # The designs with clusters whose free runs do not escape, with their errors in one step.
         self.bounded: dict[Design, float] = {}
         self._trials = trials
@@ -83,7 +84,7 @@ class _Search:
         self._costs: dict[Design, float] = {}  # of those whose free runs have been tried
         self._best: Design | None = None  # with its ridges tuned
         self._least = inf
-        self._spent = 0.0
+        self._budget = budget
 
     def best_linear(self) -> Design:
         # A delayed input looks idle at first, so the search could not find it step by step.
@@ -103,12 +104,10 @@ class _Search:
         """With its best ridges. A search begins with the design's own, and then carries them on."""
         key = grid.plain(design, self._inputs)
         if key not in self._tuned:
-            size = grid.regressors(design, self._inputs)
-            if not grid.is_allowed(design, self._inputs) or self._spent > _BUDGET:
+            is_spent = self._trials.work > self._budget and bool(self._tuned)
+            if is_spent or not grid.is_allowed(design, self._inputs):
                 return inf
-            if design.clusters > 1:
-                self._spent += (size + _FORECAST_REGRESSORS) ** 2 * self._trials.snapshots
-                self._progress(min(self._spent / _BUDGET, 0.99))
+            self._progress(min(self._trials.work / _BUDGET, _NEARLY_DONE))
             if to_beat < inf and self._best:
                 design = grid.with_ridges_of(self._best, design)
             self._tuned[key] = self._with_tuned_ridges(design, to_beat)

@@ -17,6 +17,7 @@ from cnm_dask.dynamics.driven.clusters import SoftClusters
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.fitted import DrivenModel, DrivenState
 from cnm_dask.dynamics.driven.folds import Folds
+from cnm_dask.dynamics.driven.free_runs import FreeRun
 from cnm_dask.dynamics.driven.noise import in_stretches
 from cnm_dask.dynamics.driven.record import DrivenRecord
 from cnm_dask.dynamics.driven.regression import Equations
@@ -27,6 +28,13 @@ _TRIAL_SNAPSHOTS = 16_000
 # A trial's noise needs only about the right size and shape.
 _TRIAL_RESIDUALS = 512
 _NOISE_SIGNS = (1.0, -1.0, 1.0, -1.0)
+# Rough costs, in products within a matrix product: of gathering a regressor, of a solution for
+# each cube of its size, and of a product in a step. A step also passes over its regressors a few
+# more times than it has modes.
+_GATHERING_WORK = 300
+_SOLVING_WORK = 1.0
+_STEPPING_WORK = 10
+_PASSES_PER_STEP = 8
 
 
 class Trials:
@@ -36,12 +44,11 @@ class Trials:
         self.folds = folds
         self.record = record
         self._seed = seed
-        self._energy = record.catalog.states.var(axis=0).sum() or 1.0
         self._sums = lru_cache(1)(self._sum_by_fold)
         self.models = lru_cache(1)(self._fit_by_fold)
         self.score = cache(self.forecasts)
         self._errors: dict[Design, float] = {}
-        self.snapshots = min(_TRIAL_SNAPSHOTS, len(record.inputs))
+        self.work = 0.0  # so far, in products within a matrix product
 
     def error(self, design: Design) -> float:
         """Infinite if the ridges are too small for the equations to be solved."""
@@ -90,13 +97,14 @@ class Trials:
                     in_past = slice(design.state_size + wrong_input, None, inputs.shape[2])
                     state.past[:, in_past] = record.pasts(others, design)[:, in_past]
                     inputs[..., wrong_input] = record.inputs[others[:, None] + leads, wrong_input]
+                self.work += _step_work(model) * len(rows) * horizon
                 paths = model.run(state, inputs, np.tile(signs, len(numbers))).paths
                 errors = paths[:, 1:] - record.catalog.states[rows[:, None] + leads]
                 errors = errors.reshape(len(numbers), len(signs), horizon, -1)
                 first_pair = errors[:, :2].mean(axis=1)
                 second_pair = errors[:, -2:].mean(axis=1)
                 squares[numbers] = np.einsum("olm,olm->ol", first_pair, second_pair)
-        squares *= record.weights[origins, None] / self._energy
+        squares *= record.weights[origins, None] / record.energy
         return Score(squares, self.folds.block_of_row[origins])
 
     def clusters(self, design: Design) -> SoftClusters:
@@ -104,10 +112,11 @@ class Trials:
 
     def stays_bounded(self, design: Design) -> bool:
         origins = self.folds.origins
-        return not any(
-            model.escapes(self.record, origins[self.folds.of_step(origins) == fold][0], self._seed)
-            for fold, model in self.models(design).items()
-        )
+        for fold, model in self.models(design).items():
+            row = origins[self.folds.of_step(origins) == fold][0]
+            if FreeRun.of(model, self.record, row, self._seed).has_escaped:
+                return False
+        return True
 
     def _fit_by_fold(self, design: Design) -> dict[int, DrivenModel]:
         """For each fold, the model that has not seen it."""
@@ -116,6 +125,7 @@ class Trials:
         models = {}
         for fold in self.folds.numbers:
             seen = in_stretches(rows[self.folds.of_step(rows) != fold], _TRIAL_RESIDUALS)
+            self.work += _SOLVING_WORK * len(equations[fold].gram) ** 3
             models[fold] = DrivenModel.of(self.record, design, clusters, equations[fold], seen)
         return models
 
@@ -130,7 +140,12 @@ class Trials:
         }
         first, *others = parts.values()
         whole = sum(others, first)
+        self.work += len(rows) * len(whole.gram) * (len(whole.gram) + _GATHERING_WORK)
         return clusters, {fold: whole - parts[fold] for fold in self.folds.numbers}
+
+
+def _step_work(model: DrivenModel) -> float:
+    return _STEPPING_WORK * len(model.matrix) * (model.design.rank + _PASSES_PER_STEP)
 
 
 def sampled(rows: np.ndarray, most: int, seed: int) -> np.ndarray:
