@@ -149,7 +149,7 @@ def flame_run(act, steps, seed):
 
 
 def flame_cost(act, reset=lambda: None):
-    """The median over five starts of the mean cost in steps 100 to 400, and all decisions' times."""
+    """The median over five starts of the mean cost from step 100 on, and all decisions' times."""
     runs = []
     for seed in range(1, 6):
         reset()

@@ -186,9 +186,10 @@ def test_a_steady_target_is_held_against_a_removed_cycle():
     record = recorded(1200, noise=1e-3).assign_coords(time=pd.date_range("2001", periods=1200))
     season = 0.2 * np.sin(2 * np.pi * np.arange(1300) / 50)[:, None] * [1, 0, 0]
     record["u"] += season[:1200]
-    controller = fit(record, remove_cycle=50, harmonics=1).controller(
-        0, component="u[0]", horizon=6
-    )
+    model = fit(record, remove_cycle=50, harmonics=1)
+    field = model.controller(0, bounds=(0, 0), horizon=1).expected
+    assert field["uncontrolled_cost"] == pytest.approx(0.2**2 / 2, rel=0.2)
+    controller = model.controller(0, component="u[0]", horizon=6)
     with pytest.raises(cnm.InputError, match="when it begins"):
         controller(np.zeros(3))
     seasons = iter(season[1212:])

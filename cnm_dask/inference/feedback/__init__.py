@@ -3,7 +3,7 @@
 At each snapshot, the inputs of the coming steps are chosen so that the model's mean path costs
 least, and the first of them is applied. docs/feedback.md explains it. From the bottom up:
 
-    fields      a snapshot as a vector, and its coefficients
+    fields      a field as a user gives it
     goal        what a state costs
     actuators   what the inputs may do, and what they cost
     quadratic   the least of a quadratic function in a box

@@ -72,7 +72,8 @@ class Controller:
         numpy.ndarray
             A value for each input, in the order of the columns of `law`.
         """
-        values = self._sense.parsed(snapshot)
+        with np.errstate(over="ignore"):
+            values = self._sense.parsed(snapshot)
         time = self._time_of(snapshot, time)
         loop = self._loop or Loop(self._planner, self._prior)
         applied = self._applied(applied, loop.inputs)
@@ -135,4 +136,6 @@ class Controller:
         if time is None:
             return None
         stamp = pd.Timestamp(time).to_datetime64() if isinstance(time, str | datetime) else time
+        if np.size(stamp) != 1 or pd.isna(np.ravel(stamp)[0]):
+            raise InputError(f"The snapshot's time must be one stamp, not {time!r}.")
         return float(cycle_times(np.ravel(stamp), self._clock)[0])

@@ -13,11 +13,12 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.anomalies import TERM, Cycle
 from cnm_dask.errors import InputError, require_number
 from cnm_dask.fitting.component import component_among
-from cnm_dask.inference.feedback.fields import Layout, cycle_of
+from cnm_dask.inference.feedback.fields import Grids, cycle_of
 from cnm_dask.inference.sensors import unresolved_energy
+from cnm_dask.pod.projection import as_chunked, gram_matrix
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
@@ -44,14 +45,10 @@ class Goal:
         amplitudes = np.zeros((terms, run.stored_modes))
         left_out = np.zeros((terms, terms))
         if target is not None:
-            layout = Layout.of(run)
-            gaps = -layout.levels(run)
-            gaps[0] += _target_vector(layout, target)
-            for mode in range(run.stored_modes):  # one at a time, as they may not fit into memory
-                shape = layout.stacked(run, run.modes.isel(mode=[mode]), "mode")[0]
-                amplitudes[:, mode] = gaps @ shape
-                gaps -= np.outer(amplitudes[:, mode], shape)
-            left_out = gaps @ gaps.T
+            fields = _gaps_and_modes(run, target)
+            gram = gram_matrix(fields, run.weights or None, "mode")
+            amplitudes = gram[:terms, terms:]
+            left_out = gram[:terms, :terms] - amplitudes @ amplitudes.T
         left_out[0, 0] += unresolved_energy(run, run.stored_modes)
         text = "hold the field at " + ("its mean" if target is None else "the target")
         return cls(text, cycle, amplitudes, left_out)
@@ -98,16 +95,27 @@ class Goal:
         return slopes if self.readout is None else self.readout[None, : slopes.shape[1]] @ slopes
 
 
-def _target_vector(layout: Layout, target: Any) -> np.ndarray:
-    if isinstance(target, Real):
-        vector = float(target) * layout.roots
-    else:
-        vector = layout.vector(target, "The `target=`")
-    if not np.isfinite(vector).all():
-        raise InputError(
-            "The `target=` is NaN or infinite at points that the record has. Give a value for each."
-        )
-    return vector
+def _gaps_and_modes(run: Run, target: Any) -> xr.Dataset:
+    """Lazily along `mode`: the target's fluctuation in each term of the cycle, and the modes."""
+    names = list(run.source["fields"])
+    is_uniform = isinstance(target, Real)
+    arrays = [target] * len(names) if is_uniform else Grids.of(run).arrays(target, "The `target=`")
+    fields = xr.Dataset()
+    for name, values in zip(names, arrays, strict=True):
+        mean = run.mean[name].variable
+        is_missing = ~np.isfinite(values)
+        if is_missing.any() and (is_missing & mean.notnull().values).any():
+            raise InputError(
+                "The `target=` is NaN or infinite at points that the record has. Give a value for "
+                "each."
+            )
+        gaps = (values - as_chunked(mean))[None]
+        if run.cycle:
+            cycle = as_chunked(run.cycle[name].variable, TERM)
+            gaps = np.concatenate([gaps - cycle[:1], -cycle[1:]])
+        modes = run.modes[name].variable
+        fields[name] = modes.dims, np.concatenate([gaps, as_chunked(modes, "mode")])
+    return fields
 
 
 def _signal(run: Run, text: str, terms: int) -> tuple[str, np.ndarray, np.ndarray, float]:

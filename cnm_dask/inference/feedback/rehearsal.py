@@ -25,7 +25,7 @@ _TRIED_STEPS = 160
 _JUDGED_STEPS = 400
 # Decisions on a linear model are so much quicker that it is judged in this many times the steps.
 _LINEAR_STEPS = 3
-# A longer horizon costs time and leans harder on the model, so it must lower the cost by this share.
+# A longer horizon is slower and leans harder on the model, so it must save this share of the cost.
 _WORTHWHILE = 0.01
 # In runs so short, a worse law can do better by about this share.
 _LUCK = 0.3

@@ -13,14 +13,14 @@ from dask.utils import format_bytes
 from cnm_dask.dynamics.interface import Belief
 from cnm_dask.errors import InputError
 from cnm_dask.inference.estimate import learned_sensors, tracker_of
-from cnm_dask.inference.feedback.fields import Layout, as_floats, cycle_of
+from cnm_dask.inference.feedback.fields import Grids, as_floats, cycle_of
 from cnm_dask.runtime.spooling import driver_memory
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
 
-# The modes may take this share of the memory, which leaves room for a pickle of them.
-_MEMORY_SHARE = 0.4
+# The modes may take this share of the memory, as they are held three times while they are read.
+_MEMORY_SHARE = 0.25
 # In a snapshot with gaps, the model's expectation has this weight at the missing points. It decides
 # the patterns that lie almost wholly in the gaps, and hardly moves the others.
 _EXPECTATION_WEIGHT = 0.01
@@ -48,7 +48,11 @@ class Sense(Protocol):
 
 
 class FieldSense:
-    """Projects whole snapshots."""
+    """Projects whole snapshots.
+
+    A field is one vector of all variables, without the masked points. Each value is multiplied by
+    the root of its weight, so that the record's inner product is the plain one.
+    """
 
     error_covariance: np.ndarray | None = None
 
@@ -61,16 +65,32 @@ class FieldSense:
                 "and then `sensors=`), or fit with a smaller `n_modes=`."
             )
         self._cycle = cycle_of(run)
-        self._layout = Layout.of(run)
-        self._levels = self._layout.levels(run)
-        self._modes = self._layout.stacked(run, run.modes, "mode")
+        self._grids = Grids.of(run)
+        means = [run.mean[name].variable for name in run.source["fields"]]
+        metrics = [
+            run.weights[name].variable if run.weights else 1.0 for name in run.source["fields"]
+        ]
+        pairs = zip(means, metrics, strict=True)
+        weights = np.concatenate([np.ravel(mean.notnull() * metric) for mean, metric in pairs])
+        self._is_used = weights > 0
+        self._roots = np.sqrt(weights[self._is_used])
+
+        def vectors(group: xr.Dataset, count: int) -> np.ndarray:
+            return self._vectors([group[name].values for name in run.source["fields"]], count)
+
+        self._modes = vectors(run.modes, run.stored_modes)
+        # The terms of the cycle times these are the field without a fluctuation.
+        self._levels = vectors(run.mean, 1)
+        if run.cycle:
+            cycle = vectors(run.cycle, len(self._cycle.terms))
+            self._levels = np.vstack([self._levels + cycle[0], cycle[1:]])
         self.reset()
 
     def reset(self) -> None:
         self._has_warned = False
 
     def parsed(self, given: Any) -> np.ndarray:
-        return self._layout.vector(given, "The snapshot")
+        return self._vectors(self._grids.arrays(given, "The snapshot"), 1)[0]
 
     def __call__(self, values: np.ndarray, applied: np.ndarray, expected: Belief) -> Sight | None:
         fluctuation = values - self._cycle.at(np.array([expected.time]))[0] @ self._levels
@@ -95,6 +115,13 @@ class FieldSense:
         remaining = (_EXPECTATION_WEIGHT * inverse @ hidden)[:, : len(expected.covariance)]
         coefficients = expected.coefficients + inverse @ (self._modes @ surprise)
         return Sight(coefficients, remaining @ expected.covariance @ remaining.T)
+
+    def _vectors(self, arrays: list[np.ndarray], count: int) -> np.ndarray:
+        """Of so many fields, from each variable's values in all of them."""
+        table = np.hstack([array.reshape(count, -1) for array in arrays], dtype=float)
+        table = table.compress(self._is_used, axis=1)
+        table *= self._roots
+        return table
 
 
 class SensorSense:
