@@ -62,7 +62,7 @@ def feedback_law(
         colours = {"cmap": "RdBu_r", "vmin": -abs(values).max(), "vmax": abs(values).max()}
     else:
         colours = {"cmap": "viridis"}
-    area = 110 if len(nodes) <= style.FEW_NODES else 30
+    area = 70 if len(nodes) <= style.FEW_NODES else 30
     dots = ax.scatter(*nodes.T, c=values, s=area, edgecolors="black", lw=0.5, zorder=3, **colours)
     ax.figure.colorbar(dots, ax=ax, label=style.label(f"mean of {name}"))
     return ax

@@ -31,8 +31,8 @@ class Grids:
 
     def arrays(self, field: Any, subject: str) -> list[np.ndarray]:
         """The values of each variable. `subject` names the field in messages."""
-        if isinstance(field, pd.Series) and all(name in field for name in self.variables):
-            field = field.to_dict()
+        if isinstance(field, pd.Series | pd.DataFrame) and set(self.variables) <= set(field.keys()):
+            field = {name: field[name] for name in self.variables}
         if not isinstance(field, Mapping) and len(self.variables) == 1:
             field = dict.fromkeys(self.variables, field)
         if not isinstance(field, Mapping) or any(name not in field for name in self.variables):
