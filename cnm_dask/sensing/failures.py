@@ -14,10 +14,10 @@ from cnm_dask.sensing.series import Series
 # The shares of the readings that are hidden at random.
 _HIDDEN_SHARES = (0.05, 0.2, 0.5, 0.8)
 # Each kind of failure is tried on so many pairs, unless these span more than so many readings.
-_TRIED_PAIRS = 250
+_TRIED_PAIRS = 150
 _TRIED_STEPS = 1500
 # The pairs that one knot of the curves rests on, at least.
-_PAIRS_PER_KNOT = 200
+_PAIRS_PER_KNOT = 130
 
 
 def calibrated_correction(
@@ -41,7 +41,7 @@ def calibrated_correction(
         for pair, history in zip(tried, histories, strict=True):
             window = history.window[:size] - pairs.centre
             wanted = pairs.states[pair] - window @ linear.without_fold[folds[pair]]
-            offered = fit.without_fold[folds[pair]](window)
+            offered, _ = fit.without_fold[folds[pair]](window)
             expected = intact_errors[pair].sum() + history.variance_of(linear.matrix).sum()
             products = (wanted @ wanted - expected, wanted @ offered, offered @ offered)
             samples.append((history.blur(metric), *products))
@@ -60,6 +60,7 @@ def calibrated_correction(
     return Correction(
         fit.kernels,
         gain,
+        fit.error_size,
         blur=np.r_[0, blur[sees], blind],
         share=np.r_[1, share[sees], 0],
         lost=np.r_[0, lost[sees], 1],

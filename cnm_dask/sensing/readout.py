@@ -2,12 +2,13 @@
 
 With the filled window x and the covariance P of its missing entries,
 
-    a = A x + b + s(u) k(x),        var a = v + diag(A P A^T) + l(u) g .
+    a = A x + b + s k(x),        var a = (1 - l) m(x) v + l (v + g) + diag(A P A^T) .
 
 A is the linear regression and k its correction by kernels. v is the held-out variance with nothing
-missing, of which the kernels have taken off g. Kernels need to know where the window lies, so their
-share s falls, and the lost part l of their gain rises, with the window's uncertainty u in their own
-metric. Both curves are measured on held-out readings from which some are hidden.
+missing, of which the kernels have taken off g, and m is the factor on it near x. Kernels need to
+know where the window lies, so their share s falls, and the lost part l of their gain rises, with
+the window's uncertainty u in their own metric. Both curves are measured on held-out readings from
+which some are hidden.
 """
 
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from cnm_dask.sensing.stored import as_variables, from_variables, stored
 class Correction:
     kernels: Kernels
     gain: np.ndarray = stored("mode")  # g
+    error_size: np.ndarray = stored("centre")  # m
     blur: np.ndarray = stored("knot")  # u, ascending
     share: np.ndarray = stored("knot")  # s
     lost: np.ndarray = stored("knot")  # l
@@ -48,14 +50,20 @@ class Readout:
         window = history.window[: len(self.centre)] - self.centre
         mean = window @ self.matrix + self.constant
         variance = self.variance + noise @ self.noise_gain[: len(noise)]
-        if not len(history.uncertain):
-            return mean + (self.correction.kernels(window) if self.correction else 0), variance
-        variance += history.variance_of(self.matrix)
+        has_gaps = len(history.uncertain) > 0
+        if has_gaps:
+            variance += history.variance_of(self.matrix)
         if correction := self.correction:
-            blur = history.blur(correction.kernels.metric)
-            share = np.interp(blur, correction.blur, correction.share)
-            mean += share * correction.kernels(window)
-            variance += np.interp(blur, correction.blur, correction.lost) * correction.gain
+            change, nearest = correction.kernels(window)
+            share = 1.0
+            lost = 0.0
+            if has_gaps:
+                blur = history.blur(correction.kernels.metric)
+                share = np.interp(blur, correction.blur, correction.share)
+                lost = np.interp(blur, correction.blur, correction.lost)
+            mean += share * change
+            variance += (1 - lost) * (correction.error_size[nearest] - 1) * self.variance
+            variance += lost * correction.gain
         return mean, variance
 
     @cached_property
