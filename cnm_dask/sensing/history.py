@@ -12,7 +12,6 @@ A window is flat, with the newest reading first. A channel is a sensor or an inp
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -23,8 +22,8 @@ from cnm_dask.sensing.stored import stored
 class Autoregression:
     matrix: np.ndarray = stored("channel", "entry")  # A_1 to A_p side by side
     innovation: np.ndarray = stored("channel", "other_channel")  # Q
-    # The mean of y(t) y(t - lag)^T, for as many lags as a window may have.
-    autocovariance: np.ndarray = stored("lag", "channel", "other_channel")
+    # Of the longest window, if nothing is known.
+    window_covariance: np.ndarray = stored("window_entry", "other_window_entry")
 
     @property
     def channels(self) -> int:
@@ -33,15 +32,6 @@ class Autoregression:
     @property
     def order(self) -> int:
         return self.matrix.shape[1] // self.channels
-
-    @cached_property
-    def window_covariance(self) -> np.ndarray:
-        """Of the longest window, if nothing is known."""
-        length = len(self.autocovariance)
-        both_ways = np.concatenate([self.autocovariance[:0:-1].mT, self.autocovariance])
-        lags = np.arange(length) - np.arange(length)[:, None]
-        blocks = both_ways[lags + length - 1]
-        return blocks.transpose(0, 2, 1, 3).reshape(length * self.channels, -1)
 
 
 class History:

@@ -68,7 +68,9 @@ def learn(
     if causal.readout.variance.sum() < smooth.readout.variance.sum():
         smooth = causal
     longest = max(causal.readout.length, smooth.readout.length, autoregression.order)
-    autoregression = replace(autoregression, autocovariance=autoregression.autocovariance[:longest])
+    entries = slice(longest * series.channels)
+    covariance = autoregression.window_covariance[entries, entries].copy()
+    autoregression = replace(autoregression, window_covariance=covariance)
     unrest = Unrest.learn(series, autoregression, scaling.sensors)
     energy = (record.states**2).mean(axis=0)
     model = SensorModel(

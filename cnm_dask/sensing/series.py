@@ -11,9 +11,11 @@ from cnm_dask.sensing.history import Autoregression, History
 # The most entries on which the autoregression rests. Finding its stability takes their cube.
 _MOST_ENTRIES = 256
 # The rows to which it is fitted, and the fewer that are filtered again and again if some have gaps.
-_MOST_ROWS = 20_000
+_MOST_ROWS = 12_000
 _MOST_FILTERED_ROWS = 3000
 _FILTERED_STRETCHES = 10
+# A sample covariance from fewer windows would claim to know more than it does.
+_WINDOWS_PER_ENTRY = 3
 # Rounds of expectation and maximisation. The first one starts from interpolated readings.
 _ROUNDS = 4
 # The noise that any channel is taken to have, as a share of its variance. It keeps copies solvable.
@@ -93,31 +95,32 @@ def fit_autoregression(series: Series, length: int) -> Autoregression:
     channels = series.channels
     most_order = min(length, _MOST_ENTRIES // channels, len(series.age) // (4 * channels))
     span = int(np.clip(most_order, 1, max(1, series.age.max()))) + 1
-    autocovariance = _autocovariance(series, max(length, span))
+    covariance = _window_covariance(series, max(length, span))
     rows = np.flatnonzero(series.age >= span - 1)
     if not len(rows):  # no reading follows another
-        noise = autocovariance[0] + _LEAST_NOISE * np.eye(channels)
-        return Autoregression(np.zeros_like(noise), noise, autocovariance)
+        noise = covariance[:channels, :channels] + _LEAST_NOISE * np.eye(channels)
+        return Autoregression(np.zeros_like(noise), noise, covariance)
 
     complete = rows[series.is_complete(rows, span)]
     if 2 * len(complete) >= len(rows):
         windows = series.windows(complete[:: -(-len(complete) // _MOST_ROWS)], span)
-        return _from_moments(windows.T @ windows / len(windows), len(windows), autocovariance)
+        return _from_moments(windows.T @ windows / len(windows), len(windows), channels, covariance)
 
     stretches = np.array_split(rows, _FILTERED_STRETCHES)
     rows = np.concatenate([each[: _MOST_FILTERED_ROWS // len(stretches)] for each in stretches])
     windows = Series(_interpolated(series.values), series.age).windows(rows, span)
-    model = _from_moments(windows.T @ windows / len(rows), len(rows), autocovariance)
+    model = _from_moments(windows.T @ windows / len(rows), len(rows), channels, covariance)
     for _ in range(_ROUNDS):
         windows, uncertainty = series.filled_windows(rows, span, model)
         moments = windows.T @ windows / len(rows) + uncertainty
-        model = _from_moments(moments, len(rows), autocovariance)
+        model = _from_moments(moments, len(rows), channels, covariance)
     return model
 
 
-def _from_moments(moments: np.ndarray, count: int, autocovariance: np.ndarray) -> Autoregression:
+def _from_moments(
+    moments: np.ndarray, count: int, channels: int, window_covariance: np.ndarray
+) -> Autoregression:
     """`moments` is the mean outer product of `count` windows."""
-    channels = autocovariance.shape[1]
     # With the newest reading last, one factorisation holds the regressions of all orders.
     moments = np.roll(moments, -channels, axis=(0, 1)) + _LEAST_NOISE * np.eye(len(moments))
     root = np.linalg.cholesky(moments)
@@ -128,7 +131,7 @@ def _from_moments(moments: np.ndarray, count: int, autocovariance: np.ndarray) -
     size = sizes[best]
     matrix = np.linalg.solve(root[:size, :size].T, root[-channels:, :size].T).T
     innovation = innovations[best] * (count + size) / max(count - size, 1)
-    return Autoregression(_stabilised(matrix), innovation, autocovariance)
+    return Autoregression(_stabilised(matrix), innovation, window_covariance)
 
 
 def _stabilised(matrix: np.ndarray) -> np.ndarray:
@@ -140,15 +143,31 @@ def _stabilised(matrix: np.ndarray) -> np.ndarray:
     return matrix * factor ** (1 + np.arange(size) // channels)
 
 
-def _autocovariance(series: Series, length: int) -> np.ndarray:
-    """Gaps count as zeros, and all lags share one divisor. So a window's covariance is one."""
+def _window_covariance(series: Series, length: int) -> np.ndarray:
+    """That of the complete windows, if there are enough."""
+    size = length * series.channels
+    rows = np.arange(len(series.age))
+    rows = rows[series.is_complete(rows, length)]
+    if len(rows) >= _WINDOWS_PER_ENTRY * size:
+        windows = series.windows(rows[:: -(-len(rows) // _MOST_ROWS)], length)
+        return windows.T @ windows / len(windows)
+    # Gaps count as zeros, and all lags share one divisor. That keeps the matrix positive, though it
+    # makes the readings seem to forget sooner.
     is_known = ~np.isnan(series.values)
     values = np.nan_to_num(series.values) / np.sqrt(is_known.sum(axis=0).clip(min=1))
     products = np.zeros((length, series.channels, series.channels))
     for lag in range(min(length, len(values))):
         later = values[lag:] * (series.age[lag:, None] >= lag)
         products[lag] = later.T @ values[: len(values) - lag]
-    return products
+    return block_toeplitz(products)
+
+
+def block_toeplitz(autocovariance: np.ndarray) -> np.ndarray:
+    """A window's covariance, from the mean of y(t) y(t - lag)^T at each lag."""
+    length, channels, _ = autocovariance.shape
+    both_ways = np.concatenate([autocovariance[:0:-1].mT, autocovariance])
+    blocks = both_ways[np.arange(length) - np.arange(length)[:, None] + length - 1]
+    return blocks.transpose(0, 2, 1, 3).reshape(length * channels, -1)
 
 
 def _interpolated(values: np.ndarray) -> np.ndarray:

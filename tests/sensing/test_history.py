@@ -6,7 +6,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from cnm_dask.sensing.history import Autoregression, History
 from cnm_dask.sensing.probabilities import ClusterOdds
-from cnm_dask.sensing.series import Series, fit_autoregression
+from cnm_dask.sensing.series import Series, block_toeplitz, fit_autoregression
 
 MATRIX = np.array([[0.8, 0.4], [-0.3, 0.7]])
 INNOVATION = np.array([[0.3, 0.1], [0.1, 0.2]])
@@ -15,7 +15,7 @@ INNOVATION = np.array([[0.3, 0.1], [0.1, 0.2]])
 def exact_model(length):
     covariance = solve_discrete_lyapunov(MATRIX, INNOVATION)
     lagged = [np.linalg.matrix_power(MATRIX, lag) @ covariance for lag in range(length)]
-    return Autoregression(MATRIX, INNOVATION, np.array(lagged))
+    return Autoregression(MATRIX, INNOVATION, block_toeplitz(np.array(lagged)))
 
 
 @pytest.mark.parametrize("steps", [2, 12])
