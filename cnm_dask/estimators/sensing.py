@@ -146,6 +146,9 @@ class Sensing:
         inputs: Any = None,
         random_state: int | None = None,
         dt: float | None = None,
+        start: Any = None,
+        stop: Any = None,
+        stride: int = 1,
         time_dim: str | int | None = None,
         ensemble_dim: str | None = None,
         storage_options: dict[str, Any] | None = None,
@@ -171,7 +174,7 @@ class Sensing:
         random_state : int, optional
             The seed of the ensemble filter and of the clusters' probabilities. Default: the
             model's, or 0 for a POD.
-        {sensors.dt, time_dim, ensemble_dim, storage_options}
+        {sensors.dt, start, stop, stride, time_dim, ensemble_dim, storage_options}
 
         Returns
         -------
@@ -200,6 +203,7 @@ class Sensing:
         seed = drawn(run.settings.get("random_state", 0) if random_state is None else random_state)
         request = EstimateRequest(name, bool(smooth), seed, has_source=self._fit is not None)
         choices = {"dt": dt, "time_dim": time_dim, "ensemble_dim": ensemble_dim}
+        choices |= {"start": start, "stop": stop, "stride": stride}
         return estimate(run, readings, request, inputs, storage_options, **choices)
 
     def estimated_fields(self, estimate: xr.Dataset) -> xr.Dataset:

@@ -13,6 +13,7 @@ from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.interface import SteppedDynamics
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.inference.given_inputs import GivenInputs
+from cnm_dask.inference.new_snapshots import counted_step
 from cnm_dask.inference.placed_readings import at_places
 from cnm_dask.inference.readings import Readings, Sampling, as_stretches, inputs_at, open_readings
 from cnm_dask.inference.readings_match import on_record_clock
@@ -21,6 +22,7 @@ from cnm_dask.runtime.progress import report_progress
 from cnm_dask.runtime.spooling import driver_memory
 from cnm_dask.sensing.probabilities import ClusterOdds
 from cnm_dask.sensing.tracker import Stretch, Tracker, causal_estimates, smooth_estimates
+from cnm_dask.settings import check_setting
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
@@ -49,10 +51,14 @@ def estimate(
     group = learned_sensors(run, request.name)
     names = group["sensor"].values.tolist()
     given = GivenInputs.of(run, inputs, storage_options)
+    stride = choices.get("stride", 1)
+    check_setting("stride", stride)
     of_field = at_places(run, data, names, storage_options, **choices)
     if of_field is not None:
+        _require_learned_stride(run, of_field, group.attrs["step"], stride)
         data = of_field
         choices = {"time_dim": "time"}
+        stride = 1
     readings = open_readings(run, data, storage_options, names, **choices).of_sensors(names)
     sampling = Sampling(**{field.name: group.attrs[field.name] for field in fields(Sampling)})
     steps_before = sampling.steps_before(readings)
@@ -60,7 +66,9 @@ def estimate(
     # The stamps of readings that were matched by row need not be of the record's clock.
     is_comparable = readings.has_stamps and bool(group.attrs["on_record_clock"])
     is_comparable &= (readings.timeline.clock.origin is None) == (run.clock.origin is None)
-    coords, times = _times(run, readings, group.attrs["step"], is_comparable, steps_before)
+    # Rows without stamps are counted in their source, before any stride.
+    step = group.attrs["step"] / (1 if readings.has_stamps else stride)
+    coords, times = _times(run, readings, step, is_comparable, steps_before)
     modes = _usable_modes(run, group, request)
     _require_room(len(values), 2 * modes + run.clusters.sizes.get("cluster", 0))
 
@@ -88,6 +96,16 @@ def tracker_of(run: Run, name: str = "default", seed: int = 0) -> Tracker:
     dynamics = run.simulator.dynamics if "filter_noise" in group else None
     assert dynamics is None or isinstance(dynamics, SteppedDynamics)
     return Tracker.of(group, dynamics, seed)
+
+
+def _require_learned_stride(run: Run, of_field: xr.Dataset, step: float, stride: int) -> None:
+    """Snapshots without stamps are as far apart as those of the fitted source were."""
+    needed = round(step / counted_step(run))
+    if "time" not in of_field.coords and needed > 1 and stride != needed:
+        raise InputError(
+            f"The sensors were learned at one in {needed} of the source's snapshots. Read these "
+            f"with `stride={needed}`, or give the sensors' readings alone."
+        )
 
 
 def _tracked(

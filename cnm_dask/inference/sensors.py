@@ -161,8 +161,6 @@ def _can_filter(run: Run, match: Match) -> bool:
     """Whether the dynamics can be stepped from one reading to the next."""
     if not run.network or not run.dynamics_type.is_continuous:
         return False
-    if not hasattr(run.dynamics_type, "refitted"):
-        return False
     return abs(match.step / run.time_step - 1) < _SAME_STEP and not run.training.record.is_uneven
 
 

@@ -103,7 +103,7 @@ def _trial(stretches: Sequence[Stretch], rows: np.ndarray, states: np.ndarray) -
     """In the stretch that has most of these ascending rows, if that has enough."""
     starts = np.cumsum([0, *(len(stretch.steps) for stretch in stretches)])
     numbers = starts.searchsorted(rows, "right") - 1
-    number = np.bincount(numbers).argmax()
+    number = int(np.bincount(numbers).argmax())
     first = rows[numbers == number][0]
     is_scored = (numbers == number) & (rows >= first + _WARM_UP) & (rows < first + _FULL_STEPS)
     if is_scored.sum() < _LEAST_STEPS:

@@ -37,6 +37,22 @@ def test_one_sensor_gives_what_no_linear_regression_can(lorenz, missing):
     assert 0.7 < np.sqrt((estimate["ensemble_spread"][30:] ** 2).mean() / squared_error) < 1.3
 
 
+def test_the_filter_earns_its_place_and_is_repeatable(lorenz):
+    model, sensors, _, readings = lorenz
+    assert "Kalman filter" in sensors.attrs["method"]
+    whole = model.estimate(readings[:60], random_state=1)
+    early = model.estimate(readings[:30], random_state=1)
+    xr.testing.assert_identical(early, whole.isel(time=slice(30)))
+
+
+def test_smoothing_is_more_accurate_and_says_so(lorenz):
+    model, _, states, readings = lorenz
+    causal, smooth = (model.estimate(readings[:250], smooth=each) for each in (False, True))
+    errors = [misses(model, each, states[:250])[30:].mean() for each in (causal, smooth)]
+    assert errors[1] < errors[0]
+    assert smooth["ensemble_spread"].mean() < causal["ensemble_spread"].mean()
+
+
 def test_without_readings_the_estimate_knows_only_the_record(lorenz):
     model, _, states, readings = lorenz
     estimate = model.estimate(np.r_[readings[:50], np.full(150, np.nan)])

@@ -98,6 +98,17 @@ def test_what_cannot_work_is_refused(dated):
             call()
 
 
+def test_placed_sensors_are_read_from_snapshots_at_the_fitted_stride():
+    model = cnm.POD(stride=2).fit(FIELD[:CUT])
+    model.place_sensors(2)
+    model.learn_sensors()
+    estimate = model.estimate(FIELD[CUT:], stride=2)
+    assert error(model, estimate, FIELD[CUT::2]) < 0.05
+    assert estimate["time"].values[:2].tolist() == [0, 2]
+    with pytest.raises(cnm.InputError, match="`stride=2`"):
+        model.estimate(FIELD[CUT:])
+
+
 def test_useless_sensors_get_a_warning_and_useful_ones_none(dated, caplog):
     dated.learn_sensors(READINGS[:CUT], "useful")
     assert not [record for record in caplog.records if record.levelname == "WARNING"]
