@@ -1,6 +1,6 @@
 """The kinds of dynamics. Each is stored in the group of its own name."""
 
-from cnm_dask.dynamics.driven.model import DrivenDynamics
+from cnm_dask.dynamics.idle_inputs import DrivenUnlessIdle
 from cnm_dask.dynamics.interface import Dynamics
 from cnm_dask.dynamics.local.model import LocalDynamics
 from cnm_dask.dynamics.markov import MarkovDynamics
@@ -10,7 +10,7 @@ KINDS: dict[str, type[Dynamics]] = {
     "network": NetworkDynamics,
     "markov": MarkovDynamics,
     "local": LocalDynamics,
-    "driven": DrivenDynamics,
+    "driven": DrivenUnlessIdle,
 }
 
 

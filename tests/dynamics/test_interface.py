@@ -9,12 +9,14 @@ from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.settings import described
 from tests.helpers import table, waves
 
+SETTINGS = [kind for kind in KINDS if kind != "driven"]  # which is "local" with inputs
+
 
 def test_each_kind_can_be_asked_for():
-    assert set(described()["dynamics"].metavar.split("|")) == set(KINDS)
+    assert set(described()["dynamics"].metavar.split("|")) == set(SETTINGS)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SETTINGS)
 def test_a_stored_model_does_all_that_a_fresh_one_does(kind, tmp_path):
     record, later = waves(150), waves(60, seed=1)
     fresh = cnm.CNM(6, dynamics=kind, weights="grid").fit(record)

@@ -55,7 +55,12 @@ def best_design(
     tie = _TIE * min(map(trials.error, search.bounded))
     tied = [design for design in search.bounded if trials.error(design) <= tie]
     corrected = min(tied, key=search.bounded.__getitem__)
-    return corrected if _earn_their_place(trials, corrected, linear) else linear
+    # Its gain may come from its memory or its rank, and not from its clusters.
+    twin = Design(corrected.rank, corrected.memory, corrected.input_memory, corrected.ridge)
+    rivals = [design for design in (linear, twin) if trials.error(design) < inf]
+    if all(_earn_their_place(trials, corrected, rival) for rival in rivals):
+        return corrected
+    return min(rivals, key=trials.error)
 
 
 def _earn_their_place(trials: Trials, corrected: Design, linear: Design) -> bool:
@@ -69,8 +74,7 @@ def _earn_their_place(trials: Trials, corrected: Design, linear: Design) -> bool
         return True
     if forecasts.error * _CLUSTERS_ENOUGH > trials.error(linear):
         return False
-    steps = trials.single_steps(corrected)
-    return steps.lead_over(trials.single_steps(linear)) > _SURE_STANDARD_ERRORS
+    return trials.step_score(corrected).lead_over(trials.step_score(linear)) > _SURE_STANDARD_ERRORS
 
 
 class _Search:
@@ -147,5 +151,5 @@ class _Search:
             self._costs[design] = _ESCAPE_PENALTY * error
             if self._trials.stays_bounded(design):
                 self._costs[design] = error
-                self.bounded[design] = self._trials.single_steps(design).error
+                self.bounded[design] = self._trials.step_score(design).error
         return self._costs.get(design, error)

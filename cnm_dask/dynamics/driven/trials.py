@@ -47,6 +47,7 @@ class Trials:
         self._sums = lru_cache(1)(self._sum_by_fold)
         self.models = lru_cache(1)(self._fit_by_fold)
         self.score = cache(self.forecasts)
+        self.step_score = cache(self.single_steps)
         self._errors: dict[Design, float] = {}
         self.work = 0.0  # so far, in products within a matrix product
 

@@ -6,7 +6,6 @@ import pytest
 import cnm_dask as cnm
 from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.interface import Observed, SteppedDynamics
-from cnm_dask.dynamics.kinds import KINDS
 from cnm_dask.dynamics.local.design import Design
 from cnm_dask.dynamics.local.fitter import Fitter
 from cnm_dask.dynamics.local.members import Members
@@ -42,7 +41,7 @@ def test_an_ensemble_advanced_step_by_step_takes_the_path_of_a_forecast(model, l
     assert np.ptp(state.coefficients, axis=0).all()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["network", "markov", "local"])
 def test_dynamics_can_be_stepped_if_they_say_that_their_state_is_continuous(kind):
     dynamics = cnm.CNM(3, dynamics=kind).fit(waves(60))._fitted.simulator.dynamics
     assert isinstance(dynamics, SteppedDynamics) == dynamics.is_continuous
