@@ -57,6 +57,7 @@ def learn_sensors(
         )
     if data is None or holds_field(run, data, storage_options):
         placed = placed_readings(run, snapshots, data=data, storage_options=storage_options)
+        # They are matched by row. The step only spares the user a notice that stamps are absent.
         readings = open_readings(run, placed.drop_vars(list(placed.coords)), time_dim="time", dt=1)
         readings = replace(readings, timeline=replace(readings.timeline, is_stamped=False))
     else:

@@ -43,6 +43,8 @@ class Readout:
     matrix: np.ndarray = stored("entry", "mode")  # A
     constant: np.ndarray = stored("mode")  # b
     covariance: np.ndarray = stored("mode", "other_mode")  # whose diagonal is v
+    # The variance of A x. No gap costs more, whatever an autoregression near a unit root says.
+    explained: np.ndarray = stored("mode")
     correction: Correction | None = None
 
     def __call__(self, history: History, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +54,7 @@ class Readout:
         variance = self.variance + noise @ self.noise_gain[: len(noise)]
         has_gaps = len(history.uncertain) > 0
         if has_gaps:
-            variance += history.variance_of(self.matrix)
+            variance += np.minimum(history.variance_of(self.matrix), self.explained)
         if correction := self.correction:
             change, nearest = correction.kernels(window)
             share = 1.0

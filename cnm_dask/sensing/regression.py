@@ -113,6 +113,7 @@ def _finished(
         matrix=linear.matrix,
         constant=mean,
         covariance=covariance * np.outer(kept, kept),
+        explained=((pairs.windows @ linear.matrix) ** 2).mean(axis=0) + of_gaps,
         correction=correction,
     )
     without_last = replace(readout, matrix=linear.without_fold[-1], correction=last_correction)

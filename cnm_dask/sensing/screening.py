@@ -9,8 +9,8 @@ from cnm_dask.sensing.stored import stored
 
 # In widths of the learned range. A reading that lies further outside it is far: for Gaussian noise
 # that is about 7 standard deviations. One beyond the second limit is a fault, and is left out.
-FAR = 0.5
-ABSURD = 3.0
+_FAR = 0.5
+_ABSURD = 3.0
 # A sensor is stuck once it has given one value so many times as often in a row as 99 in 100 of its
 # learned values were given, and a few times more. Coarse sensors and rain gauges repeat often.
 _REPEAT_QUANTILE = 0.99
@@ -21,7 +21,7 @@ _ROUNDING = 1e-13
 # The share of the readings at either end that the range for finding faults in learning leaves out,
 # and how many such ranges further out a fault lies. Rare bursts must not pass for faults.
 _TAIL = 0.02
-_FAULT_RANGES = 50
+_FAULT_RANGES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,17 +91,20 @@ class Screen:
         self._last = np.where(is_read, reading, self._last)
         is_stuck = is_read & (self._repeats >= self._scaling.most_repeats)
         offset = np.abs(sensors - self._middle)
-        is_absurd = offset > (0.5 + ABSURD) * self._width
+        is_absurd = offset > (0.5 + _ABSURD) * self._width
         self.stuck += is_stuck
-        self.far += offset > (0.5 + FAR) * self._width
+        self.far += offset > (0.5 + _FAR) * self._width
         self.absurd += is_absurd
         sensors[is_stuck | is_absurd] = np.nan
         return standardised
 
 
 def find_faults(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In the readings (step, sensor) that are learned from: masks of the stuck ones and of those
-    that are off any scale, as -9999 for a gap is, and how often each sensor may repeat a value."""
+    """The faults in the readings (step, sensor) that are learned from.
+
+    It gives masks of the stuck ones and of those off any scale, as -9999 for a gap is, and how
+    often each sensor may repeat a value.
+    """
     is_stuck = np.zeros(values.shape, bool)
     is_absurd = np.zeros(values.shape, bool)
     most_repeats = np.full(values.shape[1], len(values))

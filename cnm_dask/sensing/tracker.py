@@ -26,7 +26,7 @@ class Listener:
         self._model = model
         self._readout = readout
         self._history = History(model.autoregression, readout.length)
-        self._constant = np.ones(1) if len(model.cycle.terms) == 1 else None
+        self._has_cycle = len(model.cycle.terms) > 1
         self._ratio = np.ones(sensors)
         self._gains = readout.noise_gain[:sensors].sum(axis=1)
         self._notable = _NOTABLE * readout.variance.sum()
@@ -37,9 +37,7 @@ class Listener:
     def add(self, values: np.ndarray, time: float) -> np.ndarray:
         """Take the values of all channels, and give them standardised and screened."""
         model = self._model
-        terms = (
-            self._constant if self._constant is not None else model.cycle.at(np.array([time]))[0]
-        )
+        terms = model.cycle.at(np.array([time]))[0] if self._has_cycle else np.ones(1)
         standardised = self.screen(values, terms)
         self._history.add(standardised)
         self._ratio = model.unrest.updated(self._ratio, self._history)
@@ -67,7 +65,6 @@ class Tracker:
         self.model = model
         self._dynamics = dynamics if model.filter else None
         self._seed = seed
-        self._most_variance = np.maximum(model.energy, model.covariance(smooth=False).diagonal())
         self.reset()
 
     @classmethod
@@ -79,7 +76,7 @@ class Tracker:
         """Forget all readings. `time` is that of the next one, on the record's clock."""
         model = self.model
         self.listener = Listener(model, model.causal)
-        self.variance = self._most_variance
+        self.variance = model.energy
         self.filtered: Estimate | None = None  # the ensemble filter's own last result
         self._time = time
         self._inputs = model.scaling.level[0, model.scaling.sensors :]
@@ -113,7 +110,7 @@ class Tracker:
             mean, variance = model.causal_blend(
                 model.causal, (mean, variance), self.filtered, model.energy
             )
-        self.variance = np.minimum(variance, self._most_variance)
+        self.variance = variance
         return mean
 
 
@@ -152,7 +149,6 @@ def causal_estimates(tracker: Tracker, stretch: Stretch) -> Iterator[Estimate]:
 def smooth_estimates(tracker: Tracker, stretch: Stretch) -> Iterator[Estimate]:
     """One for each row, from the readings on both sides of it."""
     model = tracker.model
-    most_variance = np.maximum(model.energy, model.covariance(smooth=True).diagonal())
     causal = causal_estimates(tracker, stretch)  # which runs only if it is asked
     listener = Listener(model, model.smooth)
     tracker.listener = listener  # for its counts of faults
@@ -170,4 +166,4 @@ def smooth_estimates(tracker: Tracker, stretch: Stretch) -> Iterator[Estimate]:
             mean, variance = model.smooth_blend(
                 model.smooth, (mean, variance), tracker.filtered, model.energy
             )
-        yield mean, np.minimum(variance, most_variance)
+        yield mean, variance
