@@ -227,10 +227,6 @@ class Belief(Protocol):
     def step_work(self) -> int:
         """About how many products a step takes."""
 
-    @property
-    def time_scale(self) -> int:
-        """About how many steps the plant takes to answer an input, or to go round once."""
-
     def at(self, time: float) -> Self: ...
 
     def with_offset(self, offset: np.ndarray) -> Self: ...
@@ -257,6 +253,10 @@ class Belief(Protocol):
 @runtime_checkable
 class DynamicsWithInputs(SteppedDynamics, Protocol):
     """What dynamics can also do if the run has inputs. Any `Observed` snapshots must hold some."""
+
+    @property
+    def time_scale(self) -> int:
+        """About how many steps the plant takes to answer an input, or to go round twice."""
 
     def with_inputs(self, inputs: np.ndarray) -> Self:
         """The same model, whose `sample` and `go_on` are driven by these. The last row is held.

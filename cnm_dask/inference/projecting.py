@@ -31,7 +31,7 @@ from cnm_dask.store.run import Run
 log = logging.getLogger(__name__)
 
 # New snapshots of the same system may well lie a little beyond the record's farthest one.
-_MOST_REMOTENESS = 1.5
+MOST_REMOTENESS = 1.5
 # A projection may serve `skill` or another method, so what it says of gaps must hold for all.
 _GAPS_NOTICE = (
     "They are interpolated, except in `skill`, which holds the last value before a gap and scores "
@@ -109,7 +109,7 @@ def remoteness(run: Run, fitted: np.ndarray, projection: Projection, rows: slice
     total_energy = float(run.pod["total_energy"])
     cut_energy = max(total_energy - float(run.pod["energy"].sum()), ROUNDING * total_energy)
     ratio = float(np.sqrt(projection.misfits[rows].max() / (farthest_fitted + cut_energy)))
-    if ratio > _MOST_REMOTENESS:
+    if ratio > MOST_REMOTENESS:
         log.warning(
             "These snapshots lie up to %.1f times as far from any centroid as the record ever did. "
             "The model has not seen such states, so do not trust its forecast.",

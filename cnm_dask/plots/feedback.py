@@ -56,13 +56,11 @@ def feedback_law(
     name = law.columns[0] if name is None else name
     require_one_of("input", name, law.columns)
     ax = network_graph(run, ax, modes=modes)
-    nodes = np.asarray(ax.collections[-1].get_offsets())
+    x, y = np.asarray(ax.collections[-1].get_offsets()).T
     values = law[name].to_numpy()
+    area = 70 if len(law) <= style.FEW_NODES else 30
+    dots = ax.scatter(x, y, c=values, s=area, edgecolors="black", lw=0.5, zorder=3)
     if values.min() < 0 < values.max():
-        colours = {"cmap": "RdBu_r", "vmin": -abs(values).max(), "vmax": abs(values).max()}
-    else:
-        colours = {"cmap": "viridis"}
-    area = 70 if len(nodes) <= style.FEW_NODES else 30
-    dots = ax.scatter(*nodes.T, c=values, s=area, edgecolors="black", lw=0.5, zorder=3, **colours)
+        dots.set(cmap="RdBu_r", clim=(-abs(values).max(), abs(values).max()))
     ax.figure.colorbar(dots, ax=ax, label=style.label(f"mean of {name}"))
     return ax

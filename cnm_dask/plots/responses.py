@@ -190,19 +190,12 @@ def _responses(run: Run, names: list[str], steps: int, is_impulse: bool) -> np.n
 
 def _recorded_starts(run: Run) -> list[Observed]:
     """Snapshots from all over the record, each with as much past as the model can use."""
-    record = run.training.labelled
+    training = run.training
+    record = training.labelled
     past = run.simulator.dynamics.warm_up(record.states)
     pieces = record.split(np.arange(len(record.states)))
     ends = np.concatenate([rows[min(past, len(rows) - 1) :] for rows in pieces])
-    starts = []
-    for end in thinned(ends, _STARTS):
-        first = record.trajectory.searchsorted(record.trajectory[end])
-        rows = slice(max(first, end - past), end + 1)
-        coefficients = run.pod["coefficients"][rows, : run.stored_modes].values
-        elapsed = record.elapsed[rows]
-        inputs = run.inputs["value"].values[rows]
-        starts.append(Observed(record.states[rows], elapsed, coefficients, elapsed[-1], inputs))
-    return starts
+    return [training.observed_at(end, past) for end in thinned(ends, _STARTS)]
 
 
 def _shown_value(

@@ -281,6 +281,18 @@ def test_warnings_come_only_where_they_are_due(model, caplog):
     assert "model leaves the recorded states" in caplog.text and "beyond the range" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("scale", "is_seen"), [("none", False), ("variable", True), ("point", True)]
+)
+def test_a_signal_that_the_modes_leave_out_gets_a_warning(scale, is_seen, caplog):
+    plain = recorded(300)
+    record = plain.isel(x=[0, 1]).assign(drag=("time", 1e-3 * plain["u"].values[:, 2]))
+    model = fit(record, scale=scale, n_modes=3 if is_seen else 2)
+    expected = model.controller(0, component="drag", horizon=1).expected
+    assert ("of the variance of drag" in caplog.text) != is_seen
+    assert expected["uncontrolled_cost"] == pytest.approx(record["drag"].values.var(), rel=0.6)
+
+
 def test_conditions_and_idle_inputs_are_not_steered(caplog):
     record = recorded(400).assign(idle=("time", np.random.default_rng(5).uniform(2, 3, 400)))
     cases = [record.assign(u=record["u"] + speed, speed=speed) for speed in (1.0, 2.0)]

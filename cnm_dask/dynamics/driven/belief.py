@@ -66,10 +66,6 @@ class DrivenBelief:
         return self.plant.model.matrix.size
 
     @property
-    def time_scale(self) -> int:
-        return max(round(self.plant.model.follow), self.plant.model.design.input_memory)
-
-    @property
     def covariance(self) -> np.ndarray:
         rank = self.plant.model.design.rank
         return self.uncertainty[:rank, :rank]

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from cnm_dask.dynamics.driven.pasts import Pasts
 from cnm_dask.dynamics.driven.record import DrivenRecord, even_inputs, latest_inputs
 from cnm_dask.dynamics.driven.scaling import InputScaling
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
+from cnm_dask.dynamics.linear.folds import forecast_horizon
 from cnm_dask.dynamics.modal import ModalDynamics, search_seed, warn_if_uneven
 from cnm_dask.dynamics.segments import SegmentedPath
 from cnm_dask.runtime.progress import report_progress
@@ -74,6 +75,10 @@ class DrivenDynamics(ModalDynamics):
 
     def describe(self) -> str:
         return self._plant.model.design.describe()
+
+    @cached_property
+    def time_scale(self) -> int:
+        return max(forecast_horizon(self._catalog), self._plant.model.design.input_memory)
 
     def with_inputs(self, inputs: np.ndarray) -> Self:
         driven = copy(self)

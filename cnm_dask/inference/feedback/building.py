@@ -14,13 +14,14 @@ import xarray as xr
 from cnm_dask.dynamics.interface import DynamicsWithInputs
 from cnm_dask.errors import InputError, require_positive
 from cnm_dask.inference.feedback.actuators import Actuators
-from cnm_dask.inference.feedback.controller import Controller
-from cnm_dask.inference.feedback.extent import MOST_REMOTENESS, Extent
+from cnm_dask.inference.feedback.controller import Controller, compared_costs
+from cnm_dask.inference.feedback.extent import Extent
 from cnm_dask.inference.feedback.goal import Goal
 from cnm_dask.inference.feedback.planner import Planner
 from cnm_dask.inference.feedback.rehearsal import Rehearsal, Runs
 from cnm_dask.inference.feedback.senses import FieldSense, SensorSense
 from cnm_dask.inference.forecast import require_one_step
+from cnm_dask.inference.projecting import MOST_REMOTENESS
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
@@ -132,11 +133,9 @@ def _warn(run: Run, goal: Goal, expected: xr.Dataset) -> None:
         scale = goal.outputs(run.pod["coefficients"][:, : run.stored_modes].values).std()
     if not uncontrolled - cost > _LEAST_GAIN * scale:
         log.warning(
-            "The inputs have next to no hold on this goal: even on the model, a step costs %.4g "
-            "with control and %.4g without. Try wider `bounds=`, a lower `penalty=`, or other "
-            "actuators.",
-            cost,
-            uncontrolled,
+            "The inputs have next to no hold on this goal: even on the model, %s. Try wider "
+            "`bounds=`, a lower `penalty=`, or other actuators.",
+            compared_costs(expected),
         )
     if expected["remoteness"] > MOST_REMOTENESS:
         log.warning(

@@ -13,11 +13,12 @@ from cnm_dask.data.anomalies import cycle_times
 from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.interface import Belief
 from cnm_dask.errors import InputError
-from cnm_dask.inference.feedback.extent import MOST_REMOTENESS, Extent
+from cnm_dask.inference.feedback.extent import Extent
 from cnm_dask.inference.feedback.fields import as_floats
 from cnm_dask.inference.feedback.loop import Loop
 from cnm_dask.inference.feedback.planner import Planner
 from cnm_dask.inference.feedback.senses import Sense
+from cnm_dask.inference.projecting import MOST_REMOTENESS
 
 log = logging.getLogger(__name__)
 
@@ -88,13 +89,10 @@ class Controller:
         return loop.decide()
 
     def __repr__(self) -> str:
-        expected = self.expected
         horizon = f"{self.horizon:.4g} {self._clock.unit}".rstrip()
         return (
-            f"A controller to {self._planner.goal.text}, with a horizon of {horizon} "
-            f"({self._planner.steps} steps).\n"
-            f"On the model, a step costs {float(expected['cost']):.4g} with it, and "
-            f"{float(expected['uncontrolled_cost']):.4g} without control.\n"
+            f"A controller to {self._planner.goal.text}, with a horizon of {horizon}.\n"
+            f"On the model, {compared_costs(self.expected)}.\n"
             "That is the model's own opinion, and the plant may well do worse."
         )
 
@@ -139,3 +137,13 @@ class Controller:
         if np.size(stamp) != 1 or pd.isna(np.ravel(stamp)[0]):
             raise InputError(f"The snapshot's time must be one stamp, not {time!r}.")
         return float(cycle_times(np.ravel(stamp), self._clock)[0])
+
+
+def compared_costs(expected: xr.Dataset) -> str:
+    """The change is named too, as it may be small beside the level of a signal."""
+    cost = float(expected["cost"])
+    uncontrolled = float(expected["uncontrolled_cost"])
+    return (
+        f"a step costs {cost:.4g} with control and {uncontrolled:.4g} without, a change of "
+        f"{cost - uncontrolled:+.3g}"
+    )

@@ -10,9 +10,6 @@ from cnm_dask.inference.basis import ROUNDING
 from cnm_dask.inference.sensors import unresolved_energy
 from cnm_dask.store.run import Run
 
-# The same plant may well lie a little beyond the record's farthest snapshot.
-MOST_REMOTENESS = 1.5
-
 
 @dataclass(frozen=True, eq=False)
 class Extent:

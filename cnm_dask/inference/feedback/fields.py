@@ -51,7 +51,7 @@ def cycle_of(run: Run) -> Cycle:
 def as_floats(values: Any, subject: str) -> np.ndarray:
     """With NaN for what a masked array hides."""
     try:
-        if np.ma.isMaskedArray(values):
+        if isinstance(values, np.ma.MaskedArray):
             return values.astype(float).filled(np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError):

@@ -121,7 +121,7 @@ def _gaps_and_modes(run: Run, target: Any) -> xr.Dataset:
 def _signal(run: Run, text: str, terms: int) -> tuple[str, np.ndarray, np.ndarray, float]:
     """Its name, its value in each mode and each term, and the variance that the modes leave out.
 
-    That variance is known only for a variable that is a single number.
+    That variance is known only for a variable that is a single number, and is not scaled by point.
     """
     fields = run.source["fields"]
     shapes = {field["source_name"]: tuple(field["shape"]) for field in fields.values()}
@@ -143,7 +143,8 @@ def _signal(run: Run, text: str, terms: int) -> tuple[str, np.ndarray, np.ndarra
     levels += value_in(run.cycle) if run.cycle else 0.0
     levels[0] += value_in(run.mean)
     held = run.pod["energy"].values[: len(readout)] @ readout**2
-    variance = run.pod.attrs["variances"][variable] if run.mean[variable].size == 1 else held
+    is_known = run.mean[variable].size == 1 and run.settings["scale"] != "point"
+    variance = run.pod.attrs["variances"][variable] if is_known else held
     if held < _LEAST_HELD_SHARE * variance:
         log.warning(
             "The stored modes hold only %.0f %% of the variance of %s, and the controller sees no "

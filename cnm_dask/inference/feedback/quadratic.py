@@ -14,18 +14,18 @@ def least_in_box(
 ) -> np.ndarray:
     """The Hessian must be positive definite, and the box must hold 0."""
     point = np.zeros(len(gradient))
-    solved = None  # the unknowns in which the point is known to be best
+    is_solved = np.zeros(len(point), bool)  # the unknowns in which the point is known to be best
     for _ in range(_MOST_ROUNDS):
         slope = gradient + hessian @ point
         is_free = ~((point <= low) & (slope > 0) | (point >= high) & (slope < 0))
-        if not is_free.any() or np.array_equal(is_free, solved):
+        if not (is_free & ~is_solved).any():
             break
         step = np.zeros(len(point))
         step[is_free] = -np.linalg.solve(hessian[is_free][:, is_free], slope[is_free])
         whole = point + step
         if ((low <= whole) & (whole <= high)).all():
             point = whole
-            solved = is_free
+            is_solved = is_free
             continue
         candidates = (point + _SHARES * step).clip(low, high)
         moves = candidates - point
@@ -33,5 +33,5 @@ def least_in_box(
         if not gains.max() > 0:
             break
         point = candidates[gains.argmax()]
-        solved = None
+        is_solved = np.zeros(len(point), bool)
     return point

@@ -83,7 +83,7 @@ class Rehearsal:
         while 2 * previous.steps <= self._most_steps:
             planner = self.planner(2 * previous.steps)
             score = self._runs(planner, starts).score - origin
-            is_long = planner.steps >= self.belief.time_scale
+            is_long = planner.steps >= self.dynamics.time_scale
             if score < least - _WORTHWHILE * abs(least):
                 best = planner
                 least = score
@@ -111,14 +111,16 @@ class Rehearsal:
         for cluster in range(clusters):
             rows = np.flatnonzero(labels == cluster)
             rows = thinned(rows, max(_FEWEST_IN_CLUSTER, _LAW_STATES // clusters))
-            beliefs = (self.belief.knowing(self._start(row, stream=2)) for row in rows)
+            beliefs = (self.belief.knowing(self._start(int(row), stream=2)) for row in rows)
             plans = [planner.improved(each, planner.at_rest(), _LAW_ROUNDS) for each in beliefs]
             law[cluster] = np.mean([plan[0] for plan in plans], axis=0)
         return self.actuators.clipped(law)
 
     @property
     def _run_steps(self) -> int:
-        return int(np.clip(_RUN_TIME_SCALES * self.belief.time_scale, _SHORTEST_RUN, _LONGEST_RUN))
+        return int(
+            np.clip(_RUN_TIME_SCALES * self.dynamics.time_scale, _SHORTEST_RUN, _LONGEST_RUN)
+        )
 
     @property
     def _most_steps(self) -> float:
