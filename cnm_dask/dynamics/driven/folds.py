@@ -16,7 +16,7 @@ NEVER_HELD_OUT = -1
 _FEWEST_CONDITIONS = 3
 # An input is often swept slowly through its range. A long block would then hold out a whole band,
 # and judge a model by how it extrapolates. So a fold has several blocks, of at least this length.
-_BLOCKS_PER_FOLD = (2, 4)
+_BLOCKS_PER_FOLD = (2, 8)
 _HORIZONS_PER_BLOCK = 6
 # The steps that a model may look back. Snapshots with less past than that are lost to it, so it
 # may take only a fifth of a trajectory.

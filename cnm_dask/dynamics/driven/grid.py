@@ -28,6 +28,7 @@ _MOST_HISTORY = 800
 _MOST_REGRESSORS = 1_500
 # The first designs are of middling size, from where either end is a few moves away.
 _FIRST_RANK = 24
+_FIRST_HISTORY = 450
 _FIRST_RIDGE = 3e-5
 # So many snapshots give each of 64 clusters several for each of its slopes.
 _LONG_RECORD = 4_000
@@ -78,7 +79,23 @@ def cluster_starts(folds: Folds, linear: Design) -> list[Design]:
         input_weight=float(_may_cluster_inputs(folds)),
         local_ridge=3e-5,
     )
-    return [smooth, partly_seen, switching]
+    inputs = folds.record.inputs.shape[1]
+    return [_with_room(design, inputs) for design in (smooth, partly_seen, switching)]
+
+
+def _with_room(design: Design, inputs: int) -> Design:
+    """Clusters do what a linear model needed a long memory for, so a start may give that up."""
+    while design.history_size(inputs) > _FIRST_HISTORY:
+        if design.memory > 1 and design.state_size >= design.input_memory * inputs:
+            design = replace(design, memory=design.memory // 2)
+        elif design.input_memory > 1:
+            shorter = _INPUT_MEMORIES[_INPUT_MEMORIES.index(design.input_memory) - 1]
+            design = replace(design, input_memory=shorter)
+        else:
+            break
+    while not is_allowed(design, inputs) and design.clusters > _CLUSTER_GRID["clusters"][0]:
+        design = replace(design, clusters=design.clusters // 2)
+    return design
 
 
 def with_ridges_of(tuned: Design, design: Design) -> Design:

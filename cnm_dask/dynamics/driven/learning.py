@@ -1,8 +1,8 @@
 """From a record to its model: the design, the inputs that act, and the fit to all the steps."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from math import inf
 
 import numpy as np
@@ -14,7 +14,7 @@ from cnm_dask.dynamics.driven.effects import explained_share, input_effects
 from cnm_dask.dynamics.driven.fitted import DrivenModel
 from cnm_dask.dynamics.driven.folds import Folds
 from cnm_dask.dynamics.driven.free_runs import FreeRun
-from cnm_dask.dynamics.driven.grid import LOCAL_RIDGES
+from cnm_dask.dynamics.driven.grid import LOCAL_RIDGES, RIDGES
 from cnm_dask.dynamics.driven.noise import in_stretches
 from cnm_dask.dynamics.driven.record import DrivenRecord
 from cnm_dask.dynamics.driven.regression import Equations
@@ -29,8 +29,10 @@ _FEWEST_RESIDUALS = 2_000
 _MOST_RESIDUALS = 16_000
 # The last fit must keep so many free runs among the recorded states: as many as in the search.
 _FREE_RUNS = 4
-# If they escape, larger ridges are tried, but not so many that the forecasts are spoiled.
-_TRIED_RIDGES = 3
+# If they escape, larger ridges are tried as long as they raise the error by no more than this.
+_NEARLY_AS_GOOD = 1.05
+# As between the ridges of the search.
+_RIDGE_STEP = 30
 # The mean numbers of residuals in a row that are tried while the runs hold less than this share of
 # the energy. A smaller lack may be chance.
 _FOLLOWS = (3.0, 10.0, 30.0)
@@ -70,38 +72,75 @@ def learned(
         held_out_conditions=folds.held_out_conditions,
     )
     clusters = trials.clusters(design)
-    return _fitted(record.only(is_used), design, clusters, seed), findings
+    designs = _with_alternatives(trials, design)
+    return _fitted(record.only(is_used), designs, clusters, seed), findings
 
 
 def refitted(model: DrivenModel, record: DrivenRecord, seed: int) -> DrivenModel:
     """The same design and clusters, fitted to another record."""
-    return _fitted(record, model.design, model.clusters, seed)
+    return _fitted(record, [model.design], model.clusters, seed)
 
 
-def _fitted(record: DrivenRecord, design: Design, clusters: SoftClusters, seed: int) -> DrivenModel:
-    rows = record.catalog.rows(design.past)
+def _with_alternatives(trials: Trials, design: Design) -> Iterator[Design]:
+    """The design, and then any with larger ridges that forecast nearly as well."""
+    yield design
+    if design.clusters == 1:
+        return
+    for name, values in (("local_ridge", LOCAL_RIDGES), ("ridge", RIDGES)):
+        for value in values[values.index(getattr(design, name)) + 1 :]:
+            alternative = replace(design, **{name: value})
+            if trials.error(alternative) > _NEARLY_AS_GOOD * trials.error(design):
+                break
+            yield alternative
+
+
+def _fitted(
+    record: DrivenRecord, designs: Iterable[Design], clusters: SoftClusters, seed: int
+) -> DrivenModel:
+    """The first design whose free runs do not escape, or else the very first.
+
+    The designs differ in their ridges alone. The search has tried the free runs of the first in
+    each fold, but a fit to all steps is not quite any of those.
+    """
+    designs = iter(designs)
+    first = next(designs)
+    rows = record.catalog.rows(first.past)
     affordable = int(_FIT_PRODUCTS / (len(clusters.projection) + clusters.size) ** 2)
-    equations = Equations.of(record, design, clusters, sampled(rows, affordable, seed))
+    equations = Equations.of(record, first, clusters, sampled(rows, affordable, seed))
     modes = record.catalog.states.shape[1]
     count = int(np.clip(_RESIDUAL_VALUES // modes, _FEWEST_RESIDUALS, _MOST_RESIDUALS))
     noise_rows = in_stretches(rows, count)
-    scores = clusters.scores_at(record, design, noise_rows)
+    scores = clusters.scores_at(record, first, noise_rows)
     starts = thinned(rows, _FREE_RUNS + 1)[:-1]
 
-    # This model is not quite any of those whose free runs the search has tried.
-    models = []
-    for local_ridge in LOCAL_RIDGES[LOCAL_RIDGES.index(design.local_ridge) :]:
-        design = replace(design, local_ridge=local_ridge)
-        with suppress(np.linalg.LinAlgError):
-            model = DrivenModel.of(record, design, clusters, equations, noise_rows)
-            model = replace(model, noise=model.noise.by_region(scores, seed))
-            energy_share = _energy_share(model, record, starts, seed)
-            if energy_share < inf:
-                return _with_enough_energy(model, energy_share, record, starts, seed)
-            models.append(model)
-        if len(models) == _TRIED_RIDGES or not clusters.size:
-            break
-    return models[0]
+    escaping = []
+    for design in chain([first], designs):
+        model = _solved(record, design, clusters, equations, noise_rows)
+        model = replace(model, noise=model.noise.by_region(scores, seed))
+        energy_share = _energy_share(model, record, starts, seed)
+        if energy_share < inf:
+            return _with_enough_energy(model, energy_share, record, starts, seed)
+        escaping.append(model)
+    return escaping[0]
+
+
+def _solved(
+    record: DrivenRecord,
+    design: Design,
+    clusters: SoftClusters,
+    equations: Equations,
+    noise_rows: np.ndarray,
+) -> DrivenModel:
+    """The least ridges lie near rounding, so other steps may need larger ones to be solved."""
+    try:
+        return DrivenModel.of(record, design, clusters, equations, noise_rows)
+    except np.linalg.LinAlgError:
+        if design.ridge > RIDGES[-1]:
+            raise
+        design = replace(
+            design, ridge=_RIDGE_STEP * design.ridge, local_ridge=_RIDGE_STEP * design.local_ridge
+        )
+        return _solved(record, design, clusters, equations, noise_rows)
 
 
 def _with_enough_energy(
