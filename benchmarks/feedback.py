@@ -21,6 +21,7 @@ import cnm_dask as cnm
 
 FLAME_GOAL = {"target": 0, "penalty": 1.6, "bounds": (-0.8, 0.8)}
 LONG_STEPS = 100_000
+COMPARED_STEPS = 2_000
 
 
 class Flame:
@@ -188,7 +189,8 @@ def flame():
 
 
 def long():
-    run = flame_run(flame_model()[0].controller(**FLAME_GOAL), LONG_STEPS, seed=1)
+    model, _ = flame_model()
+    run = flame_run(model.controller(**FLAME_GOAL), LONG_STEPS + COMPARED_STEPS, seed=1)
     part = LONG_STEPS // 5
     for done in range(part, LONG_STEPS + 1, part):
         costs, seconds = np.fromiter(run, (float, 2), part).T
@@ -197,6 +199,10 @@ def long():
             f"to step {done}: cost {costs.mean():.3f}, {timing(seconds)}, {memory:.1f} MB",
             flush=True,
         )
+    # A machine's speed drifts, so the old controller and a new one take turns.
+    new_run = flame_run(model.controller(**FLAME_GOAL), COMPARED_STEPS, seed=1)
+    old, new = np.array(list(zip(run, new_run, strict=True)))[:, :, 1].T
+    print(f"After that {timing(old)}; with a new controller {timing(new)}")
 
 
 if __name__ == "__main__":
