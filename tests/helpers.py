@@ -75,3 +75,10 @@ def write_vtk_series(path, snapshots):
         rows += f'<DataSet timestep="{time}" file="{path.stem}{step}.vtu"/>'
     path.write_text(f'<VTKFile type="Collection"><Collection>{rows}</Collection></VTKFile>')
     return path
+
+
+def declared(public_class):
+    """Its members by name. Those of its internal base count as POD's."""
+    from cnm_dask.estimators.pod import POD, Sensing
+
+    return {**vars(public_class), **(vars(Sensing) if public_class is POD else {})}

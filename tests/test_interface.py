@@ -16,11 +16,12 @@ import cnm_dask as cnm
 from cnm_dask.cli.commands import app
 from cnm_dask.dynamics.network.visits import Visits
 from cnm_dask.store.backend import RunBackend
-from tests.helpers import invoke
+from tests.helpers import declared, invoke
 
 HERE = Path(__file__).parent
 PROGRAM = typer.main.get_command(app)
 COMMANDS = PROGRAM.commands
+MIXINS = ("Settings", "Sensing")
 
 
 def signature(name, function):
@@ -37,12 +38,12 @@ def lines_of(name, item):
         yield signature(name, item)
     else:
         bases = (base.__name__ for base in item.__mro__[1:-1])
-        yield f"{name} is: {' '.join(b for b in bases if not b.endswith('Settings')) or 'object'}"
+        yield f"{name} is: {' '.join(b for b in bases if not b.endswith(MIXINS)) or 'object'}"
         if issubclass(item, cnm.POD):
             yield signature(name, item)
         elif dataclasses.is_dataclass(item):
             yield from (f"{name}.{field.name}" for field in dataclasses.fields(item))
-        for member, value in sorted(vars(item).items()):
+        for member, value in sorted(declared(item).items()):
             if member.startswith("_"):
                 continue
             if isinstance(value, property | cached_property):
