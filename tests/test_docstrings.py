@@ -14,6 +14,7 @@ from cnm_dask.cli.flags import flag_of
 from cnm_dask.dynamics.network.visits import Visits
 from cnm_dask.settings import described
 from cnm_dask.store.backend import RunBackend
+from tests.helpers import declared
 
 COMMANDS = typer.main.get_command(app).commands
 
@@ -24,7 +25,7 @@ def surface(name, item):
             yield from surface(f"{name}.{member}", getattr(item, member))
         return
     yield name, item
-    for member in vars(item) if inspect.isclass(item) else ():
+    for member in declared(item) if inspect.isclass(item) else ():
         value = getattr(item, member)
         if member[0] != "_" and (callable(value) or isinstance(value, property | cached_property)):
             yield f"{name}.{member}", value

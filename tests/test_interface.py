@@ -15,6 +15,7 @@ import typer
 import cnm_dask as cnm
 from cnm_dask.cli.commands import app
 from cnm_dask.dynamics.network.visits import Visits
+from cnm_dask.inference.feedback.controller import Controller
 from cnm_dask.store.backend import RunBackend
 from tests.helpers import declared, invoke
 
@@ -39,10 +40,12 @@ def lines_of(name, item):
     else:
         bases = (base.__name__ for base in item.__mro__[1:-1])
         yield f"{name} is: {' '.join(b for b in bases if not b.endswith(MIXINS)) or 'object'}"
-        if issubclass(item, cnm.POD):
+        if issubclass(item, cnm.POD | cnm.systems.Wake):
             yield signature(name, item)
         elif dataclasses.is_dataclass(item):
-            yield from (f"{name}.{field.name}" for field in dataclasses.fields(item))
+            yield from (
+                f"{name}.{field.name}" for field in dataclasses.fields(item) if field.name[0] != "_"
+            )
         for member, value in sorted(declared(item).items()):
             if member.startswith("_"):
                 continue
@@ -64,6 +67,8 @@ def flag(parameter):
 def interface():
     yield from lines_of("cnm_dask", cnm)
     yield from lines_of("cnm_dask.Network.walk()", Visits)
+    yield from lines_of("cnm_dask.CNM.controller()", Controller)
+    yield signature("cnm_dask.CNM.controller()", Controller.__call__)
     yield signature("xarray.open_dataset", RunBackend.open_dataset)
     yield f"cnm-dask {' '.join(map(flag, PROGRAM.params))}"
     for name, command in sorted(COMMANDS.items()):
