@@ -52,7 +52,7 @@ def as_floats(values: Any, subject: str) -> np.ndarray:
     """With NaN for what a masked array hides."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{subject} must hold numbers, not {values!r:.60}.") from None
