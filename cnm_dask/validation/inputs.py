@@ -7,6 +7,7 @@ import xarray as xr
 
 from cnm_dask.data.input_rows import is_condition
 from cnm_dask.dynamics.catalog import thinned
+from cnm_dask.dynamics.driven.excitation import is_periodic
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.validation.feedback import feedback_shares
 
@@ -38,6 +39,7 @@ def input_measures(training: Training) -> dict[str, Any]:
         "input": training.inputs["input"].values,
         "input_varies": ("input", varies),
         "input_is_condition": ("input", are_conditions),
+        "input_is_periodic": ("input", varies & ~are_conditions & is_periodic(values)),
         "input_shared": ("input", shared),
         "input_feedback": ("input", feedback),
     }

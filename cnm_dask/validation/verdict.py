@@ -359,6 +359,22 @@ def _excitation(evidence: Evidence) -> Check | None:
     )
 
 
+def _frequencies(evidence: Evidence) -> Check | None:
+    if not evidence.has_inputs or evidence.measures["input_is_condition"].all():
+        return None
+    periodic = names_where(evidence.measures["input_is_periodic"])
+    return Check(
+        "Frequencies",
+        "Do the inputs cover more than a few frequencies?",
+        f"{periodic} varied periodically" if periodic else "no input is periodic",
+        inf if periodic else 0,
+        f"The record shows the effect of {periodic} at only a few frequencies, so the model may be "
+        "far off for a step, a constant or another frequency; record under a sweep or random "
+        "levels too.",
+        is_logged=True,
+    )
+
+
 def _independence(evidence: Evidence) -> Check | None:
     if not evidence.has_inputs or evidence.measures["input_varies"].sum() < 2:
         return None
@@ -410,6 +426,7 @@ _CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     _range,
     _conditions,
     _excitation,
+    _frequencies,
     _independence,
     _open_loop,
 )

@@ -16,11 +16,14 @@ moment, so here only the residual e is borrowed. docs/dynamics.md explains it. F
     noise            the residuals e and their size sigma
     stepping, fitted the equation above, compiled, and a model that runs it
     free_runs        whether its long runs stay among the recorded states
+    excitation       how the inputs have stirred the plant
     folds, scores    what is held out, and the errors of forecasts there
     trials           those of one design
     grid, search     the designs to try, and the choice among them
     effects          what each input is worth
     learning         all of these in turn, from a record to its model
     pasts, members   where a run begins, and how it is stepped from outside
+    sensitivity      how a path without noise answers to each input
+    belief           what a controller knows of its plant
     storage, model   the stored group, and all this behind the common interface
 """

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnm_dask.dynamics.catalog import thinned
+from cnm_dask.dynamics.catalog import Catalog, thinned
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.fitted import DrivenState
 from cnm_dask.dynamics.driven.trials import Trials
@@ -14,15 +14,16 @@ from cnm_dask.dynamics.driven.trials import Trials
 _STANDARD_ERRORS = 3.0
 # Nor does it count if it takes less than this share off the squared error.
 _LEAST_GAIN = 1e-3
+# Any gain beyond this share is real, even if it comes from too few blocks for a test.
+_SURE_GAIN = 0.3
 
 # The mean of so many free runs, less their variance, stands for that of all.
-_MEMBERS = 16
-# They go through up to so many held-out stretches, of so many steps in all.
-_MOST_STRETCHES = 32
+_MEMBERS = 8
+# They go through up to so many trajectories, for so many steps in all.
+_MOST_STRETCHES = 24
 _FREE_STEPS = 8_000
-# They begin from unrelated states, and get so many horizons to forget those.
-_FORGETTING_HORIZONS = 8
-# In a short trajectory they get half of it, but no fewer steps than this.
+# They get this share of a trajectory to forget their start, and no fewer steps than this.
+_LEAD_IN_SHARE = 0.25
 _LEAST_LEAD_IN = 12
 
 
@@ -44,7 +45,7 @@ def input_effects(trials: Trials, design: Design) -> InputEffects:
         # A wrong input errs twice as much, in the square, as its mean would.
         gain = (errors**2 - informed.error**2) / (errors**2 + informed.error**2)
         leads = np.array([informed.lead_over(score) for score in misled])
-        acts |= (leads > _STANDARD_ERRORS) & (gain > _LEAST_GAIN)
+        acts |= (leads > _STANDARD_ERRORS) & (gain > _LEAST_GAIN) | (gain > _SURE_GAIN)
         gains.append(gain)
     return InputEffects(np.where(acts, gains[0].clip(min=0), 0.0), acts)
 
@@ -52,31 +53,33 @@ def input_effects(trials: Trials, design: Design) -> InputEffects:
 def explained_share(trials: Trials, design: Design, seed: int) -> float:
     """Of the energy of the leading modes, by the mean of free runs under the recorded inputs.
 
-    It is NaN if no trajectory is long enough for a run to forget its start.
+    The runs begin from unrelated states. The result is NaN if no trajectory is long enough for
+    them to forget those.
     """
     record = trials.record
-    catalog = record.catalog
     rng = np.random.default_rng(seed)
-    usable = catalog.rows(design.past)
-    stretches = _held_out_stretches(trials)
+    usable = record.catalog.rows(design.past)
+    models = trials.models(design)
     errors = 0.0
     forced = 0.0
     energy = 0.0
-    for rows in stretches:
-        rows = rows[: max(2 * trials.folds.horizon, _FREE_STEPS // len(stretches))]
-        lead_in = _FORGETTING_HORIZONS * trials.folds.horizon
-        first = rows[0] - min(lead_in, catalog.steps_before[rows[0]])
-        rows = rows[rows - first >= max(_LEAST_LEAD_IN, min(lead_in, (rows[-1] - first) // 2))]
-        if not len(rows):
+    for rows in _stretches(record.catalog):
+        lead_in = max(_LEAST_LEAD_IN, int(_LEAD_IN_SHARE * len(rows)))
+        if len(rows) <= lead_in:
             continue
+        scored = np.arange(lead_in, len(rows))
+        folds = trials.folds.of_row[rows[scored]]
         keys = rng.integers(2**63, size=_MEMBERS, dtype=np.uint64)
         state = DrivenState.recorded(record, design, rng.choice(usable, _MEMBERS), keys)
-        model = trials.models(design)[trials.folds.of_row[rows[0]]]
-        paths = model.run(state, record.inputs[None, first + 1 : rows[-1] + 1]).paths
-        paths = paths[:, rows - first]
-        truth = catalog.states[rows]
-        mean = paths.mean(axis=0)
-        sampling = paths.var(axis=0, ddof=1).sum() / _MEMBERS
+        truth = record.catalog.states[rows[scored]]
+        mean = np.empty(truth.shape)
+        sampling = 0.0
+        for fold in np.unique(folds):
+            # The outermost conditions are never held out, so any model serves for them.
+            model = models.get(fold, models[trials.folds.numbers[0]])
+            paths = model.run(state, record.inputs[None, rows[1:]]).paths[:, scored[folds == fold]]
+            mean[folds == fold] = paths.mean(axis=0)
+            sampling += paths.var(axis=0, ddof=1).sum() / _MEMBERS
         errors += ((mean - truth) ** 2).sum() - sampling
         forced += (mean**2).sum() - sampling
         energy += (truth**2).sum()
@@ -85,10 +88,8 @@ def explained_share(trials: Trials, design: Design, seed: int) -> float:
     return float(np.clip(min(energy - errors, forced) / energy, 0, 1)) if energy else np.nan
 
 
-def _held_out_stretches(trials: Trials) -> list[np.ndarray]:
-    """Runs of rows within one trajectory and one fold."""
-    fold = trials.folds.of_row
-    is_first = (trials.record.catalog.steps_before[1:] == 0) | (np.diff(fold) != 0)
-    runs = np.split(np.arange(len(fold)), np.flatnonzero(is_first) + 1)
-    runs = [rows for rows in runs if fold[rows[0]] in trials.folds.numbers]
-    return [runs[number] for number in thinned(np.arange(len(runs)), _MOST_STRETCHES)]
+def _stretches(catalog: Catalog) -> list[np.ndarray]:
+    """The rows at the start of some trajectories."""
+    firsts = thinned(np.flatnonzero(catalog.steps_before == 0), _MOST_STRETCHES)
+    length = _FREE_STEPS // len(firsts)
+    return [first + np.arange(min(length, catalog.steps_after[first] + 1)) for first in firsts]

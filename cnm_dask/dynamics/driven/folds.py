@@ -6,7 +6,8 @@ then knows nothing of those between them.
 
 import numpy as np
 
-from cnm_dask.dynamics.catalog import thinned
+from cnm_dask.dynamics.catalog import Catalog, thinned
+from cnm_dask.dynamics.driven.excitation import activity
 from cnm_dask.dynamics.driven.record import DrivenRecord
 from cnm_dask.dynamics.linear.folds import FOLDS, MOST_RANK, forecast_horizon
 
@@ -18,6 +19,8 @@ _FEWEST_CONDITIONS = 3
 # and judge a model by how it extrapolates. So a fold has several blocks, of at least this length.
 _BLOCKS_PER_FOLD = (2, 8)
 _HORIZONS_PER_BLOCK = 6
+# A model must not lose more than this share of an input's activity, such as its only pulse.
+_MOST_ACTIVITY = 0.6
 # The steps that a model may look back. Snapshots with less past than that are lost to it, so it
 # may take only a fifth of a trajectory.
 _LONGEST_PAST = 96
@@ -39,15 +42,21 @@ class Folds:
         self.record = record.leading(MOST_RANK)
         catalog = self.record.catalog
         self.horizon = forecast_horizon(catalog)
-        room = catalog.median_length // _PASTS_PER_TRAJECTORY
-        self.longest_past = max(1, min(_LONGEST_PAST, room))
+        shares = activity(record.inputs) * ~record.is_condition
+        self.longest_past = _longest_past(catalog, shares)
         rows = catalog.rows(self.longest_past, self.horizon)
         self.possible_origins = rows
 
         self.of_row, self.held_out_conditions = _folds_of_conditions(record.conditions)
-        if (self.of_row[rows] == NEVER_HELD_OUT).all():
-            self.of_row = catalog.chronology.parts(FOLDS * self._blocks_per_fold()) % FOLDS
+        self._is_shared = np.zeros(len(shares), dtype=bool)
+        is_lopsided = _by_group(shares, self.of_row + 1)[1:].max(initial=0) > _MOST_ACTIVITY
+        if is_lopsided or (self.of_row[rows] == NEVER_HELD_OUT).all():
+            blocks = catalog.chronology.parts(FOLDS * self._blocks_per_fold())
+            self.of_row = blocks % FOLDS
             self.held_out_conditions = 0
+            self._is_shared = _indispensable(_by_group(shares, blocks))[blocks]
+        # No held-out step can tell whether these inputs act.
+        self.is_untested = shares[self._is_shared].sum(axis=0) > _MOST_ACTIVITY
 
         # All models are scored from the same origins, whose forecasts lie within one fold.
         rows = rows[self.of_row[rows + 1] == self.of_row[rows + self.horizon]]
@@ -69,6 +78,39 @@ class Folds:
     def of_step(self, rows: np.ndarray) -> np.ndarray:
         """A step from a row belongs to the fold of the snapshot that it predicts."""
         return self.of_row[rows + 1]
+
+    def withheld_from(self, rows: np.ndarray) -> np.ndarray:
+        """The fold whose model does not learn from each step."""
+        return np.where(self._is_shared[rows + 1], NEVER_HELD_OUT, self.of_step(rows))
+
+
+def _longest_past(catalog: Catalog, shares: np.ndarray) -> int:
+    """A step test may begin at once, and then no model may wait for a long past."""
+    past = max(1, min(_LONGEST_PAST, catalog.median_length // _PASTS_PER_TRAJECTORY))
+    while past > 1 and shares[catalog.steps_before < past].sum(axis=0).max() > _MOST_ACTIVITY:
+        past //= 2
+    return past
+
+
+def _by_group(shares: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The sums of the rows, as (group, input)."""
+    return np.column_stack([np.bincount(groups, column) for column in shares.T])
+
+
+def _indispensable(shares: np.ndarray) -> np.ndarray:
+    """The blocks that every model must learn from, lest its fold hold nearly all of an input.
+
+    `shares` is (block, input). Such blocks are still scored, as only they can show the response.
+    """
+    folds = np.arange(len(shares)) % FOLDS
+    is_needed = np.zeros(len(shares), dtype=bool)
+    while True:
+        held_out = shares * ~is_needed[:, None]
+        in_folds = _by_group(held_out, folds)
+        if in_folds.max() <= _MOST_ACTIVITY:
+            return is_needed
+        fold, column = np.unravel_index(in_folds.argmax(), in_folds.shape)
+        is_needed[(held_out[:, column] * (folds == fold)).argmax()] = True
 
 
 def _folds_of_conditions(conditions: np.ndarray) -> tuple[np.ndarray, int]:

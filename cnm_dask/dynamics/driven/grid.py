@@ -8,6 +8,7 @@ from dataclasses import replace
 from cnm_dask.dynamics.descent import Grid
 from cnm_dask.dynamics.driven.clusters import input_directions
 from cnm_dask.dynamics.driven.design import Design
+from cnm_dask.dynamics.driven.excitation import is_periodic
 from cnm_dask.dynamics.driven.folds import Folds
 
 RIDGES = (1e-12, 1e-10, 3e-8, 1e-6, 3e-5, 1e-3, 3e-2, 1.0)
@@ -36,13 +37,22 @@ _LONG_RECORD = 4_000
 
 def linear_grid(folds: Folds) -> Grid:
     modes = folds.record.catalog.states.shape[1]
-    # A condition has no past that differs from its present.
-    longest_inputs = 1 if folds.record.is_condition.all() else folds.longest_past + 1
+    longest_inputs = _longest_inputs(folds)
     return {
         "memory": [memory for memory in _MEMORIES if memory <= folds.longest_past],
         "input_memory": [memory for memory in _INPUT_MEMORIES if memory <= longest_inputs],
         "rank": [*(rank for rank in _RANKS if rank < modes), modes],
     }
+
+
+def _longest_inputs(folds: Folds) -> int:
+    """The past of a condition or a periodic input only repeats its present.
+
+    A long one would let the inputs alone fit the record, with any response at other frequencies.
+    """
+    record = folds.record
+    varying = record.inputs[:, record.inputs.any(axis=0) & ~record.is_condition]
+    return 1 if is_periodic(varying).all() else folds.longest_past + 1
 
 
 def cluster_grid(folds: Folds) -> Grid:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def learned(
     design = best_design(trials, progress)
     effects = input_effects(trials, design)
     # Few conditions cannot prove an effect, and one may change the size of the noise alone.
-    is_used = effects.acts | record.is_condition
+    is_used = effects.acts | record.is_condition | folds.is_untested
     if (record.inputs.any(axis=0) & ~is_used).any():
         # An idle input only adds noise to the regression, and may have misled the search.
         trials = Trials(folds, folds.record.only(is_used), seed)
@@ -88,7 +89,8 @@ def _with_alternatives(trials: Trials, design: Design) -> Iterator[Design]:
         return
     for name, values in (("local_ridge", LOCAL_RIDGES), ("ridge", RIDGES)):
         for value in values[values.index(getattr(design, name)) + 1 :]:
-            alternative = replace(design, **{name: value})
+            setting: dict[str, Any] = {name: value}
+            alternative = replace(design, **setting)
             if trials.error(alternative) > _NEARLY_AS_GOOD * trials.error(design):
                 break
             yield alternative

@@ -125,7 +125,7 @@ class Trials:
         rows = self.record.catalog.rows(design.past)
         models = {}
         for fold in self.folds.numbers:
-            seen = in_stretches(rows[self.folds.of_step(rows) != fold], _TRIAL_RESIDUALS)
+            seen = in_stretches(rows[self.folds.withheld_from(rows) != fold], _TRIAL_RESIDUALS)
             self.work += _SOLVING_WORK * len(equations[fold].gram) ** 3
             models[fold] = DrivenModel.of(self.record, design, clusters, equations[fold], seen)
         return models
@@ -134,7 +134,7 @@ class Trials:
         """The clusters, and for each fold the equations of all other steps."""
         rows = sampled(self.record.catalog.rows(design.past), _TRIAL_SNAPSHOTS, self._seed)
         clusters = SoftClusters.of(self.record, design, rows, self._seed)
-        folds = self.folds.of_step(rows)
+        folds = self.folds.withheld_from(rows)
         parts = {
             fold: Equations.of(self.record, design, clusters, rows[folds == fold])
             for fold in {*folds.tolist(), *self.folds.numbers}
