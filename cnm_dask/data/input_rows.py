@@ -2,7 +2,7 @@
 
 The row holds what acted up to its snapshot's time, and so the mean of all samples since the
 snapshot before it. The rows are an array (time, input), whose coordinate `variable` says from which
-variable each column comes.
+variable each column comes. The coordinate `label` is empty where that variable has no labels.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +15,7 @@ import xarray as xr
 
 from cnm_dask.data import order
 from cnm_dask.data.formats.source import Source
+from cnm_dask.data.input_labels import column_names, labels_of
 from cnm_dask.data.input_series import InputSeries, Steps, acting_means
 from cnm_dask.data.roles.clocks import stamp_variable
 from cnm_dask.data.roles.dimensions import find_ensemble_dim, find_time_dim
@@ -63,10 +64,14 @@ def split_by_conditions(
 ) -> list[order.Stretch]:
     """Sources that follow each other in time are separate runs if their conditions differ."""
 
-    def conditions(part: xr.Dataset) -> list[list[float]]:
-        held = [part.variables[name] for name in names if name in part.variables]
-        constant = [variable for variable in held if time_dim not in variable.dims]
-        return [variable.values.tolist() for variable in constant if variable.size <= _MOST_VALUES]
+    def conditions(part: xr.Dataset) -> list[dict[str, float]]:
+        held = [part[name] for name in names if name in part.variables]
+        constant = [array for array in held if time_dim not in array.dims]
+        return [
+            dict(zip(labels_of(array.sizes, part.variables)[0], array.values.flat, strict=True))
+            for array in constant
+            if array.size <= _MOST_VALUES
+        ]
 
     return [list(parts) for stretch in stretches for _, parts in groupby(stretch, conditions)]
 
@@ -146,13 +151,18 @@ def _rows_of(
                 blocks.append(series.during(steps))
                 sampling_step = np.fmin(sampling_step, series.step_on(clock))
             used.append(series)
-            _require_same_columns(used[0], series)
 
     faulty = [series for series, block in zip(used, blocks, strict=True) if np.isnan(block).any()]
-    columns = used[0].columns
+    pieces = [replace(series, values=block) for series, block in zip(used, blocks, strict=True)]
+    whole = _joined(pieces)
+    count = len(whole.columns)
     return xr.DataArray(
-        np.concatenate(blocks),
-        {"input": columns, "variable": ("input", [name] * len(columns))},
+        whole.values,
+        {
+            "input": whole.columns,
+            "variable": ("input", [name] * count),
+            "label": ("input", whole.labels or [""] * count),
+        },
         ("time", "input"),
         attrs={"sampling_step": float(sampling_step), "origin": (faulty or used)[0].describe()},
     )
@@ -160,7 +170,7 @@ def _rows_of(
 
 def _for_each_member(name: str, record: RecordParts) -> list[InputSeries]:
     """The variable for each entry of `record.members`. One series apart may serve them all."""
-    apart = series_in(record.apart, name)
+    apart = series_in([_with_members_of(record, source) for source in record.apart], name)
     if not apart:
         return [
             replace(series, stamps=None)
@@ -180,6 +190,16 @@ def _for_each_member(name: str, record: RecordParts) -> list[InputSeries]:
         pieces = np.split(series.values, np.cumsum(lengths)[:-1])
         return [replace(series, values=piece) for piece in pieces]
     return apart * len(lengths)
+
+
+def _with_members_of(record: RecordParts, source: Source) -> Source:
+    """A source of inputs whose members have the record's labels, with those in the same order."""
+    dim = record.ensemble_dim
+    wanted = record.whole[0][0].indexes.get(dim)
+    held = source.dataset.indexes.get(dim)
+    if wanted is None or held is None or not held.is_unique or set(held) != set(wanted):
+        return source
+    return replace(source, dataset=source.dataset.sel({dim: wanted}))
 
 
 def _goes_by_row(series: InputSeries, count: int, timeline: Timeline) -> bool:
@@ -202,12 +222,17 @@ def _by_row(values: np.ndarray, times: np.ndarray, steps: Steps, stride: int) ->
     return acting_means(times, values, steps, steps.length / stride)
 
 
-def _require_same_columns(first: InputSeries, other: InputSeries) -> None:
-    if first.columns != other.columns:
-        raise InputError(
-            f"The input {first.name!r} has {len(first.columns)} value(s) in {first.label}, and "
-            f"{len(other.columns)} in {other.label}. All trajectories need the same inputs."
-        )
+def _joined(pieces: Sequence[InputSeries]) -> InputSeries:
+    """Their rows one after the other, with the columns of the first piece that has labels."""
+    first = next((piece for piece in pieces if piece.labels), pieces[0])
+    for other in pieces:
+        if len(first.columns) != len(other.columns):
+            raise InputError(
+                f"The input {first.name!r} has {len(first.columns)} value(s) in {first.label}, and "
+                f"{len(other.columns)} in {other.label}. All trajectories need the same inputs."
+            )
+    values = [piece.as_columns(first.columns).values for piece in pieces]
+    return replace(first, values=np.concatenate(values))
 
 
 def _read(
@@ -216,15 +241,10 @@ def _read(
     """The variable along parts that follow each other in time, for each member."""
     first = stretch[0]
     label = first.attrs["label"]
-    pieces = [_values(part, name, time_dim, ensemble_dim) for part in stretch]
-    shape = pieces[0].shape[2:]
-    if any(piece.shape[2:] != shape for piece in pieces):
-        raise InputError(f"The shape of the input {name!r} changes after {label}. Make them agree.")
-    columns = [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
-    columns = columns if len(columns) > 1 else [name]
-    values = np.concatenate(pieces, axis=1).reshape(len(pieces[0]), -1, len(columns))
+    pieces = [_members(part, name, time_dim, ensemble_dim) for part in stretch]
+    members = [replace(_joined(member), label=label) for member in zip(*pieces, strict=True)]
     if len(stretch) == 1 and time_dim not in first[name].dims:
-        return [InputSeries(name, label, columns, member[0]) for member in values]
+        return [replace(member, values=member.values[0]) for member in members]
 
     stamps = None
     unit = ""
@@ -233,11 +253,13 @@ def _read(
         unit = str(first[stamps_name].attrs.get("units", "")).split(" since ")[0]
         if not (stamps[1:] > stamps[:-1]).all():
             raise InputError(f"Time does not increase throughout {label}. Mend its stamps.")
-    return [InputSeries(name, label, columns, member, stamps, unit) for member in values]
+    return [replace(member, stamps=stamps, unit=unit) for member in members]
 
 
-def _values(part: xr.Dataset, name: str, time_dim: str, ensemble_dim: str | None) -> np.ndarray:
-    """As (member, time, ...), also where the variable lacks those dimensions."""
+def _members(
+    part: xr.Dataset, name: str, time_dim: str, ensemble_dim: str | None
+) -> list[InputSeries]:
+    """A row for each time of each member, also where the variable lacks those dimensions."""
     label = part.attrs["label"]
     if name not in part.variables:
         raise InputError(f"{label} lacks the input {name!r}. Every trajectory needs it.")
@@ -256,4 +278,10 @@ def _values(part: xr.Dataset, name: str, time_dim: str, ensemble_dim: str | None
             f"the limit is {_MOST_VALUES}. Reduce it to a few numbers, such as its mean over a "
             "region or its leading POD coefficients."
         )
-    return variable.compute().set_dims(leading | others).values.astype(np.float64)
+    labels, is_labelled = labels_of(others, part.variables)
+    columns = column_names(name, labels, is_labelled)
+    values = variable.compute().set_dims(leading | others).values.astype(np.float64)
+    return [
+        InputSeries(name, label, columns, member, labels=labels if is_labelled else None)
+        for member in values.reshape(len(values), -1, len(columns))
+    ]

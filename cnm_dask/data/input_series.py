@@ -6,7 +6,7 @@ mean of the samples v_i, each weighted by the time w_i for which it acted within
     b = sum_i w_i v_i / sum_i w_i .
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from cnm_dask.data.anomalies import cycle_times, kind_of_time
 from cnm_dask.data.calendars import DAY, calendar_of, calendar_parts
 from cnm_dask.data.clock import Clock
+from cnm_dask.data.input_labels import column_order
 from cnm_dask.errors import InputError
 
 # Times and steps agree within this share of a step, which forgives stamps with few digits.
@@ -58,10 +59,17 @@ class InputSeries:
     values: np.ndarray  # (time, column), or (column,) if it is constant
     stamps: np.ndarray | None = None
     unit: str = ""  # of numeric stamps
+    labels: list[str] | None = None  # of the columns, if its source has any
 
     @property
     def is_constant(self) -> bool:
         return self.values.ndim == 1
+
+    def as_columns(self, columns: list[str]) -> Self:
+        """With the values of these columns in their order, by its labels if it has any."""
+        positions = column_order(self.labels, self.values.shape[-1], columns, self.label)
+        labels = self.labels and [self.labels[position] for position in positions]
+        return replace(self, columns=columns, values=self.values[..., positions], labels=labels)
 
     def times_on(self, clock: Clock) -> np.ndarray:
         """Its stamps as elapsed time. They must be of the clock's kind."""

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from cnm_dask.data.formats.source import Source, stated_numbers
+from cnm_dask.data.input_labels import label_in
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles import names as name_rules
 from cnm_dask.data.roles.dimensions import find_ensemble_dim, find_time_dim
@@ -39,6 +40,11 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 def is_mapping(data: Any) -> bool:
     """Whether it is a dict, as of cases or of inputs by name. A Dataset does not count."""
     return isinstance(data, Mapping) and not isinstance(data, xr.Dataset)
+
+
+def is_stack(data: Any) -> bool:
+    """Whether it is an array of several variables, as a Dataset's `to_array()` makes it."""
+    return isinstance(data, xr.DataArray) and data.name is None and "variable" in data.indexes
 
 
 def as_cases(data: Any) -> dict[Any, Any]:
@@ -232,6 +238,8 @@ def _is_table(entry: Any) -> bool:
 
 def _readable(entry: Any, time_dim: TimeDim) -> Any:
     """An object in memory with its name kept, its switches as numbers and its time recognisable."""
+    if is_stack(entry):
+        entry = entry.to_dataset("variable")
     if isinstance(entry, pd.Series) and isinstance(entry.name, str):
         entry = entry.to_frame()
     if isinstance(entry, pd.DataFrame):
@@ -271,7 +279,13 @@ def _as_series(name: str, values: Any) -> Any:
     """An entry of a mapping, as a source with that name. A number is constant."""
     if isinstance(values, xr.DataArray | pd.Series):
         return values.rename(name)
-    array = np.asarray(values)
+    if isinstance(values, pd.DataFrame):
+        (table,) = open_inputs([values], name)
+        columns = series_names(table.dataset)
+        array = table.dataset[columns].to_dataarray(f"{name}_value", name).transpose("time", ...)
+        has_header = not isinstance(values.columns, pd.RangeIndex) or values.columns.step < 0
+        return array if has_header else array.drop_vars(f"{name}_value")
+    array = np.ma.asarray(values)  # xarray puts NaN for what is masked
     dims = ["time" if axis == 0 else f"dim_{axis}" for axis in range(array.ndim)]
     return xr.DataArray(array, dims=dims, name=name)
 
@@ -350,6 +364,9 @@ def _with_roles(source: Source, names: Sequence[str]) -> xr.Dataset:
         for name in set(names) & set(of_result) - set(dataset.variables):
             dims = [f"{name}_value" if dim == "input" else dim for dim in stacked.dims]
             dataset[name] = (dims, stacked.isel(input=of_result[name]).data)
+            labels = [label_in(str(column)) for column in dataset["input"].values[of_result[name]]]
+            if all(labels):
+                dataset.coords[f"{name}_value"] = labels
         if "inputs" not in names:
             dataset = dataset.drop_vars(["inputs", "input"])
     if columns := [name for name in names if name in _columns(dataset)]:

@@ -18,9 +18,10 @@ import pandas as pd
 import xarray as xr
 
 from cnm_dask.data.clock import Clock
+from cnm_dask.data.input_labels import found_at
 from cnm_dask.data.input_rows import is_condition, series_in
 from cnm_dask.data.input_series import STEP_TOLERANCE, InputSeries, Steps
-from cnm_dask.data.input_sources import is_mapping, marked, open_inputs
+from cnm_dask.data.input_sources import is_mapping, is_stack, marked, open_inputs
 from cnm_dask.data.sources import is_path
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError, require_one_of
@@ -32,7 +33,7 @@ _LABEL = "`inputs=`"
 # The name of an array that has none, and that no variable of a file can have.
 _BARE = "<array>"
 # What the columns of a table without a header are called. They count by their order.
-_NUMBERED_COLUMN = re.compile(r"(column_)?\d+")
+_NUMBERED_COLUMN = re.compile(r"column_\d+")
 # Another record of the same experiment exceeds the learned range a little, by this share of it.
 _RANGE_SLACK = 0.02
 # Monthly steps differ from their mean by up to this share.
@@ -292,7 +293,7 @@ def _parsed(
 
 def _has_names(inputs: Any) -> bool:
     if isinstance(inputs, xr.DataArray):
-        return inputs.name is not None or _has_named_columns(inputs)
+        return inputs.name is not None or is_stack(inputs) or _has_named_columns(inputs)
     if isinstance(inputs, pd.Series):
         return isinstance(inputs.name, str)
     return is_path(inputs) or isinstance(inputs, Mapping | pd.DataFrame)
@@ -315,28 +316,34 @@ def _of_source(
     for name, wanted in (columns | {_BARE: input_names(run)}).items():
         if trajectories := series_in(sources, name):
             parsed |= _by_column(_only(trajectories), wanted)
+    if parsed:
+        return parsed
+
+    # The variables of a table may be the labels of one input's values, or mere numbers.
+    names = input_names(run)
     held = list(map(str, opened[0].dataset))
-    if not parsed and held and all(map(_NUMBERED_COLUMN.fullmatch, held)):
-        parts = [_only(series_in(opened, name)) for name in held]
-        table = replace(parts[0], values=np.hstack([part.values for part in parts]))
-        return _by_column(table, input_names(run))
-    if not parsed:
+    positions = found_at(held, names)
+    is_counted = held == list(map(str, range(len(held))))
+    if not held or not (positions or is_counted or all(map(_NUMBERED_COLUMN.fullmatch, held))):
         raise InputError(
             f"{opened[0].name or _LABEL} holds {', '.join(held)}, and the "
-            f"model's inputs are {', '.join(input_names(run))}. Rename them."
+            f"model's inputs are {', '.join(names)}. Rename them."
         )
-    return parsed
+    chosen = [held[position] for position in positions] if positions else held
+    parts = [_only(series_in(opened, name)) for name in chosen]
+    table = replace(parts[0], values=np.hstack([part.values for part in parts]), labels=None)
+    return _by_column(table, names)
 
 
 def _of_variable(
     name: str, columns: list[str], values: Any, storage_options: dict[str, Any] | None
 ) -> dict[str, InputSeries]:
     """From values that are known to be those of these columns."""
-    if isinstance(values, xr.DataArray | pd.Series):
-        sources = open_inputs([values.rename(name)], name, storage_options=storage_options)
+    if isinstance(values, xr.DataArray | pd.Series | pd.DataFrame):
+        sources = open_inputs([{name: values}], name, storage_options=storage_options)
         return _by_column(_only(series_in(sources, name)), columns)
     try:
-        array = np.asarray(values).astype(np.float64, casting="same_kind")
+        array = np.ma.asarray(values).astype(np.float64, casting="same_kind").filled(np.nan)
     except (TypeError, ValueError):
         raise InputError(
             f"The input {name!r} must be a number, an array of real numbers or a series, not "
@@ -360,13 +367,10 @@ def _only(trajectories: list[InputSeries]) -> InputSeries:
 
 
 def _by_column(series: InputSeries, columns: list[str]) -> dict[str, InputSeries]:
-    if series.values.shape[-1] != len(columns):
-        raise InputError(
-            f"{series.label} has {series.values.shape[-1]} value(s) at each time for the "
-            f"{len(columns)} input(s) {', '.join(columns)}. Give a row for each time, and a column "
-            "for each input."
-        )
+    series = series.as_columns(columns)
     return {
-        name: replace(series, name=name, columns=[name], values=series.values[..., [number]])
+        name: replace(
+            series, name=name, columns=[name], values=series.values[..., [number]], labels=None
+        )
         for number, name in enumerate(columns)
     }

@@ -5,15 +5,18 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.input_labels import column_order
 from cnm_dask.data.input_rows import require_known
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.errors import InputError
 from cnm_dask.inference.given_inputs import (
     GivenInputs,
+    columns_by_variable,
     condition_names,
     input_names,
     warn_beyond_range,
 )
+from cnm_dask.store.run import Run
 
 
 def with_past_inputs(snapshots: Snapshots, given: GivenInputs, are_to_come: bool) -> Snapshots:
@@ -26,7 +29,7 @@ def with_past_inputs(snapshots: Snapshots, given: GivenInputs, are_to_come: bool
     if not run.inputs:
         return snapshots
     timeline = snapshots.timeline
-    columns, origins = _held_by(snapshots)
+    columns, origins = held_inputs(run, snapshots)
     conditions = condition_names(run)
     for name, series in given.series.items():
         if are_to_come and name in columns:
@@ -54,14 +57,21 @@ def with_past_inputs(snapshots: Snapshots, given: GivenInputs, are_to_come: bool
     return replace(snapshots, inputs=rows)
 
 
-def _held_by(snapshots: Snapshots) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """Each column of their own inputs, and where it comes from."""
+def held_inputs(run: Run, snapshots: Snapshots) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """Those of the model's inputs that the snapshots hold, and where each comes from."""
+    columns: dict[str, np.ndarray] = {}
+    origins: dict[str, str] = {}
     rows = snapshots.inputs
     if rows is None:
-        return {}, {}
-    names = rows["input"].values.tolist()
-    origins = [rows.attrs["origins"][variable] for variable in rows["variable"].values]
-    return dict(zip(names, rows.values.T, strict=True)), dict(zip(names, origins, strict=True))
+        return columns, origins
+    for variable, origin in rows.attrs["origins"].items():
+        held = rows[:, rows["variable"].values == variable]
+        labels = held["label"].values.tolist()
+        names = columns_by_variable(run)[variable]
+        positions = column_order(labels if any(labels) else None, len(labels), names, origin)
+        columns |= zip(names, held.values.T[positions], strict=True)
+        origins |= dict.fromkeys(names, origin)
+    return columns, origins
 
 
 def _absence_error(absent: list[str], conditions: list[str], are_to_come: bool) -> InputError:

@@ -16,6 +16,7 @@ from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.errors import InputError
 from cnm_dask.fitting.component import component_among
 from cnm_dask.inference.new_snapshots import new_snapshots
+from cnm_dask.inference.past_inputs import held_inputs
 from cnm_dask.pod.picking import picked_values
 from cnm_dask.store.run import Run
 
@@ -93,9 +94,9 @@ def at_places(
         return None
     values = picked_values(as_read(snapshots), places)
     readings = _as_readings(run, names, values, snapshots.timeline.coords())
-    if snapshots.inputs is not None:
-        for name, series in zip(snapshots.inputs["input"].values, snapshots.inputs.T, strict=True):
-            readings[str(name)] = ("time", series.values)
+    if run.inputs:
+        for name, series in held_inputs(run, snapshots)[0].items():
+            readings[name] = ("time", series)
     return readings if snapshots.timeline.is_stamped else readings.drop_vars("time")
 
 

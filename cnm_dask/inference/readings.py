@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.clock import Clock
+from cnm_dask.data.input_labels import column_order, labels_of
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.sources import Source, open_sources
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError
-from cnm_dask.inference.given_inputs import GivenInputs, input_names
+from cnm_dask.inference.given_inputs import GivenInputs, columns_by_variable, input_names
 from cnm_dask.sensing.tracker import Stretch
 from cnm_dask.store.run import Run
 
@@ -165,8 +166,8 @@ def open_readings(
     choices["dt"] = run.clock.span(choices.get("dt"))
     excerpt = Excerpt(**choices)
     sources = open_sources(data, excerpt.time_dim, storage_options)
-    driving = input_names(run) if run.inputs else []
-    if variables := _variables(sources, excerpt.variables, wanted, driving):
+    driving = columns_by_variable(run) if run.inputs else {}
+    if variables := _variables(sources, excerpt.variables, wanted, list(driving)):
         excerpt = replace(excerpt, variables=variables)
     snapshots = prepare(sources, excerpt)
     if snapshots.size > _MOST_SENSORS:
@@ -180,7 +181,11 @@ def open_readings(
     order = [name for source in sources for name in source.dataset.variables]
     columns: dict[str, np.ndarray] = {}
     for field in sorted(snapshots.fields, key=lambda field: order.index(field.source_name)):
-        columns |= zip(_names_of(field), _values_of(field, snapshots).T, strict=True)
+        series = _values_of(field, snapshots).T
+        if names := driving.get(field.source_name):
+            columns |= zip(names, series[_input_order(field, names)], strict=True)
+        else:
+            columns |= zip(_names_of(field), series, strict=True)
     # The readers leave out a column that is empty, as that of a dead sensor is.
     dead = [name for name in wanted if name in snapshots.left_out and name not in columns]
     columns |= dict.fromkeys(dead, np.full(snapshots.count, np.nan))
@@ -243,6 +248,13 @@ def _names_of(field: Field) -> list[str]:
         return names if is_table else [f"{field.source_name}[{name}]" for name in names]
     indices = (",".join(map(str, index)) for index in np.ndindex(field.shape))
     return [f"{field.source_name}[{index}]" if index else field.source_name for index in indices]
+
+
+def _input_order(field: Field, names: list[str]) -> list[int]:
+    """Where each of these inputs of the model is among the values of their variable."""
+    labels, is_labelled = labels_of(dict(zip(field.dims, field.shape, strict=True)), field.coords)
+    origin = f"{field.source_name!r} of the readings"
+    return column_order(labels if is_labelled else None, field.size, names, origin)
 
 
 def _values_of(field: Field, snapshots: Snapshots) -> np.ndarray:

@@ -170,10 +170,14 @@ def _input_variables(rows: xr.DataArray | None) -> dict[str, Any]:
         return {}
     variables = {}
     for name in dict.fromkeys(rows["variable"].values.tolist()):
-        values = rows.values[:, rows["variable"].values == name]
-        is_single = values.shape[1] == 1
+        columns = rows[:, rows["variable"].values == name]
+        labels = columns["label"].values
+        dim = f"{name}_value"
+        if any(labels):
+            variables[dim] = (dim, labels)
+        is_plain = len(labels) == 1 and not any(labels)
         variables[name] = (
-            ("time", values[:, 0]) if is_single else (("time", f"{name}_value"), values)
+            ("time", columns.values[:, 0]) if is_plain else (("time", dim), columns.values)
         )
     return variables
 

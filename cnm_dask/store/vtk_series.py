@@ -1,5 +1,6 @@
 """Fields on a mesh as a series that ParaView opens: NAME.pvd, and its files in the folder NAME."""
 
+import logging
 import re
 from collections.abc import Hashable
 from pathlib import Path
@@ -16,6 +17,8 @@ from cnm_dask.runtime.progress import report_progress
 from cnm_dask.runtime.scratch import require_disk
 from cnm_dask.store.output import is_taken, workspace
 from cnm_dask.store.run_io import exists_error
+
+log = logging.getLogger(__name__)
 
 # The fields that are computed at once. More would need fewer passes, and more memory.
 _BATCH_BYTES = 100_000_000
@@ -48,7 +51,9 @@ def export_series(path: Path, fields: xr.Dataset, mesh: xr.Variable, overwrite: 
 
 def _as_series(fields: xr.Dataset) -> tuple[xr.Dataset, Hashable]:
     """The fields with exactly one dimension beside those of the mesh, and its name."""
-    fields = fields.drop_dims("input", errors="ignore") if "inputs" in fields.coords else fields
+    if "inputs" in fields.coords:
+        log.warning("A VTK series leaves out the inputs. Export to Zarr to keep them.")
+        fields = fields.drop_dims("input", errors="ignore")
     if fields.sizes.get("member") == 1:
         fields = fields.squeeze("member")
     dims = [dim for dim in fields.dims if not _MESH_DIM.fullmatch(str(dim))]
