@@ -258,10 +258,11 @@ class DynamicsWithInputs(SteppedDynamics, Protocol):
     def time_scale(self) -> int:
         """About how many steps the plant takes to answer an input, or to go round twice."""
 
-    def with_inputs(self, inputs: np.ndarray) -> Self:
+    def with_inputs(self, inputs: np.ndarray, warn: bool = False) -> Self:
         """The same model, whose `sample` and `go_on` are driven by these. The last row is held.
 
         Without this, `sample` repeats the recorded inputs and `go_on` holds the last observed ones.
+        With `warn`, the user is told if a path has to be cut off at its bounds.
         """
 
     def inputs_of(self, member: int, steps: int) -> np.ndarray:

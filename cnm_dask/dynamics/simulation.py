@@ -108,7 +108,7 @@ class Simulator:
         if inputs is None:
             return self.dynamics
         assert isinstance(self.dynamics, DynamicsWithInputs)
-        return self.dynamics.with_inputs(inputs)
+        return self.dynamics.with_inputs(inputs, warn=True)
 
     def steps_in(self, duration: float) -> int:
         """How many of the model's steps it takes to get so far."""

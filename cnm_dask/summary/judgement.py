@@ -28,7 +28,7 @@ def explained_text(measures: xr.Dataset) -> str:
     if isnan(share):
         return "an unknown share of the fluctuation, as the record is too short to hold runs out"
     cases = int(measures["held_out_conditions"])
-    tested = f"at {cases} condition(s) held out in turn" if cases else "in held-out runs"
+    tested = f"with {cases} condition(s) held out in turn" if cases else "in held-out runs"
     return f"{max(0, share):.0%} of the fluctuation {tested}"
 
 

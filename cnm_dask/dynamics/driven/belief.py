@@ -44,7 +44,7 @@ class DrivenBelief:
         step_error[:rank, :rank] = pasts.error_covariance(model.fallback)
         mean_model = replace(
             model,
-            noise=Noise(np.zeros((1, modes)), model.noise.exponents[:, :1], np.ones(1)),
+            noise=Noise(np.zeros((1, modes)), model.noise.exponents[:, :1], np.ones((1, modes))),
             extremes=np.outer([-np.inf, np.inf], np.ones(modes)),
         )
         return cls(

@@ -74,7 +74,7 @@ def cluster_starts(folds: Folds, linear: Design) -> list[Design]:
     """Three kinds of plant, between which no path of small gains need lead."""
     common = replace(linear, rank=min(linear.rank, _FIRST_RANK), ridge=_FIRST_RIDGE)
     # The whole state is seen, and the linear model's memory only made up for its nonlinearity.
-    smooth = replace(common, memory=1, clusters=32, directions=16, local_ridge=3e-8)
+    smooth = replace(common, memory=1, clusters=32, directions=16, width=2.0, local_ridge=1e-9)
     if linear.input_memory <= linear.memory + 1:
         smooth = replace(smooth, input_memory=min(2, linear.input_memory))
     # A part of the state is seen, and its past tells the rest.

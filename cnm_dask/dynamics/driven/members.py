@@ -90,7 +90,7 @@ class Drive:
     plant: Plant
     sequences: Sequence[np.ndarray]
     is_recorded: bool  # such a sequence is repeated, and of any other the last row is held
-    _has_warned: bool = False
+    warns: bool = False  # of a path that reaches its bounds, once
 
     def inputs(self, sequence: int, steps: np.ndarray) -> np.ndarray:
         rows = self.sequences[sequence]
@@ -99,10 +99,11 @@ class Drive:
     def run(self, state: Checkpoint, steps: int) -> tuple[np.ndarray, Checkpoint]:
         inputs = self.inputs(state.sequence, state.state.steps_done[0] + np.arange(steps))
         outcome = self.plant.run(state.state, state.first_time, inputs[None])
-        if outcome.at_bounds and not (self.is_recorded or self._has_warned):
-            self._has_warned = True
+        if outcome.at_bounds and self.warns:
+            self.warns = False
             log.warning(
-                "These inputs drive the model far beyond the recorded states, where its paths are "
-                "cut off and say little of the plant. Use weaker inputs, or record such states."
+                "Under these inputs the model goes far beyond the recorded states, where its "
+                "paths are cut off and say little of the plant. Use weaker inputs, or record "
+                "such states."
             )
         return outcome.paths, replace(state, state=outcome.state)

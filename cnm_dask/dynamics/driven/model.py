@@ -80,9 +80,9 @@ class DrivenDynamics(ModalDynamics):
     def time_scale(self) -> int:
         return max(forecast_horizon(self._catalog), self._plant.model.design.input_memory)
 
-    def with_inputs(self, inputs: np.ndarray) -> Self:
+    def with_inputs(self, inputs: np.ndarray, warn: bool = False) -> Self:
         driven = copy(self)
-        driven._drive = Drive(self._plant, [self._checked(inputs)], is_recorded=False)
+        driven._drive = Drive(self._plant, [self._checked(inputs)], is_recorded=False, warns=warn)
         driven._maker = self._path_maker(driven._drive)
         return driven
 

@@ -29,7 +29,7 @@ _LEAST_GAIN = 0.01
 class Noise:
     residuals: np.ndarray  # (step, mode), each over the size of its region
     exponents: np.ndarray  # (score and 1, region): the region with the largest one holds a state
-    size: np.ndarray  # sigma in each region
+    size: np.ndarray  # sigma, as (region, mode)
 
     @classmethod
     def of(
@@ -49,29 +49,30 @@ class Noise:
         ]
         residuals[:, : design.rank] = states[rows + 1, : design.rank] - np.concatenate(expected)
         residuals -= residuals.mean(axis=0)
-        return cls(residuals, np.zeros((len(clusters.exponents), 1)), np.ones(1))
+        return cls(residuals, np.zeros((len(clusters.exponents), 1)), np.ones((1, states.shape[1])))
 
     def by_region(self, scores: np.ndarray, seed: int) -> Self:
         """With a size for each region, if that holds up. `scores` has a row for each residual."""
         count = min(_MOST_REGIONS, len(scores) // _RESIDUALS_PER_REGION)
-        squares = (self.residuals**2).sum(axis=1)
-        if count < 2 or scores.shape[1] == 1 or not squares.any():
+        energies = (self.residuals**2).mean(axis=0)
+        if count < 2 or scores.shape[1] == 1 or not energies.any():
             return self
         exponents = distance_exponents(scores[:, :-1], np.ones(scores.shape[1] - 1), count, seed)
         regions = (scores @ exponents).argmax(axis=1)
-        squares /= squares.mean()
+        squares = self.residuals**2 / energies.clip(min=np.finfo(float).tiny)
 
         # The likelihood of every other stretch, with the sizes of those between.
         is_odd = np.arange(len(squares)) * _STRETCHES // len(squares) % 2 == 1
         variances = np.where(
-            is_odd,
+            is_odd[:, None],
             _variances(squares[~is_odd], regions[~is_odd], count)[regions],
             _variances(squares[is_odd], regions[is_odd], count)[regions],
         )
-        if 0.5 * (1 - np.mean(squares / variances + np.log(variances))) < _LEAST_GAIN:
+        gains = 0.5 * (1 - np.mean(squares / variances + np.log(variances), axis=0))
+        if np.average(gains, weights=energies) < _LEAST_GAIN:
             return self
         size = np.sqrt(_variances(squares, regions, exponents.shape[1]))
-        residuals = self.residuals / size[regions, None]
+        residuals = self.residuals / size[regions]
         return type(self)(residuals - residuals.mean(axis=0), exponents, size)
 
 
@@ -85,5 +86,7 @@ def in_stretches(rows: np.ndarray, most: int) -> np.ndarray:
 
 
 def _variances(squares: np.ndarray, regions: np.ndarray, count: int) -> np.ndarray:
-    """Each region's mean square, as if it also held one residual of the overall size, 1."""
-    return (np.bincount(regions, squares, count) + 1) / (np.bincount(regions, None, count) + 1)
+    """As (region, mode), as if each region also held one residual of the overall size, 1."""
+    sums = np.ones((count, squares.shape[1]))
+    np.add.at(sums, regions, squares)
+    return sums / (np.bincount(regions, minlength=count)[:, None] + 1)

@@ -19,8 +19,9 @@ _BUDGET = 1e12
 # A move must cut the error to this share. Less is mostly chance, of which clusters bring more.
 _ENOUGH = 0.997
 _ENOUGH_WITH_CLUSTERS = 0.985
-# Errors within this factor of each other are a tie.
+# Errors within this factor of each other are a tie: those of forecasts, and of single steps.
 _TIE = 1.02
+_STEP_TIE = 1.005
 # Other ridges seldom save a design whose error is so many times the best one's.
 _PROMISING = 1.5
 # A design whose free runs escape counts as so many times worse. The search may pass through it, but
@@ -51,10 +52,13 @@ def best_design(
         search.try_clusters(linear)
     if not search.bounded:
         return linear
-    # Forecasts that tie do so by chance, and single steps have far less of that.
+    # Forecasts that tie do so by chance, and single steps have far less of that. If these tie too,
+    # a short memory is safest in the long run.
     tie = _TIE * min(map(trials.error, search.bounded))
     tied = [design for design in search.bounded if trials.error(design) <= tie]
-    corrected = min(tied, key=search.bounded.__getitem__)
+    step_tie = _STEP_TIE * min(search.bounded[design] for design in tied)
+    tied = [design for design in tied if search.bounded[design] <= step_tie]
+    corrected = min(tied, key=lambda design: (design.state_size, search.bounded[design]))
     # Its gain may come from its memory or its rank, and not from its clusters.
     twin = Design(corrected.rank, corrected.memory, corrected.input_memory, corrected.ridge)
     rivals = [design for design in (linear, twin) if trials.error(design) < inf]

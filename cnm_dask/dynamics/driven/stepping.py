@@ -79,11 +79,11 @@ def fill_paths(
                 key += KEY_INCREMENT
                 row = int(uniform(key) * len(tables.residuals))
             _multiply(tables.region_exponents, scores, regions)
-            noise_size = noise_factors[member] * tables.region_size[regions.argmax()]
+            sizes = tables.region_size[regions.argmax()]
 
             for mode in range(path.shape[1]):
                 mean = expected[mode] if mode < rank else tables.persistence[mode] * path[now, mode]
-                value = mean + noise_size * tables.residuals[row, mode]
+                value = mean + noise_factors[member] * sizes[mode] * tables.residuals[row, mode]
                 path[now + 1, mode] = min(max(value, tables.low[mode]), tables.high[mode])
                 at_bounds += mode < rank and path[now + 1, mode] != value
             _push(history[: tables.state_size], path[now + 1, :rank])

@@ -25,7 +25,7 @@ def as_dataset(plant: Plant, findings: Findings) -> xr.Dataset:
         "cluster_exponent": (("score_or_one", "soft_cluster"), model.clusters.exponents),
         "residual": (("step", "mode"), model.noise.residuals),
         "region_exponent": (("score_or_one", "region"), model.noise.exponents),
-        "region_noise": ("region", model.noise.size),
+        "region_noise": (("region", "mode"), model.noise.size),
         "follow": model.follow,
         "persistence": ("mode", model.persistence),
         "extreme": (("bound", "mode"), model.extremes),

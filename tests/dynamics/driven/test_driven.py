@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 
 import cnm_dask as cnm
 from cnm_dask.dynamics.driven.design import Design
+from cnm_dask.dynamics.driven.excitation import is_periodic
 from cnm_dask.dynamics.driven.folds import NEVER_HELD_OUT, _folds_of_conditions
 from cnm_dask.dynamics.driven.noise import Noise
 from cnm_dask.dynamics.driven.record import latest_inputs
@@ -173,6 +175,36 @@ def test_with_no_input_that_acts_the_model_is_the_one_without_inputs(tmp_path):
     np.testing.assert_allclose(forecast.coefficients, expected.coefficients, atol=1e-9)
 
 
+@pytest.mark.parametrize("pulses", [[5], [200], [100, 250]])
+def test_a_rare_pulse_is_learned_from_wherever_it_falls(pulses):
+    push = np.zeros(300)
+    for first in pulses:
+        push[first : first + 8] = 1
+    level = lfilter([0.2], [1, -0.8], push) + 0.002 * np.random.default_rng(7).standard_normal(300)
+    model = fitted(record(level[:, None], push=push), "push")
+    step = fields(model, model.simulate(4, inputs=1).coefficients).ravel()
+    np.testing.assert_allclose(step, 1 - 0.8 ** np.arange(5), atol=0.02)
+
+
+def test_only_inputs_with_a_few_lines_are_periodic():
+    times = np.arange(1000)
+    rng = np.random.default_rng(8)
+    periodic = [np.sin(0.1 * times), times // 25 % 2, np.sin(0.1 * times) + np.sin(0.37 * times)]
+    repeated_noise = np.tile(rng.standard_normal(100), 10)
+    red_noise = lfilter([1], [1, -0.99], rng.standard_normal(1000))
+    others = [times, times > 400, np.sin(3e-4 * times**2), repeated_noise, red_noise, 0 * times]
+    assert is_periodic(np.column_stack(periodic)).all()
+    assert not is_periodic(np.column_stack(others)).any()
+
+
+def test_a_periodic_input_gets_a_short_memory_and_a_warning(caplog):
+    push = np.arange(300) // 10 % 2
+    level = lfilter([0.2], [1, -0.8], push) + 0.002 * np.random.default_rng(9).standard_normal(300)
+    model = fitted(record(level[:, None], push=push), "push")
+    assert design_of(model).input_memory == 1
+    assert "only a few frequencies" in caplog.text
+
+
 def test_only_cases_between_others_are_held_out():
     grid = np.array([[a, b] for a in range(3) for b in range(2)])
     folds, count = _folds_of_conditions(grid)
@@ -185,10 +217,10 @@ def test_only_cases_between_others_are_held_out():
 def test_noise_gets_a_size_for_each_region_only_if_it_has_one(ratio):
     rng = np.random.default_rng(6)
     scores = np.column_stack([rng.standard_normal(4000), np.ones(4000)])
-    residuals = rng.standard_normal((4000, 2)) * np.where(scores[:, :1] > 0, ratio, 1)
-    noise = Noise(residuals, np.zeros((2, 1)), np.ones(1)).by_region(scores, 0)
+    residuals = rng.standard_normal((4000, 2)) * np.where(scores[:, :1] > 0, [ratio, 1], 1)
+    noise = Noise(residuals, np.zeros((2, 1)), np.ones((1, 2))).by_region(scores, 0)
     low, high = noise.size[(np.array([[-1, 1], [1, 1]]) @ noise.exponents).argmax(axis=1)]
-    assert high / low == pytest.approx(ratio, 0.15)
+    np.testing.assert_allclose(high / low, [ratio, 1], rtol=0.2)
     assert (len(noise.size) == 1) == (ratio == 1)
 
 
