@@ -2,19 +2,25 @@
 
 A variable `b` along an axis with the labels top and bottom has the columns `b[top]` and
 `b[bottom]`. Without labels they are `b[0]` and `b[1]`, and only their order tells which is which.
+Several axes may come in any order too, so their names count as labels, as in `b[row=0,side=left]`.
 """
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cnm_dask.data.notices import logger
 from cnm_dask.errors import InputError
 
 log = logger(__name__)
+
+# What the axes of an array without names are called.
+_UNNAMED_AXIS = re.compile(r"(.*_)?dim_\d+")
 
 
 def labels_of(
@@ -26,6 +32,12 @@ def labels_of(
         labels or map(str, range(size))
         for labels, size in zip(by_axis, sizes.values(), strict=True)
     ]
+    named = [dim for dim in sizes if sizes[dim] > 1 and not _UNNAMED_AXIS.fullmatch(str(dim))]
+    if len(named) > 1:
+        pairs = [
+            [f"{dim}={label}" for label in axis] for dim, axis in zip(sizes, axes, strict=True)
+        ]
+        return [",".join(sorted(index)) for index in product(*pairs)], True
     return [",".join(index) for index in product(*axes)], any(by_axis)
 
 
@@ -66,6 +78,17 @@ def column_order(
             )
         log.warning("The labels %s in %s are new, so they are taken in their order as %s.", *pairs)
     return list(range(count))
+
+
+def in_column_order(given: Any, columns: Sequence[str], origin: str) -> Any:
+    """An entry for each column. Only pandas and xarray have labels, along their first axis."""
+    if isinstance(given, pd.Series | pd.DataFrame):
+        is_counted = given.index.identical(pd.RangeIndex(len(given)))
+        given = xr.DataArray(given.values if is_counted else given)
+    if not isinstance(given, xr.DataArray) or not given.ndim:
+        return given
+    labels = _along(given.dims[0], given.coords.variables)
+    return given[column_order(labels, len(given), columns, origin)] if labels else given
 
 
 def _are_numbered(columns: Sequence[str]) -> bool:

@@ -39,6 +39,7 @@ from cnm_dask.fitting.results import (
     local_paths,
     model_id,
     pod_group,
+    timeline_digest,
 )
 from cnm_dask.fitting.reuse import Earlier
 from cnm_dask.pod import decompose
@@ -108,9 +109,11 @@ class Fit:
         )
         self.source_attrs = describe_source(self.sources, self.snapshots)
         self.source_attrs["paths"] = local_paths(data)
-        if self.input_names and len(records) > 1 and self.source_attrs["listing"]:
-            # As one record the same files might be put in another order, and so have another POD.
+        timeline = self.snapshots.timeline
+        if self.input_names and timeline.trajectory.any() and self.source_attrs["listing"]:
+            # Cases and conditions divide the same files, which may then give other snapshots.
             self.source_attrs["listing"] += f" in cases of {list(map(len, records))}"
+            self.source_attrs["listing"] += f" at times {timeline_digest(timeline)}"
         self._earlier()  # raises if the store must not be replaced
 
     def run(self) -> Run:

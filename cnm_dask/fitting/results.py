@@ -44,6 +44,11 @@ def describe_source(sources: Sequence[Any], snapshots: Snapshots) -> dict[str, A
     }
 
 
+def timeline_digest(timeline: Timeline) -> str:
+    """A hash of each snapshot's time and trajectory."""
+    return xxhash.xxh3_64_hexdigest(timeline.elapsed.tobytes() + timeline.trajectory.tobytes())
+
+
 def local_paths(data: Any) -> list[str]:
     """Where the source can be found again. None is kept of URLs, which may hold secrets."""
     items = list(data) if isinstance(data, list | tuple) else [data]

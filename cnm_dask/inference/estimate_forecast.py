@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
@@ -21,7 +20,7 @@ from cnm_dask.dynamics.trajectories import latest_states
 from cnm_dask.errors import InputError
 from cnm_dask.inference.events import event_of
 from cnm_dask.inference.forecast import ForecastRequest, require_one_step, summarised
-from cnm_dask.inference.given_inputs import GivenInputs, Present
+from cnm_dask.inference.given_inputs import GivenInputs, Present, input_names
 from cnm_dask.runtime.spooling import driver_memory
 from cnm_dask.sensing.probabilities import gaussian_draws, resized
 from cnm_dask.store.run import Run
@@ -124,7 +123,8 @@ def _recent(run: Run, estimate: xr.Dataset, members: int, rng: np.random.Generat
     errors = resized(correlated, independent, covariance.diagonal(), variance)
     inputs = None
     if run.inputs:
-        held = pd.DataFrame(estimate["inputs"].values).ffill().bfill()
+        held = estimate["inputs"].transpose("time", "input").to_pandas()
+        held = held.reindex(columns=input_names(run)).ffill().bfill()
         if held.isna().any(axis=None):
             raise InputError("The estimate's latest inputs are all missing. Give them to it.")
         inputs = latest_states(held.values, elapsed[first:], run.time_step, count)

@@ -7,9 +7,12 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import cnm_dask as cnm
+from cnm_dask.data.input_labels import column_order
 from cnm_dask.fitting.fit import Fit
+from cnm_dask.inference.feedback.actuators import Actuators
 from cnm_dask.inference.readings import open_readings
 from cnm_dask.settings import ModelSettings
+from cnm_dask.store.vtk_series import _as_series
 from tests.helpers import save
 
 JETS = np.random.default_rng(0).uniform(-1, 1, (80, 2))
@@ -88,6 +91,12 @@ def test_the_parts_of_a_record_are_put_in_order(labels):
         np.testing.assert_array_equal(rows(data)[:, :2], expected)
 
 
+def test_the_axes_of_an_input_may_come_in_any_order():
+    record = RECORD.assign(b=(("time", "i", "j"), np.c_[JETS, STATE].reshape(-1, 2, 2)))
+    both = rows([record, record.transpose("time", "j", ...)]).values
+    np.testing.assert_array_equal(both[80:], both[:80])
+
+
 def test_files_and_conversions_keep_the_labels(tmp_path):
     save(RECENT, tmp_path / "part0.nc")
     save(SWAPPED.isel(time=slice(50, None)), tmp_path / "part1.nc")
@@ -115,3 +124,27 @@ def test_what_is_masked_is_missing(model):
     ):
         with pytest.raises(cnm.InputError, match="NaN"):
             use()
+
+
+def test_a_vtk_series_says_that_it_leaves_out_the_inputs(caplog):
+    fields = RECORD.rename(x="point", jet="input", b="inputs")
+    _as_series(fields[["u"]])
+    assert not caplog.text
+    assert "inputs" not in _as_series(fields.set_coords("inputs"))[0].variables
+    assert "leaves out the inputs" in caplog.text
+
+
+def test_the_settings_of_a_controller_are_put_in_order(model):
+    penalty = pd.Series({"bottom": 2.0, "top": 1.0})
+    bounds = pd.DataFrame({"low": -penalty / 4, "high": penalty / 4})
+    actuators = Actuators.of(model._fitted, penalty, bounds)
+    np.testing.assert_array_equal([actuators.penalty, actuators.high], [[1, 2], [0.25, 0.5]])
+
+
+def test_labels_that_the_fit_never_saw_get_a_warning(caplog):
+    assert column_order(["1", "0"], 2, ["b[0]", "b[1]"], "a.nc") == [1, 0]
+    assert not caplog.text
+    assert column_order(["top", "bottom"], 2, ["b[0]", "b[1]"], "a.nc") == [0, 1]
+    assert "taken in their order" in caplog.text
+    with pytest.raises(cnm.InputError, match="Relabel"):
+        column_order(["0", "1"], 2, ["b[1]", "b[2]"], "a.nc")

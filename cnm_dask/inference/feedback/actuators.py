@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from cnm_dask.data.input_labels import in_column_order
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.inference.given_inputs import (
     columns_by_variable,
@@ -72,6 +73,8 @@ def _bounds(run: Run, bounds: Any) -> np.ndarray:
     ranges = np.column_stack([recorded.min(axis=0), recorded.max(axis=0)])
     form = f"a pair (low, high), a pair for each of {', '.join(names)}, or a mapping to pairs"
     if bounds is not None and not isinstance(bounds, Mapping):
+        if getattr(bounds, "ndim", 0) == 2:
+            bounds = in_column_order(bounds, names, "`bounds=`")
         bounds = _numbers("bounds", bounds, form, [(2,), ranges.shape])
     pairs = _by_input(run, "bounds", {} if bounds is None else bounds, ranges, form)
     for name, (low, high) in zip(names, pairs, strict=True):
@@ -103,6 +106,7 @@ def _bounds(run: Run, bounds: Any) -> np.ndarray:
 def _penalties(run: Run, penalty: Any) -> np.ndarray:
     names = input_names(run)
     form = f"a number of at least 0, one for each of {', '.join(names)}, or a mapping to numbers"
+    penalty = in_column_order(penalty, names, "`penalty=`")
     penalties = _by_input(run, "penalty", penalty, np.zeros(len(names)), form)
     if not ((penalties >= 0) & (penalties < np.inf)).all():
         raise InputError(f"`penalty=` must be {form}, not {penalty!r}.")

@@ -11,6 +11,7 @@ import xarray as xr
 
 from cnm_dask.data.anomalies import cycle_times
 from cnm_dask.data.clock import Clock
+from cnm_dask.data.input_labels import in_column_order
 from cnm_dask.dynamics.interface import Belief
 from cnm_dask.errors import InputError
 from cnm_dask.inference.feedback.extent import Extent
@@ -115,6 +116,7 @@ class Controller:
     def _applied(self, applied: Any, chosen: np.ndarray) -> np.ndarray:
         if applied is None:
             return chosen
+        applied = in_column_order(applied, list(self.law.columns), "`applied=`")
         values = as_floats(applied, "`applied=`").ravel()
         if len(values) not in (1, len(chosen)):
             raise InputError(f"`applied=` needs a value for each of {', '.join(self.law.columns)}.")
