@@ -282,9 +282,9 @@ def _as_series(name: str, values: Any) -> Any:
     if isinstance(values, pd.DataFrame):
         (table,) = open_inputs([values], name)
         columns = series_names(table.dataset)
-        array = table.dataset[columns].to_dataarray(f"{name}_value", name).transpose("time", ...)
+        stack = table.dataset[columns].to_dataarray(f"{name}_value", name).transpose("time", ...)
         has_header = not isinstance(values.columns, pd.RangeIndex) or values.columns.step < 0
-        return array if has_header else array.drop_vars(f"{name}_value")
+        return stack if has_header else stack.drop_vars(f"{name}_value")
     array = np.ma.asarray(values)  # xarray puts NaN for what is masked
     dims = ["time" if axis == 0 else f"dim_{axis}" for axis in range(array.ndim)]
     return xr.DataArray(array, dims=dims, name=name)

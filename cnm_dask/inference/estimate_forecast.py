@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
@@ -123,7 +124,7 @@ def _recent(run: Run, estimate: xr.Dataset, members: int, rng: np.random.Generat
     errors = resized(correlated, independent, covariance.diagonal(), variance)
     inputs = None
     if run.inputs:
-        held = estimate["inputs"].transpose("time", "input").to_pandas()
+        held = pd.DataFrame(estimate["inputs"].values, columns=estimate["input"].values)
         held = held.reindex(columns=input_names(run)).ffill().bfill()
         if held.isna().any(axis=None):
             raise InputError("The estimate's latest inputs are all missing. Give them to it.")

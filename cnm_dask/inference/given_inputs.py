@@ -343,7 +343,7 @@ def _of_variable(
         sources = open_inputs([{name: values}], name, storage_options=storage_options)
         return _by_column(_only(series_in(sources, name)), columns)
     try:
-        array = np.ma.asarray(values).astype(np.float64, casting="same_kind").filled(np.nan)
+        array = np.ma.filled(np.ma.asarray(values).astype(np.float64, casting="same_kind"), np.nan)
     except (TypeError, ValueError):
         raise InputError(
             f"The input {name!r} must be a number, an array of real numbers or a series, not "

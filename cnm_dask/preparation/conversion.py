@@ -168,7 +168,7 @@ def _input_variables(rows: xr.DataArray | None) -> dict[str, Any]:
     """The columns of the inputs, as the variables from which they came."""
     if rows is None:
         return {}
-    variables = {}
+    variables: dict[str, Any] = {}
     for name in dict.fromkeys(rows["variable"].values.tolist()):
         columns = rows[:, rows["variable"].values == name]
         labels = columns["label"].values

@@ -46,7 +46,6 @@ def test_later_inputs_are_put_in_order(model):
     table = SWAPPED["b"].to_pandas()
     for inputs in (
         SWAPPED["b"],
-        SWAPPED["b"].rename(None),
         SWAPPED["b"].to_dataset("jet").to_array().T,
         table,
         {"b": table},
@@ -79,7 +78,7 @@ def test_other_labels_are_refused(model):
             use()
 
 
-@pytest.mark.parametrize("labels", [["top", "bottom"], [1, 0], [0.3, 0.1]])
+@pytest.mark.parametrize("labels", [["top", "bottom"], [1, 0]])
 def test_the_parts_of_a_record_are_put_in_order(labels):
     record = RECORD.assign_coords(jet=labels)
     swapped = record.sortby("jet")

@@ -24,7 +24,7 @@ def interrupt(estimator, source, stage):
 
 def test_the_model_is_learned_from_the_present_inputs(caplog):
     caplog.set_level("INFO", "cnm_dask")
-    jet = np.random.default_rng(0).normal(size=40)
+    jet = np.random.default_rng(0).normal(size=32)
     save(xr.Dataset({"u": (("time", "x"), np.c_[jet, np.roll(jet, 1)])}), "flow.nc")
     model = cnm.CNM(2, dynamics="local", inputs="jet.npy")
     np.save("jet.npy", jet)
@@ -43,4 +43,6 @@ def test_conditions_that_select_other_snapshots_start_afresh():
     source = ["a.nc", "b.nc"]
     interrupt(cnm.POD(stride=2, inputs="nu"), source, "fit.spatial_fields")
     resumed = cnm.POD(stride=2, inputs="rho").fit(source, store="run.zarr")
-    xr.testing.assert_allclose(resumed.energy_, cnm.POD(stride=2, inputs="rho").fit(source).energy_)
+    taken = record["u"].values[np.r_[0:11:2, 11:21:2]].reshape(11, -1)
+    squares = np.linalg.svd(taken - taken.mean(axis=0), compute_uv=False) ** 2
+    np.testing.assert_allclose(resumed.energy_[:3], squares[:3] / 11, rtol=1e-5)
