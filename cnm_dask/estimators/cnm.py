@@ -302,8 +302,8 @@ class CNM(ModelSettings, POD):
             the present. Sample it as the record was sampled, and give as much of the past as the
             model looks back, which for a network is `order` visits. For a model with inputs, it
             holds those that acted until the present, or is a list with their source. It may also
-            be the result of `estimate`, whose uncertainty the members then start with. The result
-            then has no `remoteness`.
+            be the result of `estimate`, which gives no `remoteness`. Local dynamics start with its
+            precision and its uncertainty. A network keeps only the clusters that it has passed.
         horizon : float or timedelta
             How far to look ahead, in the record's time unit.
         members : int, default 100

@@ -158,12 +158,17 @@ class Sensing:
         Missing readings widen the spread. So do the first ones, which have no past. A sensor that
         is stuck, or reads far outside what was learned, gets a warning with its name.
 
+        A network's `forecast` keeps only the clusters that the estimate has passed. Even at lead 0
+        it is as coarse as they are, and its spread can be too narrow. Fit with `dynamics="local"`
+        to keep the estimate's precision and its uncertainty.
+
         Parameters
         ----------
         readings : source
             Readings at the learned step, with NaN for missing ones. Sensors are found by name, and
-            the columns of a bare array are taken in the learned order. Sensors that are values of
-            the field can also be read from snapshots.
+            the columns of a bare array are taken in the learned order. A variable with several
+            values must have the learned shape and coordinates. Placed sensors can also be read from
+            snapshots.
         name : str, default 'default'
             The set of sensors, as `learn_sensors` named it.
         smooth : bool, default False

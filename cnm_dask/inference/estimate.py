@@ -1,7 +1,8 @@
 """What `estimate` does: the coefficients and their uncertainty at each reading."""
 
 import logging
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from cnm_dask.inference.new_snapshots import counted_step
 from cnm_dask.inference.placed_readings import at_places
 from cnm_dask.inference.readings import Readings, Sampling, as_stretches, inputs_at, open_readings
 from cnm_dask.inference.readings_match import on_record_clock
+from cnm_dask.inference.sensor_names import Sensor, are_bare, from_text, listed
 from cnm_dask.inference.sensors import unresolved_energy
 from cnm_dask.runtime.progress import report_progress
 from cnm_dask.runtime.spooling import driver_memory
@@ -51,24 +53,17 @@ def estimate(
     group = learned_sensors(run, request.name)
     names = group["sensor"].values.tolist()
     given = GivenInputs.of(run, inputs, storage_options)
-    stride = choices.get("stride", 1)
-    check_setting("stride", stride)
-    of_field = at_places(run, data, names, storage_options, **choices)
-    if of_field is not None:
-        _require_learned_stride(run, of_field, group.attrs["step"], stride)
-        data = of_field
-        choices = {"time_dim": "time"}
-        stride = 1
-    readings = open_readings(run, data, storage_options, names, **choices).of_sensors(names)
+    check_setting("stride", choices.get("stride", 1))
     sampling = Sampling(**{field.name: group.attrs[field.name] for field in fields(Sampling)})
+    sensors = from_text(sampling.sources)
+    readings = _open(run, data, sensors, group.attrs["step"], storage_options, choices)
+    sampling.require_same_step(readings, group.attrs["step"], run.clock.unit)
     steps_before = sampling.steps_before(readings)
     values = np.hstack([readings.values, inputs_at(run, readings, given)])
     # The stamps of readings that were matched by row need not be of the record's clock.
     is_comparable = readings.has_stamps and bool(group.attrs["on_record_clock"])
     is_comparable &= (readings.timeline.clock.origin is None) == (run.clock.origin is None)
-    # Rows without stamps are counted in their source, before any stride.
-    step = group.attrs["step"] / (1 if readings.has_stamps else stride)
-    coords, times = _times(run, readings, step, is_comparable, steps_before)
+    coords, times = _times(run, readings, group.attrs["step"], is_comparable, steps_before)
     modes = _usable_modes(run, group, request)
     _require_room(len(values), 2 * modes + run.clusters.sizes.get("cluster", 0))
 
@@ -98,13 +93,69 @@ def tracker_of(run: Run, name: str = "default", seed: int = 0) -> Tracker:
     return Tracker.of(group, dynamics, seed)
 
 
-def _require_learned_stride(run: Run, of_field: xr.Dataset, step: float, stride: int) -> None:
-    """Snapshots without stamps are as far apart as those of the fitted source were."""
-    needed = round(step / counted_step(run))
-    if "time" not in of_field.coords and needed > 1 and stride != needed:
+def _open(
+    run: Run,
+    data: Any,
+    sensors: list[Sensor],
+    step: float,
+    storage_options: dict[str, Any] | None,
+    choices: dict[str, Any],
+) -> Readings:
+    """The readings of these sensors, from a table or from snapshots. `step` is the learned one."""
+    names = [sensor.name for sensor in sensors]
+    stride = choices.get("stride", 1)
+    of_field = None
+    if all(sensor.is_placed for sensor in sensors):
+        of_field = at_places(run, data, names, storage_options, **choices)
+    if of_field is None:
+        readings = open_readings(run, data, storage_options, names, **choices).of_sensors(sensors)
+    else:
+        readings = open_readings(run, of_field, None, names, time_dim="time").of_sensors(sensors)
+        is_counted = choices.get("dt") is not None
+        readings = replace(readings, timeline=replace(readings.timeline, is_counted=is_counted))
+        _require_no_table(run, data, readings, storage_options, choices)
+    if readings.has_stamps:
+        return readings
+    _require_learned_stride(run, step, stride, of_field is not None)
+    # The rows of a table were counted before the stride, and are wanted in learned steps.
+    steps = readings.timeline.elapsed / (stride if of_field is None else 1)
+    return replace(readings, timeline=replace(readings.timeline, elapsed=steps))
+
+
+def _require_no_table(
+    run: Run,
+    data: Any,
+    of_field: Readings,
+    storage_options: dict[str, Any] | None,
+    choices: dict[str, Any],
+) -> None:
+    """A bare array can have the shape of snapshots, and also a column for each sensor."""
+    size = sum(mean.size for mean in run.mean.values())
+    if size > len(of_field.sensors) and len(of_field.values) > 1:
+        return
+    as_table = of_field
+    with suppress(InputError):
+        table = open_readings(run, data, storage_options, **choices)
+        if are_bare(table.sensors):
+            as_table = table.of_sensors(of_field.sensors)
+    if not np.array_equal(as_table.values, of_field.values, equal_nan=True):
         raise InputError(
-            f"The sensors were learned at one in {needed} of the source's snapshots. Read these "
-            f"with `stride={needed}`, or give the sensors' readings alone."
+            "This bare array may hold snapshots, or the readings of the sensors in their order "
+            f"({listed(of_field.names)}). Give a table with these names for its columns."
+        )
+
+
+def _require_learned_stride(run: Run, step: float, stride: int, are_snapshots: bool) -> None:
+    """Rows without stamps are as far apart as those of the fitted source were.
+
+    A table that is read whole is taken to be at the learned step.
+    """
+    needed = max(1, round(step / counted_step(run)))
+    if stride != needed and (are_snapshots or stride > 1):
+        raise InputError(
+            f"These rows have no time stamps, and `stride={stride}` does not give the learned step "
+            f"if they are as far apart as the fitted source's. Read them with `stride={needed}`, "
+            "or state the time between them as `dt=`."
         )
 
 

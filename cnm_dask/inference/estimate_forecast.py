@@ -1,9 +1,10 @@
 """A forecast that goes on from an estimate, with members that start as uncertain as that is.
 
 Each member follows the latest estimates plus an error of its own, drawn with the stated spread. A
-network goes on from the clusters along that course. Dynamics with a state are stepped along it
-and corrected at each step, so that what they remember is a motion of their own. Successive
-estimates jump, and a regression of long memory would amplify that if it took them for its past.
+network keeps only the clusters along that course, and so loses where in them the state lay.
+Dynamics with a state are stepped along it and corrected at each step, so that what they remember is
+a motion of their own. Successive estimates jump, and a regression of long memory would amplify that
+if it took them for its past.
 """
 
 from collections.abc import Callable

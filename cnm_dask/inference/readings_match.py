@@ -12,6 +12,7 @@ from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError
 from cnm_dask.inference.composite import timeline_of
 from cnm_dask.inference.readings import Readings
+from cnm_dask.inference.sensor_names import listed
 from cnm_dask.store.run import Run
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ def match_readings(run: Run, readings: Readings) -> Match:
     has_own_stamps = record.is_stamped and not run.settings["dt"]
     lacks_stamps = not source.is_stamped or not (has_own_stamps or source.is_counted)
     if lacks_stamps and len(source.stamps) == count:
+        readings = _in_record_order(record, readings)
         if not source.is_stamped:
             readings = replace(readings, timeline=record)
         times = readings.timeline.elapsed
@@ -66,11 +68,64 @@ def match_readings(run: Run, readings: Readings) -> Match:
 
     times = on_record_clock(run, source)
     rows = _nearest_rows(partners.record_slots, partners.source_slots, record.elapsed, times)
+    _require_readings_for_each(record, rows)
     if unmatched := np.count_nonzero(rows < 0):
         log.warning(
             "%d of the record's %d snapshots have no reading, and are left out.", unmatched, count
         )
     return Match(readings, rows, times, step, partners.matched_by)
+
+
+def _in_record_order(record: Timeline, readings: Readings) -> Readings:
+    """Readings with a row for each snapshot, with their members in the order of the record's."""
+    source = readings.timeline
+    lengths = np.bincount(source.trajectory)
+    record_lengths = np.bincount(record.trajectory)
+    if record.member is None or source.member is None or _are_matched_in_order(record, source):
+        if len(lengths) == len(record_lengths) and (lengths != record_lengths).any():
+            raise InputError(
+                f"The readings' trajectories have {listed([*map(str, lengths)])} rows, and the "
+                f"record's {listed([*map(str, record_lengths)])}. Give them in the record's order."
+            )
+        return readings
+
+    labels = source.member.astype(str)
+    record_labels = record.member.astype(str)
+    rows = np.empty(len(labels), int)
+    rows[record_labels.argsort(kind="stable")] = labels.argsort(kind="stable")
+    if (labels[rows] != record_labels).any():
+        raise InputError(
+            f"The readings have the members {listed(np.unique(labels).tolist())}, and the record "
+            f"{listed(np.unique(record_labels).tolist())}. Give each member's readings under its "
+            "label, with a row for each of its snapshots."
+        )
+    timeline = replace(
+        source,
+        stamps=source.stamps[rows],
+        elapsed=source.elapsed[rows],
+        trajectory=np.cumsum(np.append(False, np.diff(source.trajectory[rows]) != 0)),
+        member=source.member[rows],
+    )
+    inputs = {name: series[rows] for name, series in readings.inputs.items()}
+    return replace(readings, values=readings.values[rows], inputs=inputs, timeline=timeline)
+
+
+def _are_matched_in_order(record: Timeline, source: Timeline) -> bool:
+    """Whether the members of one are only counted, and the other has other labels."""
+    labels = [list(dict.fromkeys(np.asarray(each.member).astype(str))) for each in (record, source)]
+    counted = [str(number) for number in range(len(labels[0]))]
+    return counted in labels and set(labels[0]) != set(labels[1])
+
+
+def _require_readings_for_each(record: Timeline, rows: np.ndarray) -> None:
+    """Trajectories that pass the same times are different flows, and cannot share a reading."""
+    passes = np.cumsum(np.append(False, np.diff(record.elapsed) <= 0))
+    pairs = np.unique(np.c_[rows, passes][rows >= 0], axis=0)
+    if len(pairs) > len(np.unique(pairs[:, 0])):
+        raise InputError(
+            f"The record goes through its times {passes[-1] + 1} times, as an ensemble does, and "
+            "the readings once. Give readings for each trajectory, or label them with their member."
+        )
 
 
 def _counted_like_record(run: Run, record: Timeline, source: Timeline) -> Timeline:

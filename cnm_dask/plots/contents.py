@@ -206,8 +206,8 @@ def _sensors(run: Run) -> Iterator[Panel]:
     for name, learned in sorted(run.sensors.items()):
         yield Panel(
             partial(plots.sensor_estimate, name=name),
-            f"The leading coefficient of held-out snapshots, and its estimate by the sensors "
-            f"{name}, with a band of two spreads. The error of the whole field is "
+            f"The leading coefficient of held-out snapshots, and the regression on the sensors "
+            f"{name}, with a band of two mean spreads. The estimate's error in the whole field is "
             f"{float(learned['error']):.2g} of its fluctuation.",
         )
 

@@ -129,7 +129,9 @@ def sensor_estimate(
 ) -> Axes:
     """A coefficient of held-out snapshots, beside what the sensors estimated of it.
 
-    The band reaches two spreads to each side, and should hold the truth most of the time.
+    The band reaches two spreads to each side, and should hold the truth most of the time. It has
+    the mean width, while the spread of `estimate` may follow the state. Where an ensemble filter
+    joins the regression, only the regression is shown, and `estimate` does better.
 
     Parameters
     ----------
@@ -163,9 +165,10 @@ def sensor_estimate(
     time, truth, estimate, spread = (values[shown] for values in (time, truth, estimate, spread))
     ax = style.axes_or_new(ax)
     ax.plot(time, truth, color=style.RECORD, lw=1.3, label="truth")
-    ax.plot(time, estimate, color=style.MODEL, lw=1.3, label="estimate")
+    label = "regression, without the filter" if "filter_noise" in learned else "estimate"
+    ax.plot(time, estimate, color=style.MODEL, lw=1.3, label=label)
     band = estimate - 2 * spread, estimate + 2 * spread
-    ax.fill_between(time, *band, color=style.MODEL, alpha=0.2, lw=0)
+    ax.fill_between(time, *band, color=style.MODEL, alpha=0.2, lw=0, label="two mean spreads")
     ax.set(xlabel=style.label("time", run.clock.unit), ylabel=f"coefficient of mode {mode}")
     style.legend_above(ax)
     return ax

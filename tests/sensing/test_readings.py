@@ -81,8 +81,12 @@ def test_what_cannot_work_is_refused(dated):
         r"lack the sensor\(s\) east.*hold west, south": lambda: dated.estimate(
             table().rename(columns={"east": "south"})
         ),
-        "lack the sensor": lambda: dated.estimate(READINGS[:, :1]),
+        r"1 column\(s\) without names": lambda: dated.estimate(READINGS[:, :1]),
         "step of 43200 seconds": lambda: dated.estimate(table()[::2]),
+        "step of 1 hours, and .* had 6 hours": lambda: dated.estimate(READINGS, dt=1),
+        "`stride=3` does not give": lambda: dated.estimate(READINGS, stride=3),
+        "All readings of west, east are missing": lambda: dated.estimate(table() * np.nan),
+        "All readings of a are": lambda: dated.estimate(pd.DataFrame({"a": [np.nan] * 3})),
         "stamped with numbers": lambda: dated.estimate(stamped(READINGS, TIMES)),
         "no set of sensors 'other'": lambda: dated.estimate(table(), "other"),
         "no time in common": lambda: dated.learn_sensors(table()[CUT:]),
@@ -107,6 +111,135 @@ def test_placed_sensors_are_read_from_snapshots_at_the_fitted_stride():
     assert estimate["time"].values[:2].tolist() == [0, 2]
     with pytest.raises(cnm.InputError, match="`stride=2`"):
         model.estimate(FIELD[CUT:])
+
+
+@pytest.fixture(scope="module")
+def placed():
+    model = cnm.POD().fit(FIELD[:CUT])
+    model.place_sensors(2)
+    model.learn_sensors()
+    return model
+
+
+def placed_table(model):
+    placement = model._fitted.placement
+    return pd.DataFrame(FIELD[CUT:, placement["flat_index"]], columns=placement["sensor"].values)
+
+
+def test_the_places_in_a_bare_field_are_found_by_name(placed, tmp_path):
+    readings = placed_table(placed)
+    swapped = readings.iloc[:, ::-1]
+    swapped.rename_axis("time").to_csv(tmp_path / "swapped.csv")
+    for source in (readings.values, swapped, tmp_path / "swapped.csv"):
+        assert error(placed, placed.estimate(source)) < 0.05
+    with pytest.raises(cnm.InputError, match="lack the sensor"):
+        placed.estimate(readings.set_axis(["data[8]", "data[9]"], axis=1))
+
+
+@pytest.mark.parametrize("others", [0, 40])
+def test_the_index_in_a_header_is_no_unit(placed, tmp_path, others):
+    readings = placed_table(placed).rename_axis("time")
+    readings = readings.assign(**{f"tap{number}": FIELD[CUT:, 0] for number in range(others)})
+    for table in (readings, readings.assign(**{readings.columns[0]: np.nan})):
+        table.to_csv(tmp_path / "readings.csv")
+        xr.testing.assert_allclose(
+            placed.estimate(tmp_path / "readings.csv"), placed.estimate(table)
+        )
+
+
+def test_another_step_is_noticed_on_a_record_without_stamps(placed, caplog):
+    readings = placed_table(placed)
+    for source in (readings.values, FIELD[CUT:]):
+        with pytest.raises(cnm.InputError, match="`stride=1`"):
+            placed.estimate(source, stride=3)
+        with pytest.raises(cnm.InputError, match="step of 3, and the learned ones had 1"):
+            placed.estimate(source, dt=3)
+    faster = readings.values.repeat(2, axis=0)
+    assert error(placed, placed.estimate(faster, dt=0.5, stride=2)) < 0.05
+    assert "cannot be checked" not in caplog.text
+    placed.estimate(readings.rename_axis("time")[::3])
+    assert "cannot be checked" in caplog.text
+
+
+GRIDDED = stamped(FIELD, TIMES).assign_coords(x=np.arange(6) / 3).rename("u")
+UNLABELLED = GRIDDED.drop_vars("x")
+SERIES = pd.DataFrame(FIELD, pd.Index(TIMES, name="time"))
+# What is learned, what must not pass for it, and why.
+MISTAKES = {
+    "bare": (FIELD[:, [4, 2]], FIELD, "6 column.*Only placed"),
+    "snapshots": (UNLABELLED[:, [4, 2]], UNLABELLED, "not the learned ones.*Only placed"),
+    "order": (GRIDDED[:, [3, 0]], GRIDDED[:, [0, 3]], "x = 0.0, 1.0, and .* had 1.0, 0.0"),
+    "point": (GRIDDED[:, 3], GRIDDED[:, 0], "x = 0.0, and"),
+    "series": (SERIES[0].rename("a"), SERIES[1].rename("b"), r"lack the sensor\(s\) a"),
+    "numbered": (SERIES[[4, 2]].set_axis([0, 1], axis=1), SERIES, "only numbered"),
+}
+
+
+@pytest.fixture(scope="module")
+def gridded():
+    return cnm.POD().fit(GRIDDED[:CUT])
+
+
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_other_points_do_not_pass_for_the_learned_ones(gridded, mistake):
+    right, wrong, message = MISTAKES[mistake]
+    gridded.learn_sensors(right[:CUT])
+    assert gridded.estimate(right[:5]).sizes["time"] == 5
+    with pytest.raises(cnm.InputError, match=message):
+        gridded.estimate(wrong)
+
+
+def test_placed_sensors_are_not_read_from_another_grid(gridded):
+    places = gridded.place_sensors(2, where=GRIDDED["x"] < 1)["flat_index"].values
+    gridded.learn_sensors()
+    unnamed = GRIDDED[CUT:, places].rename(None)
+    xr.testing.assert_allclose(gridded.estimate(unnamed), gridded.estimate(GRIDDED[CUT:]))
+    with pytest.raises(cnm.InputError, match="have x = "):
+        gridded.estimate(unnamed[:, ::-1])
+    with pytest.raises(cnm.InputError, match="on the fitted grid"):
+        gridded.estimate(GRIDDED[:, 1:])
+
+
+def test_a_bare_array_that_may_be_snapshots_or_readings_is_refused():
+    field = FIELD[:, :2] * [1, 3]
+    model = cnm.POD().fit(field[:CUT])
+    assert model.place_sensors(2, noise=0.01)["flat_index"].values.tolist() == [1, 0]
+    model.learn_sensors()
+    with pytest.raises(cnm.InputError, match="may hold snapshots, or"):
+        model.estimate(field[CUT:])
+    named = pd.DataFrame(field[CUT:], columns=["data[0]", "data[1]"])
+    assert error(model, model.estimate(named), field[CUT:]) < 0.05
+
+
+def test_members_are_matched_by_their_labels():
+    coords = {"member": ["a", "b"], "time": TIMES[:40]}
+    field = xr.DataArray(FIELD[:80].reshape(2, 40, 6), coords, ("member", "time", "x"))
+    model = cnm.POD().fit(field)
+    readings = field[..., [0, 2]]
+    assert model.learn_sensors(readings[::-1].drop_vars("time"))["error"] < 0.05
+    one = model.learn_sensors(readings[1])
+    assert one.attrs["matched"] == 40
+    assert one["error"] < 0.05
+    with pytest.raises(cnm.InputError, match="readings for each trajectory"):
+        model.learn_sensors(readings[1].drop_vars("member"))
+    with pytest.raises(cnm.InputError, match="members a, c, and the record a, b"):
+        model.learn_sensors(readings.drop_vars("time").assign_coords(member=["a", "c"]))
+    with pytest.raises(cnm.InputError, match="in the record's order"):
+        cnm.POD().fit([FIELD[:30], FIELD[30:80]]).learn_sensors([READINGS[30:80], READINGS[:30]])
+
+
+@pytest.mark.parametrize("rows", [[0, 2], np.cumsum([0, *[2, 3, 2, 1, 4] * 5])])
+def test_rows_are_bridged_even_if_most_are_absent(dated, rows):
+    sparse = table().iloc[rows]
+    np.testing.assert_array_equal(
+        dated.estimate(sparse)["ensemble_mean"],
+        dated.estimate(sparse.reindex(DATES[:70]))["ensemble_mean"][rows],
+    )
+
+
+def test_the_step_is_learned_even_if_most_rows_are_absent(dated):
+    sparse = table().iloc[np.cumsum([2, 3, 2, 1, 1] * 10)]
+    assert dated.learn_sensors(sparse, "sparse").attrs["stamp_step"] == 6 * 3600
 
 
 def test_useless_sensors_get_a_warning_and_useful_ones_none(dated, caplog):
@@ -155,3 +288,15 @@ def test_the_spread_includes_modes_that_are_not_stored(tmp_path, caplog):
     assert "`n_modes=2`" in caplog.text
     spread = float(estimate["ensemble_spread"].mean()) / np.sqrt(3)
     assert spread == pytest.approx(error(loaded, estimate), rel=0.2)
+
+
+def test_the_plot_says_if_it_leaves_out_the_filter(dated, monkeypatch):
+    from matplotlib.figure import Figure
+
+    def labels():
+        return cnm.plots.sensor_estimate(dated, Figure().subplots()).get_legend_handles_labels()[1]
+
+    assert "estimate" in labels()
+    sensors = dated._fitted.sensors
+    monkeypatch.setitem(sensors, "default", sensors["default"].assign(filter_noise=0.1))
+    assert labels() == ["truth", "regression, without the filter", "two mean spreads"]

@@ -79,6 +79,7 @@ def named_columns(
         if name in by_name and not declared_role(column):
             raise InputError(f"{path} has two columns called {name!r}. Rename one.")
         column.attrs = {"units": unit} if unit else {}
+        column.encoding["header"] = label
         by_name[name] = column
     return by_name
 

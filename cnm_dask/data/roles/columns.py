@@ -114,6 +114,9 @@ def record_of(table: Table, stamps: Stamps | None) -> xr.Dataset:
     record = xr.Dataset(fields, coords)
     if len(fields) > _MOST_VARIABLES and all(column.ndim == 1 for column in fields.values()):
         record = _with_state_as_one_variable(record, list(fields))
+    record.encoding["headers"] = {
+        name: column.encoding.get("header", name) for name, column in table.columns.items()
+    }
     return settled(with_unread(record, unread), "each row is a snapshot")
 
 
