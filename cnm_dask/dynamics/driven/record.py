@@ -6,6 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from cnm_dask.data import input_rows
+from cnm_dask.data.clock import Clock
+from cnm_dask.data.input_series import Steps, acting_means
 from cnm_dask.data.splits import is_uneven
 from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.driven.design import Design
@@ -30,9 +33,10 @@ class DrivenRecord:
     def of(cls, training: Training, scaling: InputScaling, modes: int) -> Self:
         # Members that look alike may differ in just the inputs, so none is left out.
         catalog = Catalog.of_record(training.record, modes, by_time=False)
-        pieces = even_inputs(training)
-        inputs = np.concatenate(pieces)[catalog.record_row]
-        is_constant = np.all([(piece == piece[0]).all(axis=0) for piece in pieces], axis=0)
+        inputs = np.concatenate(even_inputs(training))[catalog.record_row]
+        is_constant = input_rows.is_condition(
+            training.inputs["value"].values, training.pod["trajectory"].values
+        )
         is_condition = is_constant & (np.ptp(inputs, axis=0) > 0)
         conditions = np.zeros((len(inputs), np.count_nonzero(is_condition)), np.int64)
         for column, values in enumerate(inputs[:, is_condition].T):
@@ -114,12 +118,7 @@ def _averaged_over_steps(inputs: np.ndarray, times: np.ndarray, ends: np.ndarray
     An input acts up to its time, so it must be averaged and not interpolated. The first and the
     last are held beyond the times that are known.
     """
-    edges = np.concatenate([[min(times[0], ends[0]) - 1], times])
-    edges[-1] = max(edges[-1], ends[-1])
-    changes = inputs - inputs[0]  # so that a constant stays exactly what it is
-    integrals = np.cumsum(np.vstack([changes[:1], changes * np.diff(edges)[:, None]]), axis=0)
-    means = [
-        np.interp(ends, edges, integral) - np.interp(ends - 1, edges, integral)
-        for integral in integrals.T
-    ]
-    return inputs[0] + np.column_stack(means)
+    times = np.append(times[:-1], max(times[-1], ends[-1]))
+    steps = Steps(ends - 1, ends, Clock(""), np.zeros(len(ends), bool))
+    # No distance between two rows counts as a gap here.
+    return acting_means(times, inputs, steps, usual=times[-1] - times[0] + 2)
