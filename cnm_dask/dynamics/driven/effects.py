@@ -7,6 +7,8 @@ import numpy as np
 from cnm_dask.dynamics.catalog import Catalog, thinned
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.fitted import DrivenState
+from cnm_dask.dynamics.driven.grid import screening_design
+from cnm_dask.dynamics.driven.scores import Score
 from cnm_dask.dynamics.driven.trials import Trials
 
 # An input acts if forecasts that are told other values of it are worse by so many standard errors.
@@ -16,6 +18,9 @@ _STANDARD_ERRORS = 3.0
 _LEAST_GAIN = 1e-3
 # Any gain beyond this share is real, even if it comes from too few blocks for a test.
 _SURE_GAIN = 0.3
+# Single modes are many chances to be lucky, so a gain in one must be large and sure.
+_MODE_GAIN = 0.1
+_MODE_STANDARD_ERRORS = 4.0
 
 # The mean of so many free runs, less their variance, stands for that of all.
 _MEMBERS = 8
@@ -41,13 +46,35 @@ def input_effects(trials: Trials, design: Design) -> InputEffects:
     for scored in (trials.forecasts, trials.single_steps):
         informed = scored(design)
         misled = [scored(design, number) for number in inputs]
-        errors = np.array([score.error for score in misled])
-        # A wrong input errs twice as much, in the square, as its mean would.
-        gain = (errors**2 - informed.error**2) / (errors**2 + informed.error**2)
+        gain = np.array([_gain(informed, score) for score in misled])
         leads = np.array([informed.lead_over(score) for score in misled])
         acts |= (leads > _STANDARD_ERRORS) & (gain > _LEAST_GAIN) | (gain > _SURE_GAIN)
         gains.append(gain)
     return InputEffects(np.where(acts, gains[0].clip(min=0), 0.0), acts)
+
+
+def weak_modes_driven(trials: Trials, inputs: np.ndarray) -> np.ndarray:
+    """For each input in this mask, how many leading modes it takes to hold all that it drives.
+
+    An input may govern a quantity, such as a drag, that has too little energy to show in the error
+    of the whole state.
+    """
+    counts = np.zeros(len(inputs), dtype=int)
+    design = screening_design(trials.folds)
+    if not inputs.any() or trials.error(design) == np.inf:
+        return counts
+    informed = trials.single_steps_by_mode(design)
+    for number in np.flatnonzero(inputs):
+        misled = trials.single_steps_by_mode(design, int(number))
+        for mode, (right, wrong) in enumerate(zip(informed, misled, strict=True)):
+            if _gain(right, wrong) > _MODE_GAIN and right.lead_over(wrong) > _MODE_STANDARD_ERRORS:
+                counts[number] = mode + 1
+    return counts
+
+
+def _gain(informed: Score, misled: Score) -> float:
+    """A wrong input errs twice as much, in the square, as its mean would."""
+    return (misled.error**2 - informed.error**2) / (misled.error**2 + informed.error**2)
 
 
 def explained_share(trials: Trials, design: Design, seed: int) -> float:

@@ -31,6 +31,10 @@ _MOST_REGRESSORS = 1_500
 _FIRST_RANK = 24
 _FIRST_HISTORY = 450
 _FIRST_RIDGE = 3e-5
+# The modes that a fit stores for inputs, a delay of a few steps, and a ridge above rounding.
+_SCREENED_RANK = 32
+_SCREENED_INPUTS = 5
+_SCREENING_RIDGE = 1e-10
 # So many snapshots give each of 64 clusters several for each of its slopes.
 _LONG_RECORD = 4_000
 
@@ -68,6 +72,14 @@ def linear_starts(folds: Folds) -> list[Design]:
     rank = int(max(rank for rank in settings["rank"] if rank <= _FIRST_RANK))
     memory = min(2, folds.longest_past)
     return [Design(rank, memory, int(count), _FIRST_RIDGE) for count in settings["input_memory"]]
+
+
+def screening_design(folds: Folds) -> Design:
+    """A linear one with many modes and a short past, whose ridge spares even the weak modes."""
+    settings = linear_grid(folds)
+    rank = max(rank for rank in settings["rank"] if rank <= _SCREENED_RANK)
+    input_memory = max(count for count in settings["input_memory"] if count <= _SCREENED_INPUTS)
+    return Design(int(rank), min(2, folds.longest_past), int(input_memory), _SCREENING_RIDGE)
 
 
 def cluster_starts(folds: Folds, linear: Design) -> list[Design]:

@@ -11,11 +11,11 @@ import numpy as np
 from cnm_dask.dynamics.catalog import thinned
 from cnm_dask.dynamics.driven.clusters import SoftClusters
 from cnm_dask.dynamics.driven.design import Design
-from cnm_dask.dynamics.driven.effects import explained_share, input_effects
+from cnm_dask.dynamics.driven.effects import explained_share, input_effects, weak_modes_driven
 from cnm_dask.dynamics.driven.fitted import DrivenModel
 from cnm_dask.dynamics.driven.folds import Folds
 from cnm_dask.dynamics.driven.free_runs import FreeRun
-from cnm_dask.dynamics.driven.grid import LOCAL_RIDGES, RIDGES
+from cnm_dask.dynamics.driven.grid import LOCAL_RIDGES, RIDGES, screening_design
 from cnm_dask.dynamics.driven.noise import in_stretches
 from cnm_dask.dynamics.driven.record import DrivenRecord
 from cnm_dask.dynamics.driven.regression import Equations
@@ -59,10 +59,14 @@ def learned(
     effects = input_effects(trials, design)
     # Few conditions cannot prove an effect, and one may change the size of the noise alone.
     is_used = effects.acts | record.is_condition | folds.is_untested
+    driven_modes = weak_modes_driven(trials, record.inputs.any(axis=0) & ~is_used)
+    is_used |= driven_modes > 0
     if (record.inputs.any(axis=0) & ~is_used).any():
         # An idle input only adds noise to the regression, and may have misled the search.
         trials = Trials(folds, folds.record.only(is_used), seed)
         design = best_design(trials, progress, earlier=design)
+    if driven_modes.any():
+        design = _with_weak_modes(trials, design, int(driven_modes.max()))
 
     explained = explained_share(trials, design, seed) if effects.acts.any() else 0.0
     leading_share = min(1.0, folds.record.catalog.states.var(axis=0).sum() / total_energy)
@@ -80,6 +84,17 @@ def learned(
 def refitted(model: DrivenModel, record: DrivenRecord, seed: int) -> DrivenModel:
     """The same design and clusters, fitted to another record."""
     return _fitted(record, [model.design], model.clusters, seed)
+
+
+def _with_weak_modes(trials: Trials, design: Design, modes: int) -> Design:
+    """With at least so many modes, and the least ridge that costs little, since it damps them."""
+    input_memory = max(design.input_memory, screening_design(trials.folds).input_memory)
+    design = replace(design, rank=max(design.rank, modes), input_memory=input_memory)
+    for ridge in RIDGES[RIDGES.index(design.ridge) :: -1][1:]:
+        if trials.error(replace(design, ridge=ridge)) > _NEARLY_AS_GOOD * trials.error(design):
+            break
+        design = replace(design, ridge=ridge)
+    return design
 
 
 def _with_alternatives(trials: Trials, design: Design) -> Iterator[Design]:

@@ -6,6 +6,7 @@ opposite noise. The product of the two pairs' errors estimates the squared error
 without bias, and is exact for a linear model.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, lru_cache
 from math import inf
@@ -70,6 +71,13 @@ class Trials:
         """These are many and nearly independent, so they show a small gain under much noise."""
         return self._scored(design, self.folds.single_origins, 1, (0.0,), wrong_input)
 
+    def single_steps_by_mode(self, design: Design, wrong_input: int | None = None) -> list[Score]:
+        origins = self.folds.single_origins
+        squares = np.empty((len(origins), design.rank))
+        for numbers, products in self._products(design, origins, 1, (0.0,), wrong_input):
+            squares[numbers] = products[:, 0, : design.rank]
+        return [Score(column[:, None], self.folds.block_of_row[origins]) for column in squares.T]
+
     def _scored(
         self,
         design: Design,
@@ -78,10 +86,26 @@ class Trials:
         signs: tuple[float, ...],
         wrong_input: int | None,
     ) -> Score:
-        """With a member for each sign of the noise."""
+        squares = np.empty((len(origins), horizon))
+        for numbers, products in self._products(design, origins, horizon, signs, wrong_input):
+            squares[numbers] = products.sum(axis=2)
+        squares *= self.record.weights[origins, None] / self.record.energy
+        return Score(squares, self.folds.block_of_row[origins])
+
+    def _products(
+        self,
+        design: Design,
+        origins: np.ndarray,
+        horizon: int,
+        signs: tuple[float, ...],
+        wrong_input: int | None,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some origins at a time, by their numbers, with their squared errors (origin, lead, mode).
+
+        There is a member for each sign of the noise.
+        """
         record = self.record
         leads = np.arange(1, horizon + 1)
-        squares = np.empty((len(origins), horizon))
         rng = np.random.default_rng(self._seed)
         pair_keys = rng.integers(2**63, size=(len(origins), 2), dtype=np.uint64)
         elsewhere = rng.choice(self.folds.possible_origins, len(origins))
@@ -104,9 +128,7 @@ class Trials:
                 errors = errors.reshape(len(numbers), len(signs), horizon, -1)
                 first_pair = errors[:, :2].mean(axis=1)
                 second_pair = errors[:, -2:].mean(axis=1)
-                squares[numbers] = np.einsum("olm,olm->ol", first_pair, second_pair)
-        squares *= record.weights[origins, None] / record.energy
-        return Score(squares, self.folds.block_of_row[origins])
+                yield numbers, first_pair * second_pair
 
     def clusters(self, design: Design) -> SoftClusters:
         return self.models(design)[self.folds.numbers[0]].clusters

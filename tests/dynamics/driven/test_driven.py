@@ -186,6 +186,14 @@ def test_a_rare_pulse_is_learned_from_wherever_it_falls(pulses):
     np.testing.assert_allclose(step, 1 - 0.8 ** np.arange(5), atol=0.02)
 
 
+def test_an_input_that_drives_only_a_weak_mode_is_kept():
+    flap, *gusts = np.random.default_rng(10).standard_normal((5, 500))
+    drag = lfilter([0.003], [1, -0.7], flap)
+    model = fitted(record(np.column_stack([*gusts, drag]), flap=flap), "flap")
+    settled = fields(model, model.simulate(200, inputs=1).coefficients)[0, 50:, -1]
+    assert settled.mean() == pytest.approx(0.01, 0.05)
+
+
 def test_only_inputs_with_a_few_lines_are_periodic():
     times = np.arange(1000)
     rng = np.random.default_rng(8)
