@@ -33,13 +33,21 @@ class Listener:
         self.screen = Screen(model.scaling)
         self.noise = np.zeros(sensors)
         self.restless = np.zeros(sensors, int)  # how often each has had notable further noise
+        # How far the reading of each that is stuck lies from what stands in for it, standardised.
+        self.stuck_gap = np.zeros(sensors)
 
     def add(self, values: np.ndarray, time: float) -> np.ndarray:
         """Take the values of all channels, and give them standardised and screened."""
         model = self._model
         terms = model.cycle.at(np.array([time]))[0] if self._has_cycle else np.ones(1)
+        stuck = self.screen.stuck.copy()
         standardised = self.screen(values, terms)
         self._history.add(standardised)
+        is_stuck = self.screen.stuck > stuck
+        self.stuck_gap = np.zeros(len(stuck))
+        if is_stuck.any():
+            gaps = model.scaling.standardised(values, terms) - self._history.window[: len(values)]
+            self.stuck_gap[is_stuck] = np.abs(gaps[: len(stuck)][is_stuck])
         self._ratio = model.unrest.updated(self._ratio, self._history)
         self.noise = model.unrest.noise(self._ratio)
         self.restless += self.noise * self._gains > self._notable

@@ -16,8 +16,11 @@ from scipy.optimize import lsq_linear
 
 import cnm_dask as cnm
 from cnm_dask.dynamics.driven.design import Design
-from cnm_dask.inference.feedback import rehearsal
+from cnm_dask.inference.feedback import rehearsal, starts
+from cnm_dask.inference.feedback.goal import Goal
 from cnm_dask.inference.feedback.quadratic import least_in_box
+from cnm_dask.inference.feedback.reading import reading_values
+from cnm_dask.inference.sensor_names import Sensor
 
 # A lightly damped pair with two inputs, and a third value that they cannot reach.
 A = np.array([[0.9, 0.35, 0], [-0.35, 0.9, 0], [0, 0, 0.7]])
@@ -60,10 +63,51 @@ def lqr_gain(penalty, weights=(1, 1, 1)):
     return np.linalg.solve(penalty * np.eye(2) + B.T @ riccati @ B, B.T @ riccati @ A), riccati
 
 
+def two_wells(act, steps, start, seed=1):
+    """Duffing's oscillator. An input within 1 clears the barrier only after a run-up."""
+    rng = np.random.default_rng(seed)
+    place, speed = start
+    rows = []
+    for _ in range(steps):
+        (push,) = act(np.array([place, speed]))
+        for _ in range(10):
+            speed += 0.05 * (place - place**3 - 0.25 * speed + 0.25 * push)
+            place += 0.05 * speed
+        speed += 0.01 * rng.standard_normal()
+        rows.append((place, speed, push))
+    return np.hsplit(np.array(rows), [2])
+
+
+SHORT = {
+    "_JUDGED_STEPS": 1,
+    "_TRIED_STEPS": 1,
+    "_JUDGED_STARTS": 1,
+    "_TRIED_STARTS": 1,
+    "_SHORTEST_NONLINEAR_RUN": 80,
+    "_LAW_STATES": 20,
+}
+REAL = {name: getattr(rehearsal, name) for name in SHORT}
+SURVEYED_RUNS = starts._SURVEYED_RUNS
+
+
 @pytest.fixture(autouse=True, scope="module")
 def short_rehearsals():
-    with patch.multiple(rehearsal, _JUDGED_STEPS=1, _TRIED_STEPS=1, _LAW_STATES=20):
+    with patch.multiple(rehearsal, **SHORT), patch.object(starts, "_SURVEYED_RUNS", 1):
         yield
+
+
+@pytest.fixture
+def real_rehearsals():
+    with patch.multiple(rehearsal, **REAL), patch.object(starts, "_SURVEYED_RUNS", SURVEYED_RUNS):
+        yield
+
+
+@pytest.fixture(scope="module")
+def wells():
+    pushes = iter(np.random.default_rng(0).uniform(-2, 2, (400, 1)).repeat(4, axis=0))
+    states, inputs = two_wells(lambda _: next(pushes), 1600, (1, 0))
+    record = xr.Dataset({"u": (("time", "x"), states), "b": ("time", inputs[:, 0])})
+    return fit(record, Design(2, 1, 1, 1e-10, clusters=16, window=1, local_ridge=1e-9)), states
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +122,7 @@ def wake():
 
 
 def test_the_cost_the_forecast_of_it_and_the_law_are_those_of_the_lqr(model):
-    with patch.multiple(rehearsal, _JUDGED_STEPS=400, _LAW_STATES=500):
+    with patch.multiple(rehearsal, _JUDGED_STEPS=1200, _LAW_STATES=500):
         controller = model.controller(0, penalty=2, bounds=(-np.inf, np.inf))
     gain, riccati = lqr_gain(2)
     best = mean_cost(*run_plant(lambda state: -gain @ state, 400), 2)
@@ -101,6 +145,31 @@ def test_the_horizon_reaches_past_a_delay():
         pushes.append(controller(level)[0])
         level = 0.9 * level + pushes[-10]
     assert level == pytest.approx(1, abs=1e-3)
+
+
+def test_the_horizon_and_the_expectation_cover_both_wells(wells, real_rehearsals, caplog):
+    model, states = wells
+    controller = model.controller([1, 0], penalty=0.01, bounds=(-1, 1))
+    path, inputs = two_wells(controller, 120, (-1, 0))
+    cost = mean_cost(path[60:] - [1, 0], inputs[60:], 0.01)
+    assert cost < 1e-3 and cost / 3 < controller.expected["cost"] < 3 * cost
+    ends = [two_wells(lambda _: [0], 40, start)[0][-1, 0] for start in states[::16]]
+    free = 4 * np.mean(np.less(ends, 0))
+    assert controller.expected["uncontrolled_cost"] == pytest.approx(free, abs=0.5)
+    assert "depends on where" not in caplog.text
+
+
+def test_a_well_that_control_cannot_leave_gets_a_warning(wells, caplog):
+    with patch.object(rehearsal, "_JUDGED_STARTS", 3):
+        expected = wells[0].controller([1, 0], bounds=(-0.1, 0.1), horizon=2).expected
+    assert expected["best_cost"] < 0.01 and expected["worst_cost"] > 3.5
+    assert "depends on where the plant starts" in caplog.text
+
+
+def test_a_plan_that_presses_against_a_barrier_gives_way_to_a_run_up(wells):
+    controller = wells[0].controller([1, 0], penalty=0.01, bounds=(-1, 1), horizon=16)
+    path, _ = two_wells(controller, 80, (-0.84, 0))  # where the largest input holds it
+    assert path[-1, 0] == pytest.approx(1, abs=0.05)
 
 
 def test_a_wake_is_calmed(wake):
@@ -214,6 +283,79 @@ def test_noisy_sensors_do_about_as_well_as_the_field(caplog):
     assert "front gave no reading" in caplog.text
     with pytest.raises(cnm.InputError, match="front, back"):
         controller([1, 2, 3])
+
+    controller.reset()
+    run_plant(lambda state: controller(state[:2].round(1)), 40, noise=0)
+    assert "stuck" not in caplog.text
+    run_plant(lambda state: controller([state[0], 1.0]), 40)
+    assert "back is stuck" in caplog.text and "front is stuck" not in caplog.text
+
+
+TAPS = [Sensor(f"p[{index}]", "p", {"tap": tap}) for index, tap in enumerate([0.1, 0.7])]
+BY_TAP = xr.DataArray([2.0, 1], {"tap": np.float32([0.7, 0.1])})
+NUMBERED = [Sensor("7"), Sensor("3")]
+NAMED = [Sensor("p[front]"), Sensor("p[back]")]
+BY_NAME = xr.DataArray([2.0, 1], {"side": ["back", "front"]})
+
+
+@pytest.mark.parametrize(
+    ("sensors", "reading"),
+    [
+        (NUMBERED, pd.Series({3: 2, 7: 1})),
+        (NUMBERED, pd.Series([1, 2])),
+        (NUMBERED, {3: 2, 7: 1, "other": "text"}),
+        (NUMBERED, pd.DataFrame({3: [2], 7: [1]})),
+        (NUMBERED, xr.DataArray([2, 1], {"sensor": [3, 7]})),
+        (NUMBERED, xr.DataArray([1, 2])),
+        (TAPS, BY_TAP),
+        (TAPS, BY_TAP.to_series()),
+        (TAPS, xr.Dataset({"p": BY_TAP.expand_dims(time=[5])})),
+        (TAPS, {"p": [1, 2]}),
+        (NAMED, BY_NAME),
+        (NAMED, xr.Dataset({"p": BY_NAME})),
+    ],
+)
+def test_readings_go_by_their_labels(sensors, reading):
+    np.testing.assert_array_equal(reading_values(reading, sensors), [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("sensors", "reading"),
+    [(NUMBERED, pd.Series({3: 2, 8: 1})), (TAPS, BY_TAP.assign_coords(tap=[0.1, 0.8]))],
+)
+def test_readings_with_other_labels_are_refused(sensors, reading):
+    with pytest.raises(cnm.InputError, match="lacks the sensor"):
+        reading_values(reading, sensors)
+
+
+def test_applied_inputs_go_by_their_labels(bounded):
+    actuators = bounded._planner.actuators
+    by_name = {"b[1]": 2, "b[0]": 1}
+    for applied in (by_name, pd.Series(by_name), {"b": [1, 2]}, {"b[1]": 2}, [np.nan, 2]):
+        np.testing.assert_array_equal(actuators.applied(applied, np.ones(2)), [1, 2])
+    with pytest.raises(cnm.InputError, match="no input 'c'"):
+        bounded(np.zeros(64), applied={"c": 1})
+
+
+def test_stamps_at_another_step_get_one_warning(caplog):
+    record = recorded(200).assign_coords(time=pd.date_range("2001", periods=200, freq="6h"))
+    controller = fit(record).controller(0, horizon=12)
+    assert "a step of 6 hours" in repr(controller)
+    for row in (3, 4, 5):
+        controller(record.isel(time=row))
+    controller.reset()
+    controller(record.isel(time=0))
+    assert "stamped" not in caplog.text
+    for row in (2, 4):
+        controller(record.isel(time=row))
+    assert caplog.text.count("stamped 12 hours apart") == 1
+
+
+@pytest.mark.parametrize("target", [{"u": 0.5}, xr.DataArray(0.5), xr.Dataset({"u": 0.5})])
+def test_one_number_stands_for_a_whole_target(model, target):
+    goal = Goal.of_field(model._fitted, target)
+    whole = Goal.of_field(model._fitted, np.full(3, 0.5))
+    np.testing.assert_allclose(goal.amplitudes, whole.amplitudes)
 
 
 @pytest.fixture(scope="module")

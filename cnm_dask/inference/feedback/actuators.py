@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from cnm_dask.data.input_labels import in_column_order
 from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.inference.feedback.fields import as_floats
 from cnm_dask.inference.given_inputs import (
     columns_by_variable,
     condition_names,
@@ -29,6 +31,7 @@ class Actuators:
     """Each array has a value for each input, in the user's units."""
 
     names: list[str]
+    columns: dict[str, list[str]]  # the names that each key of a mapping stands for
     low: np.ndarray  # these two are equal for an input that is not steered
     high: np.ndarray
     penalty: np.ndarray
@@ -48,7 +51,8 @@ class Actuators:
                 "The model knows no effect of the input %s, so it stays at %g.", name, value
             )
         low, high = np.where(is_idle, rest, [low, high])
-        return cls(names, low, high, _penalties(run, penalty) * (low < high), recorded.std(axis=0))
+        penalties = _penalties(run, penalty) * (low < high)
+        return cls(names, columns_by_variable(run), low, high, penalties, recorded.std(axis=0))
 
     @property
     def is_steered(self) -> np.ndarray:
@@ -61,6 +65,23 @@ class Actuators:
     def clipped(self, inputs: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(inputs, self.low), self.high)
 
+    def applied(self, given: Any, chosen: np.ndarray) -> np.ndarray:
+        """What really acted. The `chosen` inputs stand in for what is not given, or is NaN."""
+        if given is None:
+            return chosen
+        inputs = chosen.copy()
+        parts = [(self.names, given)]
+        if isinstance(given, Mapping):
+            for key in given:
+                require_one_of("input", key, self.columns)
+            parts = [(self.columns[key], entry) for key, entry in given.items()]
+        for names, entry in parts:
+            values = as_floats(in_column_order(entry, names, "`applied=`"), "`applied=`").ravel()
+            if len(values) not in (1, len(names)):
+                raise InputError(f"`applied=` needs a value for each of {', '.join(names)}.")
+            inputs[[self.names.index(name) for name in names]] = values
+        return np.where(np.isfinite(inputs), inputs, chosen)
+
     def costs(self, inputs: np.ndarray) -> np.ndarray:
         """Of each row."""
         return inputs**2 @ self.penalty
@@ -72,6 +93,8 @@ def _bounds(run: Run, bounds: Any) -> np.ndarray:
     recorded = run.inputs["value"].values
     ranges = np.column_stack([recorded.min(axis=0), recorded.max(axis=0)])
     form = f"a pair (low, high), a pair for each of {', '.join(names)}, or a mapping to pairs"
+    if isinstance(bounds, pd.Series) and set(bounds.index) <= set(columns_by_variable(run)):
+        bounds = dict(bounds.items())
     if bounds is not None and not isinstance(bounds, Mapping):
         if getattr(bounds, "ndim", 0) == 2:
             bounds = in_column_order(bounds, names, "`bounds=`")

@@ -17,9 +17,11 @@ from cnm_dask.inference.feedback.actuators import Actuators
 from cnm_dask.inference.feedback.controller import Controller, compared_costs
 from cnm_dask.inference.feedback.extent import Extent
 from cnm_dask.inference.feedback.goal import Goal
+from cnm_dask.inference.feedback.horizon import best_planner
 from cnm_dask.inference.feedback.planner import Planner
-from cnm_dask.inference.feedback.rehearsal import Rehearsal, Runs
+from cnm_dask.inference.feedback.rehearsal import Comparison, Rehearsal
 from cnm_dask.inference.feedback.senses import FieldSense, SensorSense
+from cnm_dask.inference.feedback.stamps import Stamps
 from cnm_dask.inference.forecast import require_one_step
 from cnm_dask.inference.projecting import MOST_REMOTENESS
 from cnm_dask.store.run import Run
@@ -29,8 +31,10 @@ log = logging.getLogger(__name__)
 # The inputs have no hold if they take less than this share off the cost, or lower a signal by less
 # than this share of its recorded spread.
 _LEAST_GAIN = 0.05
+# Short runs in one basin may differ by so many times the cost of the best.
+_CHANCE_FACTOR = 10
 # The slopes of a plan take memory in proportion to its steps.
-_MOST_STEPS = 5_000
+_MOST_PLANNED_STEPS = 5_000
 
 _Rehearsed = tuple[Planner, xr.Dataset, pd.DataFrame]
 # Each model's last rehearsal, with all that it depended on. Users build one controller for each run
@@ -66,16 +70,16 @@ def build_controller(run: Run, request: ControlRequest) -> Controller:
     dynamics = run.simulator.dynamics
     assert isinstance(dynamics, DynamicsWithInputs)
     prior = dynamics.belief(actuators.rest)
-    rehearsal = Rehearsal(dynamics, prior, goal, actuators, sense.error_covariance, request.seed)
     extent = Extent.of(run)
-    task = pickle.dumps((goal, actuators, sense.error_covariance, steps, request.seed))
+    errors = sense.error_covariance
+    rehearsal = Rehearsal(dynamics, prior, goal, actuators, extent, errors, request.seed)
+    task = pickle.dumps((goal, actuators, errors, steps, request.seed))
     if run not in _LAST_REHEARSED or _LAST_REHEARSED[run][0] != task:
-        _LAST_REHEARSED[run] = task, _rehearsed(rehearsal, steps, extent)
+        _LAST_REHEARSED[run] = task, _rehearsed(rehearsal, steps)
     planner, expected, law = deepcopy(_LAST_REHEARSED[run][1])
-    time_dim = run.source["time_dim"]
-    controller = Controller(expected, law, planner, sense, prior, extent, run.clock, time_dim)
+    controller = Controller(expected, law, planner, sense, prior, extent, Stamps(run))
     log.info("%s", controller)
-    _warn(run, goal, expected)
+    _warn(run, goal, expected, prior.is_linear)
     return controller
 
 
@@ -83,10 +87,10 @@ def _steps(run: Run, horizon: float) -> int:
     require_positive("horizon", horizon)
     require_one_step(run, horizon)
     steps = round(horizon / run.time_step)
-    if steps > _MOST_STEPS:
+    if steps > _MOST_PLANNED_STEPS:
         raise InputError(
-            f"The `horizon=` is {steps:,} steps, and a plan can have {_MOST_STEPS:,}. Lower it, or "
-            "fit with a larger `stride=`."
+            f"The `horizon=` is {steps:,} steps, and a plan can have {_MOST_PLANNED_STEPS:,}. "
+            "Lower it, or fit with a larger `stride=`."
         )
     return steps
 
@@ -104,28 +108,33 @@ def _goal(run: Run, request: ControlRequest, actuators: Actuators) -> Goal:
     return goal
 
 
-def _rehearsed(rehearsal: Rehearsal, steps: int | None, extent: Extent) -> _Rehearsed:
-    planner = rehearsal.best_planner() if steps is None else rehearsal.planner(steps)
+def _rehearsed(rehearsal: Rehearsal, steps: int | None) -> _Rehearsed:
+    planner = best_planner(rehearsal) if steps is None else rehearsal.planner(steps)
     law = pd.DataFrame(rehearsal.law(planner), columns=rehearsal.actuators.names)
     law = law.rename_axis(index="cluster", columns="input")
-    return planner, _expected(*rehearsal.judged(planner), extent), law
+    return planner, _expected(rehearsal.judged(planner), rehearsal.extent), law
 
 
-def _expected(controlled: Runs, free: Runs, extent: Extent) -> xr.Dataset:
-    settled = controlled.settled
-    states = np.concatenate(controlled.paths[settled])
+def _expected(comparisons: list[Comparison], extent: Extent) -> xr.Dataset:
+    weights = [each.weight for each in comparisons]
+    runs = [each.controlled for each in comparisons]
+    costs = [run.costs.mean() for run in runs]
+    free_costs = [each.free.costs.mean() for each in comparisons]
+    remoteness = [np.median([extent.remoteness(state) for state in run.path]) for run in runs]
     return xr.Dataset(
         {
-            "cost": controlled.costs[settled].mean(),
-            "input_cost": controlled.input_costs[settled].mean(),
-            "uncontrolled_cost": free.costs[settled].mean(),
-            "remoteness": np.median([extent.remoteness(state) for state in states]),
+            "cost": np.average(costs, weights=weights),
+            "input_cost": np.average([run.input_costs.mean() for run in runs], weights=weights),
+            "best_cost": min(costs),
+            "worst_cost": max(costs),
+            "uncontrolled_cost": np.average(free_costs, weights=weights),
+            "remoteness": np.quantile(remoteness, 0.5, weights=weights, method="inverted_cdf"),
         },
         attrs={"comment": "The model's own opinion, from runs in closed loop on the model."},
     )
 
 
-def _warn(run: Run, goal: Goal, expected: xr.Dataset) -> None:
+def _warn(run: Run, goal: Goal, expected: xr.Dataset, is_linear: bool) -> None:
     cost = float(expected["cost"])
     uncontrolled = float(expected["uncontrolled_cost"])
     scale = uncontrolled
@@ -136,6 +145,17 @@ def _warn(run: Run, goal: Goal, expected: xr.Dataset) -> None:
             "The inputs have next to no hold on this goal: even on the model, %s. Try wider "
             "`bounds=`, a lower `penalty=`, or other actuators.",
             compared_costs(expected),
+        )
+    best = float(expected["best_cost"])
+    worst = float(expected["worst_cost"])
+    by_chance = scale if goal.is_lowered else max(_CHANCE_FACTOR * best, _LEAST_GAIN * scale)
+    if not is_linear and worst - best > by_chance:
+        log.warning(
+            "The outcome depends on where the plant starts: on the model, a step under control "
+            "costs from %.4g to %.4g. Try wider `bounds=`, a lower `penalty=`, or another "
+            "`horizon=`.",
+            best,
+            worst,
         )
     if expected["remoteness"] > MOST_REMOTENESS:
         log.warning(

@@ -2,23 +2,18 @@
 
 import logging
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnm_dask.data.anomalies import cycle_times
-from cnm_dask.data.clock import Clock
-from cnm_dask.data.input_labels import in_column_order
 from cnm_dask.dynamics.interface import Belief
-from cnm_dask.errors import InputError
 from cnm_dask.inference.feedback.extent import Extent
-from cnm_dask.inference.feedback.fields import as_floats
 from cnm_dask.inference.feedback.loop import Loop
 from cnm_dask.inference.feedback.planner import Planner
 from cnm_dask.inference.feedback.senses import Sense
+from cnm_dask.inference.feedback.stamps import Stamps
 from cnm_dask.inference.projecting import MOST_REMOTENESS
 
 log = logging.getLogger(__name__)
@@ -37,8 +32,7 @@ class Controller:
     _sense: Sense
     _prior: Belief
     _extent: Extent
-    _clock: Clock
-    _time_dim: str
+    _stamps: Stamps
 
     def __post_init__(self) -> None:
         self.reset()
@@ -54,6 +48,7 @@ class Controller:
         self._loop: Loop | None = None
         self._has_warned = False
         self._sense.reset()
+        self._stamps.reset()
 
     def __call__(self, snapshot: Any, *, applied: Any = None, time: Any = None) -> np.ndarray:
         """Give the inputs to apply until the next snapshot.
@@ -63,11 +58,13 @@ class Controller:
         snapshot : array_like, xarray object or mapping
             The plant's present field, one of the record's steps after the last. With `sensors`, a
             value for each sensor, in the learned order or by name. NaN marks what is missing.
-        applied : array_like, optional
-            The inputs that really acted since the last call. Default: those that it returned.
+        applied : array_like or mapping, optional
+            The inputs that really acted since the last call: all, or some by name. Default: those
+            that it returned.
         time : date or float, optional
-            The present, which matters only if the fit removed a cycle or trend. Default: the
-            snapshot's time coordinate, or else a step after the last call.
+            The present, which is needed if the fit removed a cycle or trend. Default: the
+            snapshot's time coordinate, or else a step after the last call. There is a warning if
+            successive times are not a step apart.
 
         Returns
         -------
@@ -76,9 +73,9 @@ class Controller:
         """
         with np.errstate(over="ignore"):
             values = self._sense.parsed(snapshot)
-        time = self._time_of(snapshot, time)
         loop = self._loop or Loop(self._planner, self._prior)
-        applied = self._applied(applied, loop.inputs)
+        applied = self._planner.actuators.applied(applied, loop.inputs)
+        time = self._stamps.cycle_time(snapshot, time)
         if time is not None:
             loop.belief = loop.belief.at(time - self._planner.step)
         loop.advance(applied)
@@ -90,9 +87,11 @@ class Controller:
         return loop.decide()
 
     def __repr__(self) -> str:
-        horizon = f"{self.horizon:.4g} {self._clock.unit}".rstrip()
+        step = self._stamps.text(self._planner.step)
+        horizon = self._stamps.text(self.horizon)
         return (
-            f"A controller to {self._planner.goal.text}, with a horizon of {horizon}.\n"
+            f"A controller to {self._planner.goal.text}, with a step of {step} and a horizon of "
+            f"{horizon}.\n"
             f"On the model, {compared_costs(self.expected)}.\n"
             "That is the model's own opinion, and the plant may well do worse."
         )
@@ -112,33 +111,6 @@ class Controller:
                 "Record such states, and fit again.",
                 self.remoteness,
             )
-
-    def _applied(self, applied: Any, chosen: np.ndarray) -> np.ndarray:
-        if applied is None:
-            return chosen
-        applied = in_column_order(applied, list(self.law.columns), "`applied=`")
-        values = as_floats(applied, "`applied=`").ravel()
-        if len(values) not in (1, len(chosen)):
-            raise InputError(f"`applied=` needs a value for each of {', '.join(self.law.columns)}.")
-        return np.where(np.isfinite(values), values, chosen)
-
-    def _time_of(self, snapshot: Any, time: Any) -> float | None:
-        """On the record's clock, if it matters and is given."""
-        if len(self._planner.goal.cycle.terms) == 1:
-            return None
-        if time is None and self._time_dim in getattr(snapshot, "coords", ()):
-            time = snapshot[self._time_dim].values
-        if time is None and self._loop is None:
-            raise InputError(
-                "The fit removed a cycle or trend, so the controller must know when it begins. "
-                "Give the first snapshot a time coordinate, or pass `time=`."
-            )
-        if time is None:
-            return None
-        stamp = pd.Timestamp(time).to_datetime64() if isinstance(time, str | datetime) else time
-        if np.size(stamp) != 1 or pd.isna(np.ravel(stamp)[0]):
-            raise InputError(f"The snapshot's time must be one stamp, not {time!r}.")
-        return float(cycle_times(np.ravel(stamp), self._clock)[0])
 
 
 def compared_costs(expected: xr.Dataset) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -29,18 +30,27 @@ class Grids:
             variables[field["source_name"]] = grid.compute()
         return cls(variables)
 
-    def arrays(self, field: Any, subject: str) -> list[np.ndarray]:
-        """The values of each variable. `subject` names the field in messages."""
+    def arrays(self, field: Any, subject: str, spread: bool = False) -> list[np.ndarray]:
+        """The values of each variable. `subject` names the field in messages.
+
+        With `spread`, a single number stands for all points of one variable, or of all.
+        """
         if isinstance(field, pd.Series | pd.DataFrame) and set(self.variables) <= set(field.keys()):
             field = {name: field[name] for name in self.variables}
-        if not isinstance(field, Mapping) and len(self.variables) == 1:
+        is_for_all = len(self.variables) == 1 or (spread and _is_number(field))
+        if not isinstance(field, Mapping) and is_for_all:
             field = dict.fromkeys(self.variables, field)
         if not isinstance(field, Mapping) or any(name not in field for name in self.variables):
             raise InputError(
                 f"{subject} must hold the model's variables, {', '.join(self.variables)}. Give a "
                 "Dataset or a mapping with those names."
             )
-        return [_on_grid(field[name], grid, subject) for name, grid in self.variables.items()]
+        return [
+            as_floats(field[name], subject)
+            if spread and _is_number(field[name])
+            else _on_grid(field[name], grid, subject)
+            for name, grid in self.variables.items()
+        ]
 
 
 def cycle_of(run: Run) -> Cycle:
@@ -56,6 +66,10 @@ def as_floats(values: Any, subject: str) -> np.ndarray:
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{subject} must hold numbers, not {values!r:.60}.") from None
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) or getattr(value, "ndim", None) == 0
 
 
 def _on_grid(values: Any, grid: xr.DataArray, subject: str) -> np.ndarray:

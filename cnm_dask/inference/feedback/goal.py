@@ -7,7 +7,6 @@ are a sum of the terms of any removed cycle, since a steady target is not steady
 
 import logging
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -56,6 +55,8 @@ class Goal:
     @classmethod
     def of_signal(cls, run: Run, component: str, target: Any) -> Self:
         """Without a target, it is lowered."""
+        if getattr(target, "ndim", None) == 0:
+            target = np.asarray(target).item()
         if target is not None:
             require_number("With `component=`, the `target=`", target)
         cycle = cycle_of(run)
@@ -98,8 +99,7 @@ class Goal:
 def _gaps_and_modes(run: Run, target: Any) -> xr.Dataset:
     """Lazily along `mode`: the target's fluctuation in each term of the cycle, and the modes."""
     names = list(run.source["fields"])
-    is_uniform = isinstance(target, Real)
-    arrays = [target] * len(names) if is_uniform else Grids.of(run).arrays(target, "The `target=`")
+    arrays = Grids.of(run).arrays(target, "The `target=`", spread=True)
     fields = xr.Dataset()
     for name, values in zip(names, arrays, strict=True):
         mean = run.mean[name].variable

@@ -5,6 +5,10 @@ So the running mean m of the errors of a step is added to the model's step, as f
 from their scatter. With v the variance that m has by chance, the offset is
 
     m max(0, 1 - c v / |m|^2) .
+
+On a nonlinear model the carried plan can *stall* in a local minimum, as when it presses against a
+barrier that only a run-up would clear. Its first inputs then stay exactly as they were, so some
+decisions are spent on a *rival* plan instead, which takes over if it costs less.
 """
 
 import numpy as np
@@ -16,6 +20,10 @@ from cnm_dask.inference.feedback.planner import Planner
 _AVERAGED_STEPS = 50
 # c: a mean counts from two standard errors on. A single outlier never reaches that.
 _SIGNIFICANCE = 4.0
+# After so many stalled decisions, one goes to the rival. With fewer, more surprises would wait.
+_STALLED_DECISIONS = 2
+# A rival gets so many rounds before the next takes its place.
+_RIVAL_ROUNDS = 3
 
 
 class Loop:
@@ -25,6 +33,9 @@ class Loop:
         self._plan = planner.at_rest()
         self._mean_error = np.zeros(len(belief.coefficients))
         self._error_variance = 0.0
+        self._rival = self._plan
+        self._rival_rounds = 0
+        self._stalled_decisions = 0
 
     @property
     def inputs(self) -> np.ndarray:
@@ -49,5 +60,23 @@ class Loop:
         )
 
     def decide(self) -> np.ndarray:
+        if self._stalled_decisions == _STALLED_DECISIONS:
+            self._stalled_decisions = 0
+            self._try_rival()
+            return self.inputs
+        before = self.inputs
         self._plan = self.planner.improved(self.belief, self._plan)
+        is_stalled = not self.belief.is_linear and np.array_equal(before, self._plan[0])
+        self._stalled_decisions = self._stalled_decisions + 1 if is_stalled else 0
         return self.inputs
+
+    def _try_rival(self) -> None:
+        planner = self.planner
+        number, rounds = divmod(self._rival_rounds, _RIVAL_ROUNDS)
+        if not rounds:
+            self._rival = planner.rival(self._plan, number)
+        self._rival = planner.improved(self.belief, self._rival)
+        self._rival_rounds += 1
+        if planner.cost(self.belief, self._rival) < planner.cost(self.belief, self._plan):
+            self._plan = self._rival
+            self._rival_rounds = (number + 1) * _RIVAL_ROUNDS

@@ -25,6 +25,8 @@ _SHARES = (1.0, 0.4, 0.1, 0.02)
 # Relative to each unknown's curvature and to the steepest slope. It makes the least unique where
 # nothing is penalised, and is too small to slow the rounds.
 _DAMPING = 1e-10
+# Rival plans take turns to reverse these shares of the horizon.
+_RUN_UPS = (1 / 4, 1 / 8, 1 / 2, 1 / 16)
 
 
 class Planner:
@@ -59,6 +61,23 @@ class Planner:
         sums = np.add.reduceat(np.vstack([plan[1:], plan[-1:]]), self._firsts)
         means = (sums / self._lengths[:, None]).repeat(self._lengths, axis=0)
         return self.actuators.clipped(means)
+
+    def rival(self, plan: np.ndarray, number: int) -> np.ndarray:
+        """Another start for the rounds, which begins with the opposite of this plan."""
+        run_up = _RUN_UPS[number % len(_RUN_UPS)] * self.steps
+        is_reversed = (self._firsts < run_up).repeat(self._lengths)[:, None]
+        actuators = self.actuators
+        with np.errstate(invalid="ignore"):
+            middle = (actuators.low + actuators.high) / 2
+        middle = np.where(np.isfinite(middle), middle, actuators.rest)
+        return actuators.clipped(np.where(is_reversed, 2 * middle - plan, plan))
+
+    def cost(self, belief: Belief, plan: np.ndarray) -> float:
+        """Infinite if its path overflows."""
+        references = self.goal.references(belief.time + self._leads)
+        with np.errstate(all="ignore"):
+            cost = self._cost(belief.path(plan), plan, references)
+        return cost if np.isfinite(cost) else np.inf
 
     def improved(self, belief: Belief, plan: np.ndarray, rounds: int = 1) -> np.ndarray:
         """A plan that costs no more. It stays as it is if its path overflows."""

@@ -1,19 +1,19 @@
 """From what a controller is given at each step to the coefficients of the stored modes."""
 
 import logging
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
 from cnm_dask.dynamics.interface import Belief
 from cnm_dask.errors import InputError
 from cnm_dask.inference.estimate import learned_sensors, tracker_of
-from cnm_dask.inference.feedback.fields import Grids, as_floats, cycle_of
+from cnm_dask.inference.feedback.fields import Grids, cycle_of
+from cnm_dask.inference.feedback.reading import reading_values
+from cnm_dask.inference.sensor_names import from_text
 from cnm_dask.runtime.spooling import driver_memory
 from cnm_dask.store.run import Run
 
@@ -26,6 +26,9 @@ _MEMORY_SHARE = 0.25
 _EXPECTATION_WEIGHT = 0.01
 # Readings may be further apart or closer than the model's steps by this share.
 _STEP_TOLERANCE = 0.01
+# A plant that has been calmed makes coarse sensors repeat. So one that repeats is reported only if
+# it should read otherwise by this share of its learned spread.
+_STUCK_GAP = 0.5
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,7 @@ class SensorSense:
                 f"and the controller takes one every {run.time_step:.4g}. Learn them from one "
                 "reading for each snapshot."
             )
-        self._names = list(map(str, group["sensor"].values))
+        self._sensors = from_text(group.attrs["sources"])
         self._tracker = tracker_of(run, name, seed)
         modes = run.stored_modes
         self._usual = self._tracker.model.covariance(smooth=False)[:modes, :modes]
@@ -146,26 +149,10 @@ class SensorSense:
 
     def reset(self) -> None:
         self._tracker.reset()
-        self._has_warned = np.zeros(len(self._names), bool)
+        self._has_warned = np.zeros(len(self._sensors), bool)
 
     def parsed(self, given: Any) -> np.ndarray:
-        if isinstance(given, xr.DataArray) and "sensor" in given.coords and given.ndim == 1:
-            given = pd.Series(given.values, given["sensor"].values)
-        has_names = isinstance(given, pd.Series) and not pd.api.types.is_numeric_dtype(given.index)
-        if has_names or isinstance(given, Mapping | pd.DataFrame):
-            if absent := [name for name in self._names if name not in given]:
-                raise InputError(
-                    f"The reading lacks the sensor(s) {', '.join(absent)}. Give NaN for one that "
-                    "has failed."
-                )
-            given = [given[name] for name in self._names]
-        values = as_floats(given, "The reading").ravel()
-        if len(values) != len(self._names):
-            raise InputError(
-                f"The reading has {len(values)} value(s). Give one for each of the sensors "
-                f"{', '.join(self._names)}."
-            )
-        return values
+        return reading_values(given, self._sensors)
 
     def __call__(self, values: np.ndarray, applied: np.ndarray, expected: Belief) -> Sight | None:
         modes = len(self._usual)
@@ -176,13 +163,15 @@ class SensorSense:
         return Sight(coefficients, self._usual * np.outer(excess, excess))
 
     def _warn_of_faults(self, values: np.ndarray) -> None:
-        screen = self._tracker.listener.screen
+        listener = self._tracker.listener
         faults = {
             "gave no reading": ~np.isfinite(values),
-            "is stuck": screen.stuck > 0,
-            "reads far from anything recorded": screen.far > 0,
+            "is stuck": listener.stuck_gap > _STUCK_GAP,
+            "reads far from anything recorded": listener.screen.far > 0,
         }
         for fault, has_it in faults.items():
             for sensor in np.flatnonzero(has_it & ~self._has_warned):
                 self._has_warned[sensor] = True
-                log.warning("The sensor %s %s. Check it and the plant.", self._names[sensor], fault)
+                log.warning(
+                    "The sensor %s %s. Check it and the plant.", self._sensors[sensor].name, fault
+                )
