@@ -105,7 +105,7 @@ class Rehearsal:
         for cluster in range(clusters):
             rows = np.flatnonzero(labels == cluster)
             rows = thinned(rows, max(_FEWEST_IN_CLUSTER, _LAW_STATES // clusters))
-            beliefs = (self.belief.knowing(self._state(row, stream=2)) for row in rows)
+            beliefs = (self.belief.knowing(self._state(int(row), stream=2)) for row in rows)
             plans = [planner.improved(each, planner.at_rest(), _LAW_ROUNDS) for each in beliefs]
             law[cluster] = np.mean([plan[0] for plan in plans], axis=0)
         return self.actuators.clipped(law)
@@ -127,7 +127,7 @@ class Rehearsal:
             rng = np.random.default_rng([self.seed, 0])
             snapshots = len(self.dynamics.training.labelled.states)
             rows = rng.integers(snapshots, size=-(-_TRIED_STEPS // self._run_steps))
-            return [self._state(row, stream=0) for row in rows]
+            return [self._state(int(row), stream=0) for row in rows]
         starts = self._survey(stream=0).starts(_TRIED_STARTS)
         states = [start.state for start in starts]
         # The record's forcing may carry a start out of its basin, but a plant that was left alone
@@ -179,7 +179,7 @@ class Rehearsal:
         return Survey(self.dynamics, self.belief, self.goal, inputs, (self.seed, stream))
 
     def _state(self, row: int, stream: int) -> EnsembleState:
-        return recorded_state(self.dynamics, int(row), (self.seed, stream))
+        return recorded_state(self.dynamics, row, (self.seed, stream))
 
     def _later_half(self, rows: list[_Row]) -> Steps:
         return self._steps(rows[len(rows) // 2 :])
