@@ -115,7 +115,9 @@ class Sensing:
             `smooth_error` is the error with `smooth=True`, `regression_error` that of the plain
             regression, and `stored_modes_error` that of the stored modes alone. `held_out_truth`,
             `held_out_estimate` and `held_out_spread` show the regression on a held-out stretch, as
-            `(held_out_time, leading_mode)`. The other variables are the estimator itself.
+            `(held_out_time, leading_mode)`. `unseen_energy(mode)` is how much more the modes up to
+            each leave out of new snapshots than of the record. The other variables are the
+            estimator itself.
 
         Examples
         --------
@@ -172,7 +174,8 @@ class Sensing:
         name : str, default 'default'
             The set of sensors, as `learn_sensors` named it.
         smooth : bool, default False
-            Whether later readings may be used too, which is more accurate.
+            Whether later readings may be used too, which is usually more accurate. It warns if
+            they did not lower the error in learning.
         inputs : array, number, dict or source, optional
             For a model with inputs, those that acted during the readings, if these do not hold
             them. They are matched by time, or have a row for each reading, or are constant.
@@ -192,7 +195,7 @@ class Sensing:
             the errors when no reading is missing. A `CNM` adds `cluster_probability(time,
             cluster)`, and a model with inputs `inputs(time, input)`. `elapsed(time)` is time as a
             number in the record's unit. The modes are the stored ones. While the model has its
-            source, further ones are added if they lower the error by 2 % or more.
+            source, further ones are added if they lower the error by 1 % or more.
 
         Examples
         --------

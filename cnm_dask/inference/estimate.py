@@ -19,7 +19,7 @@ from cnm_dask.inference.placed_readings import at_places
 from cnm_dask.inference.readings import Readings, Sampling, as_stretches, inputs_at, open_readings
 from cnm_dask.inference.readings_match import on_record_clock
 from cnm_dask.inference.sensor_names import Sensor, are_bare, from_text, listed
-from cnm_dask.inference.sensors import unresolved_energy
+from cnm_dask.inference.sensors import unresolved_energy, warn_if_smoothing_is_useless
 from cnm_dask.runtime.progress import report_progress
 from cnm_dask.runtime.spooling import driver_memory
 from cnm_dask.sensing.probabilities import ClusterOdds
@@ -66,6 +66,9 @@ def estimate(
     coords, times = _times(run, readings, group.attrs["step"], is_comparable, steps_before)
     modes = _usable_modes(run, group, request)
     _require_room(len(values), 2 * modes + run.clusters.sizes.get("cluster", 0))
+
+    if request.smooth:
+        warn_if_smoothing_is_useless(group)
 
     tracker = tracker_of(run, request.name, request.seed)
     result = _tracked(run, tracker, as_stretches(values, times, steps_before), request, modes)
@@ -164,7 +167,8 @@ def _tracked(
 ) -> xr.Dataset:
     count = sum(len(stretch.steps) for stretch in stretches)
     covariance = tracker.model.covariance(request.smooth)
-    beyond = unresolved_energy(run, modes)
+    group = run.sensors[request.name]
+    beyond = unresolved_energy(run, modes) + float(group["unseen_energy"][modes - 1])
     means = np.empty((count, modes))
     mode_spread = np.empty((count, modes))
     spread = np.empty(count)
@@ -189,7 +193,7 @@ def _tracked(
                 report_progress("Estimate", row / count)
         screen = tracker.listener.screen
         faults.append([screen.stuck, screen.far, screen.absurd, tracker.listener.restless])
-    _warn_of_faults(run.sensors[request.name]["sensor"].values, *np.sum(faults, axis=0))
+    _warn_of_faults(group["sensor"].values, *np.sum(faults, axis=0))
 
     result = xr.Dataset(
         {
@@ -261,7 +265,7 @@ def _warn_of_faults(
     for sensor, name in enumerate(names):
         if stuck[sensor]:
             log.warning(
-                "The sensor %s is stuck: it repeats one value far longer than it ever did. %d of "
+                "The sensor %s is stuck: it stays at one value far longer than it ever did. %d of "
                 "its readings count as missing.",
                 name,
                 stuck[sensor],

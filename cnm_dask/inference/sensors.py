@@ -27,10 +27,12 @@ log = logging.getLogger(__name__)
 # Modes beyond the stored ones are tried up to this number. They are estimated too if that lowers
 # the error by this share, although their fields must then come from the source.
 _MOST_MODES = 128
-_WORTHWHILE_MODES = 0.02
+_WORTHWHILE_MODES = 0.01
 # Sensors that leave more than this share of the fluctuation tell next to nothing: under 6 % of the
 # energy.
 _USELESS_ERROR = 0.97
+# Smoothing that leaves more than this share of the error gains nothing to speak of.
+_USELESS_SMOOTHING = 0.99
 # Readings are at the dynamics' step if they differ from it by less than this share.
 _SAME_STEP = 0.02
 # The held-out stretch that is kept for plots.
@@ -188,9 +190,8 @@ def _dynamics_without(run: Run, snapshots: np.ndarray, is_held_out: np.ndarray) 
 
 def _worthwhile_modes(run: Run, learned: Learned) -> int:
     """The stored modes, or as many more as bring nearly all that more can."""
-    states = learned.examples.states
-    gains = np.cumsum((states**2 - (learned.causal.held_out - states) ** 2).mean(axis=0))
-    errors = np.sqrt(np.maximum(float(run.pod["total_energy"]) - gains, 0))
+    squared_error = learned.truncation.squared_error
+    errors = np.sqrt(squared_error + unresolved_energy(run, len(squared_error)))
     stored = min(run.stored_modes, len(errors))
     if stored and errors[stored - 1] <= (1 + _WORTHWHILE_MODES) * errors.min():
         return stored
@@ -202,13 +203,25 @@ def unresolved_energy(run: Run, modes: int) -> float:
     return max(0.0, float(run.pod["total_energy"] - run.pod["energy"][:modes].sum()))
 
 
+def warn_if_smoothing_is_useless(group: xr.Dataset) -> None:
+    if group["smooth_error"] > _USELESS_SMOOTHING * group["error"]:
+        log.warning(
+            "Smoothing gains nothing with these sensors: in learning, later readings did not lower "
+            "the held-out error of %.3g.",
+            float(group["error"]),
+        )
+
+
 def _scores(run: Run, learned: Learned, modes: int) -> dict[str, Any]:
     model = learned.model
     energy = (learned.examples.states**2).mean(axis=0)
 
+    unseen_energy = learned.truncation.unseen_energy
+    fluctuation = learned.truncation.energy + unresolved_energy(run, len(energy))
+
     def relative(variance: np.ndarray, count: int = modes) -> float:
-        beyond = unresolved_energy(run, count)
-        return float(np.sqrt((variance[:count].sum() + beyond) / (energy[:count].sum() + beyond)))
+        beyond = unresolved_energy(run, count) + (unseen_energy[count - 1] if count else 0)
+        return float(np.sqrt((variance[:count].sum() + beyond) / fluctuation))
 
     variance = model.covariance(smooth=False).diagonal()
     return {
@@ -217,6 +230,7 @@ def _scores(run: Run, learned: Learned, modes: int) -> dict[str, Any]:
         "regression_error": relative(learned.causal.linear_variance),
         "stored_modes_error": relative(variance, min(modes, run.stored_modes)),
         "mode_error": ("mode", np.sqrt(variance / energy.clip(min=np.finfo(float).tiny))[:modes]),
+        "unseen_energy": ("mode", unseen_energy[:modes]),
     }
 
 

@@ -40,7 +40,7 @@ def calibrated_correction(
         histories = damaged.histories(pairs.end[tried], size // series.channels, autoregression)
         for pair, history in zip(tried, histories, strict=True):
             window = history.window[:size] - pairs.centre
-            wanted = pairs.states[pair] - window @ linear.without_fold[folds[pair]]
+            wanted = pairs.states[pair] - linear.predicted_without(folds[pair], window, len(gain))
             offered, _ = fit.without_fold[folds[pair]](window)
             expected = intact_errors[pair].sum() + history.variance_of(linear.matrix).sum()
             products = (wanted @ wanted - expected, wanted @ offered, offered @ offered)

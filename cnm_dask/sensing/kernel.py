@@ -32,8 +32,9 @@ _WIDTHS = 2.0 ** np.arange(-5, 3)
 # The noise's variance over the kernels', and the factors on the best one that the final fit tries.
 _RIDGES = np.array([1e-6, 1e-4, 1e-2, 0.1, 1, 10])
 _RIDGE_FACTORS = np.array([0.05, 0.3, 1.5])
-# How much of its correction a mode may take.
+# How much of its correction a mode may take, and the temperature of the choice among these.
 _SHARES = np.linspace(0, 1, 11)
+_TEMPERATURE = 30
 # The kernels must lower the linear regression's squared error by this share, and by that of so
 # many pairs. The best of the search's many trials gains less than that by chance.
 _LEAST_GAIN = 0.01
@@ -132,7 +133,7 @@ class _Trial:
         shares = _SHARES[:, None]
         errors = (wanted**2).sum(axis=0) - 2 * shares * (held_out * wanted).sum(axis=0)
         errors += shares**2 * (held_out**2).sum(axis=0)
-        share = _SHARES @ soft_choice(errors.clip(min=0), len(wanted))
+        share = _SHARES @ soft_choice(errors.clip(min=0), len(wanted), _TEMPERATURE)
         held_out = held_out * share
         return cls(ridge, solutions, share, held_out, float(((held_out - wanted) ** 2).sum()))
 
@@ -171,12 +172,13 @@ class _Problem:
         """That of the least held-out error."""
         pairs = self._pairs
         folds = pairs.held_out
+        modes = pairs.states.shape[1]
         held_out = np.empty((len(ridges), *pairs.states.shape))
-        solutions = np.empty((len(ridges), len(folds), len(self._gram), pairs.states.shape[1]))
+        solutions = np.empty((len(ridges), len(folds), len(self._gram), modes))
         for fold, rows in enumerate(folds):
             features = self._features[rows]
             gram = self._gram - features.T @ features
-            left = self._left_by(self._linear.without_fold[fold])
+            left = pairs.states - self._linear.predicted_without(fold, pairs.windows, modes)
             left[rows] = 0
             product = self._features.T @ left
             for index, ridge in enumerate(ridges):
@@ -188,11 +190,12 @@ class _Problem:
         )
 
     def solved(self, trial: _Trial) -> KernelFit:
-        product = self._features.T @ self._left_by(self._linear.matrix)
+        pairs = self._pairs
+        product = self._features.T @ (pairs.states - pairs.windows @ self._linear.matrix)
         solution = self._solution(self._gram, product, trial.ridge)
         without_fold = [self._kernels(each * trial.share) for each in trial.solutions]
         squares = ((trial.held_out - self._wanted) ** 2).sum(axis=1)
-        sizes = error_sizes(self._features[:, : len(self._centres)], squares, self._pairs.fold)
+        sizes = error_sizes(self._features[:, : len(self._centres)], squares, pairs.fold)
         return KernelFit(self._kernels(solution * trial.share), without_fold, trial.held_out, sizes)
 
     def _kernels(self, solution: np.ndarray) -> Kernels:
@@ -205,10 +208,6 @@ class _Problem:
         centres[:, self._entries] = self._centres
         matrix[self._entries] = self._metric[:, None] * solution[count:-1]
         return Kernels(metric, centres, solution[:count], matrix, solution[-1])
-
-    def _left_by(self, matrix: np.ndarray) -> np.ndarray:
-        states = self._pairs.states
-        return states - self._pairs.windows @ matrix[:, : states.shape[1]]
 
     def _solution(self, gram: np.ndarray, product: np.ndarray, ridge: float) -> np.ndarray:
         from scipy.linalg import cho_factor, cho_solve

@@ -7,6 +7,7 @@ import numpy as np
 
 from cnm_dask.data.anomalies import Cycle
 from cnm_dask.data.splits import Chronology
+from cnm_dask.sensing.fold_modes import Truncation
 from cnm_dask.sensing.model import SensorModel
 from cnm_dask.sensing.regression import Examples, Regression, fit_causal, fit_smooth
 from cnm_dask.sensing.screening import Scaling
@@ -15,7 +16,7 @@ from cnm_dask.sensing.tracker import Stretch
 from cnm_dask.sensing.unrest import Unrest
 
 # A window's steps and entries. The regression costs the cube of the entries, and each reading
-# their square while some are missing.
+# their square while some are missing. A smooth one may have these entries on either side.
 _MOST_STEPS = 192
 _MOST_ENTRIES = 512
 # A window spans at most this share of a usual stretch, at whose ends examples are lost.
@@ -41,6 +42,7 @@ class Learned:
     model: SensorModel
     causal: Regression
     smooth: Regression
+    truncation: Truncation  # of the causal regression
     examples: Examples
     snapshots: np.ndarray  # which of the record's these examples are
 
@@ -50,20 +52,22 @@ def learn(
 ) -> Learned:
     """The regressions. `filter_trial` may add an ensemble filter."""
     usual_steps = np.median([stretch.steps[-1] + 1 for stretch in stretches])
-    length = min(_MOST_STEPS, _MOST_ENTRIES // len(scaling.scale), usual_steps * _MOST_OF_STRETCH)
-    length = max(1, int(length))
-    lead = length // 2
-    series, steps = _series(stretches, scaling, cycle, lead)
-    autoregression = fit_autoregression(series, max(length, 2 * lead + 1))
+    most_steps = int(min(_MOST_STEPS, usual_steps * _MOST_OF_STRETCH))
+    length = max(1, min(most_steps, _MOST_ENTRIES // len(scaling.scale)))
+    most_lead = min(length, most_steps // 2) if length > 1 else 0
+    series, steps = _series(stretches, scaling, cycle, most_lead)
+    autoregression = fit_autoregression(series, length, max(length, 2 * most_lead + 1))
 
     steps = steps[record.rows]
-    snapshots = _best_known(series, steps, length, lead)
+    snapshots = _best_known(series, steps, length, most_lead)
     snapshots = snapshots[np.argsort(steps[snapshots], kind="stable")]
     chronology = record.chronology.select([np.sort(snapshots)])
     fold = _folds(chronology)[np.argsort(np.argsort(snapshots))]
     examples = Examples(series, autoregression, steps[snapshots], record.states[snapshots], fold)
 
     causal = fit_causal(examples, length)
+    # More entries than usual are tried if the past tells that much, and no kernels take time.
+    lead = length // 2 if causal.shape else max(length // 2, min(most_lead, causal.readout.length))
     smooth = fit_smooth(examples, lead, causal.shape) if lead else causal
     if causal.readout.variance.sum() < smooth.readout.variance.sum():
         smooth = causal
@@ -76,7 +80,8 @@ def learn(
     model = SensorModel(
         step, cycle, scaling, autoregression, unrest, causal.readout, smooth.readout, energy
     )
-    return Learned(model, causal, smooth, examples, snapshots)
+    truncation = Truncation.of(examples.states, causal.held_out, fold)
+    return Learned(model, causal, smooth, truncation, examples, snapshots)
 
 
 def _series(

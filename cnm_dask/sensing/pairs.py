@@ -5,10 +5,6 @@ from typing import Self
 
 import numpy as np
 
-# A candidate keeps 1 / e of the best one's weight if its squared error is larger by that of so many
-# pairs. On seven public records, 30 did as well as 10 or better, and both beat picking the best.
-_TEMPERATURE = 30
-
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
@@ -50,6 +46,21 @@ class Pairs:
         centre = self.centre[entries]
         return replace(self, windows=self.windows[:, entries], end=end, centre=centre, lag=lag)
 
+    def successors(self) -> np.ndarray:
+        """The rows that follow the one before them in the same fold, and without a break."""
+        steps = np.diff(self.end)
+        return 1 + np.flatnonzero((steps <= 2 * np.median(steps)) & (np.diff(self.fold) == 0))
+
+    def prewhitened(self, persistence: float) -> Self:
+        """Each successor less so much of the pair before it, scaled to keep red noise's size."""
+        rows = self.successors()
+        windows, states = (
+            (values[rows] - persistence * values[rows - 1]) / np.sqrt(1 - persistence**2)
+            for values in (self.windows, self.states)
+        )
+        fold = self.fold[rows]
+        return replace(self, windows=windows, states=states, fold=fold, end=self.end[rows])
+
     def fading(self, memory: float, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """The entries within `reach` memories, and weights whose squares fade and add up to 1."""
         entries = np.flatnonzero(self.distance <= reach * memory)
@@ -62,9 +73,13 @@ class Pairs:
         return factor ** np.arange(count) / 3
 
 
-def soft_choice(squared_errors: np.ndarray, count: int) -> np.ndarray:
-    """Weights for the candidates along the first axis, by their errors in `count` pairs."""
+def soft_choice(squared_errors: np.ndarray, count: int, temperature: float) -> np.ndarray:
+    """Weights for the candidates along the first axis, by their errors in `count` pairs.
+
+    One keeps 1 / e of the best one's weight if its squared error is larger by that of `temperature`
+    pairs.
+    """
     least = squared_errors.min(axis=0)
     excess = (squared_errors - least) / np.maximum(least, np.finfo(float).tiny)
-    weights = np.exp(-np.minimum(excess, 1e6) * count / _TEMPERATURE)
+    weights = np.exp(-np.minimum(excess, 1e6) * count / temperature)
     return weights / weights.sum(axis=0)

@@ -116,7 +116,12 @@ def _finished(
         explained=((pairs.windows @ linear.matrix) ** 2).mean(axis=0) + of_gaps,
         correction=correction,
     )
-    without_last = replace(readout, matrix=linear.without_fold[-1], correction=last_correction)
+    without_last = replace(
+        readout,
+        matrix=linear.without_fold[-1],
+        constant=mean + linear.offsets[-1],
+        correction=last_correction,
+    )
     return Regression(readout, without_last, shape, linear_variance, held_out + mean)
 
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from cnm_dask.sensing.stillness import Stillness, least_ranges
 from cnm_dask.sensing.stored import stored
 
 # In widths of the learned range. A reading that lies further outside it is far: for Gaussian noise
@@ -33,6 +34,7 @@ class Scaling:
     low: np.ndarray = stored("channel")  # the range that was learned, standardised
     high: np.ndarray = stored("channel")
     most_repeats: np.ndarray = stored("sensor")
+    least_range: np.ndarray = stored("span", "sensor")  # see `stillness`
 
     @classmethod
     def learn(cls, values: np.ndarray, terms: np.ndarray, most_repeats: np.ndarray) -> Self:
@@ -52,7 +54,8 @@ class Scaling:
                 scale[channel] = anomaly.std()
                 low[channel] = anomaly.min() / scale[channel]
                 high[channel] = anomaly.max() / scale[channel]
-        return cls(level, scale, low, high, most_repeats)
+        least_range = least_ranges(values[:, : len(most_repeats)])
+        return cls(level, scale, low, high, most_repeats, least_range)
 
     @property
     def sensors(self) -> int:
@@ -66,7 +69,10 @@ class Scaling:
 
 
 class Screen:
-    """Standardises one reading after the other, and counts for each sensor what was wrong."""
+    """Standardises one reading after the other, and counts for each sensor what was wrong.
+
+    `frozen_for` is the number of its latest readings through which each is known to be frozen.
+    """
 
     def __init__(self, scaling: Scaling) -> None:
         self._scaling = scaling
@@ -75,6 +81,8 @@ class Screen:
         self._width = (scaling.high - scaling.low)[:sensors]
         self._last = np.full(sensors, np.nan)
         self._repeats = np.zeros(sensors, int)
+        self._stillness = Stillness(scaling.least_range, has_inputs=len(scaling.scale) > sensors)
+        self.frozen_for = np.zeros(sensors, int)
         self.stuck = np.zeros(sensors, int)
         self.far = np.zeros(sensors, int)
         self.absurd = np.zeros(sensors, int)
@@ -89,7 +97,10 @@ class Screen:
             is_read, (self._repeats + 1) * (reading == self._last), self._repeats
         )
         self._last = np.where(is_read, reading, self._last)
-        is_stuck = is_read & (self._repeats >= self._scaling.most_repeats)
+        is_repeated = is_read & (self._repeats >= self._scaling.most_repeats)
+        frozen_for = self._stillness.frozen_for(reading, is_read)
+        self.frozen_for = np.where(is_read, frozen_for, self.frozen_for)
+        is_stuck = is_repeated | (frozen_for > 0)
         offset = np.abs(sensors - self._middle)
         is_absurd = offset > (0.5 + _ABSURD) * self._width
         self.stuck += is_stuck

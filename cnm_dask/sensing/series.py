@@ -87,13 +87,13 @@ class Series:
             yield history
 
 
-def fit_autoregression(series: Series, length: int) -> Autoregression:
+def fit_autoregression(series: Series, most_order: int, length: int) -> Autoregression:
     """For windows of up to `length` steps. The order is chosen by Akaike's criterion.
 
     With gaps, the likelihood of what was read is maximised by expectation and maximisation.
     """
     channels = series.channels
-    most_order = min(length, _MOST_ENTRIES // channels, len(series.age) // (4 * channels))
+    most_order = min(most_order, _MOST_ENTRIES // channels, len(series.age) // (4 * channels))
     span = int(np.clip(most_order, 1, max(1, series.age.max()))) + 1
     covariance = _window_covariance(series, max(length, span))
     rows = np.flatnonzero(series.age >= span - 1)

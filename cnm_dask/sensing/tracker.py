@@ -1,5 +1,6 @@
 """Estimates as the readings come in, one at a time and in constant memory."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
@@ -13,6 +14,7 @@ from cnm_dask.sensing.history import History
 from cnm_dask.sensing.model import Estimate, SensorModel
 from cnm_dask.sensing.readout import Readout
 from cnm_dask.sensing.screening import Screen
+from cnm_dask.sensing.stillness import LONGEST_SPAN
 
 # A sensor's further noise is notable if it adds this share to the variance of the estimate.
 _NOTABLE = 0.25
@@ -26,6 +28,10 @@ class Listener:
         self._model = model
         self._readout = readout
         self._history = History(model.autoregression, readout.length)
+        # The latest readings, each with the ratio of unrest and the restless counts before it.
+        self._latest: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(
+            maxlen=max(readout.length, model.autoregression.order) + LONGEST_SPAN
+        )
         self._has_cycle = len(model.cycle.terms) > 1
         self._ratio = np.ones(sensors)
         self._gains = readout.noise_gain[:sensors].sum(axis=1)
@@ -41,20 +47,44 @@ class Listener:
         model = self._model
         terms = model.cycle.at(np.array([time]))[0] if self._has_cycle else np.ones(1)
         stuck = self.screen.stuck.copy()
+        was_frozen = self.screen.frozen_for > 0
         standardised = self.screen(values, terms)
-        self._history.add(standardised)
+        if (misled_for := self.screen.frozen_for * ~was_frozen).any():
+            self._take_back(misled_for)
+        self._hear(standardised)
         is_stuck = self.screen.stuck > stuck
         self.stuck_gap = np.zeros(len(stuck))
         if is_stuck.any():
             gaps = model.scaling.standardised(values, terms) - self._history.window[: len(values)]
             self.stuck_gap[is_stuck] = np.abs(gaps[: len(stuck)][is_stuck])
-        self._ratio = model.unrest.updated(self._ratio, self._history)
-        self.noise = model.unrest.noise(self._ratio)
-        self.restless += self.noise * self._gains > self._notable
         return standardised
 
     def estimate(self) -> Estimate:
         return self._readout(self._history, self.noise)
+
+    def _hear(self, standardised: np.ndarray) -> None:
+        unrest = self._model.unrest
+        self._latest.append((standardised, self._ratio, self.restless))
+        self._history.add(standardised)
+        self._ratio = unrest.updated(self._ratio, self._history)
+        self.noise = unrest.noise(self._ratio)
+        self.restless = self.restless + (self.noise * self._gains > self._notable)
+
+    def _take_back(self, counts: np.ndarray) -> None:
+        """Hear the latest readings again, without so many of each sensor's.
+
+        A fault shows only after a while. Until then it has misled the history, and made the
+        healthy sensors seem restless.
+        """
+        readings = np.array([each[0] for each in self._latest])
+        _, self._ratio, self.restless = self._latest[0]
+        for sensor in np.flatnonzero(counts):
+            rows = np.flatnonzero(~np.isnan(readings[:, sensor]))
+            readings[rows[-counts[sensor] :], sensor] = np.nan
+        self._history = History(self._model.autoregression, self._readout.length)
+        self._latest.clear()
+        for reading in readings:
+            self._hear(reading)
 
 
 class Tracker:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.linalg import block_diag, solve_discrete_lyapunov
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 import cnm_dask as cnm
 from cnm_dask.inference.estimate import tracker_of
@@ -86,6 +88,59 @@ def test_error_and_spread_are_the_exact_ones(system, failure, smooth):
     assert rms(estimate["ensemble_spread"]) == pytest.approx(variances.mean() ** 0.5, rel=0.05)
 
 
+def test_a_smoother_sees_as_far_to_each_side_as_the_causal_estimate(system, monkeypatch, caplog):
+    _, states, readings = system
+    # Room for four readings, as if there were very many sensors.
+    monkeypatch.setattr("cnm_dask.sensing.learning._MOST_ENTRIES", 8)
+    monkeypatch.setattr("cnm_dask.sensing.regression._LEAST_KERNEL_PAIRS", np.inf)
+    model = cnm.POD().fit(states)
+    assert model.learn_sensors(readings)["smooth_lead"] == 4
+    model.estimate(readings[:9], smooth=True)
+    assert not caplog.messages
+
+
+@pytest.fixture(scope="module")
+def red_noise():
+    """A short record of a smooth random field with many sensors, and a long unseen one."""
+    rng = np.random.default_rng(0)
+    field = gaussian_filter1d(rng.standard_normal((1250, 160)), 2, mode="wrap")
+    field = lfilter([1], [1, -0.85], field, axis=0)[50:]
+    field -= field[:200].mean(axis=0)
+    readings = field[:, ::16] + rng.normal(0, 0.1 * field.std(), (1200, 10))
+    model = cnm.POD(n_modes=12).fit(field[:200])
+    return model, model.learn_sensors(readings[:200]), field, readings
+
+
+def test_a_short_record_of_red_noise_beats_any_ridge_and_states_its_error(red_noise):
+    model, sensors, field, readings = red_noise
+    estimate = model.estimate(readings[200:])
+    error = rms(fields(model, estimate) - field[200:])
+    known = readings[:200]
+    for ridge in 200 * known.var() * np.logspace(-3, 1, 9):
+        matrix = np.linalg.solve(known.T @ known + ridge * np.eye(10), known.T @ field[:200])
+        assert error < rms(readings[200:] @ matrix - field[200:])
+    assert float(sensors["error"]) == pytest.approx(error / rms(field[200:]), rel=0.05)
+    assert rms(estimate["ensemble_spread"]) == pytest.approx(error, rel=0.05)
+
+
+def test_the_stored_modes_leave_out_more_of_new_snapshots_than_of_the_record(
+    red_noise, monkeypatch
+):
+    model, sensors, field, readings = red_noise
+    monkeypatch.setattr(model, "_fit", None)  # as after loading
+    estimate = model.estimate(readings[200:600])
+    error = rms(fields(model, estimate) - field[200:600])
+    stated = float(sensors["stored_modes_error"])
+    assert stated == pytest.approx(error / rms(field[200:600]), rel=0.05)
+    assert rms(estimate["ensemble_spread"]) == pytest.approx(error, rel=0.05)
+
+
+def test_smoothing_that_gains_nothing_says_so(red_noise, caplog):
+    model, _, _, readings = red_noise
+    model.estimate(readings[200:220], smooth=True)
+    assert "Smoothing gains nothing" in caplog.text
+
+
 def test_a_linear_system_gets_no_kernels(system):
     assert "kernels" not in system[0]._fitted.sensors["default"].attrs["method"]
 
@@ -114,13 +169,16 @@ def test_no_later_reading_is_used_and_a_tracker_gives_the_same(system):
     np.testing.assert_array_equal(early + late, whole["ensemble_mean"])
 
 
-@pytest.mark.parametrize("fault", ["stuck", "far from anything", "less predictable", None])
+@pytest.mark.parametrize(
+    "fault", ["stuck", "frozen", "far from anything", "less predictable", None]
+)
 def test_a_faulty_sensor_is_named_and_widens_the_spread(system, caplog, fault):
     model, states, readings = system
     readings = readings[:400].copy()
     noise = 6 * UNITS[1] * np.random.default_rng(2).standard_normal(300)
     faults = {
         "stuck": readings[100, 1],
+        "frozen": OFFSETS[1] + 5 * UNITS[1] + noise / 200,
         "far from anything": noise - 9999,
         "less predictable": readings[100:, 1] + noise,
     }
@@ -131,7 +189,20 @@ def test_a_faulty_sensor_is_named_and_widens_the_spread(system, caplog, fault):
         rms((fields(model, estimate) - states[:400])[200:]), rel=0.2
     )
     assert (rms(spread[200:]) > 1.05 * spread[90]) == bool(fault)
-    assert [fault in text and "data[1]" in text for text in caplog.messages] == [True] * bool(fault)
+    words = "stuck" if fault == "frozen" else fault
+    assert [words in text and "data[1]" in text for text in caplog.messages] == [True] * bool(fault)
+    if fault == "frozen":  # once that has shown, it is as if the sensor had given nothing
+        readings[100:, 1] = np.nan
+        xr.testing.assert_allclose(
+            estimate["ensemble_mean"][160:], model.estimate(readings)["ensemble_mean"][160:]
+        )
+
+
+def test_a_flow_that_comes_to_rest_has_no_frozen_sensor(system, caplog):
+    model, _, readings = system
+    decay = 0.9 ** np.arange(-50, 150).clip(min=0)
+    model.estimate(OFFSETS + (readings[:200] - OFFSETS) * decay[:, None] ** 0.5)
+    assert not caplog.messages
 
 
 def test_a_forecast_starts_with_the_estimates_uncertainty(system):

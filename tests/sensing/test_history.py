@@ -46,7 +46,7 @@ def test_the_autoregression_is_found_through_gaps(missing):
     for step in range(1, len(values)):
         values[step] += MATRIX @ values[step - 1]
     values[rng.random(values.shape) < missing] = np.nan
-    model = fit_autoregression(Series(values, np.arange(len(values))), 1)
+    model = fit_autoregression(Series(values, np.arange(len(values))), 1, 1)
     np.testing.assert_allclose(model.matrix, MATRIX, atol=0.05)
     np.testing.assert_allclose(model.innovation, INNOVATION, atol=0.04)
 
