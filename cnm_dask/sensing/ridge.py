@@ -136,7 +136,7 @@ class _Fold:
         windows = pairs.windows[rows] - _mean_without(pairs.windows, rows)
         both = np.hstack([windows, modes.coefficients(pairs.states[rows])])
         if len(both) > 2 * both.shape[1]:  # fewer rows then repay the factorisation
-            both = np.linalg.qr(both, mode="r")
+            both = np.asarray(np.linalg.qr(both, mode="r"))
         return cls(modes.axes, *np.hsplit(both, [windows.shape[1]]))
 
 
