@@ -12,7 +12,7 @@ import xarray as xr
 import cnm_dask as cnm
 from cnm_dask.store.run_io import read_run
 from tests.helpers import invoke, save, table
-from tests.store.formats.write import record
+from tests.store.formats.write import driven, record
 
 GROUPS = {
     "pod": "pod mean modes",
@@ -27,6 +27,8 @@ GROUPS = {
     "composites/again simulations/default",
     "rain": "pod mean modes cycle bounds centroids clusters network local validation skill "
     "simulations/default forecasts/default",
+    "pump": "pod mean modes inputs centroids clusters network driven validation placement "
+    "sensors/default estimates/default simulations/default forecasts/default",
 }
 
 
@@ -83,6 +85,19 @@ def test_a_store_of_format_3_gives_the_same_bounded_fields_and_seasonal_paths():
     np.testing.assert_allclose(fields.u, np.load("rain.npy"), atol=1e-12)
     assert fields.u.min() == 0
     np.testing.assert_allclose(model.simulate().coefficients, stored.coefficients, atol=1e-6)
+
+
+def test_a_store_with_inputs_and_sensors_gives_the_same_forecast_and_estimate():
+    assert xr.open_zarr("pump.zarr", group="driven").clusters > 1
+    model = cnm.CNM.load("pump.zarr")
+    results = {
+        "forecasts": model.forecast(driven(), 3, members=3, inputs=0.5),
+        "estimates": model.estimate(driven(), stop=30),
+    }
+    for group, result in results.items():
+        stored = xr.open_zarr("pump.zarr", group=f"{group}/default")
+        for name in ("ensemble_mean", "ensemble_spread"):
+            np.testing.assert_allclose(result[name], stored[name], atol=1e-6)
 
 
 def test_a_released_store_keeps_its_fields_when_it_is_saved_again():

@@ -1,7 +1,7 @@
 """Writes the stores of the current format: python -m tests.store.formats.write
 
-Run it once, when a format is new. It refuses to replace an archive. The commands that wrote an
-older format's stores are in this file's history.
+Run it once, when a format or a group is new. It refuses to replace an archive. The commands that wrote an
+older archive's stores are in this file's history.
 """
 
 import os
@@ -24,38 +24,40 @@ def record():
     return found
 
 
-def monsoon():
-    """Two alike members of rain that is often zero, and stronger in one part of its cycle."""
+def driven():
+    """A level that saturates, which a pump drives, seen at three points."""
     rng = np.random.default_rng(0)
-    time = 105 + np.arange(240.0)
-    strength = np.exp(np.cos(2 * np.pi * time / 6))[:, None]
-    weather = rng.standard_normal((240, 3)) + 0.05 * rng.standard_normal((2, 240, 3))
-    rain = (("member", "time", "x"), strength * weather.clip(min=0))
-    return xr.Dataset({"u": rain}, {"time": time, "member": [0, 1]})
+    pump = rng.uniform(-1, 1, 300)
+    level = np.zeros(300)
+    for row in range(1, 300):
+        level[row] = np.tanh(0.9 * level[row - 1] + pump[row])
+    field = np.column_stack([level, level**2, np.roll(level, 1)])
+    field += 0.01 * rng.standard_normal(field.shape)
+    return xr.Dataset({"u": (("time", "x"), field), "pump": ("time", pump)}, {"time": range(300)})
 
 
 COMMANDS = """
-run in.zarr -o rain.zarr --remove-cycle 6 --harmonics 1 --clusters 3 --dynamics local
-forecast rain.zarr recent.zarr --horizon 3 --members 3
-skill rain.zarr recent.zarr --horizon 2 --forecasts 20 --members 2
+run driven.zarr -o pump.zarr --clusters 3 --dynamics local --inputs pump
+forecast pump.zarr driven.zarr --horizon 3 --members 3 --inputs 0.5
+sensors pump.zarr --place 1 --noise 0.05
+estimate pump.zarr driven.zarr --stop 30
 """
 
 
 def write(archive):
-    save(monsoon(), "in.zarr")
-    save(monsoon().isel(member=0, drop=True), "recent.zarr")
+    save(driven(), "driven.zarr")
     for line in COMMANDS.strip().splitlines():
         assert (result := invoke(line)).exit_code == 0, result.output
-    archive.writestr("rain.json", invoke("info rain.zarr --json").stdout)
-    for file in sorted(path for path in Path("rain.zarr").rglob("*") if path.is_file()):
+    # Where the source lay is no part of the format.
+    for metadata in (Path("pump.zarr/.zattrs"), Path("pump.zarr/.zmetadata")):
+        metadata.write_text(metadata.read_text().replace(os.getcwd(), ""))
+    archive.writestr("pump.json", invoke("info pump.zarr --json").stdout)
+    for file in sorted(path for path in Path("pump.zarr").rglob("*") if path.is_file()):
         archive.write(file)
-    assert not invoke("export rain.zarr --add-cycle -o fields.zarr").exit_code
-    with archive.open("rain.npy", "w") as file:
-        np.save(file, xr.open_zarr("fields.zarr").u.values)
 
 
 if __name__ == "__main__":
-    target = Path(__file__).resolve().with_name(f"format_{NEWEST_FORMAT}.zip")
+    target = Path(__file__).resolve().with_name(f"format_{NEWEST_FORMAT}_inputs.zip")
     with (
         zipfile.ZipFile(target, "x", zipfile.ZIP_DEFLATED) as archive,
         tempfile.TemporaryDirectory() as folder,
