@@ -1,3 +1,4 @@
+import gc
 import sys
 import tarfile
 
@@ -11,6 +12,9 @@ import cnm_dask as cnm
 from cnm_dask.systems import roessler
 from tests import forking
 from tests.helpers import public_data
+
+# As in the command: searching the imported packages for garbage again and again takes long.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)

@@ -321,7 +321,9 @@ def _single_step(intervals: np.ndarray) -> float:
     median = float(np.quantile(intervals, 0.5, method="lower"))
     short = np.quantile(intervals, _SHORT_QUANTILE, method="lower")
     single = float(np.quantile(intervals[(intervals / short).round() == 1], 0.5, method="lower"))
-    lacks_rows = round(median / single) > 1 and _deviation(intervals / single) <= UNEVEN
+    # A far shorter interval is a reading that was repeated, and not the step.
+    is_multiple = 1 < round(median / single) < _UNEVEN_GAP
+    lacks_rows = is_multiple and _deviation(intervals / single) <= UNEVEN
     return single if lacks_rows else median
 
 

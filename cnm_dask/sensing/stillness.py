@@ -2,8 +2,8 @@
 
 A sensor is still if the range of its latest readings is far below the least one that half as many
 had in learning. A smooth signal is flat at a turning point too, but not for twice as long as ever.
-A still sensor counts as frozen only while half of the others move as they did, since the flow
-itself may come to rest. With inputs, which may calm the flow, a lone sensor never does.
+A still sensor counts as frozen only while half of the sensors move as they did, since the flow
+itself may come to rest. With inputs none ever does, as holding one still is what they may be for.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ class Stillness:
     def __init__(self, least_range: np.ndarray, has_inputs: bool) -> None:
         self._least_range = least_range
         self._is_watched = least_range.any(axis=0)
-        self._least_moving = max(int(has_inputs), self._is_watched.sum() // 2)
+        self._least_moving = np.inf if has_inputs else max(1, self._is_watched.sum() // 2)
         self._latest = np.full((LONGEST_SPAN, least_range.shape[1]), np.nan)  # newest first
 
     def frozen_for(self, reading: np.ndarray, is_read: np.ndarray) -> np.ndarray:

@@ -47,8 +47,8 @@ def _input_sentences(measures: xr.Dataset) -> list[str]:
                 )
             sentence += "."
         sentences.append(sentence)
-    # An input that never varies has its own complaint.
-    is_idle = ~acts & measures["input_varies"]
+    # An input that never varies, or only once, has its own complaint.
+    is_idle = ~acts & measures["input_varies"] & measures["input_is_tested"]
     if idle := names_where(is_idle):
         subject = f"The input {idle}" if is_idle.sum() == 1 else f"Each of the inputs {idle}"
         rest = " beyond what the other inputs do" if _repeats_others(measures, is_idle) else ""

@@ -359,6 +359,21 @@ def _excitation(evidence: Evidence) -> Check | None:
     )
 
 
+def _repetition(evidence: Evidence) -> Check | None:
+    if not evidence.has_inputs or evidence.measures["input_is_condition"].all():
+        return None
+    untested = names_where(~evidence.measures["input_is_tested"])
+    return Check(
+        "Repetition",
+        "Does every input vary often enough to test its effect?",
+        f"{untested} varied only briefly" if untested else "every input could be tested",
+        inf if untested else 0,
+        f"What the model says of {untested} rests on one short stretch of the record, and could "
+        "not be tested on another; record with more changes, after a stretch at rest.",
+        is_logged=True,
+    )
+
+
 def _frequencies(evidence: Evidence) -> Check | None:
     if not evidence.has_inputs or evidence.measures["input_is_condition"].all():
         return None
@@ -426,6 +441,7 @@ _CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     _range,
     _conditions,
     _excitation,
+    _repetition,
     _frequencies,
     _independence,
     _open_loop,

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import cnm_dask as cnm
 from cnm_dask.inference.estimate import tracker_of
+from cnm_dask.sensing.stillness import Stillness, least_ranges
 
 TURN = 0.95 * np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]])
 DYNAMICS = block_diag(TURN, 0.8)
@@ -218,3 +219,16 @@ def test_a_forecast_starts_with_the_estimates_uncertainty(system):
         model.forecast(estimate.assign_attrs(model_id="other"), 3)
     with pytest.raises(cnm.InputError, match="several trajectories"):
         model.forecast(model.estimate([readings[:20], readings[:20]]), 3)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "has_inputs", "is_frozen"), [(2, False, True), (2, True, False), (1, False, False)]
+)
+def test_a_still_sensor_is_frozen_only_if_no_input_or_calm_explains_it(
+    sensors, has_inputs, is_frozen
+):
+    readings = np.random.default_rng(0).standard_normal((400, sensors))
+    stillness = Stillness(least_ranges(readings), has_inputs)
+    readings[:, 0] *= 1e-3
+    spans = [stillness.frozen_for(reading, np.ones(sensors, bool)) for reading in readings[:20]]
+    assert (spans[-1][0] > 0) == is_frozen

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
+from cnm_dask.inference.readings import _single_step
 
 COUNT = 160
 CUT = 96
@@ -300,3 +301,8 @@ def test_the_plot_says_if_it_leaves_out_the_filter(dated, monkeypatch):
     sensors = dated._fitted.sensors
     monkeypatch.setitem(sensors, "default", sensors["default"].assign(filter_noise=0.1))
     assert labels() == ["truth", "regression, without the filter", "two mean spreads"]
+
+
+def test_repeated_readings_do_not_become_the_step():
+    times = np.arange(100.0)
+    assert _single_step(np.diff(np.sort(np.append(times, times[::5] + 0.02)))) == 1

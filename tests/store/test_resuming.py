@@ -44,7 +44,8 @@ def source(tmp_path, monkeypatch, small_blocks, caplog):
 
 def contents(store):
     tree = xr.open_datatree(store, engine="zarr").load()
-    del tree.attrs["source"]["listing"]  # each test has its own copy of the source
+    for name in ("listing", "paths"):  # each test has its own copy of the source
+        del tree.attrs["source"][name]
     return tree
 
 

@@ -7,6 +7,8 @@ import numpy as np
 _LINES = 3
 _LINE_SHARE = 0.9
 _FEWEST_CYCLES = 6
+# Anomalies on top of a cycle show the plant all frequencies, if their floor has this share.
+_LEAST_FLOOR = 1e-3
 # A Hann window spreads a line over so many frequencies to either side.
 _LINE_WIDTH = 2
 
@@ -22,6 +24,8 @@ def _has_few_lines(spectrum: np.ndarray) -> bool:
     # In a short record, a few lines would cover any spectrum.
     is_resolved = len(spectrum) > 2 * _LINES * (2 * _LINE_WIDTH + 1)
     if not is_resolved or spectrum.argmax() < _FEWEST_CYCLES:
+        return False
+    if np.median(spectrum) > _LEAST_FLOOR * spectrum.mean():
         return False
     rest = spectrum.copy()
     for _ in range(_LINES):

@@ -56,7 +56,8 @@ class Folds:
             self.held_out_conditions = 0
             self._is_shared = _indispensable(_by_group(shares, blocks))[blocks]
         # No held-out step can tell whether these inputs act.
-        self.is_untested = shares[self._is_shared].sum(axis=0) > _MOST_ACTIVITY
+        is_unseen = self._is_shared | (catalog.steps_before < self.longest_past)
+        self.is_untested = shares[is_unseen].sum(axis=0) > _MOST_ACTIVITY
 
         # All models are scored from the same origins, whose forecasts lie within one fold.
         rows = rows[self.of_row[rows + 1] == self.of_row[rows + self.horizon]]
@@ -85,9 +86,15 @@ class Folds:
 
 
 def _longest_past(catalog: Catalog, shares: np.ndarray) -> int:
-    """A step test may begin at once, and then no model may wait for a long past."""
+    """A step test may begin at once, and then no model may wait for a long past.
+
+    If only some inputs act so early, the others keep their past, and those remain untested.
+    """
     past = max(1, min(_LONGEST_PAST, catalog.median_length // _PASTS_PER_TRAJECTORY))
-    while past > 1 and shares[catalog.steps_before < past].sum(axis=0).max() > _MOST_ACTIVITY:
+    shares = shares[:, shares.any(axis=0)]
+    while past > 1 and shares.size:
+        if shares[catalog.steps_before < past].sum(axis=0).min() <= _MOST_ACTIVITY:
+            break
         past //= 2
     return past
 

@@ -31,6 +31,8 @@ _MOST_REGRESSORS = 1_500
 _FIRST_RANK = 24
 _FIRST_HISTORY = 450
 _FIRST_RIDGE = 3e-5
+# Even a sine tells the effects of two inputs in a row apart.
+_PERIODIC_INPUTS = 2
 # The modes that a fit stores for inputs, a delay of a few steps, and a ridge above rounding.
 _SCREENED_RANK = 32
 _SCREENED_INPUTS = 5
@@ -56,7 +58,9 @@ def _longest_inputs(folds: Folds) -> int:
     """
     record = folds.record
     varying = record.inputs[:, record.inputs.any(axis=0) & ~record.is_condition]
-    return 1 if is_periodic(varying).all() else folds.longest_past + 1
+    if not varying.size:
+        return 1
+    return _PERIODIC_INPUTS if is_periodic(varying).all() else folds.longest_past + 1
 
 
 def cluster_grid(folds: Folds) -> Grid:

@@ -47,6 +47,7 @@ class Findings:
     explained_by_inputs: float
     input_gain: np.ndarray
     input_acts: np.ndarray
+    input_is_tested: np.ndarray
     held_out_conditions: int
 
 
@@ -58,7 +59,7 @@ def learned(
     design = best_design(trials, progress)
     effects = input_effects(trials, design)
     # Few conditions cannot prove an effect, and one may change the size of the noise alone.
-    is_used = effects.acts | record.is_condition | folds.is_untested
+    is_used = effects.acts | record.is_condition
     driven_modes = weak_modes_driven(trials, record.inputs.any(axis=0) & ~is_used)
     is_used |= driven_modes > 0
     if (record.inputs.any(axis=0) & ~is_used).any():
@@ -74,6 +75,7 @@ def learned(
         explained_by_inputs=explained * leading_share,
         input_gain=effects.gain,
         input_acts=is_used,
+        input_is_tested=~folds.is_untested,
         held_out_conditions=folds.held_out_conditions,
     )
     clusters = trials.clusters(design)

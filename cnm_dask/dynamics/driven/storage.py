@@ -41,6 +41,7 @@ def as_measures(findings: Findings) -> dict[str, Any]:
         "explained_by_inputs": findings.explained_by_inputs,
         "input_gain": ("input", findings.input_gain),
         "input_acts": ("input", findings.input_acts),
+        "input_is_tested": ("input", findings.input_is_tested),
         "held_out_conditions": findings.held_out_conditions,
     }
 
@@ -64,6 +65,7 @@ def from_dataset(stored: xr.Dataset, step: float) -> tuple[Plant, Findings]:
         explained_by_inputs=float(values["explained_by_inputs"]),
         input_gain=values["input_gain"],
         input_acts=values["input_acts"],
+        input_is_tested=values["input_is_tested"],
         held_out_conditions=int(values["held_out_conditions"]),
     )
     return Plant(model, scaling, step), findings

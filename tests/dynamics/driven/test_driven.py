@@ -184,6 +184,16 @@ def test_a_rare_pulse_is_learned_from_wherever_it_falls(pulses):
     model = fitted(record(level[:, None], push=push), "push")
     step = fields(model, model.simulate(4, inputs=1).coefficients).ravel()
     np.testing.assert_allclose(step, 1 - 0.8 ** np.arange(5), atol=0.02)
+    assert any("one short stretch" in sentence for sentence in model.verdict_) == (len(pulses) == 1)
+
+
+def test_an_early_switch_does_not_cost_another_input_its_memory():
+    push = np.random.default_rng(11).standard_normal(200)
+    model = fitted(
+        record(linear_plant(push), push=push, switch=1.0 * (np.arange(200) > 3)), "push,switch"
+    )
+    assert design_of(model).input_memory > DELAY
+    assert model.validation_.input_is_tested.values.tolist() == [True, False]
 
 
 def test_an_input_that_drives_only_a_weak_mode_is_kept():
@@ -201,6 +211,7 @@ def test_only_inputs_with_a_few_lines_are_periodic():
     repeated_noise = np.tile(rng.standard_normal(100), 10)
     red_noise = lfilter([1], [1, -0.99], rng.standard_normal(1000))
     others = [times, times > 400, np.sin(3e-4 * times**2), repeated_noise, red_noise, 0 * times]
+    others.append(np.sin(0.5 * times) + 0.2 * rng.standard_normal(1000))
     assert is_periodic(np.column_stack(periodic)).all()
     assert not is_periodic(np.column_stack(others)).any()
 
@@ -209,7 +220,7 @@ def test_a_periodic_input_gets_a_short_memory_and_a_warning(caplog):
     push = np.arange(300) // 10 % 2
     level = lfilter([0.2], [1, -0.8], push) + 0.002 * np.random.default_rng(9).standard_normal(300)
     model = fitted(record(level[:, None], push=push), "push")
-    assert design_of(model).input_memory == 1
+    assert design_of(model).input_memory <= 2
     assert "only a few frequencies" in caplog.text
 
 

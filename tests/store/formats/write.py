@@ -1,7 +1,7 @@
 """Writes the stores of the current format: python -m tests.store.formats.write
 
-Run it once, when a format or a group is new. It refuses to replace an archive. The commands that wrote an
-older archive's stores are in this file's history.
+Run it once, when a format or a group is new. It refuses to replace an archive. The commands that
+wrote an older archive's stores are in this file's history.
 """
 
 import os
