@@ -98,7 +98,7 @@ def _dynamics_text(run: Run) -> str:
         return run.dynamics_name
     share = float(run.pod["energy"][: run.stored_modes].sum() / run.pod["total_energy"])
     modes = f"{run.stored_modes} modes with {share:.1%} of the energy"
-    return f"{run.dynamics_name}, in {modes}: {run.simulator.dynamics.describe()}"
+    return f"{run.settings['dynamics']}, in {modes}: {run.simulator.dynamics.describe()}"
 
 
 def _input_lines(measures: xr.Dataset, inputs: dict[str, dict[str, Any]]) -> list[Line]:
