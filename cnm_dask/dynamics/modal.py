@@ -24,6 +24,7 @@ class ModalDynamics:
 
     is_continuous: ClassVar[bool] = True
     walks_the_table: ClassVar[bool] = False
+    _maker: PathMaker  # each kind makes it from its runner, with `_path_maker`
 
     def __init__(self, training: Training, catalog: Catalog, past: int) -> None:
         """A step looks at `past` snapshots, up to the present one."""
@@ -43,6 +44,9 @@ class ModalDynamics:
 
     def warm_up(self, labels: np.ndarray) -> int:
         return self._past - 1
+
+    def held_bytes(self, duration: float) -> float:
+        return self._maker.held_bytes(duration, self._past)
 
     def at_fields(self, fluctuation: np.ndarray) -> np.ndarray:
         # The coefficients are uncorrelated, so each mode's regression can be done alone.

@@ -347,47 +347,54 @@ def _conditions(evidence: Evidence) -> Check | None:
 def _excitation(evidence: Evidence) -> Check | None:
     if not evidence.has_inputs:
         return None
-    constant = names_where(~evidence.measures["input_varies"])
-    return Check(
+    return _of_each_input(
         "Excitation",
         "Does every input vary?",
-        f"{constant} never varied" if constant else "every input varies",
-        inf if constant else 0,
-        f"The model cannot know the effect of {constant}, which never varied in the record; record "
-        "with other values too, or leave it out of `inputs=`.",
-        is_logged=True,
+        is_faulty=~evidence.measures["input_varies"],
+        good="every input varies",
+        fault="never varied",
+        complaint="The model cannot know the effect of {inputs}, which never varied in the record; "
+        "record with other values too, or leave it out of `inputs=`.",
     )
 
 
 def _repetition(evidence: Evidence) -> Check | None:
     if not evidence.has_inputs or evidence.measures["input_is_condition"].all():
         return None
-    untested = names_where(~evidence.measures["input_is_tested"])
-    return Check(
+    return _of_each_input(
         "Repetition",
         "Does every input vary often enough to test its effect?",
-        f"{untested} varied only briefly" if untested else "every input could be tested",
-        inf if untested else 0,
-        f"What the model says of {untested} rests on one short stretch of the record, and could "
-        "not be tested on another; record with more changes, after a stretch at rest.",
-        is_logged=True,
+        is_faulty=~evidence.measures["input_is_tested"],
+        good="every input could be tested",
+        fault="varied only briefly",
+        complaint="What the model says of {inputs} rests on one short stretch of the record, and "
+        "could not be tested on another; record with more changes, after a stretch at rest.",
     )
 
 
 def _frequencies(evidence: Evidence) -> Check | None:
     if not evidence.has_inputs or evidence.measures["input_is_condition"].all():
         return None
-    periodic = names_where(evidence.measures["input_is_periodic"])
-    return Check(
+    return _of_each_input(
         "Frequencies",
         "Do the inputs cover more than a few frequencies?",
-        f"{periodic} varied periodically" if periodic else "no input is periodic",
-        inf if periodic else 0,
-        f"The record shows the effect of {periodic} at only a few frequencies, so the model may be "
-        "far off for a step, a constant or another frequency; record under a sweep or random "
-        "levels too.",
-        is_logged=True,
+        is_faulty=evidence.measures["input_is_periodic"],
+        good="no input is periodic",
+        fault="varied periodically",
+        complaint="The record shows the effect of {inputs} at only a few frequencies, so the model "
+        "may be far off for a step, a constant or another frequency; record under a sweep or "
+        "random levels too.",
     )
+
+
+def _of_each_input(
+    name: str, question: str, *, is_faulty: xr.DataArray, good: str, fault: str, complaint: str
+) -> Check:
+    """A check that fails if any input does. The complaint names those in place of {inputs}."""
+    inputs = names_where(is_faulty)
+    figure = f"{inputs} {fault}" if inputs else good
+    excess = inf if inputs else 0
+    return Check(name, question, figure, excess, complaint.format(inputs=inputs), is_logged=True)
 
 
 def _independence(evidence: Evidence) -> Check | None:

@@ -43,8 +43,10 @@ def input_effects(trials: Trials, design: Design) -> InputEffects:
     inputs = range(trials.record.inputs.shape[1])
     gains = []
     acts = np.zeros(len(inputs), dtype=bool)
-    for scored in (trials.forecasts, trials.single_steps):
-        informed = scored(design)
+    for informed, scored in (
+        (trials.score(design), trials.forecasts),
+        (trials.step_score(design), trials.single_steps),
+    ):
         misled = [scored(design, number) for number in inputs]
         gain = np.array([_gain(informed, score) for score in misled])
         leads = np.array([informed.lead_over(score) for score in misled])

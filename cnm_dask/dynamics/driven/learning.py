@@ -70,7 +70,7 @@ def learned(
         design = _with_weak_modes(trials, design, int(driven_modes.max()))
 
     explained = explained_share(trials, design, seed) if effects.acts.any() else 0.0
-    leading_share = min(1.0, folds.record.catalog.states.var(axis=0).sum() / total_energy)
+    leading_share = min(1.0, folds.record.energy / total_energy)
     findings = Findings(
         explained_by_inputs=explained * leading_share,
         input_gain=effects.gain,

@@ -140,9 +140,6 @@ class DrivenDynamics(ModalDynamics):
         known_steps = len(self._recent_states(recent))
         return Continuation(paths, known_steps, min(known_steps, len(recent.labels)))
 
-    def held_bytes(self, duration: float) -> float:
-        return self._maker.held_bytes(duration, self._past)
-
     def own_measures(self, paths: Sequence[SegmentedPath]) -> dict[str, Any]:
         return storage.as_measures(self._findings)
 

@@ -123,9 +123,6 @@ class LocalDynamics(ModalDynamics):
         known_steps = len(self._recent_states(recent))
         return Continuation(paths, known_steps, min(known_steps, len(recent.labels)))
 
-    def held_bytes(self, duration: float) -> float:
-        return self._maker.held_bytes(duration, self._past)
-
     def own_measures(self, paths: Sequence[SegmentedPath]) -> dict[str, Any]:
         catalog = self._catalog
         compared_modes = self.points[:, :COMPARED_MODES]
