@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from cnm_dask.data.accounting import Share
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.dimensions import dimension_roles, find_ensemble_dim, find_lead_dim
 from cnm_dask.data.roles.role import ABSENT, BESIDE_FIELDS, EMPTY, NOT_CHOSEN, Role, unread_of
@@ -16,6 +17,8 @@ log = logger(__name__)
 _NOT_IN_ALL = Role("clutter", "it is empty or absent in some of the sources")
 # A variable that is left out for one of these reasons may well have been wanted.
 _WARNED_ROLES = (EMPTY, ABSENT, _NOT_IN_ALL, BESIDE_FIELDS)
+# A warning names this many, to stay readable. `inspect` lists them all.
+_MOST_NAMED = 20
 
 
 def choose_ensemble_dim(dataset: xr.Dataset, wanted: str | None, time_dim: str) -> str | None:
@@ -79,10 +82,10 @@ def choose_variables(
 
     positions = _position_roles(first, names, time_dim, ensemble_dim)
     roles = dimension_roles(first, time_dim, ensemble_dim) | positions | roles
-    for name, role in unread_of(first).items():
-        roles.setdefault(name, role)
-    if wanted is None:
-        _warn_of_left_out(roles)
+    for dataset in datasets:
+        for name, role in unread_of(dataset).items():
+            roles.setdefault(name, role)
+    _warn_of_left_out(roles, are_variables_chosen=wanted is not None)
     return names, roles
 
 
@@ -119,12 +122,20 @@ def _position_roles(
     return dict.fromkeys(sorted(positions), Role("position", "it is a coordinate of the state"))
 
 
-def _warn_of_left_out(roles: dict[str, Role]) -> None:
-    for warned in _WARNED_ROLES:
-        names = [repr(name) for name, role in roles.items() if role == warned]
-        if names:
-            cure = " Name it in `variables=` to keep it." if warned == BESIDE_FIELDS else ""
-            log.warning("Left out, because %s: %s.%s", warned.reason, ", ".join(names), cure)
+def _warn_of_left_out(roles: dict[str, Role], are_variables_chosen: bool) -> None:
+    """Who has chosen the variables hears only of the steps or rows that those have lost."""
+    names_by_role: dict[Role, list[str]] = {}
+    for name, role in roles.items():
+        if isinstance(name, Share):
+            names_by_role.setdefault(role, []).append(name)
+        elif not are_variables_chosen and (role.kind == "omitted" or role in _WARNED_ROLES):
+            names_by_role.setdefault(role, []).append(repr(name))
+    for role, names in names_by_role.items():
+        listed = ", ".join(names[:_MOST_NAMED])
+        if len(names) > _MOST_NAMED:
+            listed += f" and {len(names) - _MOST_NAMED} more"
+        cure = " Name it in `variables=` to keep it." if role == BESIDE_FIELDS else ""
+        log.warning("Left out, because %s: %s.%s", role.reason, listed, cure)
 
 
 def _not_in_all(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.accounting import audited
 from cnm_dask.data.dates import as_numpy_dates
 from cnm_dask.data.formats.numbering import NUMBER, times_in_paths
 from cnm_dask.data.formats.series import stack, units_of
@@ -34,7 +35,7 @@ _MOST_VALUES_ABOUT_TIME = 2
 def datasets_in(read: Reader, path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
     with naming(path):
         content = read(path, time_dim)
-    return content if isinstance(content, list) else [content]
+    return audited(path, content if isinstance(content, list) else [content])
 
 
 def have_one_step_each(read: Reader, paths: list[Path]) -> bool:

@@ -20,11 +20,12 @@ import xarray as xr
 import xxhash
 from xarray.core import indexing
 
+from cnm_dask.data.accounting import audited
 from cnm_dask.data.formats.lazy import Key, LazyArray, as_variable
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.source import as_named, naming
 from cnm_dask.data.points import in_order_of
-from cnm_dask.data.roles.role import declare_role, declared_role, unread_of, with_unread
+from cnm_dask.data.roles.role import WORDS, declare_role, declared_role, unread_of, with_unread
 from cnm_dask.data.time_axis import settled
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import PathLike
@@ -87,6 +88,7 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
     since even a single value of each snapshot takes a pass over all items.
     """
     with _ONE_AT_A_TIME, naming(items[0]), read(items[0]) as first:
+        audited(items[0], [first])
         grid_digest = _grid_digest(first)
         coords = first.coords.to_dataset().compute().coords
     steps = _Steps(items, read, grid_digest, token=uuid.uuid4().hex)
@@ -95,9 +97,10 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
         for name, field in first.data_vars.items()
         if field.dtype.kind in "fiubc"
     }
-    record = with_unread(xr.Dataset(fields, coords, first.attrs), unread_of(first))
-    if "scalars" in first.encoding:
-        record.encoding["scalars"] = first.encoding["scalars"]
+    words = {str(name): WORDS for name in first.data_vars if name not in fields}
+    record = with_unread(xr.Dataset(fields, coords, first.attrs), unread_of(first) | words)
+    for note in first.encoding.keys() & {"scalars", "is_audited"}:
+        record.encoding[note] = first.encoding[note]
     if times is not None:
         stamps = xr.Variable("time", np.asarray(times), getattr(times, "attrs", None))
         record = record.assign_coords(time=stamps)
@@ -163,6 +166,7 @@ class _Steps:
         """The snapshot with its points in the order of the first, and with its grid's digest."""
         with ExitStack() as on_error:
             snapshot = on_error.enter_context(self.read(self.items[step]))
+            audited(self.items[step], [snapshot])
             grid_digest = _grid_digest(snapshot)
             if grid_digest != self.grid_digest and "point" in snapshot.dims:
                 snapshot = in_order_of(snapshot, _first_points(self))

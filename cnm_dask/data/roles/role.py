@@ -6,7 +6,16 @@ from typing import Literal, NamedTuple
 import xarray as xr
 
 Kind = Literal[
-    "state", "input", "time", "counter", "flag", "position", "ensemble", "clutter", "unclear"
+    "state",
+    "input",
+    "time",
+    "counter",
+    "flag",
+    "position",
+    "ensemble",
+    "clutter",
+    "omitted",  # it could have been state, so a fit warns of it
+    "unclear",
 ]
 
 
