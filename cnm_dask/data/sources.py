@@ -26,7 +26,7 @@ from cnm_dask.runtime.paths import Location, files_in, is_remote
 __all__ = ["READING", "Source", "is_path", "listing_digest", "open_sources"]
 
 # Rises when the same files may give other values, so that no POD is reused on their names alone.
-READING = 2
+READING = 3
 
 
 @each_once()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from cnm_dask.data.accounting import audited
 from cnm_dask.data.formats import excel, file_series, tables, vtk, vtk_steps
 from cnm_dask.data.formats.file_series import Reader, datasets_in
 from cnm_dask.data.formats.grib import read_grib
@@ -121,7 +122,10 @@ def open_paths(kind: str, paths: list[Location], time_dim: TimeDim, literal: boo
         raise InputError(f"{len(paths)} files are more than the limit of {_MOST_FILES}. Use fewer.")
     readers = _READERS | _LITERAL_READERS if literal else _READERS
     if kind not in readers:
-        return _open_meshes(kind, paths)
+        sources = _open_meshes(kind, paths)
+        for source in sources:
+            audited(source.name, [source.dataset])
+        return sources
     read = readers[kind]
     is_series = time_dim == FILES
     if time_dim is None and len(paths) > 1:
