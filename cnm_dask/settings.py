@@ -41,6 +41,7 @@ class Setting:
     decides_pod: bool = False  # a stored POD is reused only if this is the same
     kind: str | None = None  # its type in docstrings, where that is not `parse`
     more: str = ""  # what docstrings add to `text`
+    is_repeatable: bool = False  # whether the texts of a repeated flag are joined by commas
 
 
 def setting(*description: Any, **details: Any) -> Any:
@@ -74,13 +75,30 @@ def _parse_period(text: str) -> Any:
         return text
 
 
+def _parse_periods(text: str) -> Any:
+    names = cycle_names(text)
+    return names[0] if len(names) == 1 else names
+
+
+def cycle_names(remove_cycle: Any) -> list[Any]:
+    """The distinct periods in the setting `remove_cycle`: words and numbers."""
+    entries = remove_cycle.tolist() if hasattr(remove_cycle, "tolist") else remove_cycle
+    if isinstance(entries, str):
+        entries = [_parse_period(entry.strip()) for entry in entries.split(",")]
+    if not isinstance(entries, list | tuple):
+        return [] if entries is None else [entries]
+    return [entry for number, entry in enumerate(entries) if entry not in entries[:number]]
+
+
 def _parse_months(text: str) -> list[Any]:
     return [number_or_word(entry) for entry in text.split(",")]
 
 
 def _require_cycle(name: str, value: Any) -> None:
-    if not (isinstance(value, str) and value in ("year", "day")):
-        require_positive(f"`{name}=`, unless 'year' or 'day',", None if value is True else value)
+    for entry in cycle_names(value) or [value]:
+        if not (isinstance(entry, str) and entry in ("year", "day")):
+            period = None if entry is True else entry
+            require_positive(f"`{name}=`, unless 'year' or 'day',", period)
 
 
 def _require_months(name: str, value: Any) -> None:
@@ -207,13 +225,15 @@ class PodSettings(DataSettings):
         "double", "POD", "double|single", "The precision of the POD's products. Single is quicker, "
         "and drops the modes that are too weak for it.", decides_pod=True,
         more="It gives each energy to a millionth of the largest, whatever the field's mean.")
-    remove_cycle: str | float | None = setting(
-        None, "Anomalies", "PERIOD", "Remove this cycle at each point: 'year', 'day', or a period "
-        "in the record's time unit.", _require_cycle, _parse_period, decides_pod=True,
-        kind="{'year', 'day'} or float",
-        more="Fields are then anomalies, and `add_cycle` undoes that.")
+    remove_cycle: str | float | Sequence[str | float] | None = setting(
+        None, "Anomalies", "PERIOD", "Remove this cycle at each point: 'year', 'day', a period in "
+        "the record's time unit, or several, as in `remove_cycle=['year', 'day']`.",
+        _require_cycle, _parse_periods, decides_pod=True, is_repeatable=True,
+        kind="{'year', 'day'}, float or a list of them",
+        more="A short cycle may change along a long one. Fields are then anomalies, and "
+        "`add_cycle` undoes that.")
     harmonics: int = setting(
-        3, "Anomalies", "N", "The number of harmonics in that cycle.", require_integer, int,
+        3, "Anomalies", "N", "The number of harmonics in each cycle.", require_integer, int,
         decides_pod=True)
     detrend: bool = setting(
         False, "Anomalies", "", "Remove a linear trend at each point.", parse=bool,
@@ -348,6 +368,8 @@ def recorded(settings: PodSettings) -> dict[str, Any]:
     specs = weights.values() if isinstance(weights, Mapping) else [weights]
     if not all(spec is None or isinstance(spec, str) for spec in specs):
         values["weights"] = ARRAY_WEIGHTS
+    if periods := cycle_names(settings.remove_cycle):
+        values["remove_cycle"] = periods if len(periods) > 1 else periods[0]
     if isinstance(values["months"], range):
         values["months"] = list(values["months"])
     inputs = settings.inputs if isinstance(settings.inputs, list | tuple) else [settings.inputs]

@@ -67,17 +67,22 @@ class Flags:
                 help=in_flags(setting.text),
                 rich_help_panel=setting.panel,
             )
-            value_type = setting.parse if setting.parse in _TYPED else str
+            value_type: Any = setting.parse if setting.parse in _TYPED else str
+            if setting.is_repeatable:
+                value_type = list[str] | None
             parameter = inspect.Parameter(
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
                 default=setting.default,
-                annotation=Annotated[value_type, option],  # type: ignore[valid-type]
+                annotation=Annotated[value_type, option],
             )
             parameters.append(parameter)
         return parameters
 
     def __call__(self, **given: Any) -> dict[str, Any]:
+        for name, value in given.items():
+            if self.settings[name].is_repeatable:
+                given[name] = ",".join(value) if value else None
         return {
             name: self.settings[name].parse(value) if isinstance(value, str) else value
             for name, value in given.items()

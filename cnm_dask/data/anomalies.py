@@ -1,8 +1,5 @@
 """Which cycle and trend a record loses, and which of its months are kept.
 
-At each point, c + sum_k (a_k cos(2 pi k t / P) + b_k sin(2 pi k t / P)) + d (t - t_0) / S is fitted
-by least squares, and taken off.
-
 This only describes the anomalies. `pod.blocks.Blocks` forms them, as it hands out each block.
 """
 
@@ -10,16 +7,18 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cnm_dask.data.calendars import DAY, YEAR_DAYS, calendar_of, calendar_parts, microseconds
 from cnm_dask.data.clock import Clock
+from cnm_dask.data.cycle import Cycle, combined
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError
+from cnm_dask.settings import cycle_names
 
 log = logging.getLogger(__name__)
 
@@ -28,43 +27,6 @@ TERM = "cycle_term"
 CYCLE_TIME = "cycle_time"
 # Two calendar years can be a day or two short of two mean ones, and months differ in length.
 _SLACK = 1.005
-# A term that the sampling hides, such as the sine at two samples a period, is left at zero.
-_HIDDEN = 1e-9
-# For pointing out a cycle that was left in: as many harmonics as `remove_cycle=` takes by default.
-_TESTED_HARMONICS = 3
-
-
-@dataclass(frozen=True)
-class Cycle:
-    """The functions of time that are fitted at each point. Time is that of the run's clock."""
-
-    period: float  # 0 without a cycle
-    harmonics: int
-    trend_origin: float = 0.0
-    trend_span: float = 0.0  # 0 without a trend
-
-    @classmethod
-    def of(cls, group: xr.Dataset) -> Self:
-        return cls(**{field.name: group.attrs[field.name] for field in fields(cls)})
-
-    @property
-    def terms(self) -> list[str]:
-        waves = [f"{kind}{k}" for k in range(1, self.harmonics + 1) for kind in ("cos", "sin")]
-        return ["constant", *waves, *(["trend"] if self.trend_span else [])]
-
-    def at(self, times: np.ndarray) -> np.ndarray:
-        """The terms' values, as (time, term)."""
-        columns = [np.ones(len(times))]
-        for k in range(1, self.harmonics + 1):
-            angle = 2 * np.pi * k * (times % self.period) / self.period
-            columns += [np.cos(angle), np.sin(angle)]
-        if self.trend_span:
-            columns.append((times - self.trend_origin) / self.trend_span)
-        return np.column_stack(columns)
-
-    def solver(self, times: np.ndarray) -> np.ndarray:
-        """The matrix (term, time) that turns a series into its least-squares amplitudes."""
-        return np.linalg.pinv(self.at(times), _HIDDEN)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +47,7 @@ class Anomalies(Snapshots):
     def attrs(self) -> dict[str, Any]:
         """For the stored cycle. `spread` tells at which times the record has determined it."""
         solver = self.cycle.solver(self.times)
-        return vars(self.cycle) | {"spread": (solver @ solver.T).ravel().tolist()}
+        return self.cycle.attrs | {"spread": (solver @ solver.T).ravel().tolist()}
 
 
 def as_read(snapshots: Snapshots) -> Snapshots:
@@ -115,9 +77,7 @@ def anomalies_of(snapshots: Snapshots, settings: Any) -> Snapshots:
     times = whole.elapsed + (timeline.elapsed[0] - whole.elapsed[kept.argmax()])
     cycle = Cycle(0.0, 0)
     if settings.remove_cycle is not None:
-        cycle = _cycle(whole, settings.remove_cycle, settings.harmonics)
-        if cycle.harmonics < settings.harmonics:
-            log.info("The record's step resolves only %d harmonic(s).", cycle.harmonics)
+        cycle = _removed_cycle(whole, settings.remove_cycle, settings.harmonics)
     if settings.detrend:
         cycle = replace(cycle, trend_origin=float(times.mean()), trend_span=_span(whole))
     if len(times) <= len(cycle.terms):
@@ -180,6 +140,44 @@ def cycle_times(stamps: np.ndarray, clock: Clock) -> np.ndarray:
     return (microseconds(stamps) - microseconds(origin)) / DAY * _day(clock)
 
 
+def cycle_times_by_phase(stamps: np.ndarray, clock: Clock) -> np.ndarray:
+    """As `cycle_times`, but dates may be of another calendar than the run's.
+
+    Each then stands for the same day of the same month, at the same time of day. Where one calendar
+    has 360 days, it stands for the day that is as far into the same year.
+    """
+    given = calendar_of(stamps)
+    fitted = None if clock.origin is None else calendar_of(np.array([clock.origin]))
+    if given is None or fitted is None or given == fitted:
+        return cycle_times(stamps, clock)
+    months, into_month = calendar_parts(stamps)
+    calendar = getattr(clock.origin, "calendar", "proleptic_gregorian")
+    if "360_day" in (given, fitted):
+        januaries = months // 12 * 12
+        source_calendar = getattr(stamps[0], "calendar", "proleptic_gregorian")
+        source_start = _month_starts(januaries, source_calendar)
+        source_length = _month_starts(januaries + 12, source_calendar) - source_start
+        start = _month_starts(januaries, calendar)
+        length = _month_starts(januaries + 12, calendar) - start
+        day, time_of_day = np.divmod(microseconds(stamps) - source_start, DAY)
+        moments = start + np.floor((day + 0.5) * length / source_length) * DAY + time_of_day
+    else:
+        moments = _month_starts(months, calendar) + into_month
+    return (moments - microseconds(np.array([clock.origin]))) / DAY * _day(clock)
+
+
+def _month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
+    """In microseconds since 1970, for months that count from January of the year 0."""
+    import cftime
+
+    distinct, index = np.unique(months, return_inverse=True)
+    starts = [
+        cftime.datetime(month // 12, month % 12 + 1, 1, calendar=calendar)
+        for month in distinct.tolist()
+    ]
+    return microseconds(np.array(starts))[index]
+
+
 def kind_of_time(stamps: np.ndarray) -> str:
     """In words, for messages. Stamps of the same kind can be compared."""
     if calendar := calendar_of(stamps):
@@ -215,28 +213,24 @@ def only(snapshots: Snapshots, kept: np.ndarray) -> Snapshots:
     return replace(snapshots.with_rows(kept, timeline), fields=cut)
 
 
-def cycle_shares(
-    coefficients: np.ndarray, total_energy: float, timeline: Timeline
-) -> dict[str, float]:
-    """The share of the variance in an annual and a daily cycle, where the record can show one."""
-    shares = {}
-    count = len(coefficients)
-    for name in ("year", "day"):
-        try:
-            design = _cycle(timeline, name, _TESTED_HARMONICS).at(timeline.elapsed)
-        except InputError:
-            continue
-        axes, sizes, _ = np.linalg.svd(design, full_matrices=False)
-        axes = axes[:, sizes > _HIDDEN * sizes[0]]
-        degrees_of_freedom = count - axes.shape[1]
-        if degrees_of_freedom > 0:
-            share = ((axes.T @ coefficients) ** 2).sum() / (count * total_energy)
-            # Less what as many terms would explain of noise.
-            shares[name] = max(0.0, float(1 - (1 - share) * (count - 1) / degrees_of_freedom))
-    return shares
+def _removed_cycle(timeline: Timeline, remove_cycle: Any, harmonics: int) -> Cycle:
+    """The cycle for the settings of these names, without a trend."""
+    names = cycle_names(remove_cycle)
+    cycles = []
+    for which in names:
+        others = [name for name in names if name != which]
+        cure = f"use `remove_cycle={others!r}`" if others else "leave out `remove_cycle=`"
+        cycle = single_cycle(timeline, which, harmonics, cure)
+        if cycle.harmonics < harmonics:
+            of_which = f" of the cycle {which!r}" if others else ""
+            log.info("The record's step resolves only %d harmonic(s)%s.", cycle.harmonics, of_which)
+        cycles.append(cycle)
+    return combined(cycles, timeline.step, _span(timeline), len(np.unique(timeline.elapsed)))
 
 
-def _cycle(timeline: Timeline, which: str | float, harmonics: int) -> Cycle:
+def single_cycle(
+    timeline: Timeline, which: str | float, harmonics: int, cure: str = "leave it out"
+) -> Cycle:
     """With as many of the harmonics as the step resolves. Raises if the record cannot show it."""
     if isinstance(which, str):
         calendar = _require_dates(
@@ -251,15 +245,20 @@ def _cycle(timeline: Timeline, which: str | float, harmonics: int) -> Cycle:
         raise InputError(
             f"A cycle of {period:.6g}{unit} is longer than half the record, which spans "
             f"{span:.6g}{unit}, so it cannot be told from the anomalies. Use a longer record, or "
-            "leave out `remove_cycle=`."
+            f"{cure}."
         )
-    resolved = int(_SLACK * period / (2 * timeline.step))
+    resolved = resolved_harmonics(period, timeline.step)
     if not resolved:
         raise InputError(
             f"Snapshots that are {timeline.step:.6g}{unit} apart cannot show a cycle of "
-            f"{period:.6g}{unit}. Give a longer period, or leave out `remove_cycle=`."
+            f"{period:.6g}{unit}. Give a longer period, or {cure}."
         )
     return Cycle(period, int(min(harmonics, resolved)))
+
+
+def resolved_harmonics(period: float, step: float) -> int:
+    """How many harmonics have two snapshots or more in each of their periods."""
+    return int(_SLACK * period / (2 * step))
 
 
 def _span(timeline: Timeline) -> float:

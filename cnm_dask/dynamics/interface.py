@@ -56,7 +56,7 @@ class Training:
 
     @property
     def cycle_period(self) -> float:
-        """Of the cycle that was removed, or 0. At the time t its phase is t / period, modulo 1."""
+        """Of the longest removed cycle, or 0. At the time t its phase is t / period, modulo 1."""
         return self.pod.attrs.get("cycle_period", 0.0)
 
     def observed_at(self, row: int, earlier: int) -> "Observed":

@@ -1,8 +1,13 @@
 """Warnings that other settings would serve a fit better."""
 
 import logging
+from dataclasses import asdict
+from typing import Any
 
+from cnm_dask.data.anomalies import Anomalies
+from cnm_dask.data.cycles_left import cycle_shares, harmonics_left
 from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.routes import plan_pod
 from cnm_dask.pod.timing import in_words
@@ -28,6 +33,22 @@ def advise_a_rank(snapshots: Snapshots, lossless: Plan, resources: Resources, si
             _ADVISED_RANK,
             in_words(leading.seconds),
         )
+
+
+def cycle_findings(
+    decomposition: Decomposition, snapshots: Snapshots, harmonics: int
+) -> dict[str, Any]:
+    """The attributes of `/pod` on removed and remaining cycles. Warns of too few harmonics."""
+    coefficients = decomposition.coefficients
+    energy = decomposition.total_energy
+    attrs: dict[str, Any] = {"cycle_shares": cycle_shares(coefficients, energy, snapshots.timeline)}
+    if not isinstance(snapshots, Anomalies) or not snapshots.cycle.period:
+        return attrs
+    attrs |= {"cycle_period": snapshots.cycle.period, **snapshots.cycle.shorter_attrs}
+    if left := harmonics_left(coefficients, energy, snapshots, harmonics):
+        log.warning("%s", left)
+        attrs["harmonics_left"] = asdict(left)
+    return attrs
 
 
 def warn_of_unequal_sizes(variances: dict[str, float]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cnm_dask.__about__ import __version__
-from cnm_dask.data.anomalies import Anomalies, anomalies_of, cycle_shares, removed_terms
+from cnm_dask.data.anomalies import anomalies_of, removed_terms
 from cnm_dask.data.input_sources import as_cases, open_records
 from cnm_dask.data.prepare import Excerpt, prepare_records
 from cnm_dask.data.sources import Source
@@ -20,6 +20,7 @@ from cnm_dask.errors import InputError
 from cnm_dask.fitting.advice import (
     LONG_SECONDS,
     advise_a_rank,
+    cycle_findings,
     warn_of_unequal_sizes,
 )
 from cnm_dask.fitting.bounds import add_bounds
@@ -269,11 +270,7 @@ class Fit:
         coefficients = decomposition.coefficients
         timeline = self.snapshots.timeline
         run.pod = pod_group(decomposition, timeline)
-        run.pod.attrs["cycle_shares"] = cycle_shares(
-            coefficients, decomposition.total_energy, timeline
-        )
-        if isinstance(self.snapshots, Anomalies) and self.snapshots.cycle.period:
-            run.pod.attrs["cycle_period"] = self.snapshots.cycle.period
+        run.pod.attrs |= cycle_findings(decomposition, self.snapshots, self.settings.harmonics)
         if earlier:
             run.selection = earlier.selection_for(self.model)
         self._settle_modes(run, earlier)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.store.run import Run

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import TERM, Cycle
+from cnm_dask.data.anomalies import TERM
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.inference.basis import centred_centroids

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import Anomalies, Cycle, as_read, for_months
+from cnm_dask.data.anomalies import Anomalies, as_read, for_months
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.errors import InputError
 from cnm_dask.fitting.component import component_among

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.interface import SteppedDynamics
 from cnm_dask.dynamics.trajectories import Trajectories

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.data.splits import Chronology
 from cnm_dask.sensing.fold_modes import Truncation
 from cnm_dask.sensing.model import SensorModel

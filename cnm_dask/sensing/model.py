@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.sensing.ensemble import FilterDesign
 from cnm_dask.sensing.history import Autoregression
 from cnm_dask.sensing.readout import Readout
@@ -79,7 +79,7 @@ class SensorModel:
         for name in _OPTIONAL:
             if part := getattr(self, name):
                 variables |= as_variables(part, f"{name}_")
-        return xr.Dataset(variables, attrs={"step": self.step, **vars(self.cycle)})
+        return xr.Dataset(variables, attrs={"step": self.step, **self.cycle.attrs})
 
     @classmethod
     def from_dataset(cls, group: xr.Dataset) -> Self:

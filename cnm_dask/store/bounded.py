@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import TERM, Cycle, cycle_stamps, cycle_times
+from cnm_dask.data.anomalies import TERM, cycle_stamps, cycle_times
 from cnm_dask.data.clock import Clock
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.pod.bound_maps import Bounds, bounded_values
 from cnm_dask.pod.projection import as_chunked, superpose
 

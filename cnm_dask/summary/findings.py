@@ -7,10 +7,15 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.clustering.composites import ERROR, composited
+from cnm_dask.data.cycle import Cycle
+from cnm_dask.data.cycles_left import HarmonicsLeft
+from cnm_dask.settings import cycle_names
 from cnm_dask.store.run import Run
 
 # A cycle with more than this share of the variance is likely to shape the clusters.
 _LARGE_CYCLE = 0.2
+# A smaller share would be printed as 0%, and may be no more than the other cycle's leakage.
+_NEGLIGIBLE_CYCLE = 0.005
 # More clusters than this would not fit on a screen beside the rest.
 _MOST_LISTED = 12
 _CYCLES = {"year": "An annual", "day": "A daily"}
@@ -23,6 +28,8 @@ def facts(run: Run) -> dict[str, Any]:
     values: dict[str, Any] = {}
     if shares := run.pod.attrs.get("cycle_shares"):
         values["cycle_shares"] = shares
+    if left := run.pod.attrs.get("harmonics_left"):
+        values["harmonics_left"] = left
     if run.composites:
         values["composites"] = {name: run.composites[name].attrs for name in sorted(run.composites)}
     if run.analysis:
@@ -35,10 +42,10 @@ def lines(run: Run) -> list[Row]:
     rows = []
     if removed := _removed_text(run):
         rows.append(("Anomalies", removed))
-    for name, share in run.pod.attrs.get("cycle_shares", {}).items():
-        if share > _LARGE_CYCLE and name != run.settings["remove_cycle"]:
-            text = f"{_CYCLES[name]} cycle holds {share:.0%} of the variance"
-            rows.append(("Cycle", f"{text}, and was not removed. See `remove_cycle={name!r}`."))
+    if cycles := _cycles_left_text(run):
+        rows.append(("Cycle", cycles))
+    if left := run.pod.attrs.get("harmonics_left"):
+        rows.append(("Harmonics", str(HarmonicsLeft(**left))))
     if run.analysis:
         rows.append(("Groups", _groups_text(run.analysis)))
         rows.append(("Reality", _reality_text(run.analysis)))
@@ -113,13 +120,38 @@ def _with_interval(analysis: xr.Dataset, name: str, spec: str) -> str:
     return f"{float(analysis[name]):{spec}} ({lower:{spec}} to {upper:{spec}})"
 
 
+def _cycles_left_text(run: Run) -> str:
+    """The advice names all cycles at once, with those that are removed already."""
+    removed = cycle_names(run.settings.get("remove_cycle"))
+    shares = run.pod.attrs.get("cycle_shares", {})
+    left = {name: share for name, share in shares.items() if name not in removed}
+    # Each is compared with the variance that would remain if the other were removed.
+    rest = 1 - sum(left.values())
+    large = [
+        name
+        for name, share in left.items()
+        if share > max(_LARGE_CYCLE * (rest + share), _NEGLIGIBLE_CYCLE)
+    ]
+    if not large:
+        return ""
+    sentences = [
+        f"{_CYCLES[name]} cycle holds {left[name]:.0%} of the variance, and was not removed."
+        for name in large
+    ]
+    advised = [*removed, *large] if removed or len(large) > 1 else large[0]
+    return f"{' '.join(sentences)} See `remove_cycle={advised!r}`."
+
+
 def _removed_text(run: Run) -> str:
     parts = []
-    cycle = run.cycle.attrs if run.cycle else {}
-    if cycle.get("harmonics"):
-        period = f"{cycle['period']:.7g} {run.clock.unit}".rstrip()
-        parts.append(f"a cycle of {period} is removed, with {cycle['harmonics']} harmonic(s)")
-    if cycle.get("trend_span"):
+    cycle = Cycle.of(run.cycle) if run.cycle else Cycle(0.0, 0)
+    periods = " and ".join(f"{period:.7g}" for period in cycle.periods)
+    periods = f"{periods} {run.clock.unit}".rstrip()
+    if cycle.shorter_periods:
+        parts.append(f"cycles of {periods} are removed, with {len(cycle.waves)} waves in all")
+    elif cycle.period:
+        parts.append(f"a cycle of {periods} is removed, with {cycle.harmonics} harmonic(s)")
+    if cycle.trend_span:
         parts.append("a linear trend is removed")
     months = run.settings.get("months")
     if months is not None:

@@ -16,6 +16,7 @@ import numpy as np
 
 from cnm_dask.dynamics.interface import Training
 from cnm_dask.dynamics.trajectories import Trajectories
+from cnm_dask.settings import cycle_names
 from cnm_dask.validation.ensemble import MatchedEnsemble
 
 # The cycle is cut into months, as a year is. Where the record covers more than half of them, two
@@ -70,9 +71,18 @@ def seasonal_energies(
         "season": ("season", phases, {"long_name": "phase of the cycle"}),
         "season_energy_data": ("season", data_energy),
         "season_energy_model": (("member", "season"), model_energy),
-        "season_ratio": ("season", ratio, {"cycle": str(training.settings.get("remove_cycle"))}),
+        "season_ratio": ("season", ratio, {"cycle": _name_of_longest_cycle(training)}),
         "season_tolerance": ("season", _tolerance(data_variance + model_variance, blocks.max())),
     }
+
+
+def _name_of_longest_cycle(training: Training) -> str:
+    names = cycle_names(training.settings.get("remove_cycle"))
+    if len(names) == 1:
+        return str(names[0])
+    if training.cycle_period in names:
+        return str(training.cycle_period)
+    return "year" if "year" in names else "day"
 
 
 def _seasons(record: Trajectories, period: float) -> tuple[np.ndarray, np.ndarray]:

@@ -4,12 +4,12 @@ A cycle or trend that the fit took from the state holds the answer to the inputs
 trend. So these are taken from the inputs too, and anomalies drive anomalies.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.dynamics.interface import Training
 
 # An input that varies by less than this share of its size is constant up to single precision.
@@ -42,6 +42,7 @@ class InputScaling:
 def _removed_cycle(training: Training, times: np.ndarray) -> Cycle:
     period = training.cycle_period
     harmonics = training.settings["harmonics"] if period else 0
+    cycle = Cycle(period, harmonics).with_shorter_of(training.pod.attrs)
     if not training.settings.get("detrend"):
-        return Cycle(period, harmonics)
-    return Cycle(period, harmonics, float(times.mean()), float(np.ptp(times)))
+        return cycle
+    return replace(cycle, trend_origin=float(times.mean()), trend_span=float(np.ptp(times)))

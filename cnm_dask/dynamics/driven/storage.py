@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.dynamics.driven.clusters import SoftClusters
 from cnm_dask.dynamics.driven.design import Design
 from cnm_dask.dynamics.driven.fitted import DrivenModel
@@ -33,7 +33,7 @@ def as_dataset(plant: Plant, findings: Findings) -> xr.Dataset:
         "input_factor": ("input", plant.scaling.factor),
     }
     variables = asdict(model.design) | arrays | as_measures(findings)
-    return xr.Dataset(variables, attrs=asdict(plant.scaling.cycle))
+    return xr.Dataset(variables, attrs=plant.scaling.cycle.attrs)
 
 
 def as_measures(findings: Findings) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnm_dask.data.anomalies import Cycle
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.data.prepare import require_same_grid
 from cnm_dask.errors import InputError
 from cnm_dask.store.run import Run

@@ -12,7 +12,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import TERM, Cycle
+from cnm_dask.data.anomalies import TERM
+from cnm_dask.data.cycle import Cycle
 from cnm_dask.errors import InputError, require_number
 from cnm_dask.fitting.component import component_among
 from cnm_dask.inference.feedback.fields import Grids, cycle_of
