@@ -1,0 +1,98 @@
+"""The coordinates that a name in a subset stands for.
+
+A name means the coordinate that has it, in any case of letters. The usual names of latitude,
+longitude, pressure level and member also stand for each other. A position means that of every grid
+of the state, as on a staggered grid, or on a mesh with values at points and in cells.
+"""
+
+import re
+from collections.abc import Sequence
+from itertools import combinations
+
+import xarray as xr
+
+from cnm_dask.data.roles import names
+from cnm_dask.errors import InputError
+
+# By quantity: the names that stand for it in a subset and in a source, in lower case.
+_ALIASES = {
+    "latitude": r"lat|latitude",
+    "longitude": r"lon|long|longitude",
+    "level": r"lev|level|levelist|plev|pressure|pressure_level|isobaric|isobaricinhpa",
+    "x": r"x",
+    "y": r"y",
+    "z": r"z",
+}
+# The further names that models give to the positions on each of their grids.
+_ON_GRIDS = {
+    "latitude": r"(?:nav_|[xctu])?lat(?:itude|s)?(?:_(?:rho|psi|[uvtm0])|cell|edge|vertex)?",
+    "longitude": r"(?:nav_|[xctu])?lon(?:g|gitude|s)?(?:_(?:rho|psi|[uvtm0])|cell|edge|vertex)?",
+    "x": r"cell_x",
+    "y": r"cell_y",
+    "z": r"cell_z",
+}
+_STANDARD_NAMES = {"latitude": "latitude", "longitude": "longitude", "air_pressure": "level"}
+_UNITS = {"latitude": r"degrees?_?n(?:orth)?", "longitude": r"degrees?_?e(?:ast)?"}
+
+
+def quantity_named(name: str) -> str | None:
+    """Such as "latitude" or "member", if `name` is one of its usual names."""
+    if names.is_ensemble(name) or names.is_likely_ensemble(name):
+        return "member"
+    return _first_match(_ALIASES, name)
+
+
+def quantity_of(name: str, variable: xr.Variable) -> str | None:
+    """What a coordinate of a source measures, by its attributes or else by its name."""
+    return (
+        _STANDARD_NAMES.get(str(variable.attrs.get("standard_name")))
+        or _first_match(_UNITS, str(variable.attrs.get("units")))
+        or quantity_named(name)
+        or _first_match(_ON_GRIDS, name)
+    )
+
+
+def fixed_coordinates(
+    dataset: xr.Dataset, time_dim: str, state: Sequence[str] | None
+) -> dict[str, xr.Variable]:
+    """What a subset can go by: all that lies on the grid of a variable, and does not change.
+
+    `state` names the variables that count. Without it, all along time do.
+    """
+    chosen = [name for name in state or () if name in dataset.variables] or dataset.data_vars
+    all_dims = {frozenset(dataset.variables[name].dims) for name in chosen}
+    grids = [dims - {time_dim} for dims in all_dims if time_dim in dims]
+    return {
+        str(name): variable
+        for name, variable in dataset.variables.items()
+        if any(grid.issuperset(variable.dims) for grid in grids)
+    }
+
+
+def coordinates_named(name: str, coordinates: dict[str, xr.Variable]) -> list[str]:
+    """Those that `name` stands for, each on a grid of its own."""
+    same = [name] if name in coordinates else [k for k in coordinates if k.lower() == name.lower()]
+    quantity = quantity_named(name)
+    alike = [
+        key
+        for key, variable in coordinates.items()
+        if quantity and quantity_of(key, variable) == quantity and key not in same
+    ]
+    is_position = quantity in _ON_GRIDS
+    if same and not is_position:
+        alike = []
+    taken = [set(coordinates[key].dims) for key in same]
+    matches = same + [key for key in alike if set(coordinates[key].dims) not in taken]
+    # A single number, such as the latitude of a projection's origin, yields to a grid's.
+    matches = [key for key in matches if coordinates[key].ndim] or matches
+    for first, second in combinations(matches, 2):
+        if not is_position or set(coordinates[first].dims) == set(coordinates[second].dims):
+            raise InputError(
+                f"In `subset=`, {name!r} may mean {first!r} or {second!r}. Use one of these names."
+            )
+    return matches
+
+
+def _first_match(patterns: dict[str, str], text: str) -> str | None:
+    matches = (key for key, pattern in patterns.items() if re.fullmatch(pattern, text.lower()))
+    return next(matches, None)
