@@ -39,6 +39,16 @@ _SHARED = {
         "float or timedelta, optional",
         "The time between these snapshots, in place of their stamps. Default: the model's `dt`.",
     ),
+    "new.subset": (
+        "dict, str or sequence of str, optional",
+        "The part of these snapshots to use, written as for a fit. The model's own subset applies "
+        "to the coordinates that this does not name.",
+    ),
+    "composite.subset": (
+        "dict, str or sequence of str, optional",
+        "The part of `data` to average, written as for a fit. The model's own subset does not "
+        "apply, as a composite may cover any region.",
+    ),
     "forecast.component": (
         "str, optional",
         "The signal that defines the event, such as 'z', 'u[3,5]' or 'mode[0]'. Default: the "

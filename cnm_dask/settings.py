@@ -13,6 +13,7 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
+from cnm_dask.criteria import parse_criteria
 from cnm_dask.errors import (
     InputError,
     require_integer,
@@ -142,6 +143,10 @@ def _require_inputs(name: str, value: Any) -> None:
         )
 
 
+def _require_subset(name: str, value: Any) -> None:
+    parse_criteria(value)
+
+
 def _require_span(name: str, value: Any) -> None:
     """A timedelta is checked once the record's unit is known."""
     if not (isinstance(value, timedelta) or type(value).__name__ == "timedelta64"):
@@ -185,6 +190,13 @@ class DataSettings:
     stride: int = setting(
         1, "Data", "N", "Use every so many snapshots.", require_integer, int, decides_pod=True,
         more="With 2, every other one is left out.")
+    subset: Any = setting(
+        None, "Data", "NAME=A:B", "Use only this part of a coordinate, as in level=500, "
+        "level=500,850 or lat=20:80. May be repeated.", _require_subset, decides_pod=True,
+        kind="dict, str or sequence of str", is_repeatable=True,
+        more="In a dict, a slice or a pair in a tuple is a range with both ends, and a list holds "
+        "single values. Longitudes run east from the first end, in either convention. A fit's "
+        "subset also applies to new snapshots.")
     missing: str = setting(
         "refuse", "Data", "refuse|drop-points|interpolate", "What to do about gaps in the data.",
         decides_pod=True,
@@ -377,6 +389,9 @@ def recorded(settings: PodSettings) -> dict[str, Any]:
         values["inputs"] = _SOURCE_OF_INPUTS
     if values.get("clusterer") is not None:
         values["clusterer"] = repr(values["clusterer"])
+    # Without a subset, the model's id is that which earlier releases gave it.
+    if criteria := parse_criteria(values.pop("subset")):
+        values["subset"] = {criterion.name: criterion.spelled for criterion in criteria}
     return values
 
 

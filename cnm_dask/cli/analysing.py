@@ -9,7 +9,7 @@ from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import locate
 
-_Reading = Annotated[dict, Flags("variables", "time_dim", "ensemble_dim", "dt")]
+_Reading = Annotated[dict, Flags("variables", "time_dim", "ensemble_dim", "dt", "subset")]
 
 
 def analyze(

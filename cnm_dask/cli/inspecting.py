@@ -6,7 +6,9 @@ from cnm_dask.cli import options as opt
 from cnm_dask.cli.flags import Flags
 from cnm_dask.cli.terminal import print_table
 
-_CHOICES = Flags("variables", "time_dim", "ensemble_dim", "dt", "start", "stop", "stride", "inputs")
+_CHOICES = Flags(
+    "variables", "time_dim", "ensemble_dim", "dt", "start", "stop", "stride", "subset", "inputs"
+)
 
 
 def inspect(

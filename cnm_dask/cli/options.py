@@ -68,7 +68,7 @@ DataFlags = Annotated[dict, Flags(*described(DataSettings))]
 PodFlags = Annotated[dict, Flags(*described(PodSettings))]
 ModelFlags = Annotated[dict, Flags(*described(ModelSettings))]
 ControlFlags = Annotated[dict, Flags(*described(ControlSettings))]
-TimeFlags = Annotated[dict, Flags("time_dim", "dt", "start", "stop", "stride")]
+TimeFlags = Annotated[dict, Flags("time_dim", "dt", "start", "stop", "stride", "subset")]
 SweepFlags = Annotated[dict, Flags("min_count", "max_lag", "random_state")]
 
 

@@ -1,8 +1,9 @@
 """From datasets to a checked `Snapshots`, without reading the snapshots.
 
-The sources are tidied, and those that hold different variables are joined. Then the variables of
-the state are chosen, the sources are put in order of time and cropped, and an ensemble is taken
-apart into its members. The parts that result give each variable's `Field`, and the `Timeline`.
+The sources are tidied, and those that hold different variables are joined. Then they are cut to
+any subset, the variables of the state are chosen, the sources are put in order of time and cropped,
+and an ensemble is taken apart into its members. The parts that result give each variable's `Field`,
+and the `Timeline`.
 """
 
 import re
@@ -29,6 +30,8 @@ from cnm_dask.data.notices import each_once, logger
 from cnm_dask.data.opened import read_directly
 from cnm_dask.data.roles.dimensions import find_time_dim
 from cnm_dask.data.snapshots import Field, Snapshots
+from cnm_dask.data.subset import FittedSubset, Subset
+from cnm_dask.data.subset_grid import MESH_INDICES
 from cnm_dask.data.tidying import agree, tidied
 from cnm_dask.data.time_axis import TimeDim, choose_time_dim
 from cnm_dask.data.timeline import build_timeline
@@ -55,6 +58,8 @@ class Excerpt:
     stop: Any = None
     stride: int = 1
     weights: Any = None
+    subset: Any = None
+    fitted_subset: FittedSubset | None = None  # for new snapshots
     literal: bool = False  # take the sources as they are, as the first release did
     input_names: Sequence[str] = ()  # the variables to read as inputs, which are marked as such
 
@@ -87,9 +92,14 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     time_dim = _time_dim(records[0], excerpt.time_dim)
     if not excerpt.literal:
         records = [_assembled(sources, time_dim, excerpt) for sources in records]
+    uncut = records[0][0].dataset
+    ensemble_dim = choose_ensemble_dim(uncut, _wanted_ensemble(uncut, time_dim, excerpt), time_dim)
+    subset = Subset(
+        excerpt.subset, excerpt.fitted_subset, excerpt.variables, time_dim, ensemble_dim
+    )
+    records = [subset.of(sources) for sources in records]
     datasets = [source.dataset for sources in records for source in sources]
     first = datasets[0]
-    ensemble_dim = choose_ensemble_dim(first, _wanted_ensemble(first, time_dim, excerpt), time_dim)
     names, roles = choose_variables(datasets, excerpt.variables, time_dim, ensemble_dim)
     if excerpt.ensemble_dim is None and not excerpt.literal:
         question_other_axes(first, names, time_dim, ensemble_dim)
@@ -115,10 +125,12 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
             stretches += _by_member(stretch, ensemble_dim, excerpt.literal)
 
     parts = list(chain(*stretches))
-    fields = tuple(_field(parts, name, time_dim, excerpt.weights) for name in names)
+    weights = subset.weights(excerpt.weights, uncut, names)
+    fields = tuple(_field(parts, name, time_dim, weights) for name in names)
     step = None if excerpt.dt is None else excerpt.dt * excerpt.stride
     timeline = build_timeline(stretches, time_dim, step, is_stamped or step is not None)
-    mesh = first[[MESH]].reset_coords(drop=True) if MESH in first else None
+    of_mesh = [name for name in (MESH, *MESH_INDICES.values()) if name in first]
+    mesh = first[of_mesh].reset_coords(drop=True) if MESH in first else None
     record_numbers = np.repeat(np.arange(len(records), dtype=np.int16), record_lengths)
     inputs = None
     if excerpt.input_names:

@@ -133,7 +133,7 @@ def _choose(cut: Cut, criterion: Criterion, dim: Hashable, indices: np.ndarray) 
 
 
 def _across_seam(kept: np.ndarray, dim: Hashable, longitude: xr.Variable | None) -> np.ndarray:
-    """The columns of a region that lies across the edge of a global grid, with its halves joined."""
+    """The columns of a region across the edge of a global grid, with its halves joined."""
     gaps = np.diff(kept)
     if longitude is None or kept[0] > 0 or kept[-1] < longitude.sizes[dim] - 1 or all(gaps == 1):
         return kept

@@ -286,6 +286,7 @@ class CNM(ModelSettings, POD):
         start: Any = None,
         stop: Any = None,
         stride: int = 1,
+        subset: Any = None,
         time_dim: str | int | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
@@ -314,7 +315,7 @@ class CNM(ModelSettings, POD):
             times is matched by them, and also gives past inputs that `recent` lacks. A dict has any
             of these for each name. A condition that is left out keeps its value in `recent`.
         {forecast.dt, forecast.component, forecast.threshold, forecast.random_state}
-        {start, stop, stride, time_dim, storage_options}
+        {start, stop, stride, new.subset, time_dim, storage_options}
 
         Returns
         -------
@@ -340,6 +341,7 @@ class CNM(ModelSettings, POD):
         run = self._fitted
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
+        times["subset"] = subset
         given = GivenInputs.of(run, inputs, storage_options)
         if is_estimate(recent):
             return with_bounded_event(run, forecast_from_estimate(run, recent, request, given))
@@ -362,6 +364,7 @@ class CNM(ModelSettings, POD):
         start: Any = None,
         stop: Any = None,
         stride: int = 1,
+        subset: Any = None,
         time_dim: str | int | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
@@ -384,7 +387,7 @@ class CNM(ModelSettings, POD):
             For a model with inputs, those that drove `held_out`, if it does not hold them. They
             are matched by time, or have a row for each snapshot, or are constant.
         {forecast.dt, forecast.component, forecast.threshold, forecast.random_state}
-        {start, stop, stride, time_dim, storage_options}
+        {start, stop, stride, new.subset, time_dim, storage_options}
 
         Returns
         -------
@@ -424,6 +427,7 @@ class CNM(ModelSettings, POD):
         run = self._fitted
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
+        times["subset"] = subset
         given = GivenInputs.of(run, inputs, storage_options)
         projection = self._projected(
             held_out, in_season=True, given=given, storage_options=storage_options, **times
@@ -580,6 +584,7 @@ class CNM(ModelSettings, POD):
         time_dim: str | int | None = None,
         ensemble_dim: str | None = None,
         dt: float | None = None,
+        subset: Any = None,
         storage_options: dict[str, Any] | None = None,
         scratch: PathLike | None = None,
     ) -> xr.Dataset:
@@ -598,7 +603,7 @@ class CNM(ModelSettings, POD):
             Its key in `composites_`, and its group in a store after the next `save`.
         lag : float or timedelta, default 0
             Take `data` this long after each snapshot, or before it if this is negative.
-        {variables, time_dim, ensemble_dim, dt, storage_options}
+        {variables, time_dim, ensemble_dim, dt, composite.subset, storage_options}
         scratch : path or URL, optional
             A folder that all workers share, to which `data` is copied unless its chunks span all
             times. Default: that of the fit, or else Dask's temporary directory.
@@ -628,7 +633,7 @@ class CNM(ModelSettings, POD):
         """
         run = self._fitted
         require_free_name(run, "composite", name, overwrite=True)
-        reading = {"time_dim": time_dim, "ensemble_dim": ensemble_dim, "dt": dt}
+        reading = {"time_dim": time_dim, "ensemble_dim": ensemble_dim, "dt": dt, "subset": subset}
         job = Compositing(run, data, lag, storage_options, variables, **reading)
         folder = self._scratch if scratch is None else locate(scratch, storage_options)
         with job.lazily(folder) as composite:

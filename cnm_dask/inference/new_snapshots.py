@@ -24,6 +24,7 @@ from cnm_dask.data.prepare import Excerpt, prepare_records, require_same_grid
 from cnm_dask.data.roles.dimensions import find_lead_dim
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import Source, is_path, open_sources
+from cnm_dask.data.subset import FittedSubset
 from cnm_dask.data.time_axis import FILES, choose_time_dim
 from cnm_dask.errors import InputError
 from cnm_dask.settings import check_setting
@@ -98,6 +99,7 @@ def _open_as_fitted(
         run.source["time_dim"],
         _ensemble_dim(run, first.dataset),
         run.settings["dt"],
+        fitted_subset=FittedSubset(run.settings, run.mean),
         literal=literal,
         input_names=held_names(records[0], _input_names(run)) if with_inputs else (),
     )

@@ -42,6 +42,7 @@ def convert(
     start: Any = None,
     stop: Any = None,
     stride: int = 1,
+    subset: Any = None,
     missing: str = "refuse",
     inputs: Any = None,
     overwrite: bool = False,
@@ -60,7 +61,7 @@ def convert(
     {data}
     store : path or URL
         The Zarr store to write.
-    {variables, time_dim, ensemble_dim, dt, start, stop, stride, missing, inputs}
+    {variables, time_dim, ensemble_dim, dt, start, stop, stride, subset, missing, inputs}
     {overwrite, scratch, storage_options}
 
     Examples
@@ -79,6 +80,7 @@ def convert(
         start=start,
         stop=stop,
         stride=stride,
+        subset=subset,
         missing=missing,
         inputs=inputs,
     )

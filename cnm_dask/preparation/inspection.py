@@ -34,6 +34,7 @@ def inspect(
     start: Any = None,
     stop: Any = None,
     stride: int = 1,
+    subset: Any = None,
     inputs: Any = None,
     storage_options: dict[str, Any] | None = None,
 ) -> "Reading":
@@ -41,7 +42,8 @@ def inspect(
 
     Parameters
     ----------
-    {data, variables, time_dim, ensemble_dim, dt, start, stop, stride, inputs, storage_options}
+    {data, variables, time_dim, ensemble_dim, dt, start, stop, stride, subset, inputs}
+    {storage_options}
 
     Returns
     -------
@@ -66,6 +68,7 @@ def inspect(
         start=start,
         stop=stop,
         stride=stride,
+        subset=subset,
         inputs=inputs,
     )
     settings._check()

@@ -17,6 +17,9 @@ from cnm_dask.store.bounded import within_bounds
 from cnm_dask.validation.measures import completed
 from cnm_dask.validation.verdict import Check, checks
 
+# Earlier readers would take the POD of a subset for that of the whole source.
+_SUBSET_FORMAT = 3
+
 
 def _group(*, holds_fields: bool = False, store_format: int = 1) -> Any:
     """`store_format` is the oldest whose readers would not misread a store with this group."""
@@ -93,6 +96,8 @@ class Run:
         formats = [_FORMATS[name] for name in _GROUP_NAMES if getattr(self, name)]
         # A group says so itself if this one needs a later format than others of its kind.
         formats += [getattr(self, name).attrs.get("store_format", 1) for name in _GROUP_NAMES]
+        if self.attrs.get("settings", {}).get("subset"):
+            formats.append(_SUBSET_FORMAT)
         return max(formats)
 
     @property
