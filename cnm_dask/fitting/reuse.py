@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.errors import InputError
-from cnm_dask.pod import content_digest
+from cnm_dask.pod import has_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.runtime.spooling import gathered
@@ -67,7 +67,7 @@ class Earlier:
         # A listing of the files cannot vouch for weights that were given as an array.
         named_weights = self.run.settings["weights"] != ARRAY_WEIGHTS
         untouched = listing is not None and listing == source["listing"] and named_weights
-        if untouched or content_digest(blocks) == int(source["content"], 16):
+        if untouched or has_digest(blocks, int(source["content"], 16)):
             log.info("POD: reused from %s", self.store)
             return stored_decomposition(self.run)
         if not self.overwrite:

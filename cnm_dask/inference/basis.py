@@ -11,7 +11,7 @@ from cnm_dask.data.sources import listing_digest
 from cnm_dask.errors import InputError
 from cnm_dask.fitting.fit import Fit
 from cnm_dask.fitting.reuse import stored_decomposition
-from cnm_dask.pod import content_digest
+from cnm_dask.pod import has_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
 from cnm_dask.pod.projection import as_chunked
@@ -29,7 +29,7 @@ def modes_from_source(run: Run, fit: Fit) -> xr.Dataset:
     mend(blocks, fit.settings.missing)
     has_changed = listing_digest(fit.sources) != fit.source_attrs["listing"]
     if fit.snapshots.is_in_memory:
-        has_changed = content_digest(blocks) != decomposition.digest
+        has_changed = not has_digest(blocks, decomposition.digest)
     if has_changed:
         raise _changed_error()
 

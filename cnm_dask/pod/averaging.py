@@ -9,6 +9,11 @@ from scipy.sparse import csc_array
 
 
 def averaging_matrix(labels: np.ndarray, sizes: np.ndarray) -> Any:
-    """Sparse, as (cluster, snapshot). `sizes` counts each cluster in the whole record."""
-    entries = (1 / sizes[labels], labels, np.arange(len(labels) + 1))
+    """Sparse, as (cluster, snapshot). `sizes` counts each cluster in the whole record.
+
+    A snapshot with a negative label belongs to no cluster.
+    """
+    is_member = labels >= 0
+    members = labels[is_member]
+    entries = (1 / sizes[members], members, np.r_[0, np.cumsum(is_member)])
     return csc_array(entries, shape=(len(sizes), len(labels)))

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from operator import getitem
 from typing import Any
@@ -24,8 +24,11 @@ from cnm_dask.pod import cycles
 from cnm_dask.pod.bad_values import Place
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.holding import Held
+from cnm_dask.pod.kernels import as_table
+from cnm_dask.pod.panels import Slab
 from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.reading import FieldPieces, Pieces
+from cnm_dask.pod.removal import Removal, axes_of
 from cnm_dask.pod.staging import Staged
 from cnm_dask.pod.tiles import TileReader, batches_of
 from cnm_dask.runtime.graph import Graph
@@ -106,6 +109,30 @@ class Blocks:
         if isinstance(self.snapshots, Anomalies):
             return self._anomalies(graph, number, self.snapshots)
         return self.as_read(graph, number)
+
+    @cached_property
+    def removal(self) -> Removal | None:
+        """Of a cycle that is still to be fitted, which blocks that span all times can do alone."""
+        anomalies = self.snapshots
+        if not isinstance(anomalies, Anomalies) or anomalies.amplitudes is not None:
+            return None
+        design = anomalies.cycle.at(anomalies.times)
+        axes = axes_of(design, anomalies.cycle.solver(anomalies.times))
+        return Removal(axes, np.flatnonzero(anomalies.kept))
+
+    def slabs(
+        self, graph: Graph, number: int, unit_variance: bool, keeps_cycle: bool = False
+    ) -> list[Task]:
+        """Tasks that give each block as a `Slab`. The plan's blocks must span all times."""
+        removal = None
+        if self.removal and not keeps_cycle:
+            arrays = [self.constant(array, array.nbytes) for array in vars(self.removal).values()]
+            removal = graph.add("cycle", Removal, *arrays)
+        blocks = self.as_read(graph, number) if self.removal else self.of_field(graph, number)
+        return [
+            Task(None, _slab, block.place, block.values, block.weights, unit_variance, removal)
+            for block in blocks
+        ]
 
     def as_read(self, graph: Graph, number: int) -> Iterator[Block]:
         """The source's blocks, mended but with their cycle."""
@@ -338,6 +365,12 @@ def _stage(source: Snapshots, plan: Plan, scratch: Scratch, windows: Round) -> S
     if writes:
         graph.run("Staging", writes)
     return copy
+
+
+def _slab(
+    place: Place, values: np.ndarray, weights: Any, unit_variance: bool, removal: Removal | None
+) -> Slab:
+    return Slab(place, as_table(values), weights, unit_variance, removal)
 
 
 def _product(shape: tuple[int, ...], *factors: np.ndarray) -> np.ndarray:

@@ -6,15 +6,14 @@ Amplitudes are (term, points), and the first term is the constant.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cnm_dask.pod.bad_values import Place, explain_bad_values, require_same_mask
-from cnm_dask.pod.kernels import as_table
+from cnm_dask.pod.kernels import as_table, combine_snapshots
 from cnm_dask.pod.panels import CACHED_VALUES, panels
-
-# What is left of a pure cycle, over its amplitudes. `scale='point'` would blow it up.
-_ROUNDING = 1e-13
+from cnm_dask.pod.removal import clear_pure_cycles
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,21 @@ def split_block(
             rows = anomalies[done : done + stop - start]
             np.subtract(table[start:stop], rows, out=rows)
             done += stop - start
-        noise = _ROUNDING * np.abs(amplitudes).sum(axis=0)
-        is_pure_cycle = np.einsum("ij,ij->j", anomalies, anomalies) < len(anomalies) * noise**2
-        anomalies[:, is_pure_cycle] = 0.0
+        clear_pure_cycles(anomalies, np.abs(amplitudes).sum(axis=0))
     return anomalies.reshape(-1, *block.shape[1:]), amplitudes.reshape(-1, *block.shape[1:])
+
+
+def combine_anomalies(
+    slab: np.ndarray, solver: np.ndarray, design: np.ndarray, *matrices: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each matrix times the anomalies, stacked, and the amplitudes. No anomaly is formed.
+
+    The matrices have a column for every time of the slab.
+    """
+    first = as_table(slab)[0]
+    stack = combine_snapshots(slab, False, *matrices, solver, origin=first)
+    rows, amplitudes = np.split(stack, [len(stack) - len(solver)])
+    cycle_in_rows = np.vstack([matrix @ design for matrix in matrices])
+    rows -= np.tensordot(cycle_in_rows, amplitudes, axes=1)
+    amplitudes[0] += slab[0]
+    return rows, amplitudes

@@ -10,14 +10,11 @@ from functools import reduce
 from itertools import pairwise
 from math import prod
 from operator import xor
-from typing import Any
 
 import numpy as np
-from dask.task_spec import Task
 
 from cnm_dask.pod import kernels
-from cnm_dask.pod.bad_values import Place
-from cnm_dask.pod.blocks import Block, Blocks
+from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import fix_signs, solve_eigenproblem
 from cnm_dask.pod.panels import Slab
@@ -39,6 +36,7 @@ class GramSum:
     trace: float  # of the Gram matrix about the mean
     weight: float  # the sum over the unmasked points
     digest: int
+    cycle_trace: float = 0.0  # what a cycle that was taken out would have added to the trace
 
     def save(self, checkpoints: Checkpoints, name: str) -> "GramSum":
         checkpoints.save(name, **vars(self))
@@ -54,6 +52,7 @@ class GramSum:
             trace=float(saved["trace"]),
             weight=float(saved["weight"]),
             digest=int(saved["digest"]),
+            cycle_trace=float(saved.get("cycle_trace", np.inf)),
         )
 
 
@@ -68,7 +67,7 @@ def gram_sums(
     sums = []
     resumed = 0
     for number, field_plan in enumerate(blocks.plan.fields):
-        slabs = list(blocks.of_field(graph, number))
+        slabs = blocks.slabs(graph, number, unit_variance=scale == "point")
         size = _slabs_per_part(field_plan.blocks.largest)
         parts = []
         for start in range(0, len(slabs), size):
@@ -78,8 +77,8 @@ def gram_sums(
                 resumed += 1
                 continue
             leaves = [
-                graph.add("gram", _of_slab, slab_of(block, scale), blocks.plan.single, rows)
-                for block in slabs[start : start + size]
+                graph.add("gram", _of_slab, slab, blocks.plan.single, rows)
+                for slab in slabs[start : start + size]
             ]
             total = graph.reduce("sum", add_sums, leaves)
             parts.append(graph.add("keep", GramSum.save, total, checkpoints, name))
@@ -147,24 +146,17 @@ def add_sums(*parts: GramSum) -> GramSum:
         trace=sum(part.trace for part in parts),
         weight=sum(part.weight for part in parts),
         digest=reduce(xor, (part.digest for part in parts)),
+        cycle_trace=sum(part.cycle_trace for part in parts),
     )
 
 
-def slab_of(block: Block, scale: str) -> Task:
-    return Task(None, _as_slab, block.place, block.values, block.weights, scale == "point")
-
-
-def surveyed(slab: Slab, matrix: np.ndarray, trace: float) -> GramSum:
+def surveyed(slab: Slab, products: kernels.Products) -> GramSum:
     """A slab's products, together with its weight and its digest."""
     digest = kernels.digest(slab.place, slab.table, slab.weights)
-    return GramSum(matrix, trace, slab.total_weight, digest)
-
-
-def _as_slab(place: Place, values: np.ndarray, weights: Any, unit_variance: bool) -> Slab:
-    return Slab(place, kernels.as_table(values), weights, unit_variance)
+    return GramSum(products.matrix, products.trace, slab.total_weight, digest, products.cycle_trace)
 
 
 def _of_slab(slab: Slab, single: bool, rows: slice | None) -> GramSum:
     if rows is None:
-        return surveyed(slab, *kernels.gram_of_slab(slab, single))
-    return surveyed(slab, *kernels.gram_band(slab, single, rows))
+        return surveyed(slab, kernels.gram_of_slab(slab, single))
+    return surveyed(slab, kernels.gram_band(slab, single, rows))

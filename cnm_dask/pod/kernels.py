@@ -5,7 +5,7 @@ With `single`, the products are formed in float32. They are always added up in f
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -21,8 +21,11 @@ _SUMMED_ROWS = 4000
 # The fewest rows that are combined at once. With fewer, adding up the products would cost more.
 _STRETCH_ROWS = 512
 
-# A matrix, and the trace of the Gram matrix about the mean.
-_Products = tuple[np.ndarray, float]
+
+class Products(NamedTuple):
+    matrix: np.ndarray
+    trace: float  # of the Gram matrix about the mean
+    cycle_trace: float = 0.0  # what a cycle that was taken out would have added to it
 
 
 @dataclass(frozen=True)
@@ -48,71 +51,79 @@ def digest(place: Place, block: np.ndarray, weights: np.ndarray | None) -> int:
     return state.intdigest()
 
 
-def gram_of_slab(slab: Slab, single: bool) -> _Products:
+def gram_of_slab(slab: Slab, single: bool) -> Products:
     """The weighted Gram matrix, about an origin that is not quite the mean."""
-    count = len(slab.table)
+    count = slab.count
 
-    def form(dtype: Any) -> _Products:
+    def form(dtype: Any) -> Products:
         gram = np.zeros((count, count))
         product = np.empty((count, count), dtype)
         origin = slab.table[0] if dtype == np.float64 else near_mean(slab.table)
         for panel in slab.panels(origin, dtype):
-            gram += np.matmul(panel, panel.T, out=product)
-        return gram, float(np.trace(gram) - gram.sum() / count)
+            values = panel.weighted()
+            gram += np.matmul(values, values.T, out=product)
+        return Products(gram, float(np.trace(gram) - gram.sum() / count))
 
     return _checked(form, slab, single)
 
 
-def gram_band(slab: Slab, single: bool, rows: slice) -> _Products:
+def gram_band(slab: Slab, single: bool, rows: slice) -> Products:
     """These rows of the Gram matrix about the mean, as far as the diagonal."""
 
-    def form(dtype: Any) -> _Products:
+    def form(dtype: Any) -> Products:
         band = np.zeros((rows.stop - rows.start, rows.stop))
         trace = 0.0
         for panel in slab.panels(near_mean(slab.table), dtype, centred=True):
-            strip = panel[rows]
-            band[:, : rows.start] += strip @ panel[: rows.start].T
+            values = panel.weighted()
+            strip = values[rows]
+            band[:, : rows.start] += strip @ values[: rows.start].T
             band[:, rows] += strip @ strip.T
-            trace += _sum_of_squares(panel)
-        return band, trace
+            trace += _sum_of_squares(values)
+        return Products(band, trace)
 
     return _checked(form, slab, single)
 
 
-def gram_times(slab: Slab, single: bool, vectors: np.ndarray, with_trace: bool) -> _Products:
+def gram_times(slab: Slab, single: bool, vectors: np.ndarray, with_trace: bool) -> Products:
     """The Gram matrix about the mean, never formed, times vectors whose own mean is zero."""
-    count = len(slab.table)
+    count = slab.count
 
-    def form(dtype: Any) -> _Products:
+    def form(dtype: Any) -> Products:
         rows = np.ascontiguousarray(vectors.T, dtype)
         trace = 0.0
+        cycle_trace = 0.0
         product = np.zeros(vectors.shape)
         for panel in slab.panels(near_mean(slab.table), dtype):
-            mixed = rows @ panel
+            values = panel.weighted() if with_trace else panel.values
+            mixed = rows @ values
+            if not with_trace and panel.weights is not None:
+                mixed *= panel.weights  # which is far smaller than the panel
             # BLAS is quickest with the operands in this order, which differs with the type.
-            product += panel @ mixed.T if dtype == np.float32 else (mixed @ panel.T).T
+            product += values @ mixed.T if dtype == np.float32 else (mixed @ values.T).T
             if with_trace:
-                sums = np.ones(count, dtype) @ panel
-                trace += _sum_of_squares(panel) - _sum_of_squares(sums[None]) / count
-        return product - product.mean(axis=0), trace
+                sums = np.ones(count, dtype) @ values
+                trace += _sum_of_squares(values) - _sum_of_squares(sums[None]) / count
+                cycle_trace += panel.cycle_trace
+        product -= product.mean(axis=0)
+        return Products(product, trace, cycle_trace)
 
     return _checked(form, slab, single)
 
 
-def _checked(form: Callable[[Any], _Products], slab: Slab, single: bool) -> _Products:
+def _checked(form: Callable[[Any], Products], slab: Slab, single: bool) -> Products:
     """Form the products in float32 if that is asked for and holds them, and else in float64.
 
     Any bad value has reached the products, so looking at those spares a pass over the slab.
     """
     with np.errstate(invalid="ignore", over="ignore"):
         for dtype in (np.float32, np.float64) if single else (np.float64,):
-            matrix, trace = form(dtype)
-            largest = np.max([matrix.max(), -matrix.min(), trace])
+            products = form(dtype)
+            largest = np.max([products.matrix.max(), -products.matrix.min(), products.trace])
             if _LEAST_IN_SINGLE < largest < _MOST_IN_SINGLE:
                 break
     if not np.isfinite(largest):
         explain_bad_values(slab.place, slab.table)
-    return matrix, trace
+    return products
 
 
 def _sum_of_squares(panel: np.ndarray) -> float:
@@ -163,8 +174,13 @@ def variance_moments(block: np.ndarray) -> Moments:
     return Moments(len(block), mean, scatter)
 
 
-def combine_snapshots(block: np.ndarray, single: bool, *matrices: Any) -> np.ndarray:
-    """Each matrix (dense or sparse, a column per snapshot) times the block, stacked."""
+def combine_snapshots(
+    block: np.ndarray, single: bool, *matrices: Any, origin: np.ndarray | None = None
+) -> np.ndarray:
+    """Each matrix (dense or sparse, a column per snapshot) times the block, stacked.
+
+    With an `origin`, it is the block less that, and always in float64.
+    """
     table = as_table(block)
     # How a matrix has travelled to this worker must not change the rounding.
     matrices = tuple(
@@ -173,21 +189,23 @@ def combine_snapshots(block: np.ndarray, single: bool, *matrices: Any) -> np.nda
     edges = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
     result = np.zeros((edges[-1], table.shape[1]))
     parts = np.split(result, edges[1:-1])
-    if single and table.dtype == np.float32:
+    if single and origin is None and table.dtype == np.float32:
         _combine_in_single(table, matrices, parts)
     else:
-        _combine_in_double(table, matrices, parts)
+        _combine_in_double(table, matrices, parts, origin)
     return result.reshape(-1, *block.shape[1:])
 
 
-def _combine_in_double(table: np.ndarray, matrices: tuple[Any, ...], parts: list[Any]) -> None:
+def _combine_in_double(
+    table: np.ndarray, matrices: tuple[Any, ...], parts: list[Any], origin: np.ndarray | None
+) -> None:
     """Add each matrix times the table to its part of the result."""
     # Panels of a tall block would be too narrow to copy quickly, so it goes in stretches.
     height = max(_STRETCH_ROWS, CACHED_VALUES // table.shape[1])
     for start in range(0, len(table), height):
         rows = slice(start, start + height)
         factors = [matrix[:, rows] for matrix in matrices]
-        for columns, panel in panels(table[rows], values=CACHED_VALUES):
+        for columns, panel in panels(table[rows], origin, values=CACHED_VALUES):
             for factor, part in zip(factors, parts, strict=True):
                 part[:, columns] += factor @ panel
 

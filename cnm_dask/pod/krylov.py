@@ -2,6 +2,8 @@
 
 `lanczos` chooses the blocks of vectors V. Passes in float32 find the modes' subspace. Passes in
 float64, usually one, then give the energies and measure how far the modes are from the exact ones.
+
+A cycle costs next to nothing, because vectors that are orthogonal to its terms do not see it.
 """
 
 import logging
@@ -14,7 +16,7 @@ from cnm_dask.pod import kernels
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.eigen import ROUNDING, SINGLE_ACCURACY, fix_signs, require_variance, significant
-from cnm_dask.pod.gram import GramSum, add_sums, combine_fields, slab_of, surveyed
+from cnm_dask.pod.gram import GramSum, add_sums, combine_fields, surveyed
 from cnm_dask.pod.lanczos import Ritz, iterate, random_block, steps_left
 from cnm_dask.pod.panels import Slab
 from cnm_dask.runtime.checkpoints import Checkpoints
@@ -30,6 +32,8 @@ _LAST_GAIN = 4
 # Misfits, over the largest energy, that each precision's rounding leaves in any case.
 _SINGLE_ROUNDING = 1e-8
 _DOUBLE_ROUNDING = 10 * ROUNDING
+# A cycle with up to so many times the anomalies' energy adds too little rounding to matter.
+_HARMLESS_CYCLE = 100
 
 
 class TooSlowError(Exception):
@@ -88,6 +92,13 @@ class _Passes:
         self._scale = scale
         self._rank = rank
         self._checkpoints = checkpoints
+        # Coefficients have no mean, and no cycle either unless months are picked from it.
+        count = blocks.snapshots.count
+        removal = blocks.removal
+        self._excludes_cycle = removal is not None and len(removal.axes) == count
+        self._excluded = np.full((count, 1), count**-0.5)
+        if removal and self._excludes_cycle:
+            self._excluded = removal.axes
         self._single = True
         self._surveys: list[GramSum] = []
         self.count = 0
@@ -103,10 +114,8 @@ class _Passes:
         floor = _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
         # What did not converge in float32 will not in float64, which then only measures it.
         most_passes = plan.most_passes if self.converged else 1
-        # Coefficients have no mean, so the constant vector is left out.
-        constant = np.full((len(start), 1), len(start) ** -0.5)
         excesses = []
-        for ritz in iterate(self._multiply, start, constant, joining):
+        for ritz in iterate(self._multiply, start, self._excluded, joining):
             excesses.append(ritz.excess(self._rank, tolerance, floor))
             self.converged = excesses[-1] <= 1
             is_spent = len(excesses) >= most_passes
@@ -143,7 +152,8 @@ class _Passes:
         is_survey = not self._surveys
         sums = []
         for number, name in enumerate(names):
-            slabs = [slab_of(block, self._scale) for block in blocks.of_field(graph, number)]
+            keeps_cycle = not is_survey and self._may_keep_cycle(self._surveys[number])
+            slabs = blocks.slabs(graph, number, self._scale == "point", keeps_cycle)
             products = [
                 graph.add("krylov", _of_slab, slab, self._single, shared_vectors, is_survey)
                 for slab in slabs
@@ -152,9 +162,14 @@ class _Passes:
             sums.append(graph.add("keep", GramSum.save, total, self._checkpoints, name))
         return graph.run(f"Krylov pass {self.count}", sums)
 
+    def _may_keep_cycle(self, survey: GramSum) -> bool:
+        """Whether a field's products with the vectors are as good if its cycle is left in."""
+        is_harmless = survey.cycle_trace <= _HARMLESS_CYCLE * survey.trace
+        return self._excludes_cycle and self._scale != "point" and is_harmless
+
 
 def _of_slab(slab: Slab, single: bool, vectors: np.ndarray, is_survey: bool) -> GramSum:
-    product, trace = kernels.gram_times(slab, single, vectors, is_survey)
+    products = kernels.gram_times(slab, single, vectors, is_survey)
     if is_survey:
-        return surveyed(slab, product, trace)
-    return GramSum(product, trace=0.0, weight=0.0, digest=0)
+        return surveyed(slab, products)
+    return GramSum(products.matrix, trace=0.0, weight=0.0, digest=0)

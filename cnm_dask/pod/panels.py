@@ -5,12 +5,13 @@ exactly, and makes a constant point exactly zero.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cnm_dask.pod.bad_values import Place, checked_weights, explain_bad_values
+from cnm_dask.pod.removal import Removal, clear_pure_cycles
 from cnm_dask.runtime.buffers import recycled
 
 # A panel is wide enough that adding up the products costs little beside forming them.
@@ -24,6 +25,23 @@ CACHED_VALUES = _PANEL_VALUES // 12
 _STRIP_VALUES = 40_000
 # More snapshots give an origin nearer to the mean, and cost more to read.
 _TYPICAL_ROWS = 16
+# A cycle of so many times the anomalies' size leaves them five of float32's seven digits.
+_LARGEST_CYCLE_IN_SINGLE = 100
+
+
+class Panel(NamedTuple):
+    """Some of a slab's points, as (time, point). The values are zero at masked points."""
+
+    values: np.ndarray
+    weights: np.ndarray | None  # of each point in the inner product, scaling included
+    cycle_trace: float  # the weighted sum of the squares of the cycle that was taken out
+
+    def weighted(self) -> np.ndarray:
+        """The values times the root of their weights, in place. Take it once only."""
+        values = self.values
+        if self.weights is not None:
+            values *= np.sqrt(self.weights).astype(values.dtype)
+        return values
 
 
 @dataclass(frozen=True)
@@ -34,30 +52,60 @@ class Slab:
     table: np.ndarray
     weights: np.ndarray | None
     unit_variance: bool  # whether each point is scaled to it
+    removal: Removal | None = None  # of a cycle that the table still holds
 
-    def panels(self, origin: np.ndarray, dtype: Any, centred: bool = False) -> Iterator[np.ndarray]:
-        """Weighted, and zero at masked points. With unit variance they are always centred."""
-        table = self.table
-        masked = np.isnan(table[0])
+    @property
+    def count(self) -> int:
+        """The rows of each panel."""
+        return len(self.removal.rows if self.removal else self.table)
+
+    def panels(self, origin: np.ndarray, dtype: Any, centred: bool = False) -> Iterator[Panel]:
+        """With unit variance they are always centred."""
+        masked = np.isnan(self.table[0])
         weights = checked_weights(self.place, self.weights, masked)
         # A point of any size counts in full once it is scaled, so it must not underflow before.
         working_dtype = np.float64 if self.unit_variance else dtype
-        for columns, panel in panels(table, origin, working_dtype):
-            is_masked = masked[columns]
-            if is_masked.any():
-                is_always_nan = np.isnan(table[:, columns]).all(axis=0)
-                if not is_always_nan[is_masked].all():
-                    explain_bad_values(self.place, table)
-                np.copyto(panel, 0.0, where=is_masked)
-            if centred or self.unit_variance:
-                panel -= panel.mean(axis=0, dtype=np.float64).astype(panel.dtype)
+        for columns, values in panels(self.table, origin, working_dtype):
+            self._clear_masked(values, columns)
             factor = None if weights is None else weights[columns]
+            cycle_trace = 0.0
+            if self.removal:
+                values, squares = self._anomalies(self.removal, values, columns, origin)
+                cycle_trace = float(squares.sum() if factor is None else squares @ factor)
+            if centred or self.unit_variance:
+                values -= values.mean(axis=0, dtype=np.float64).astype(values.dtype)
             if self.unit_variance:
-                inverse = reciprocal(np.einsum("ij,ij->j", panel, panel) / len(table))
+                inverse = reciprocal(np.einsum("ij,ij->j", values, values) / len(values))
                 factor = inverse if factor is None else factor * inverse
-            if factor is not None:
-                panel *= np.sqrt(factor).astype(panel.dtype)
-            yield panel.astype(dtype, copy=False)
+                values = Panel(values, factor, cycle_trace).weighted()
+                factor = None
+            yield Panel(values.astype(dtype, copy=False), factor, cycle_trace)
+
+    def _clear_masked(self, values: np.ndarray, columns: slice) -> None:
+        is_masked = np.isnan(self.table[0, columns])
+        if is_masked.any():
+            is_always_nan = np.isnan(self.table[:, columns]).all(axis=0)
+            if not is_always_nan[is_masked].all():
+                explain_bad_values(self.place, self.table)
+            np.copyto(values, 0.0, where=is_masked)
+
+    def _anomalies(
+        self, removal: Removal, values: np.ndarray, columns: slice, origin: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `Removal.take_from`, but in float64 wherever float32 would lose the anomalies."""
+        anomalies, squares = removal.take_from(values)
+        cycle_sizes = np.sqrt(squares / len(values))
+        if values.dtype == np.float64:
+            clear_pure_cycles(anomalies, np.abs(origin[columns]) + cycle_sizes)
+            return anomalies, squares
+        sample = anomalies[:: max(1, len(anomalies) // _TYPICAL_ROWS)].astype(np.float64)
+        anomaly_size = np.linalg.norm(sample) / np.sqrt(len(sample))
+        if np.linalg.norm(cycle_sizes) > _LARGEST_CYCLE_IN_SINGLE * anomaly_size:
+            part = replace(self, table=self.table[:, columns])
+            for within, exact in panels(part.table, origin[columns]):
+                part._clear_masked(exact, within)
+                anomalies[:, within], _ = part._anomalies(removal, exact, within, origin[columns])
+        return anomalies, squares
 
     @property
     def total_weight(self) -> float:

@@ -117,7 +117,9 @@ class _Planner:
         """The route's blocks. It needs `driver_bytes`, in which no source can be kept."""
         snapshots = self.snapshots
         resources = self.resources
-        fields = cut_fields(snapshots, resources.memory_per_task, route)
+        # Only the covariance route holds whole blocks of anomalies, which need more room.
+        cut = snapshots if route == "covariance" else as_read(snapshots)
+        fields = cut_fields(cut, resources.memory_per_task, route)
         room = resources.room - (0 if resources.is_cluster else driver_bytes)
         plan = Plan(route, fields, holder_of(snapshots, room, resources.is_cluster), self.single)
         return plan, Timing(snapshots, resources, plan)

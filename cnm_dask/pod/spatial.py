@@ -4,7 +4,8 @@ Each is a row of one small matrix times the record. Mode k has the row a_k(t) / 
 where a_k is its coefficient, and the mean and the centroids have rows that average.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from dask.task_spec import Alias, Task, TaskRef
 
 from cnm_dask.data.anomalies import TERM, Anomalies, removed_terms
 from cnm_dask.data.snapshots import Field
-from cnm_dask.pod import kernels
+from cnm_dask.pod import cycles, kernels
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.pod.panels import reciprocal
@@ -62,7 +63,22 @@ class Recipe:
 
     @cached_property
     def cluster_sizes(self) -> np.ndarray:
-        return np.zeros(0, int) if self.labels is None else np.bincount(self.labels)
+        return (
+            np.zeros(0, int) if self.labels is None else np.bincount(self.labels[self.labels >= 0])
+        )
+
+    def spread_over(self, kept: np.ndarray) -> "Recipe":
+        """The same for a longer record, of which only the snapshots in the mask `kept` count."""
+        if kept.all():
+            return self
+        dense = allocate((len(kept), len(self.dense))).T
+        dense[:, ~kept] = 0.0
+        dense[:, kept] = self.dense
+        if self.labels is None:
+            return replace(self, dense=dense)
+        labels = np.full(len(kept), -1, self.labels.dtype)
+        labels[kept] = self.labels
+        return replace(self, dense=dense, labels=labels)
 
     @property
     def mean_and_modes(self) -> np.ndarray:
@@ -134,16 +150,34 @@ def _stack(
 ) -> Any:
     """All `rows` results for one variable as a Dask array, with one chunk for each box in space."""
     graph = Graph()
+    anomalies = blocks.snapshots
+    spans_all_times = blocks.plan.route != "covariance"
+    combine: Callable[..., _Share]
+    if (
+        isinstance(anomalies, Anomalies)
+        and blocks.removal
+        and spans_all_times
+        and not unit_variance
+    ):
+        field_blocks = blocks.as_read(graph, number)
+        columns = recipe.spread_over(anomalies.kept)
+        cycle = [anomalies.cycle.solver(anomalies.times), anomalies.cycle.at(anomalies.times)]
+        combine = _combine_anomalies
+    else:
+        field_blocks = blocks.of_field(graph, number)
+        columns = recipe
+        cycle = []
+        combine = partial(_combine, unit_variance, blocks.plan.single)
+    shared = [graph.hold("cycle", blocks.constant(matrix, matrix.nbytes)) for matrix in cycle]
     by_box: dict[tuple[int, ...], list[Block]] = {}
-    for block in blocks.of_field(graph, number):
+    for block in field_blocks:
         by_box.setdefault(block.index[1:], []).append(block)
     # Every box is cut into the same stretches of time.
     matrices = {
-        block.index[0]: _matrices_for(graph, blocks, recipe, block.box[0])
+        block.index[0]: shared + _matrices_for(graph, blocks, columns, block.box[0])
         for block in next(iter(by_box.values()))
     }
     name = graph.key("fields")[0]
-    combine = partial(_combine, unit_variance, blocks.plan.single)
     for index, stretches in by_box.items():
         shares = [
             graph.add("combine", combine, block.split or block.values, *matrices[block.index[0]])
@@ -172,6 +206,11 @@ def _combine(unit_variance: bool, single: bool, values: Any, *matrices: Any) -> 
     block, amplitudes = values if isinstance(values, tuple) else (values, None)
     moments = kernels.variance_moments(block) if unit_variance else None
     return _Share(kernels.combine_snapshots(block, single, *matrices), moments, amplitudes)
+
+
+def _combine_anomalies(slab: np.ndarray, *matrices: Any) -> _Share:
+    rows, amplitudes = cycles.combine_anomalies(slab, *matrices)
+    return _Share(rows, None, amplitudes)
 
 
 def _merge(*shares: _Share) -> _Share:

@@ -140,7 +140,8 @@ class Timing:
             if source.nbytes > usable_memory() // 2:  # too much for the system's cache of files
                 reading += source.nbytes * _DISK
         per_value = precision_share * _CENTRE
-        if isinstance(self.snapshots, Anomalies):
+        # The other routes take a cycle out of panels or thin vectors, for next to nothing.
+        if isinstance(self.snapshots, Anomalies) and self.plan.route == "covariance":
             per_value += _ANOMALY
         work = self._shared(reading + source.count * source.size * per_value)
         if self.resources.is_cluster:

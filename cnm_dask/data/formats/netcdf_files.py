@@ -12,6 +12,14 @@ import xarray as xr
 from cnm_dask.data.formats.lazy import Key, read_through
 from cnm_dask.errors import require_package
 
+_DECODERS = (
+    "mask_and_scale",
+    "decode_times",
+    "decode_timedelta",
+    "concat_characters",
+    "decode_coords",
+)
+
 
 def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
     """The group, undecoded, and the paths of all groups beneath it."""
@@ -20,7 +28,7 @@ def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
     except OSError:
         return _open_mapped_group(path, group)
     # The file is closed now and opened again when read, since a thousand open files are too many.
-    with xr.open_dataset(store, cache=False, decode_cf=False) as dataset:
+    with _undecoded(store) as dataset:
         subgroups = list(_subgroup_paths(store.ds))
     dataset.set_close(store.close)
     return dataset, subgroups
@@ -29,13 +37,19 @@ def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
 def _open_mapped_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
     with _mapped(path) as file:
         store = xr.backends.NetCDF4DataStore(file, group=group, lock=False)
-        dataset = xr.open_dataset(store, cache=False, decode_cf=False)
+        dataset = _undecoded(store)
         subgroups = list(_subgroup_paths(store.ds))
     dataset.set_close(None)
     for name, variable in dataset.variables.items():
         if name not in dataset.indexes:  # those are in memory
             read_through(variable, partial(_read_mapped, path, f"{group}/{name}"), variable.dtype)
     return dataset, subgroups
+
+
+def _undecoded(store: Any) -> xr.Dataset:
+    # Without an engine, xarray would import every backend that is installed.
+    engine = xr.backends.StoreBackendEntrypoint
+    return xr.open_dataset(store, engine=engine, cache=False, **dict.fromkeys(_DECODERS, False))
 
 
 def _subgroup_paths(group: Any) -> Iterator[str]:
