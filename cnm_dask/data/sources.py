@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from cnm_dask.data.formats.arrays import from_array
+from cnm_dask.data.formats.calibration import warn_of_unapplied
 from cnm_dask.data.formats.frames import from_pandas
 from cnm_dask.data.formats.masking import PACKING
 from cnm_dask.data.formats.numbering import by_number
@@ -56,6 +57,8 @@ def open_sources(
         for paths in globs:
             for file_format, alike in groupby(paths, format_of):
                 sources += open_paths(file_format, list(alike), time_dim, literal)
+    for source in sources[:1]:
+        warn_of_unapplied(source.dataset)
     return sources
 
 

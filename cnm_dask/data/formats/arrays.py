@@ -7,15 +7,18 @@ by how their shapes fit beside it.
 
 from collections.abc import Mapping
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from dask import is_dask_collection
 
+from cnm_dask.data.accounting import Count, with_inventory
+from cnm_dask.data.earlier_reading import reads_as_earlier
+from cnm_dask.data.formats.complex_arrays import real_if_rounded
 from cnm_dask.data.formats.lazy import LazyArray, as_variable
 from cnm_dask.data.roles import names
-from cnm_dask.data.roles.role import Role, with_unread
+from cnm_dask.data.roles.role import STAMPS, WORDS, Role, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim, settled
 from cnm_dask.errors import InputError
 
@@ -23,6 +26,13 @@ from cnm_dask.errors import InputError
 SAMPLE_DIM = "dim_0"
 
 Shape = tuple[int, ...]
+
+
+class Unreadable(NamedTuple):
+    """Stands for something in a file that is no array of numbers."""
+
+    shape: Shape
+    reason: str  # it follows "because"
 
 
 def is_time_array(name: str) -> bool:
@@ -47,17 +57,57 @@ def from_array(array: Any, time_dim: TimeDim) -> xr.Dataset:
 def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim) -> xr.Dataset:
     """The largest array gives the layout. The others are fields, coordinates, time or weights.
 
-    With `time_dim` FILES, they are one snapshot.
+    With `time_dim` FILES, they are one snapshot. `arrays` is all that the file lists.
     """
-    arrays = {
-        name: array
+    reasons = {name: why for name, array in arrays.items() if (why := _why_unreadable(array))}
+    numeric = {
+        name: real_if_rounded(f"{name!r} in {file}", array)
         for name, array in arrays.items()
-        if array.dtype.kind in "fiubc" and _size(array)
+        if name not in reasons
     }
-    stamps = _pop_stamps(arrays, is_snapshot=time_dim == FILES)
-    step = _loaded(arrays.pop("dt")) if "dt" in arrays else None
-    if not any(array.shape for array in arrays.values()):
-        raise InputError(f"{file} holds no array of numbers. Check that it is the right file.")
+    stamps, clock_roles = _pop_stamps(numeric, is_snapshot=time_dim == FILES)
+    step = _loaded(numeric.pop("dt")) if "dt" in numeric else None
+    if not any(array.shape for array in numeric.values()):
+        largest = max(reasons, key=lambda name: _size(arrays[name]), default=None)
+        detail = f", and {largest!r} is left out because {reasons[largest]}" if largest else ""
+        raise InputError(
+            f"{file} holds no array of numbers{detail}. Save the snapshots as a plain array."
+        )
+    record = _record_of(file, numeric, stamps, step, time_dim)
+    if step is not None:
+        clock_roles["dt"] = Role("time", "it is named like the time step")
+    unread = {
+        name: role_of_unread(why, arrays[name].shape, record) for name, why in reasons.items()
+    }
+    return with_inventory(with_unread(record, unread | clock_roles), arrays.keys())
+
+
+def role_of_unread(reason: str, shape: Shape, record: xr.Dataset) -> Role:
+    """A fit warns of what is as large as a field, or has several values for about each snapshot."""
+    n_snapshots = record.sizes.get("time", 1)
+    is_along_time = n_snapshots > 1 and any(abs(length - n_snapshots) <= 1 for length in shape)
+    largest = max((record.variables[name].size for name in record.data_vars), default=0)
+    could_be_state = (is_along_time and prod(shape) > max(shape)) or prod(shape) >= largest
+    return Role("omitted" if could_be_state and reason != WORDS.reason else "clutter", reason)
+
+
+def _why_unreadable(array: Any) -> str | None:
+    if isinstance(array, Unreadable):
+        return array.reason
+    if array.dtype.names:
+        return f"it is a table with the columns {', '.join(array.dtype.names)}"
+    if array.dtype.kind not in "fiubc":
+        return WORDS.reason
+    return None if _size(array) else "it has no values"
+
+
+def _record_of(
+    file: object,
+    arrays: dict[str, Any],
+    stamps: np.ndarray | None,
+    step: np.ndarray | None,
+    time_dim: TimeDim,
+) -> xr.Dataset:
     # Among equals, a field comes before the positions of its points.
     main = max(arrays, key=lambda name: (_size(arrays[name]), not names.is_axis(name)))
     shape = arrays[main].shape
@@ -75,7 +125,7 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     if stamps is not None and stamps.size == shape[time_axis]:
         record = record.assign_coords(time=stamps.ravel())
     reason = "it was chosen" if isinstance(time_dim, int) else "it is as long as the list of times"
-    return settled(record, reason)
+    return with_inventory(settled(record, reason), steps=Count(shape[time_axis]))
 
 
 def _dim_names(ndim: int, time_axis: int | None) -> list[str]:
@@ -93,16 +143,25 @@ def _lay_out(
     space_dims = set(_dim_names(len(main_shape), time_axis)) - {"time"}
     fields = {}
     positions = {}
-    unread = {}
+    unread = []
     for name, array in arrays.items():
+        if _is_column_of_positions(name, array.shape, main_shape, time_axis):
+            array = _loaded(array).ravel()
         dims = _fitting_dims(name, array.shape, main_shape, time_axis)
         if not dims or _is_clock_on_grid(name, array, dims, stamps):
-            unread[name] = Role("clutter", f"its shape does not fit that of {main!r}")
+            unread.append(name)
         elif names.is_axis(name) and name != main and set(dims) <= space_dims:
             positions[name] = as_variable(dims, array)
         else:
             fields[name] = as_variable(dims, array)
-    dataset = with_unread(xr.Dataset(fields, positions), unread)
+    dataset = xr.Dataset(fields, positions)
+    for name in unread:
+        shape = arrays[name].shape
+        if shape == main_shape:
+            role = Role("time", "it is the clock, spread over the grid")
+        else:
+            role = role_of_unread(f"its shape does not fit that of {main!r}", shape, dataset)
+        with_unread(dataset, {name: role})
     # One of these may be the condition at which the record was taken.
     scalars = [name for name in unread if _size(arrays[name]) == 1]
     dataset.encoding["scalars"] = {name: _loaded(arrays[name]).item() for name in scalars}
@@ -115,13 +174,35 @@ def _lay_out(
     return dataset
 
 
-def _pop_stamps(arrays: dict[str, Any], is_snapshot: bool) -> np.ndarray | None:
-    """Remove the clocks from `arrays`, and return the longest. A t or T that stays is a field."""
-    clocks = [_loaded(arrays.pop(name)) for name in _clock_names(arrays, is_snapshot)]
-    for name in list(arrays):
-        if is_time_array(name) and name != "t":
-            del arrays[name]
-    return max(clocks, key=np.size, default=None)
+def _is_column_of_positions(
+    name: str, shape: Shape, main_shape: Shape, time_axis: int | None
+) -> bool:
+    """Whether it is a vector that is stored as a row or a column, and fits one axis of space."""
+    space = tuple(length for axis, length in enumerate(main_shape) if axis != time_axis)
+    if len(shape) < 2 or shape in (main_shape, space) or not names.is_axis(name):
+        return False
+    is_vector = prod(shape) == max(shape) > 1
+    # Workers open the files of a series too, and must find the same layout as the driver.
+    is_as_earlier = reads_as_earlier() and time_axis is not None
+    return is_vector and space.count(max(shape)) == 1 and not is_as_earlier
+
+
+def _pop_stamps(
+    arrays: dict[str, Any], is_snapshot: bool
+) -> tuple[np.ndarray | None, dict[str, Role]]:
+    """Remove the clocks from `arrays`. Return the longest, and the roles of all.
+
+    A t or T that stays is a field.
+    """
+    clocks = {name: _loaded(arrays.pop(name)) for name in _clock_names(arrays, is_snapshot)}
+    others = [name for name in arrays if is_time_array(name) and name != "t"]
+    for name in others:
+        del arrays[name]
+    roles = dict.fromkeys([*clocks, *others], Role("time", "it is named like a time"))
+    if not clocks:
+        return None, roles
+    longest = max(clocks, key=lambda name: clocks[name].size)
+    return clocks[longest], roles | {longest: STAMPS}
 
 
 def _clock_names(arrays: dict[str, Any], is_snapshot: bool) -> list[str]:
@@ -160,18 +241,29 @@ def _find_time_axis(
     n_stamps = 0 if stamps is None else stamps.size
     if isinstance(time_dim, int):
         axis = _checked_axis(time_dim, shape)
+        if n_stamps > 1 and n_stamps not in shape:
+            raise _unfit_stamps_error(file, name, shape, n_stamps)
         if n_stamps > 1 and shape[axis] != n_stamps:
             raise InputError(
                 f"{file} has {n_stamps} time stamps, but axis {time_dim} of {name!r} has the "
-                f"length {shape[axis]}. Check `time_dim=`."
+                f"length {shape[axis]}. Say `time_dim={shape.index(n_stamps)}`."
             )
         return axis
     if shape.count(n_stamps) == 1:
         return shape.index(n_stamps)
+    if n_stamps > 1 and n_stamps not in shape:
+        raise _unfit_stamps_error(file, name, shape, n_stamps)
     raise InputError(
         f"Which axis of {name!r} in {file}, of shape {shape}, is time? Say so with `time_dim=`: "
         f"0 for the first, -1 for the last, or '{FILES}' if each file is "
         "one snapshot."
+    )
+
+
+def _unfit_stamps_error(file: object, name: str, shape: Shape, n_stamps: int) -> InputError:
+    return InputError(
+        f"{file} has {n_stamps} time stamps, but no axis of {name!r}, of shape {shape}, has that "
+        "length. Save the file again with a stamp for each snapshot, or without stamps."
     )
 
 

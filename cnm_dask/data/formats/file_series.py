@@ -10,6 +10,8 @@ import xarray as xr
 
 from cnm_dask.data.accounting import audited
 from cnm_dask.data.dates import as_numpy_dates
+from cnm_dask.data.earlier_reading import reads_as_earlier
+from cnm_dask.data.formats.attribute_times import times_in_attributes
 from cnm_dask.data.formats.numbering import NUMBER, times_in_paths
 from cnm_dask.data.formats.series import stack, units_of
 from cnm_dask.data.formats.source import Source, naming, stated_numbers
@@ -80,6 +82,8 @@ def open_series(read: Reader, paths: list[Path], stamp_of: Callable[[Path], Any]
     Tables have `stamp_of`, a cheaper way to a file's time than reading it.
     """
     times: Any = _stated_times(paths, stamp_of or partial(_read_stamp, read))
+    if times is None and not stamp_of and not reads_as_earlier():
+        times = times_in_attributes(map(partial(_read_attributes, read), paths))
     if times is None and len(paths) > 1:
         times = times_in_paths(paths)
     record = stack(paths, partial(_read_snapshot, read), times)
@@ -198,6 +202,11 @@ def _read_stamp(read: Reader, path: Path) -> xr.Variable | None:
         dated = with_written_dates(step, time_dim, guess=False)
         name = stamp_variable(dated, time_dim)
         return None if name is None else dated.variables[name][0].to_base_variable().load()
+
+
+def _read_attributes(read: Reader, path: Path) -> dict[str, Any]:
+    with _read_step(read, path) as step:
+        return step.attrs
 
 
 def _read_snapshot(read: Reader, path: Path) -> xr.Dataset:

@@ -3,7 +3,7 @@
 1. that of a known collection of simulations;
 2. numbered groups, each of which is a trajectory;
 3. numbered groups or datasets, each of which is a step;
-4. arrays that span all times.
+4. arrays that span all times, whose axes may have labels and dimension scales.
 """
 
 import re
@@ -15,12 +15,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.formats.arrays import SAMPLE_DIM, from_named_arrays
-from cnm_dask.data.formats.hdf5_arrays import lazy_dataset
+from cnm_dask.data.accounting import with_inventory
+from cnm_dask.data.formats import hdf5_axes
+from cnm_dask.data.formats.arrays import SAMPLE_DIM, from_named_arrays, role_of_unread
+from cnm_dask.data.formats.attribute_times import TIME_ATTRIBUTES
+from cnm_dask.data.formats.calibration import odim_description, unapplied
+from cnm_dask.data.formats.hdf5_arrays import decoding_attributes, lazy_dataset
 from cnm_dask.data.formats.hdf5_files import (
+    all_datasets,
+    attributes_of,
     base_name,
     files_behind,
-    numeric_datasets,
+    holds_numbers,
     open_hdf5,
     short_names,
 )
@@ -31,22 +37,43 @@ from cnm_dask.data.formats.numbering import NUMBER, by_number
 from cnm_dask.data.formats.pdebench import is_pdebench, read_pdebench
 from cnm_dask.data.formats.the_well import is_the_well, read_the_well
 from cnm_dask.data.roles import names
-from cnm_dask.data.roles.role import Role, with_unread
+from cnm_dask.data.roles.role import WORDS, Role, declare_role, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim, settled
+from cnm_dask.errors import InputError
 
 # Captures a path up to the first group with a digit in its name, and the rest.
 _IN_NUMBERED_GROUP = re.compile(r"(\D*\d[^/]*)/(.*)")
+# Beside the top level, these groups describe a whole file of ODIM and of KNMI.
+_HEADER_GROUPS = ("what", "overview")
 
 
-def read_hdf5(path: Path, time_dim: TimeDim, literal: bool = False) -> list[xr.Dataset]:
-    """A dataset for each trajectory. With `literal`, the first two layouts are not tried."""
+def read_hdf5(
+    path: Path, time_dim: TimeDim, literal: bool = False, plain: bool = False
+) -> list[xr.Dataset]:
+    """A dataset for each trajectory.
+
+    Two options serve the stores of earlier releases. With `plain`, dimension scales and the
+    conventions of radars and of FEniCS are ignored. With `literal`, so are the first two layouts.
+    """
     with ExitStack() as open_files:
         file = open_files.enter_context(open_hdf5(path))
         if "_NCProperties" in file.attrs:
             open_files.close()
             return read_netcdf(path, time_dim)
-        datasets = numeric_datasets(file, open_files)
-        records = _read_any_layout(path, file, datasets, time_dim, literal)
+        listed = all_datasets(file, open_files)
+        datasets = {name: dataset for name, dataset in listed.items() if holds_numbers(dataset)}
+        others = {name: dataset for name, dataset in listed.items() if name not in datasets}
+        if others and not datasets:
+            name = max(others, key=lambda name: others[name].size)
+            raise InputError(
+                f"{path} holds no array of numbers, and {name!r} is left out because "
+                f"{_why_not_numbers(others[name])}. Save the snapshots as a plain array."
+            )
+        records = _read_any_layout(path, file, datasets, time_dim, literal, plain or literal)
+        for name, dataset in others.items():
+            shape = (*dataset.shape, len(dataset.dtype.names or "1"))
+            role = role_of_unread(_why_not_numbers(dataset), shape, records[0])
+            with_unread(records[0], {name: role})
         other_files = [part for part in files_behind(datasets.values()) if part != path]
         if other_files:
             records[0].encoding["files"] = other_files
@@ -57,8 +84,15 @@ def read_hdf5(path: Path, time_dim: TimeDim, literal: bool = False) -> list[xr.D
     return records
 
 
+def _why_not_numbers(dataset: Any) -> str:
+    if dataset.dtype.names:
+        return f"it is a table with the columns {', '.join(dataset.dtype.names)}"
+    is_ragged = isinstance((dataset.dtype.metadata or {}).get("vlen"), np.dtype)
+    return "its entries vary in length" if is_ragged else WORDS.reason
+
+
 def _read_any_layout(
-    path: Path, file: Any, datasets: dict[str, Any], time_dim: TimeDim, literal: bool
+    path: Path, file: Any, datasets: dict[str, Any], time_dim: TimeDim, literal: bool, plain: bool
 ) -> list[xr.Dataset]:
     if not literal and time_dim != FILES:
         # In the collections, time is axis 1.
@@ -67,12 +101,28 @@ def _read_any_layout(
             return [record]
         trajectories = _datasets_by_trajectory(datasets)
         if trajectories:
-            return [_read_arrays(path, file, trajectory, time_dim) for trajectory in trajectories]
-    if time_dim is None:
-        record = read_steps(path, datasets)
+            return [_read_arrays(path, file, part, time_dim, plain) for part in trajectories]
+    # ODIM numbers the sweeps and the quantities of one time.
+    is_odim = not plain and "what" in file and "dataset1" in file
+    if time_dim is None and not is_odim and (plain or not _has_time_axis(datasets)):
+        record = read_steps(path, datasets, plain)
         if record is not None:
             return [record]
-    return [_read_arrays(path, file, datasets, time_dim)]
+    return [_read_arrays(path, file, datasets, time_dim, plain)]
+
+
+def _has_time_axis(datasets: dict[str, Any]) -> bool:
+    """Whether the largest dataset states that it spans several times."""
+    axes = _main_axes(datasets)
+    number = hdf5_axes.find_time_axis(axes, None)
+    return number is not None and axes[number].length > 1
+
+
+def _main_axes(datasets: dict[str, Any]) -> list[hdf5_axes.Axis]:
+    """The stated axes of the largest dataset."""
+    largest = max((dataset.size for dataset in datasets.values()), default=0)
+    stated = (hdf5_axes.stated_axes(data) for data in datasets.values() if data.size == largest)
+    return next(filter(None, stated), [])
 
 
 def _read_collection(file: Any, datasets: dict[str, Any]) -> xr.Dataset | None:
@@ -88,12 +138,16 @@ def _read_collection(file: Any, datasets: dict[str, Any]) -> xr.Dataset | None:
     if SAMPLE_DIM in record.dims:
         members = np.arange(record.sizes[SAMPLE_DIM])
         record.coords[SAMPLE_DIM] = (SAMPLE_DIM, members, {"standard_name": "realization"})
+    listed = {name: base_name(name).removesuffix("-coordinate") for name in datasets}
+    if is_pdebench(datasets):
+        listed["t-coordinate"] = "time"
     unread = {
-        name: Role("clutter", "it describes the set-up")
-        for name in datasets
-        if base_name(name) not in record.variables and "-coord" not in name
+        name: role_of_unread("it is no field of the collection", datasets[name].shape, record)
+        for name, new_name in listed.items()
+        if new_name not in record.variables
     }
-    return settled(with_unread(record, unread), "the collection's layout says so")
+    record = with_inventory(with_unread(record, unread), listed)
+    return settled(record, "the collection's layout says so")
 
 
 def _datasets_by_trajectory(datasets: dict[str, Any]) -> list[dict[str, Any]]:
@@ -126,18 +180,83 @@ def _datasets_by_trajectory(datasets: dict[str, Any]) -> list[dict[str, Any]]:
     return [shared | groups[name] for name in by_number(groups)]
 
 
-def _read_arrays(path: Path, file: Any, datasets: dict[str, Any], time_dim: TimeDim) -> xr.Dataset:
+def _read_arrays(
+    path: Path, file: Any, datasets: dict[str, Any], time_dim: TimeDim, plain: bool
+) -> xr.Dataset:
     """Datasets that span all times, or that are one snapshot if `time_dim` is FILES."""
     short = short_names(list(datasets))
-    arrays: dict[str, Any] = {short[name]: lazy_dataset(data) for name, data in datasets.items()}
+    unread = {} if plain else _descriptive_roles(datasets)
+    fields = {short[name]: dataset for name, dataset in datasets.items() if name not in unread}
+    arrays: dict[str, Any] = {
+        name: lazy_dataset(dataset, calibrate=not plain) for name, dataset in fields.items()
+    }
+    if time_dim == FILES and (stamp := time_attribute(file)) is not None:
+        arrays.setdefault("time", np.asarray(stamp))
+    if plain:
+        record = from_named_arrays(path, arrays, time_dim)
+    else:
+        record = _with_axes(path, fields, arrays, time_dim)
+    for name, dataset in fields.items():
+        if name in record.variables:
+            _describe(record.variables[name], dataset, plain)
     if time_dim == FILES:
-        stamp = time_attribute(file)
-        if stamp is not None:
-            arrays.setdefault("time", np.asarray(stamp))
-    record = from_named_arrays(path, arrays, time_dim)
+        record.attrs = _attributes_about_time(file)
+    return with_unread(record, {short[name]: role for name, role in unread.items()})
+
+
+def _descriptive_roles(datasets: dict[str, Any]) -> dict[str, Role]:
+    """The roles of the datasets that only describe others."""
+    scales = {scale for data in datasets.values() for scale in hdf5_axes.attached_scales(data)}
+    roles = {}
     for name, dataset in datasets.items():
-        units = dataset.attrs.get("units") if short[name] in record.variables else None
-        if units:
-            text = units.decode(errors="replace") if isinstance(units, bytes) else str(units)
-            record[short[name]].attrs["units"] = text
-    return record
+        if dataset in scales:
+            roles[name] = Role("clutter", "it is the scale of an axis")
+        elif "CLASS" in dataset.attrs and attributes_of(dataset).get("CLASS") == "PALETTE":
+            roles[name] = Role("clutter", "it is a palette of colours")
+    return roles
+
+
+def _with_axes(
+    path: Path, datasets: dict[str, Any], arrays: dict[str, Any], time_dim: TimeDim
+) -> xr.Dataset:
+    """The record of the arrays, with whatever their datasets state about the axes."""
+    main_axes = _main_axes(datasets)
+    number = None if time_dim == FILES else hdf5_axes.find_time_axis(main_axes, time_dim)
+    record = from_named_arrays(path, arrays, time_dim if number is None else number)
+    if number is not None and main_axes[number].scale:
+        record.coords["time"] = hdf5_axes.coordinate_of(main_axes[number], "time")
+    if number is not None and time_dim is None:
+        settled(record, "its label or its scale says so")
+    axes = {name: hdf5_axes.stated_axes(dataset) for name, dataset in datasets.items()}
+    axes = {name: stated for name, stated in axes.items() if stated}
+    return hdf5_axes.with_stated_axes(record, axes) if axes else record
+
+
+def _describe(variable: xr.Variable, dataset: Any, plain: bool) -> None:
+    """Pass on the unit, the role of a radar's quality field, and a scaling that is not applied."""
+    attrs = attributes_of(dataset)
+    if attrs.get("units"):
+        variable.attrs["units"] = str(attrs["units"])
+    if plain:
+        return
+    if doubtful := unapplied(attrs):
+        decoding = decoding_attributes(dataset, calibrate=True).values()
+        applied = np.concatenate([[], *map(np.ravel, decoding)])
+        variable.attrs |= {key: value for key, value in doubtful.items() if value not in applied}
+    if _is_radar_quality(dataset):
+        declare_role(variable, Role("flag", "it gives the quality of a radar's values"))
+
+
+def _is_radar_quality(dataset: Any) -> bool:
+    name = base_name(dataset.name)
+    if name == "image_data":
+        return str(attributes_of(dataset.parent).get("image_geo_parameter")).startswith("QUALITY")
+    if name == "data" and (what := odim_description(dataset)):
+        return "/quality" in dataset.name or what.get("quantity") == "QIND"
+    return False
+
+
+def _attributes_about_time(file: Any) -> dict[str, Any]:
+    nodes = [file, *(file[name] for name in _HEADER_GROUPS if name in file)]
+    attrs = {key: value for node in nodes for key, value in attributes_of(node).items()}
+    return {key: value for key, value in attrs.items() if key.lower() in TIME_ATTRIBUTES}

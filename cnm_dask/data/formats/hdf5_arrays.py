@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.formats.calibration import ZERO_MARK, stated_calibration
 from cnm_dask.data.formats.hdf5_files import file_of, open_hdf5
 from cnm_dask.data.formats.hdf5_unwritten import (
     Hyperslab,
@@ -20,11 +21,16 @@ from cnm_dask.data.formats.masking import PACKING, RANGES, mark_invalid
 
 # Two threads could open one file with different locking. h5py lets only one read anyway.
 _ONE_AT_A_TIME = threading.RLock()
+# MATLAB stores a complex number as a record with these fields.
+COMPLEX_FIELDS = ("real", "imag")
 
 
-def lazy_dataset(dataset: Any, from_matlab: bool = False) -> LazyArray:
-    """An array that opens the file anew for each read. MATLAB stores the axes in reverse order."""
-    attrs = _decoding_attributes(dataset)
+def lazy_dataset(dataset: Any, from_matlab: bool = False, calibrate: bool = False) -> LazyArray:
+    """An array that opens the file anew for each read. MATLAB stores the axes in reverse order.
+
+    With `calibrate`, other conventions than CF's are applied too.
+    """
+    attrs = decoding_attributes(dataset, calibrate)
     parts, hyperslabs = virtual_parts(dataset) if dataset.is_virtual else ((), None)
     # MATLAB leaves out the chunks of an array that it has only made room for, and means zeros.
     written = None if from_matlab else written_chunks(dataset)
@@ -32,16 +38,18 @@ def lazy_dataset(dataset: Any, from_matlab: bool = False) -> LazyArray:
         file_of(dataset), dataset.name, from_matlab, attrs, written, parts, hyperslabs
     )
     dtype = dataset.dtype
+    if dtype.names == COMPLEX_FIELDS:
+        dtype = np.result_type(dtype["real"], np.complex64)
     if attrs or written is not None or hyperslabs is not None:
         # The type must hold NaN and the unpacked values.
-        packing = [value for key, value in attrs.items() if key in PACKING]
+        packing = [value for key, value in attrs.items() if key in PACKING and not np.ndim(value)]
         dtype = np.result_type(dtype, np.float32, *packing)
     order = slice(None, None, -1 if from_matlab else 1)
     chunks = dataset.chunks[order] if dataset.chunks else None
     return LazyArray(read, dataset.shape[order], dtype, chunks)
 
 
-def _decoding_attributes(dataset: Any) -> dict[str, Any]:
+def decoding_attributes(dataset: Any, calibrate: bool) -> dict[str, Any]:
     """What the dataset states about packing, fill values and the valid range, as NetCDF would."""
     attrs = {}
     for key in (PACKING | RANGES) & set(dataset.attrs):
@@ -51,7 +59,11 @@ def _decoding_attributes(dataset: Any) -> dict[str, Any]:
     # A fill value of 0 is only HDF5's default.
     if dataset.dtype.kind in "fiu" and dataset.fillvalue and not np.isnan(dataset.fillvalue):
         attrs.setdefault("_FillValue", dataset.fillvalue)
-    return attrs
+    stated = stated_calibration(dataset) if calibrate else {}
+    if "missing_value" in stated:
+        marks = [attrs.pop(key) for key in ("_FillValue", "missing_value") if key in attrs]
+        stated["missing_value"] = np.union1d(stated["missing_value"], marks)
+    return attrs | stated
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,8 @@ class _DatasetReader:
             values = np.asarray(dataset[key])
             shape = dataset.shape
             chunks = dataset.chunks or shape
+        if values.dtype.names == COMPLEX_FIELDS:
+            values = values["real"] + 1j * values["imag"]
         if self.attrs:
             values = self._decoded(values)
         if self.written is not None or self.hyperslabs is not None:
@@ -82,8 +96,16 @@ class _DatasetReader:
     def _decoded(self, values: np.ndarray) -> np.ndarray:
         packed = xr.Variable("value", values.ravel(), self.attrs)
         mark_invalid(packed)
-        unpacked = xr.decode_cf(xr.Dataset({"v": packed}))["v"]
-        return unpacked.values.reshape(values.shape)
+        # xarray would warn of a second mark at each read.
+        marks = np.ravel(packed.attrs.get("missing_value", []))
+        if len(marks) > 1:
+            packed.attrs["missing_value"] = marks[0]
+        unpacked = xr.decode_cf(xr.Dataset({"v": packed}))["v"].values.reshape(values.shape)
+        if len(marks) > 1:
+            unpacked = np.where(np.isin(values, marks), np.nan, unpacked)
+        if ZERO_MARK in self.attrs:
+            unpacked = np.where(values == self.attrs[ZERO_MARK], 0, unpacked)
+        return unpacked
 
     def _has_value(self, key: Key, shape: tuple[int, ...], chunks: tuple[int, ...]) -> np.ndarray:
         """For each element that `key` selects, whether the file holds a value for it."""

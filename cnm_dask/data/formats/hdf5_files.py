@@ -3,14 +3,18 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cnm_dask.errors import InputError, require_package
 
 # In the names of a virtual dataset's parts, this stands for a running number.
 STEP_IN_NAME = "%b"
+# The attributes that tie dimension scales and datasets to each other.
+_REFERENCE_LISTS = ("DIMENSION_LIST", "REFERENCE_LIST")
 
 
 def open_hdf5(path: Path, parts: Iterable[Path] = ()) -> Any:
@@ -33,10 +37,34 @@ def open_hdf5(path: Path, parts: Iterable[Path] = ()) -> Any:
                 raise
 
 
-def numeric_datasets(file: Any, open_files: ExitStack, kinds: str = "fiubc") -> dict[str, Any]:
+def all_datasets(file: Any, open_files: ExitStack) -> dict[str, Any]:
     """The datasets by path, also those behind external links, whose files join `open_files`."""
-    datasets = _walk(file, "", open_files, seen=set())
-    return {path: dataset for path, dataset in datasets if dataset.dtype.kind in kinds}
+    return dict(_walk(file, "", open_files, seen=set()))
+
+
+def numeric_datasets(file: Any, open_files: ExitStack) -> dict[str, Any]:
+    datasets = all_datasets(file, open_files)
+    return {path: dataset for path, dataset in datasets.items() if holds_numbers(dataset)}
+
+
+def holds_numbers(dataset: Any) -> bool:
+    return dataset.dtype.kind in "fiubc"
+
+
+def attributes_of(node: Any) -> dict[str, Any]:
+    """The attributes that hold one number or one text, which many writers store as an array."""
+    attrs = {}
+    for key in node.attrs:
+        if key in _REFERENCE_LISTS:
+            continue
+        with suppress(OSError, TypeError):  # a type that NumPy lacks
+            values = np.ravel(node.attrs[key])
+            value = values.tolist()[0] if values.size == 1 else None
+            if isinstance(value, bytes):
+                attrs[key] = value.decode(errors="replace")
+            elif isinstance(value, str | int | float):
+                attrs[key] = value
+    return attrs
 
 
 def base_name(path: str) -> str:

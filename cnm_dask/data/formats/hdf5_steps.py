@@ -13,17 +13,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.accounting import Count, with_inventory
 from cnm_dask.data.formats.arrays import from_named_arrays, is_time_array
 from cnm_dask.data.formats.hdf5_arrays import lazy_dataset
 from cnm_dask.data.formats.hdf5_files import base_name, file_of, open_hdf5, short_names
 from cnm_dask.data.formats.lazy import LazyArray
 from cnm_dask.data.formats.numbering import NUMBER, by_number, times_in_names
 from cnm_dask.data.formats.series import stack
+from cnm_dask.data.roles.role import STAMPS, Role, unread_of, with_unread
 from cnm_dask.data.time_axis import FILES
-from cnm_dask.errors import InputError
 
 # u1, u2 and u3 are components and not steps.
 _LEAST_STEPS = 4
+# DOLFINx names a step by its time, with _ for the point, as in Function/u/1_0999999999999999.
+_DOLFINX_STEP = re.compile(r"Function/.+/-?\d+(?:[_.]\d+)?(?:e[-+]?\d+)?")
+# FEniCS may write its mesh again with every step.
+_MESH_OF_STEP = re.compile(r"Mesh/#/mesh/(?:geometry|topology)")
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,9 @@ class _Step:
     """Where the variables of one step are stored."""
 
     path: Path
-    locations: dict[
-        str, tuple[Path, str]
-    ]  # file and dataset, since a link may lead to another file
+    # The file and the dataset, since a link may lead to another file.
+    locations: dict[str, tuple[Path, str]]
+    calibrate: bool
 
     def __str__(self) -> str:
         _, first_dataset = next(iter(self.locations.values()))
@@ -44,7 +49,7 @@ class _Step:
             paths = {path for path, _ in self.locations.values()}
             files = {path: open_files.enter_context(open_hdf5(path)) for path in paths}
             return {
-                name: lazy_dataset(files[path][dataset])
+                name: lazy_dataset(files[path][dataset], calibrate=self.calibrate)
                 for name, (path, dataset) in self.locations.items()
             }
 
@@ -52,10 +57,18 @@ class _Step:
         return from_named_arrays(self, self.arrays(), FILES)
 
 
-def read_steps(path: Path, datasets: dict[str, Any]) -> xr.Dataset | None:
-    """The record, or None if the datasets are not laid out by step."""
+def read_steps(path: Path, datasets: dict[str, Any], plain: bool) -> xr.Dataset | None:
+    """The record, or None if the datasets are not laid out by step. `plain` is `read_hdf5`'s."""
+    if not plain:
+        datasets = {_with_decimal_point(name): dataset for name, dataset in datasets.items()}
     families = _families(list(datasets))
     series = _by_variable(families)
+    variable_of = {member: name for name, members in series.items() for member in members}
+    unread = {}
+    for name, members in list(series.items()):
+        if not plain and _MESH_OF_STEP.fullmatch(NUMBER.sub("#", members[0])):
+            unread[name] = Role("position", "it is part of the mesh")
+            del series[name]
     clock_series = _pop_clock(series, datasets)
     if not series:
         return None
@@ -64,24 +77,38 @@ def read_steps(path: Path, datasets: dict[str, Any]) -> xr.Dataset | None:
     lengths = {len(time_list) for time_list in time_lists} - {1}
     if len(longest) not in lengths and lengths & set(datasets[longest[0]].shape):
         return None  # numbered probes or runs, each of which spans all times
-    _require_equal_lengths(path, series, longest)
+    n_steps = _count_whole_steps(series, longest)
+    for name, members in list(series.items()):
+        if len(members) < n_steps:
+            unread[name] = Role("omitted", f"it has {len(members)} of the {len(longest)} steps")
+            del series[name]
 
     times = _times(datasets, longest, clock_series, time_lists)
+    if times is None:
+        is_named_by_time = not plain and all(map(_DOLFINX_STEP.fullmatch, longest))
+        times = [*map(float, map(base_name, longest))] if is_named_by_time else None
+    if times is None:
+        times = times_in_names(longest)
     locations = {name: (file_of(dataset), dataset.name) for name, dataset in datasets.items()}
     steps = [
-        _Step(path, {name: locations[members[index]] for name, members in series.items()})
-        for index in range(len(longest))
+        _Step(
+            path, {name: locations[members[index]] for name, members in series.items()}, not plain
+        )
+        for index in range(n_steps)
     ]
-    record = stack(steps, _Step.read, times)
+    record = stack(steps, _Step.read, None if times is None else times[:n_steps])
 
     # Coordinates and weights are placed by their fit with the first step.
-    numbered = {name for members in families.values() for name in members}
-    static = [
-        name for name in datasets if name not in numbered and datasets[name] not in time_lists
-    ]
-    arrays = {short: lazy_dataset(datasets[name]) for name, short in short_names(static).items()}
+    unnumbered = [name for name in datasets if name not in variable_of]
+    clocks = [name for name in unnumbered if datasets[name] in time_lists]
+    static = short_names([name for name in unnumbered if name not in clocks])
+    arrays = {short: lazy_dataset(datasets[name]) for name, short in static.items()}
     layout = from_named_arrays(path, steps[0].arrays() | arrays, FILES)
-    return _with_layout(record, layout)
+    unread |= dict.fromkeys(clocks + [variable_of[name] for name in clock_series[:1]], STAMPS)
+    record = with_unread(_with_layout(record, layout), unread_of(layout) | unread)
+    count = Count(len(longest), left_out={"the last lacks a variable": len(longest) - n_steps})
+    listed = {name: variable_of.get(name) or static.get(name, name) for name in datasets}
+    return with_inventory(record, listed, steps=count)
 
 
 def is_list_of_times(path: str, dataset: Any) -> bool:
@@ -97,6 +124,13 @@ def time_attribute(*nodes: Any) -> float | None:
                 if stamp.size == 1 and stamp.dtype.kind in "fiu":
                     return stamp.item()
     return None
+
+
+def _with_decimal_point(path: str) -> str:
+    if not _DOLFINX_STEP.fullmatch(path):
+        return path
+    group, _, time = path.rpartition("/")
+    return f"{group}/{time.replace('_', '.')}"
 
 
 def _families(paths: list[str]) -> dict[str, list[str]]:
@@ -147,28 +181,30 @@ def _time_lists(datasets: dict[str, Any], series: dict[str, list[str]]) -> list[
     ]
 
 
-def _require_equal_lengths(path: Path, series: dict[str, list[str]], longest: list[str]) -> None:
-    for name, members in series.items():
-        if len(members) != len(longest):
-            raise InputError(
-                f"{path} has {len(members)} steps of {name!r}, but {len(longest)} like "
-                f"{longest[0]}. If its writer was stopped, delete the last step."
-            )
+def _count_whole_steps(series: dict[str, list[str]], longest: list[str]) -> int:
+    """All steps, but for a last one in which the writer was stopped between two variables."""
+    all_but_last = _step_numbers(longest)[:-1]
+    is_stopped = any(_step_numbers(members) == all_but_last for members in series.values())
+    return len(longest) - is_stopped
+
+
+def _step_numbers(members: list[str]) -> list[str]:
+    """The number in which the paths of a family differ."""
+    columns = zip(*map(NUMBER.findall, members), strict=True)
+    return list(max(columns, key=lambda column: len(set(column))))
 
 
 def _times(
     datasets: dict[str, Any], steps: list[str], clock_series: list[str], time_lists: list[Any]
 ) -> Any:
-    """The times from a dataset in each step, from one list, from attributes, or from the names."""
+    """The times from a dataset in each step, from one list, or from attributes. Else None."""
     if len(clock_series) == len(steps):
         return [datasets[name][()].item() for name in clock_series]
     for time_list in time_lists:
         if len(time_list) == len(steps):
             return time_list[()]
     stamps = [time_attribute(datasets[name], datasets[name].parent) for name in steps]
-    if None not in stamps and len(set(stamps)) > 1:
-        return stamps
-    return times_in_names(steps)
+    return stamps if None not in stamps and len(set(stamps)) > 1 else None
 
 
 def _with_layout(record: xr.Dataset, layout: xr.Dataset) -> xr.Dataset:

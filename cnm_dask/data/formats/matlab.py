@@ -14,50 +14,57 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.formats.arrays import from_named_arrays
-from cnm_dask.data.formats.hdf5_arrays import lazy_dataset
-from cnm_dask.data.formats.hdf5_files import base_name, numeric_datasets, open_hdf5, short_names
+from cnm_dask.data.formats.arrays import Unreadable, from_named_arrays
+from cnm_dask.data.formats.hdf5_arrays import COMPLEX_FIELDS, lazy_dataset
+from cnm_dask.data.formats.hdf5_files import (
+    all_datasets,
+    base_name,
+    holds_numbers,
+    open_hdf5,
+    short_names,
+)
 from cnm_dask.data.formats.lazy import Key, LazyArray
 from cnm_dask.data.formats.source import require_loadable
 from cnm_dask.data.roles import names
-from cnm_dask.data.roles.role import DERIVED_FROM_VELOCITY, Role, declare_role, with_unread
+from cnm_dask.data.roles.role import DERIVED_FROM_VELOCITY, WORDS, Role, declare_role
 from cnm_dask.data.time_axis import FILES, TimeDim
-from cnm_dask.errors import InputError
 
 # SciPy's major version for files of MATLAB's version 7.3, which are HDF5 files.
 _HDF5_VERSION = 2
 _BYTES_PER_DOUBLE = 8
-# An imaginary part below this share of the real part is the rounding error of a spectral solver.
-_IMAGINARY_TOLERANCE = 1e-10
+_SPARSE = "it is a sparse matrix"
+_OBJECT = "it is an object that only MATLAB can read, such as a table or a datetime"
+_CELL_MATRIX = "its cells lie along several axes"
 _PIVLAB_STAGES = ("original", "filtered", "smoothed")
 
 
 def read_matlab(path: Path, time_dim: TimeDim) -> xr.Dataset:
     arrays = {}
     cell_arrays = {}
+    unreadable = {}
     for name, value in _contents(path).items():
         if isinstance(value, list):
             cell_arrays[name] = value
+        elif isinstance(value, Unreadable):
+            unreadable[name] = value
         else:
-            arrays[name] = _real_if_rounded(value)
+            arrays[name] = value
     stackable = {name: cells for name, cells in cell_arrays.items() if _are_alike(cells)}
     if time_dim != FILES and _are_the_snapshots(stackable, arrays):
         arrays |= {name: _stacked(name, cells) for name, cells in stackable.items()}
-    unread = {
-        name: Role("clutter", "its cells are not the record's snapshots")
-        for name in cell_arrays
-        if name not in arrays
-    }
+    for name, cells in cell_arrays.items():
+        if name not in arrays:
+            unreadable[name] = _unstacked(cells)
 
     is_pivlab = {"u_original", "v_original"} <= set(stackable) and time_dim != FILES
     if is_pivlab and time_dim is None:
         time_dim = 0
     short = short_names(list(arrays))
     arrays = {short[name]: array for name, array in arrays.items()}
-    record = from_named_arrays(path, arrays, time_dim)
+    record = from_named_arrays(path, unreadable | arrays, time_dim)
     if is_pivlab:
         _declare_pivlab_roles(path, record)
-    return with_unread(record, unread)
+    return record
 
 
 def _contents(path: Path) -> dict[str, Any]:
@@ -75,25 +82,30 @@ def _contents(path: Path) -> dict[str, Any]:
 def _contents_of_hdf5(path: Path) -> Iterator[tuple[str, Any]]:
     with ExitStack() as open_files:
         file = open_files.enter_context(open_hdf5(path))
-        for name, node in file.items():
-            # A complex number is stored as a record of two fields.
-            if hasattr(node, "dtype") and node.dtype.names:
-                raise InputError(
-                    f"{name!r} in {path} is complex. Save its real and imaginary parts."
-                )
-        for name, dataset in numeric_datasets(file, open_files, kinds="fiubcO").items():
+        for name, dataset in all_datasets(file, open_files).items():
             if name.startswith("#"):
                 continue  # the contents of cells, which their references lead to
-            if dataset.dtype.kind == "O":
-                yield name, [_numeric_array(file[reference]) for reference in dataset[()].ravel()]
-            elif (array := _numeric_array(dataset)) is not None:
-                yield name, array
+            if "MATLAB_sparse" in dataset.parent.attrs:
+                if base_name(name) == "jc":  # where each column begins
+                    shape = (int(dataset.parent.attrs["MATLAB_sparse"]), dataset.size - 1)
+                    yield name.rpartition("/")[0], Unreadable(shape, _SPARSE)
+            elif "MATLAB_object_decode" in dataset.attrs:
+                yield name, Unreadable((), _OBJECT)
+            elif dataset.dtype.kind == "O":
+                cells = [_numeric_array(file[reference]) for reference in dataset[()].ravel()]
+                is_vector = dataset.size == max(dataset.shape)
+                yield name, cells if is_vector else _unstacked(cells, _CELL_MATRIX)
+            else:
+                array = _numeric_array(dataset)
+                yield name, Unreadable((), WORDS.reason) if array is None else array
 
 
 def _numeric_array(dataset: Any) -> Any:
     """None unless it holds numbers."""
     is_text = dataset.attrs.get("MATLAB_class") in (b"char", "char")
     if is_text or dataset.attrs.get("MATLAB_empty") or not hasattr(dataset, "dtype"):
+        return None
+    if not holds_numbers(dataset) and dataset.dtype.names != COMPLEX_FIELDS:
         return None
     array = lazy_dataset(dataset, from_matlab=True)
     # MATLAB has no vectors, only matrices with one row or one column.
@@ -102,6 +114,9 @@ def _numeric_array(dataset: Any) -> Any:
 
 
 def _contents_of_struct(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    from scipy import sparse
+    from scipy.io import matlab
+
     for name, value in struct.items():
         path = prefix + name
         is_file_header = name.startswith("__")
@@ -113,27 +128,45 @@ def _contents_of_struct(struct: dict[str, Any], prefix: str = "") -> Iterator[tu
                 yield f"{path}/{field}", [np.asarray(cell[field]) for cell in cells]
         elif is_file_header:
             continue
+        elif isinstance(value, matlab.MatlabOpaque | matlab.MatlabObject | matlab.MatlabFunction):
+            yield path, Unreadable((), _OBJECT)
         elif cells is not None:
-            yield path, [None if isinstance(cell, list) else np.asarray(cell) for cell in cells]
-        elif isinstance(value, np.ndarray | int | float):
-            yield path, np.asarray(value)
+            arrays = [None if isinstance(cell, list) else np.asarray(cell) for cell in cells]
+            is_vector = isinstance(value, list) or value.ndim == 1
+            yield path, arrays if is_vector else _unstacked(arrays, _CELL_MATRIX)
+        elif sparse.issparse(value):
+            yield path, Unreadable(value.shape, _SPARSE)
+        else:
+            is_text = isinstance(value, str)
+            yield path, Unreadable((), WORDS.reason) if is_text else np.asarray(value)
 
 
 def _cells_of(value: Any) -> list[Any] | None:
-    """None unless it is a cell array. One with several axes counts as empty."""
+    """None unless it is a cell array."""
     if isinstance(value, list):
         return value
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return list(value) if value.ndim == 1 else []
+        return list(value.ravel())
     return None
 
 
 def _are_alike(cells: list[Any]) -> bool:
-    """Whether there are several, and all hold real numbers in one shape."""
+    """Whether there are several, and all hold numbers in one shape."""
     for cell in cells:
-        if cell is None or cell.dtype.kind not in "fiub" or not prod(cell.shape):
+        if cell is None or cell.dtype.kind not in "fiubc" or not prod(cell.shape):
             return False
     return len(cells) > 1 and len({cell.shape for cell in cells}) == 1
+
+
+def _unstacked(cells: list[Any], reason: str | None = None) -> Unreadable:
+    """Cells that do not become an array, with the shape that their largest would give it."""
+    shapes = [cell.shape for cell in cells if cell is not None and cell.dtype.kind in "fiubc"]
+    if not shapes:
+        return Unreadable((), WORDS.reason)
+    if reason is None and len(cells) > 1 and not _are_alike(cells):
+        reason = "its cells differ in shape, or some are empty"
+    shape = (len(cells), *max(shapes, key=prod))
+    return Unreadable(shape, reason or "its cells are not the record's snapshots")
 
 
 def _are_the_snapshots(cell_arrays: dict[str, list[Any]], arrays: dict[str, Any]) -> bool:
@@ -165,13 +198,6 @@ def _read_cells(cells: Sequence[Any], key: Key) -> np.ndarray:
 
 def _read_cell(cell: Any, key: Key) -> np.ndarray:
     return cell.read(key) if isinstance(cell, LazyArray) else cell[key]
-
-
-def _real_if_rounded(array: Any) -> Any:
-    if array.dtype.kind != "c":
-        return array
-    is_complex = np.abs(array.imag).max() > _IMAGINARY_TOLERANCE * np.abs(array.real).max()
-    return array if is_complex else array.real
 
 
 def _declare_pivlab_roles(path: Path, record: xr.Dataset) -> None:

@@ -7,14 +7,22 @@ from typing import Any
 
 import xarray as xr
 
+from cnm_dask.data.accounting import with_inventory
 from cnm_dask.data.formats.cf_decoding import decode_cf
 from cnm_dask.data.formats.masking import mark_invalid
 from cnm_dask.data.formats.netcdf_classic import require_whole
 from cnm_dask.data.formats.netcdf_files import open_group
 from cnm_dask.data.roles.dimensions import find_time_dim
-from cnm_dask.data.roles.role import Role, with_unread
-from cnm_dask.data.time_axis import TimeDim
+from cnm_dask.data.roles.role import Role, declare_role, with_unread
+from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import require_package
+
+_GROUP_BESIDE_TOP = Role(
+    "omitted",
+    "the top level has snapshots of its own (xarray.open_dataset with group= reads a group)",
+)
+_TIMELESS = Role("clutter", "it holds nothing along time")
+_FITS_NO_GROUP = Role("clutter", "it fits none of the groups that are read")
 
 
 def read_netcdf(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
@@ -23,9 +31,12 @@ def read_netcdf(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
     require_whole(path)
     raw_top, group_paths = open_group(path, "/")
     top = _decoded(raw_top, netcdf4.default_fillvals)
-    if not group_paths or _holds_snapshots(top, time_dim):
-        role = Role("clutter", "it is a group, and the top level has variables of its own")
-        return [with_unread(top, dict.fromkeys(group_paths, role))]
+    with_inventory(top, [*map(str, raw_top.variables), *group_paths])
+    if not group_paths:
+        return [top]
+    if _holds_snapshots(top, time_dim):
+        roles = {name: _role_beside_top(path, name, top, time_dim) for name in group_paths}
+        return [with_unread(top, roles)]
 
     raw_groups = {"": raw_top}
     for group_path in group_paths:  # a parent comes before its groups
@@ -36,7 +47,27 @@ def read_netcdf(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
     chosen = {name: group for name, group in groups.items() if _holds_snapshots(group, time_dim)}
     if not chosen:
         chosen = {name: group for name, group in groups.items() if group.data_vars}
-    return _with_distinct_names(chosen) or [top]
+    if not chosen:
+        return [with_unread(top, dict.fromkeys(group_paths, _TIMELESS))]
+
+    parts = _with_distinct_names(chosen)
+    read = {name for group in chosen.values() for name in group.variables}
+    unread = {str(name): _FITS_NO_GROUP for name in top.variables if name not in read}
+    for name in groups.keys() - chosen.keys():
+        if not any(other.startswith(f"{name}/") for other in chosen):
+            unread[name] = _TIMELESS
+    with_unread(parts[0], dict(sorted(unread.items())))
+    return [with_inventory(part, map(str, part.variables)) for part in parts]
+
+
+def _role_beside_top(path: Path, group_path: str, top: xr.Dataset, time_dim: TimeDim) -> Role:
+    """Many products keep their settings in groups, and a fit need not warn of those."""
+    if time_dim == FILES:  # looking into the groups of each file would be slow
+        return _GROUP_BESIDE_TOP
+    group, _ = open_group(path, group_path)
+    dim = time_dim if time_dim in top.dims else find_time_dim(top)
+    is_along_time = dim in group.dims or _holds_snapshots(group, time_dim)
+    return _GROUP_BESIDE_TOP if is_along_time else _TIMELESS
 
 
 def _decoded(raw: xr.Dataset, default_fills: dict[str, Any]) -> xr.Dataset:
@@ -44,6 +75,9 @@ def _decoded(raw: xr.Dataset, default_fills: dict[str, Any]) -> xr.Dataset:
     dataset = raw.copy()
     for name in dataset.data_vars:
         variable = dataset.variables[name]
+        if variable.dtype.names:
+            reason = f"it has a compound type, with the parts {', '.join(variable.dtype.names)}"
+            declare_role(variable, Role("omitted", reason))
         type_code = variable.dtype.str[1:]  # without the byte order
         mark_invalid(variable, default_fills.get(type_code))
     return decode_cf(dataset)

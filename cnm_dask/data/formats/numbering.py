@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cnm_dask.data.notices import logger
 
@@ -15,9 +16,23 @@ log = logger(__name__)
 # A minus is a sign only where it does not join two words, as it does in run-2.
 NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
 _WHOLE_NUMBER = re.compile(r"(\d+)")
-# In 2020.1.10 the dots separate whole numbers.
-_TWO_DOTS = re.compile(r"\d\.\d+\.\d")
+# The dots separate whole numbers in 2020.1.10, and in a date with its time, as in 20200110.0745.
+_SEPARATING_DOTS = re.compile(r"\d\.\d+\.\d|(?<!\d)(?:19|20)\d{5,6}\.(?:\d\d){1,3}(?!\d)")
 _DIGITS_AFTER_DOT = re.compile(r"\d\.(\d+)(?![\deE])")
+# How a name may spell a date or a time of day, by the number of its digits.
+_DATE_FORMATS = {
+    4: ("%H%M", "%m%d"),
+    6: ("%H%M%S", "%Y%m", "%y%m%d"),
+    7: ("%Y%j",),
+    8: ("%Y%m%d", "%y%m%d%H"),
+    10: ("%Y%m%d%H", "%y%m%d%H%M"),
+    11: ("%Y%j%H%M",),
+    12: ("%Y%m%d%H%M", "%y%m%d%H%M%S"),
+    13: ("%Y%j%H%M%S",),
+    14: ("%Y%m%d%H%M%S",),
+}
+# Between dates, a step of over so many shortest ones is a skip. Months and scans vary by less.
+_LONGEST_DATE_STEP = 1.5
 
 
 def by_number(items: Iterable[Any]) -> list[Any]:
@@ -52,9 +67,8 @@ def times_in_names(names: Sequence[str], quietly: bool = False) -> np.ndarray | 
     numbers = np.array(varying[0], dtype=float)
     if (numbers % 1).any():
         return _announced(numbers, quietly)
-    steps = np.diff(numbers)
-    skips = np.flatnonzero(steps > steps.min())
-    if skips.size and not quietly:
+    skips = [] if quietly else _skips(varying[0], names)
+    if len(skips):
         log.warning(
             "The numbering skips %d time(s), first after %s, but the snapshots are taken as evenly "
             "spaced. If some are lost, pass each unbroken stretch as a quoted glob of its own.",
@@ -62,6 +76,26 @@ def times_in_names(names: Sequence[str], quietly: bool = False) -> np.ndarray | 
             os.path.basename(names[skips[0]]),
         )
     return None
+
+
+def _skips(numbers: Sequence[Any], names: Sequence[str]) -> np.ndarray:
+    """The places after which a file is absent, by the reading of the numbers that has the fewest.
+
+    As a time of day, 0800 follows 0745 as closely as that follows 0730.
+    """
+    steps = np.diff(numbers)
+    skips = np.flatnonzero(steps > steps.min())
+    for n_digits, formats in _DATE_FORMATS.items():
+        texts = [f"{int(number):0{n_digits}d}" for number in numbers] if skips.size else []
+        if not texts or not all(text in name for text, name in zip(texts, names, strict=True)):
+            continue
+        for date_format in formats if len(texts[-1]) == n_digits else ():
+            dates = pd.to_datetime(texts, format=date_format, errors="coerce")
+            if not dates.hasnans:
+                steps = np.diff(dates.to_numpy()).astype(float)
+                date_skips = np.flatnonzero(steps > _LONGEST_DATE_STEP * steps.min())
+                skips = min(skips, date_skips, key=len)
+    return skips
 
 
 def _may_be_a_time(folder: str) -> bool:
@@ -96,7 +130,7 @@ def _has_counter_after_dot(names: Iterable[str]) -> bool:
 
 def _split_numbers(name: str, dots_separate: bool) -> tuple[Any, ...]:
     """Texts and numbers in turn, beginning with a text that may be empty."""
-    dots_separate = dots_separate or bool(_TWO_DOTS.search(os.path.basename(name)))
+    dots_separate = dots_separate or bool(_SEPARATING_DOTS.search(os.path.basename(name)))
     pieces: list[Any] = (_WHOLE_NUMBER if dots_separate else NUMBER).split(name)
     pieces[1::2] = [int(text) if text.isdecimal() else float(text) for text in pieces[1::2]]
     return tuple(pieces)

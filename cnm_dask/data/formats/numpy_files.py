@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib import format as npy
 
-from cnm_dask.data.formats.arrays import from_named_arrays, is_time_array
+from cnm_dask.data.formats.arrays import Unreadable, from_named_arrays, is_time_array
 from cnm_dask.data.formats.lazy import Key, LazyArray
 from cnm_dask.data.formats.source import cut_short, require_loadable
 from cnm_dask.data.time_axis import FILES, TimeDim
@@ -39,10 +39,9 @@ def read_npz(path: Path, time_dim: TimeDim) -> xr.Dataset:
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         require_loadable(path, sum(member.file_size for member in members if member.compress_type))
-        for member in members:
-            array = _open_member(path, archive, member, is_snapshot=time_dim == FILES)
-            if array is not None:
-                arrays[member.filename.removesuffix(".npy")] = array
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            arrays[name] = _open_member(path, archive, member, is_snapshot=time_dim == FILES)
     if time_dim is None and {"data", "dt"} <= set(arrays) and not any(map(is_time_array, arrays)):
         time_dim = 0  # the form in which the paper's records are published
     return from_named_arrays(path, arrays, time_dim)
@@ -50,14 +49,17 @@ def read_npz(path: Path, time_dim: TimeDim) -> xr.Dataset:
 
 def _open_member(
     path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, is_snapshot: bool
-) -> LazyArray | np.ndarray | None:
-    if not member.compress_type and member.file_size >= _MAPPED_BYTES:
-        return _map_member(path, member)
+) -> LazyArray | np.ndarray | Unreadable:
+    if not member.filename.endswith(".npy"):
+        return Unreadable((), "it is no NumPy array")
     with archive.open(member) as content:
         shape, _, dtype = _read_header(content)
-    # Settings and the like are often saved beside the data, and are not needed.
-    if dtype.hasobject or prod(shape) * dtype.itemsize > member.file_size:
-        return None
+    if dtype.hasobject:
+        return Unreadable(shape, "it holds pickled objects, which are never read")
+    if prod(shape) * dtype.itemsize > member.file_size:
+        raise cut_short(f"{member.filename} in {path}")
+    if not member.compress_type and member.file_size >= _MAPPED_BYTES:
+        return _map_member(path, member)
     if is_snapshot and member.file_size > _DEFERRED_BYTES:
         return LazyArray(partial(_read_deferred, path, member.filename), shape, dtype)
     return _load_member(archive, member.filename)

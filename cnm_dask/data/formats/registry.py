@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from cnm_dask.data.accounting import audited
+from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.formats import excel, file_series, tables, vtk, vtk_steps
 from cnm_dask.data.formats.file_series import Reader, datasets_in
 from cnm_dask.data.formats.grib import read_grib
@@ -127,6 +128,8 @@ def open_paths(kind: str, paths: list[Location], time_dim: TimeDim, literal: boo
             audited(source.name, [source.dataset])
         return sources
     read = readers[kind]
+    if kind == "hdf5" and reads_as_earlier():
+        read = partial(read_hdf5, literal=literal, plain=True)
     is_series = time_dim == FILES
     if time_dim is None and len(paths) > 1:
         with naming(paths[0]):

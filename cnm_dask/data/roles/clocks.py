@@ -1,11 +1,15 @@
 """Which of the series along time give the time stamps, and what those are."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cnm_dask.data import dates
 from cnm_dask.data.clock import is_dated, naive_values
+from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.roles import names
 from cnm_dask.data.roles.date_parts import stamps_from_parts, with_time_of_day
 from cnm_dask.data.roles.role import INPUT, STAMPS, TEMPERATURE, declare_role, declared_role
@@ -18,6 +22,10 @@ _STEP_OVER_MIDNIGHT = np.timedelta64(-12, "h")
 # more than this share of its steps go one way. Looser limits would take a temperature for one.
 _EVEN_SPACING_TOLERANCE = 1e-2
 _LEAST_MONOTONIC_SHARE = 0.8
+# CF's names for the calendars that MPAS states in its global attribute config_calendar_type.
+_MPAS_CALENDARS = {"gregorian_noleap": "noleap", "noleap": "noleap", "360day": "360_day"}
+# It captures all from the year to the second, as in 0002-01-01_00:00:00.
+_MODEL_DATE = r"^(\d{4})-(\d\d)-(\d\d)(?:[_T ](\d\d)[:.](\d\d)(?:[:.](\d\d))?)?Z?$"
 
 
 def stamp_variable(dataset: xr.Dataset, time_dim: str) -> str | None:
@@ -138,7 +146,10 @@ def _better_stamps(
     if name is None:
         # A costly series would take a pass over a file for each step.
         cheap = {key: values for key, values in series.items() if not values.encoding.get("costly")}
-        return find_stamps(cheap | _dates_in_text(cheap), guess=guess)
+        dated = _dates_in_text(cheap, dataset.attrs)
+        # A mean belongs to its interval, whereas the time at which it was written lies after that.
+        start = next(filter(names.is_interval_start, dated), None)
+        return find_stamps(cheap | dated, start, guess=guess)
     clock = series[name]
     if clock.dtype.kind in "fiu":
         # Whoever has opened a file without decoding its times wants the numbers.
@@ -149,7 +160,7 @@ def _better_stamps(
         return Stamps(decoded, [name]) if holds_dates(decoded) else None
     # Single precision resolves a modern date only to minutes, so models also spell it out.
     if clock.encoding.get("dtype") == np.float32:
-        return find_stamps(_dates_in_text(series))
+        return find_stamps(_dates_in_text(series, dataset.attrs))
     return None
 
 
@@ -201,16 +212,35 @@ def _as_dates_if_written_so(variable: xr.Variable, guess: bool) -> xr.Variable:
     return variable if decoded is None else xr.Variable(variable.dims, decoded)
 
 
-def _dates_in_text(series: Series) -> dict[str, xr.Variable]:
+def _dates_in_text(series: Series, file_attrs: Mapping[Any, Any]) -> dict[str, xr.Variable]:
     """The dates of the text series that are named like clocks, and can be read in only one way."""
     dated = {}
     for name, variable in series.items():
-        if variable.dtype.kind in "SUO" and names.is_clock(name) and not holds_dates(variable):
-            cells = pd.Series(variable.values.astype(str), dtype="string").str.strip()
+        is_clock = names.is_clock(name) or (
+            names.is_interval_start(name) and not reads_as_earlier()
+        )
+        if variable.dtype.kind not in "SUO" or not is_clock or holds_dates(variable):
+            continue
+        cells = pd.Series(variable.values.astype(str), dtype="string").str.strip()
+        mpas_calendar = _MPAS_CALENDARS.get(str(file_attrs.get("config_calendar_type")).strip())
+        calendar = variable.attrs.get("calendar", mpas_calendar)
+        stamps = _model_dates(cells, calendar) if calendar and not reads_as_earlier() else None
+        if stamps is None:
             reading, *other_readings = dates.readings_of(cells)
-            if not other_readings and not np.isnat(reading).any():
-                dated[name] = xr.Variable(variable.dims, reading)
+            stamps = None if other_readings or np.isnat(reading).any() else reading
+        if stamps is not None:
+            dated[name] = xr.Variable(variable.dims, stamps)
     return dated
+
+
+def _model_dates(cells: pd.Series, calendar: str) -> np.ndarray | None:
+    """Dates in a stated calendar, which may have a year 0 and a 30 February."""
+    parts = cells.str.extract(_MODEL_DATE)
+    if parts[0].isna().any():
+        return None
+    digits = parts.fillna("00").to_numpy(object).sum(axis=1).astype(np.int64)
+    attrs = {"units": "yyyymmddhhmmss", "calendar": calendar}
+    return dates.from_digits(xr.Variable("time", digits, attrs))
 
 
 def _unwrap_midnights(stamps: Stamps) -> Stamps:

@@ -12,6 +12,8 @@ _SOLVER_CLOCK = re.compile(
     r"|physical time physical time|t coordinate|time ?(?:whole|value|counter|stamp|utc|sec|ms)"
     r"|date time(?: .*)?|timestamp start|yyyymm(?:dd(?:hh)?)?|mjd|decimal (?:year|date)"
 )
+# MPAS stamps a mean with the start of its interval, in a name such as xtime_startMonthly.
+_INTERVAL_START = re.compile(r"xtime start\w*")
 _OTHER_TIME = re.compile(r"(?:wall|world|cpu|clock|execution|delta) ?time|timestamp end")
 # Names that mean time on a dimension, though on a column some of them mean a counter.
 _STEP_AXIS = re.compile(r"t|times|snapshots?|step|timestep|frame")
@@ -57,6 +59,10 @@ def is_clock(name: str, literal: bool = False) -> bool:
         return False  # more often a temperature or a period
     patterns = (_CLOCK,) if literal else (_CLOCK, _SOLVER_CLOCK)
     return any(pattern.fullmatch(_words(name)) for pattern in patterns)
+
+
+def is_interval_start(name: str) -> bool:
+    return bool(_INTERVAL_START.fullmatch(_words(name)))
 
 
 def is_about_time(name: str) -> bool:
