@@ -16,6 +16,7 @@ import xarray as xr
 
 from cnm_dask.data.anomalies import CYCLE_TIME, Anomalies, cycle_times, less_stored_cycle
 from cnm_dask.data.choice import choose_ensemble_dim
+from cnm_dask.data.earlier_reading import reading_of
 from cnm_dask.data.input_rows import is_condition
 from cnm_dask.data.input_sources import as_cases, case_source, held_names, marked, open_with_tables
 from cnm_dask.data.matching import laid_out_like, only_counts
@@ -45,11 +46,12 @@ def new_snapshots(
     the model's inputs that `data` holds.
     """
     check_setting("stride", choices.get("stride", 1))
-    if "reading" not in run.source:
-        # The first release wrote this store, and it took the layout of a file literally.
-        with suppress(InputError):
-            return _open_as_fitted(run, data, storage_options, choices, literal=True)
-    return _open_as_fitted(run, data, storage_options, choices, False, with_inputs)
+    with reading_of(run.source):
+        if "reading" not in run.source:
+            # The first release wrote this store, and it took the layout of a file literally.
+            with suppress(InputError):
+                return _open_as_fitted(run, data, storage_options, choices, literal=True)
+        return _open_as_fitted(run, data, storage_options, choices, False, with_inputs)
 
 
 def record_times(run: Run, snapshots: Snapshots) -> np.ndarray | None:
