@@ -4,7 +4,9 @@ A lease is a small file that its holder keeps renewing. It is all that object st
 and it lets a machine without locks see a writer that has them, and the other way round.
 
 The file holds the JSON list [host, process id, time of renewal], followed by "locked" if its holder
-also has the lock.
+also has the lock. Many cluster file systems grant a lock on each host separately, so a free lock
+says nothing about a writer on another host. Nor need that host's clock agree with ours, so a lease
+that looks old is taken over only once it has been seen to stand still.
 """
 
 import errno
@@ -17,7 +19,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import psutil
 
@@ -25,21 +28,38 @@ from cnm_dask.runtime.paths import Location, is_remote, remove_file, write_whole
 
 log = logging.getLogger(__name__)
 
-# A lease outlasts several missed renewals, so that a busy writer keeps it. A longer lapse makes
+# A lease outlasts many missed renewals, so that a busy writer keeps it. A longer lapse makes
 # other machines wait longer after a writer was killed.
-_RENEWAL_SECONDS = 15
+_RENEWAL_SECONDS = 5
 _LAPSE_SECONDS = 120
+# A lease that looks old is watched for over two renewals, which delays each takeover by as much.
+_WATCH_SECONDS = 12
+_LOOKS_PER_WATCH = 24
 # The time that a writer gets between creating the file and writing its name into it.
 _SIGNING_SECONDS = 1
 # 524 is the kernel's own ENOTSUPP, which Cray's DVS lets through.
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
+# Linux draws this anew at each start, so it tells machines of one name apart.
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+
+
+class _Lease(NamedTuple):
+    host: str
+    pid: int
+    renewed: float  # by the clock of its host
+    has_lock: bool
+
+
+class LeasedError(BlockingIOError):
+    """Another writer has the lease. The message says who, and until when."""
 
 
 @contextmanager
 def sole_writer(lock: Location) -> Iterator[Callable[[], bool]]:
     """Become the only writer, or raise BlockingIOError if there is another.
 
-    It gives a function that tells whether this process is still the only one.
+    It gives a function that tells whether this process is still the only one. The error is a
+    `LeasedError` if the other writer is known only by its lease.
     """
     if is_remote(lock):
         with _lease(lock, has_lock=False) as is_held:
@@ -75,7 +95,7 @@ def _try_lock(file: Any) -> bool:
 @contextmanager
 def _lease(path: Location, has_lock: bool) -> Iterator[Callable[[], bool]]:
     """Take the lease, and renew it on a thread until the block ends."""
-    holder = [socket.gethostname(), os.getpid()]
+    holder = (_this_host(), os.getpid())
     released = threading.Event()
 
     def signature() -> bytes:
@@ -85,17 +105,17 @@ def _lease(path: Location, has_lock: bool) -> Iterator[Callable[[], bool]]:
         return json.dumps(record).encode()
 
     def is_held() -> bool:
-        return _read(path)[:2] == holder
+        lease = _read(path)
+        return lease is not None and (lease.host, lease.pid) == holder
 
     def renew() -> None:
         while not released.wait(_RENEWAL_SECONDS):
-            with suppress(OSError):
+            with suppress(Exception):  # each fsspec package has errors of its own
                 if is_held():
                     write_whole(path, [signature()])
 
     if path.exists():
-        if _is_in_force(path, has_lock):
-            raise BlockingIOError
+        _require_abandoned(path, has_lock)
         remove_file(path)
     _create(path, signature())
     keeper = threading.Thread(target=renew, daemon=True)
@@ -109,25 +129,61 @@ def _lease(path: Location, has_lock: bool) -> Iterator[Callable[[], bool]]:
             remove_file(path)
 
 
-def _is_in_force(path: Location, has_lock: bool) -> bool:
-    """Whether the lease of another writer is recent, and that writer may still be alive."""
-    if not _read(path):
+def _require_abandoned(path: Location, has_lock: bool) -> None:
+    """Raise a LeasedError if the writer who has the lease may still be alive."""
+    lease = _read(path)
+    if lease is None:
         time.sleep(_SIGNING_SECONDS)  # its writer is about to sign, or died before that
-    record = _read(path)
-    if not record:
+        lease = _read(path)
+    if lease is None or _has_died_here(lease, has_lock):
+        return
+    # A time in the future is no more to be trusted than one in the past.
+    is_recent = abs(time.time() - lease.renewed) < _LAPSE_SECONDS
+    if is_recent or _is_being_renewed(path, lease):
+        raise LeasedError(
+            f"It is process {lease.pid} on {lease.host.partition('/')[0]}. If that was killed, its "
+            f"lease lapses after {_LAPSE_SECONDS} s."
+        )
+
+
+def _has_died_here(lease: _Lease, has_lock: bool) -> bool:
+    """Whether the lease is that of a process on this machine which has ended."""
+    # Earlier releases signed with the name alone.
+    if lease.host not in (_this_host(), socket.gethostname()):
         return False
-    host, pid, renewed, *had_lock = record
-    lost_its_lock = has_lock and bool(had_lock)  # which this process could not have taken otherwise
-    has_died = lost_its_lock or (host == socket.gethostname() and not psutil.pid_exists(pid))
-    return not has_died and time.time() - renewed < _LAPSE_SECONDS
-
-
-def _read(path: Location) -> list[Any]:
-    """The lease's record, which is empty if the file is absent or not yet signed."""
+    if has_lock and lease.has_lock:
+        return True  # this process could not have taken the lock otherwise
     try:
-        return json.loads(path.fs.cat_file(path.path) if is_remote(path) else path.read_bytes())
-    except (FileNotFoundError, ValueError):
-        return []
+        return psutil.Process(lease.pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)
+
+
+def _is_being_renewed(path: Location, lease: _Lease) -> bool:
+    """Watch the file, which takes no agreement between clocks."""
+    log.info("Watching for %d s whether the last writer is still at work.", _WATCH_SECONDS)
+    for _ in range(_LOOKS_PER_WATCH):
+        time.sleep(_WATCH_SECONDS / _LOOKS_PER_WATCH)
+        if _read(path) != lease:
+            return True
+    return False
+
+
+def _this_host() -> str:
+    try:
+        return f"{socket.gethostname()}/{_BOOT_ID.read_text().strip()}"
+    except OSError:
+        return socket.gethostname()
+
+
+def _read(path: Location) -> _Lease | None:
+    """None if the file is absent, damaged or not yet signed."""
+    try:
+        content = path.fs.cat_file(path.path) if is_remote(path) else path.read_bytes()
+        host, pid, renewed, *locked = json.loads(content)
+        return _Lease(str(host), int(pid), float(renewed), bool(locked))
+    except (FileNotFoundError, TypeError, ValueError):
+        return None
 
 
 def _create(path: Location, content: bytes) -> None:

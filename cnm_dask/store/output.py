@@ -17,6 +17,7 @@ from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import (
     UNFINISHED,
     Location,
+    can_be_listed,
     children,
     files_in,
     is_remote,
@@ -25,7 +26,7 @@ from cnm_dask.runtime.paths import (
     remove_tree,
     write_whole,
 )
-from cnm_dask.store.lease import sole_writer
+from cnm_dask.store.lease import LeasedError, sole_writer
 from cnm_dask.store.zarr_files import INDEX, ROOT_ATTRS, read_index, unpack_index
 
 # A store counts as finished once these are in place.
@@ -69,10 +70,10 @@ class Workspace:
 
     def publish(self) -> None:
         """Put the finished draft in the place of the output."""
-        self._require_held()
         for debris in list(self.draft.rglob(f"*{UNFINISHED}")):  # of a worker that died writing
             if debris.is_file():
                 debris.unlink(missing_ok=True)
+        self.require_held()
         if self.output.exists():
             os.rename(self.output, self.folder / "replaced")
         os.rename(self.draft, self.output)
@@ -91,7 +92,7 @@ class Workspace:
             if entry.name.startswith("draft"):
                 remove_tree(entry)
 
-    def _require_held(self) -> None:
+    def require_held(self) -> None:
         if not self.is_held():
             raise InputError(
                 f"Another process has taken over {self.folder}, or deleted it, while this one "
@@ -109,7 +110,7 @@ class _ObjectWorkspace(Workspace):
         _copy(self.output, self.draft, [INDEX])
 
     def publish(self) -> None:
-        self._require_held()
+        self.require_held()
         write_whole(self.folder / "finished", [f"{self._replaces}\n{self.draft.name}".encode()])
         self.clear()
 
@@ -140,6 +141,8 @@ class _ObjectWorkspace(Workspace):
 @contextmanager
 def workspace(output: Location) -> Iterator[Workspace]:
     """Hold the work folder of `output`. At the end it is removed, unless work can be resumed."""
+    if not can_be_listed(output):
+        raise InputError(f"{output} is on a web server, which can only be read. Write elsewhere.")
     work = _ObjectWorkspace(output) if is_remote(output) else Workspace(output)
     _require_outside_stores(output)
     with ExitStack() as stack:
@@ -147,9 +150,11 @@ def workspace(output: Location) -> Iterator[Workspace]:
             _require_usable(work.folder)
             make_folder(work.folder)
             work.is_held = stack.enter_context(sole_writer(work.lock))
-        except BlockingIOError:
+        except BlockingIOError as error:
+            holder = f" {error}" if isinstance(error, LeasedError) else ""
             raise InputError(
                 f"Another process is writing {output}. Wait for it to finish, or write elsewhere."
+                f"{holder}"
             ) from None
         except OSError as error:
             raise InputError(
@@ -159,8 +164,9 @@ def workspace(output: Location) -> Iterator[Workspace]:
         try:
             work.clear()
             yield work
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        except Exception as error:
+            work.require_held()  # the next writer removes this one's files, which explains any error
+            if getattr(error, "errno", None) not in (errno.ENOSPC, errno.EDQUOT):
                 raise
             raise InputError(
                 f"The disk filled up while writing {output}; what was there before is unharmed. "

@@ -59,9 +59,10 @@ def resumable(
         keep_staged = keep_results
         raise
     finally:
-        if not keep_staged:
+        is_held = work.is_held()  # otherwise these folders are the next writer's
+        if is_held and not keep_staged:
             remove_tree(staging)
         if keep_results:
             log.info("Finished work is kept in %s. Run again to go on, or delete it.", work.folder)
-        else:
+        elif is_held:
             remove_tree(work.resumable)
