@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from cnm_dask.errors import InputError
+from cnm_dask.errors import InputError, require_package
 
 PathLike = str | os.PathLike[str]
 # A `Path`, or for a URL the `upath.UPath` that mirrors its methods.
@@ -20,10 +20,13 @@ Location = Any
 UNFINISHED = ".partial"  # ends the name of what is still being written
 # Requests mostly wait, so more at once are quicker, at a thread and a connection each.
 _REQUESTS_AT_ONCE = 16
+_WEB_PROTOCOLS = ("http", "https")
 
 
 def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Location:
     """Paths become absolute, because workers may have been started in another folder."""
+    if getattr(place, "protocol", "") in _WEB_PROTOCOLS:
+        return _on_the_web(str(place), place.storage_options)
     if getattr(place, "protocol", "file") not in ("", "file", "local"):
         return place
     text = str(place).removeprefix("file://")
@@ -35,6 +38,8 @@ def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
             f"The {url.scheme} URL is chained, or holds a password or a query, which would end up "
             "in logs. Give the plain URL, and the rest with `storage_options=`."
         )
+    if url.scheme in _WEB_PROTOCOLS:
+        return _on_the_web(text, storage_options or {})
     from upath import UPath
 
     # Workers write behind the driver's back, so a cached listing would be stale.
@@ -55,6 +60,16 @@ def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
     return path
 
 
+def _on_the_web(url: str, storage_options: Mapping[str, Any]) -> Location:
+    for package in ("aiohttp", "requests"):
+        require_package(package, "http", "Reading from a web server")
+    from cnm_dask.runtime.web import WebPath
+
+    path = WebPath(url.rstrip("/"), **storage_options)
+    path.require_access()
+    return path
+
+
 def locate_locally(place: Any, what: str) -> Path:
     if "://" in str(place).removeprefix("file://"):
         raise InputError(f"{what} must be on a file system. Give a path, not a URL.")
@@ -63,6 +78,11 @@ def locate_locally(place: Any, what: str) -> Path:
 
 def is_remote(path: Location) -> bool:
     return not isinstance(path, Path)
+
+
+def can_be_listed(path: Location) -> bool:
+    """A web server need not say which files it has, or when they were changed."""
+    return getattr(path, "protocol", "") not in _WEB_PROTOCOLS
 
 
 def make_folder(path: Location) -> None:
@@ -156,12 +176,17 @@ def remove_tree(path: Location) -> None:
         list(removals)  # raises their errors
 
 
-def zarr_store(path: Location, read_only: bool = False) -> Any:
-    """What Zarr and xarray take as the store at this place."""
+def zarr_store(path: Location, read_only: bool = False, has_all_chunks: bool = False) -> Any:
+    """What Zarr and xarray take as the store at this place.
+
+    With `has_all_chunks`, a chunk that a web server lacks is an error, and not the fill value.
+    """
     if not is_remote(path):
         return path
     from zarr.storage import FsspecStore
 
+    if not can_be_listed(path):
+        return FsspecStore(path.asynchronous_fs(has_all_chunks), read_only, path.path)
     # To fetch an object in several parts at once, s3fs would first ask for the size of every chunk.
     options = {"max_concurrency": 1} if path.protocol in ("s3", "s3a") else {}
     return FsspecStore.from_url(str(path), options | dict(path.storage_options), read_only)

@@ -14,7 +14,7 @@ from cnm_dask.data.formats.zarr_chunks import with_chunk_files
 from cnm_dask.errors import InputError
 from cnm_dask.pod.projection import as_chunked
 from cnm_dask.runtime.internals import is_in_memory
-from cnm_dask.runtime.paths import Location, files_in, zarr_store
+from cnm_dask.runtime.paths import Location, can_be_listed, files_in, zarr_store
 from cnm_dask.runtime.preflight import require_access
 from cnm_dask.runtime.scratch import require_disk
 from cnm_dask.runtime.spooling import in_chunks, is_spooled
@@ -37,17 +37,20 @@ def read_run(path: Location) -> Run:
     attrs = _run_attrs(path)
     try:
         groups = xr.open_groups(
-            zarr_store(path, read_only=True),
+            zarr_store(path, read_only=True, has_all_chunks=True),
             engine="zarr",
             consolidated=True,
             zarr_format=2,
             decode_times=xr.coders.CFDatetimeCoder(time_unit="us"),
         )
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"{path} is damaged ({error}). Copy it again, or repeat the run."
         ) from error
-    _require_all_chunks(path)
+    if can_be_listed(path):
+        _require_all_chunks(path)
     return Run(attrs).with_groups(
         {name.strip("/"): _unbound(group) for name, group in groups.items() if group.variables}
     )
@@ -199,6 +202,8 @@ def _root_attrs(path: Location) -> dict[str, Any]:
     for name, key in ((".zattrs", None), ("zarr.json", "attributes")):
         try:
             content = json.loads((path / name).read_bytes())
+        except InputError:
+            raise
         except (OSError, ValueError):
             continue
         return content.get(key, {}) if key else content

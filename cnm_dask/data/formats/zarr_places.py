@@ -14,7 +14,7 @@ import zarr
 from cnm_dask.data.notices import logger
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.grid import Index
-from cnm_dask.runtime.paths import Location, files_in, is_remote, zarr_store
+from cnm_dask.runtime.paths import Location, can_be_listed, files_in, is_remote, zarr_store
 
 log = logger(__name__)
 
@@ -25,11 +25,6 @@ _NAMINGS = {"default": (("c",), "/"), "v2": ((), ".")}
 
 def is_zarr(path: Location) -> bool:
     return any((path / name).is_file() for name in _METADATA_FILES)
-
-
-def can_be_listed(path: Location) -> bool:
-    """A web server need not say which files it has, or when they were changed."""
-    return getattr(path, "protocol", "") not in ("http", "https")
 
 
 @dataclass(frozen=True)

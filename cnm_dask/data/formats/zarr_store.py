@@ -17,7 +17,6 @@ from cnm_dask.data.formats.masking import PACKING, RANGES, mark_invalid
 from cnm_dask.data.formats.zarr_chunks import ChunkFiles
 from cnm_dask.data.formats.zarr_places import (
     Place,
-    can_be_listed,
     find_absent_chunks,
     is_zarr,
     shape_of_files,
@@ -26,7 +25,7 @@ from cnm_dask.data.roles.clocks import stamp_variable
 from cnm_dask.data.roles.dimensions import find_time_dim
 from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import InputError
-from cnm_dask.runtime.paths import Location, locate
+from cnm_dask.runtime.paths import Location, can_be_listed, locate
 
 # In format 3, xarray writes a fill value as the eight bytes of a double in Base64.
 _BASE64_DOUBLE_LENGTH = 12
@@ -81,7 +80,7 @@ def _read_group(
     if not can_be_listed(place.path) and group.metadata.consolidated_metadata is None:
         raise InputError(
             f"{place} has no consolidated metadata, which is needed to read it from a web server. "
-            "Add it with zarr.consolidate_metadata, or download the store."
+            "Add it with zarr.consolidate_metadata and allow access to it, or download the store."
         )
     arrays = dict(sorted(group.arrays()))
     unnamed = [name for name, array in arrays.items() if array.ndim and not _dims_of(array)]
@@ -118,6 +117,8 @@ def _open_undecoded(place: Place, arrays: dict[str, zarr.Array]) -> xr.Dataset:
             cache=False,
             decode_cf=False,
         )
+    except InputError:
+        raise
     except (KeyError, ValueError, TypeError):
         # xarray refuses a whole group for one array that it has not written itself.
         return xr.Dataset({name: _as_variable(array) for name, array in arrays.items()})
