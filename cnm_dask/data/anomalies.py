@@ -16,7 +16,7 @@ from cnm_dask.data.calendars import DAY, YEAR_DAYS, calendar_of, calendar_parts,
 from cnm_dask.data.clock import Clock
 from cnm_dask.data.cycle import Cycle, combined
 from cnm_dask.data.snapshots import Field, Snapshots
-from cnm_dask.data.timeline import Timeline
+from cnm_dask.data.timeline import MIDDLES, Timeline
 from cnm_dask.errors import InputError
 from cnm_dask.settings import cycle_names
 
@@ -47,7 +47,11 @@ class Anomalies(Snapshots):
     def attrs(self) -> dict[str, Any]:
         """For the stored cycle. `spread` tells at which times the record has determined it."""
         solver = self.cycle.solver(self.times)
-        return self.cycle.attrs | {"spread": (solver @ solver.T).ravel().tolist()}
+        attrs = self.cycle.attrs | {"spread": (solver @ solver.T).ravel().tolist()}
+        if self.whole.stamp_kind == MIDDLES:
+            # Readers of format 2 would take the cycle off new means at their ends.
+            attrs["store_format"] = 3
+        return attrs
 
 
 def as_read(snapshots: Snapshots) -> Snapshots:
@@ -100,7 +104,7 @@ def less_stored_cycle(snapshots: Snapshots, stored: xr.Dataset, clock: Clock) ->
             f"These snapshots count time in {whole.clock.unit}, and the stored cycle in "
             f"{clock.unit}. Convert their stamps."
         )
-    times = cycle_times(whole.stamps, clock)
+    times = cycle_times_by_phase(whole.stamps, clock)
     if clock.origin is None and times[0] == 0:
         log.warning(
             "These snapshots begin at time 0, and lose the stored cycle as it was then. If they "
@@ -120,7 +124,7 @@ def cycle_stamps(fields: xr.Dataset, time_name: str = "time") -> xr.Variable:
 
 def cycle_values(stored: xr.Dataset, stamps: np.ndarray, clock: Clock) -> np.ndarray:
     """What the stored amplitudes are multiplied by at these stamps, as (time, term)."""
-    times = cycle_times(stamps, clock)
+    times = cycle_times_by_phase(stamps, clock)
     _warn_if_undetermined(stored, times)
     return Cycle.of(stored).at(times)
 

@@ -17,6 +17,7 @@ from cnm_dask.data import order
 from cnm_dask.data.formats.source import Source
 from cnm_dask.data.input_labels import column_names, labels_of
 from cnm_dask.data.input_series import InputSeries, Steps, acting_means
+from cnm_dask.data.restamping import Stamping, restamped_inputs
 from cnm_dask.data.roles.clocks import stamp_variable
 from cnm_dask.data.roles.dimensions import find_ensemble_dim, find_time_dim
 from cnm_dask.data.roles.role import BESIDE_INPUTS, CONDITION, INPUT, Role, unread_of
@@ -108,8 +109,13 @@ def require_known(rows: xr.DataArray, stamps: np.ndarray) -> None:
         )
 
 
-def series_in(sources: Sequence[Source], name: str) -> list[InputSeries]:
-    """The variable in sources that hold only inputs, with an entry for each trajectory."""
+def series_in(
+    sources: Sequence[Source], name: str, like: Stamping | None = None
+) -> list[InputSeries]:
+    """The variable in sources that hold only inputs, with an entry for each trajectory.
+
+    `like` describes the stamps of the record that it drives.
+    """
     datasets = [
         source.dataset.assign_attrs(label=source.name or "`inputs=`")
         for source in sources
@@ -120,7 +126,9 @@ def series_in(sources: Sequence[Source], name: str) -> list[InputSeries]:
     time_dim = find_time_dim(datasets[0]) or "time"
     ensemble_dim = find_ensemble_dim(datasets[0][[name]], time_dim)
     if all(time_dim in dataset[name].dims for dataset in datasets):
-        stretches = order.stretches(tidied(datasets, time_dim), time_dim, mend=True)
+        datasets = tidied(datasets, time_dim)
+        datasets = restamped_inputs(datasets, name, time_dim, like) if like else datasets
+        stretches = order.stretches(datasets, time_dim, mend=True)
     else:
         stretches = [[dataset] for dataset in datasets]
     return [series for parts in stretches for series in _read(parts, name, time_dim, ensemble_dim)]
@@ -134,9 +142,10 @@ def _rows_of(
     blocks = []
     used: list[InputSeries] = []
     sampling_step = timeline.step / stride
+    like = Stamping(timeline.stamps, timeline.stamp_kind)
     first_row = 0
     for record in records:
-        members = zip(_for_each_member(name, record), record.members(), strict=True)
+        members = zip(_for_each_member(name, record, like), record.members(), strict=True)
         for series, (stamps, kept) in members:
             if not kept:
                 continue
@@ -168,9 +177,9 @@ def _rows_of(
     )
 
 
-def _for_each_member(name: str, record: RecordParts) -> list[InputSeries]:
+def _for_each_member(name: str, record: RecordParts, like: Stamping) -> list[InputSeries]:
     """The variable for each entry of `record.members`. One series apart may serve them all."""
-    apart = series_in([_with_members_of(record, source) for source in record.apart], name)
+    apart = series_in([_with_members_of(record, source) for source in record.apart], name, like)
     if not apart:
         return [
             replace(series, stamps=None)

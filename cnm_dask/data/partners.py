@@ -11,7 +11,7 @@ import numpy as np
 from cnm_dask.data.anomalies import kind_of_time
 from cnm_dask.data.calendars import DAY, calendar_of, calendar_parts
 from cnm_dask.data.clock import Clock
-from cnm_dask.data.timeline import Timeline
+from cnm_dask.data.timeline import MIDDLES, Timeline
 from cnm_dask.errors import InputError
 
 _RESOLUTIONS = ("time", "day", "month", "year")  # from fine to coarse
@@ -49,15 +49,21 @@ def find_partners(record: Timeline, source: Timeline, lag: float, near: float = 
         source_keys = _date_keys(source, resolution, 0.0)
         step = min(_in_days(record.step, record), _in_days(source.step, source)) * DAY
         tolerance = near * step if resolution == "time" else 0.0
+        half_step = _in_days(record.step, record) * DAY / 2 if resolution == "time" else 0.0
     else:
         resolution = "time"
         record_keys, source_keys = _numeric_keys(record, source)
         record_keys = record_keys + lag
         tolerance = _numeric_tolerance(record, source, source_keys, near)
+        half_step = record.step / 2
 
     keys, source_slots = np.unique(source_keys, return_inverse=True)
     nearest = _nearest(keys, record_keys)
     is_near = np.abs(keys[nearest] - record_keys) <= tolerance
+    if record.stamp_kind == MIDDLES and not is_near.any():
+        # The source has values only on the bounds of the record's means. Each takes its first.
+        nearest = _nearest(keys, record_keys - half_step)
+        is_near = np.abs(keys[nearest] - record_keys + half_step) <= tolerance
     record_members, source_members = _member_numbers(record, source)
     record_slots = np.where(is_near, record_members * len(keys) + nearest, -1)
     source_slots = source_members * len(keys) + source_slots

@@ -28,6 +28,7 @@ from cnm_dask.data.input_rows import RecordParts, input_roles, input_rows, split
 from cnm_dask.data.joining import joined
 from cnm_dask.data.notices import each_once, logger
 from cnm_dask.data.opened import read_directly
+from cnm_dask.data.restamping import Stamping, restamped, stamped_alike
 from cnm_dask.data.roles.dimensions import find_time_dim
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.subset import FittedSubset, Subset
@@ -62,6 +63,7 @@ class Excerpt:
     fitted_subset: FittedSubset | None = None  # for new snapshots
     literal: bool = False  # take the sources as they are, as the first release did
     input_names: Sequence[str] = ()  # the variables to read as inputs, which are marked as such
+    stamped_like: Stamping | None = None  # of a record with which these are to be compared
 
     @classmethod
     def of(cls, settings: object, input_names: Sequence[str] = ()) -> "Excerpt":
@@ -116,6 +118,8 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     record_lengths = []
     record_parts = []
     for record, sources in zip(labelled, apart, strict=True):
+        if is_stamped:
+            record = restamped(record, names, time_dim, excerpt.stamped_like)
         whole = _ordered_stretches(record, time_dim, excerpt, is_stamped)
         cropped = _cropped_stretches(whole, time_dim, excerpt)
         record_parts.append(RecordParts(whole, cropped, sources, time_dim, ensemble_dim))
@@ -166,6 +170,8 @@ def _assembled(sources: Sequence[Source], time_dim: str, excerpt: Excerpt) -> li
     sources = [
         replace(source, dataset=dataset) for source, dataset in zip(sources, datasets, strict=True)
     ]
+    if excerpt.dt is None:
+        sources = stamped_alike(sources, time_dim, excerpt.stamped_like)
     return joined(sources, time_dim, excerpt.variables, use_stamps=excerpt.dt is None)
 
 

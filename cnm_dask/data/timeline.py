@@ -32,6 +32,12 @@ _NEIGHBOURS = 3
 _STAMP_ULPS = 2
 _STEP_ULPS = 1.5
 
+# The attribute of a dataset that says what its stamps mark, if that is known: the moments of
+# instantaneous values, or the middles of intervals whose means were stamped at their ends.
+STAMP_KIND = "stamp_kind"
+INSTANTS = "instants"
+MIDDLES = "middles"
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -46,6 +52,7 @@ class Timeline:
     last_date: Any = None  # the source's, also where its stamps are not used
     member: np.ndarray | None = None  # each snapshot's name in an ensemble
     is_counted: bool = False  # whether a given step has taken the place of any stamps
+    stamp_kind: str = ""  # INSTANTS or MIDDLES, if it is either
 
     def coords(self) -> dict[str, xr.Variable]:
         """The coordinates that results have along `time`."""
@@ -86,6 +93,7 @@ def build_timeline(
         last_date=last_date(stretches[-1][-1], time_dim),
         member=_member_names(parts, time_dim),
         is_counted=step is not None,
+        stamp_kind=parts[-1].attrs.get(STAMP_KIND, ""),
     )
 
 

@@ -11,7 +11,7 @@ import xxhash
 
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import READING, listing_digest
-from cnm_dask.data.timeline import Timeline
+from cnm_dask.data.timeline import STAMP_KIND, Timeline
 from cnm_dask.pod.decomposition import Decomposition
 from cnm_dask.runtime.schedulers import collection_scheduler
 from cnm_dask.store.run import Run
@@ -23,6 +23,7 @@ _LOADED_BYTES = 200_000_000
 def describe_source(sources: Sequence[Any], snapshots: Snapshots) -> dict[str, Any]:
     """The attribute `source`, as far as it is known before any value is read."""
     of_state = [source for source in sources if not source.only_inputs]
+    stamp_kind = snapshots.timeline.stamp_kind
     return {
         "names": [source.name for source in of_state if source.name],
         "per_file": of_state[0].per_file,
@@ -32,6 +33,7 @@ def describe_source(sources: Sequence[Any], snapshots: Snapshots) -> dict[str, A
         "time_dim": snapshots.time_dim,
         "ensemble_dim": snapshots.ensemble_dim,
         "is_stamped": snapshots.timeline.is_stamped,
+        **({STAMP_KIND: stamp_kind} if stamp_kind else {}),
         "fields": {
             field.name: {
                 "source_name": field.source_name,

@@ -61,7 +61,7 @@ class Compositing:
         lag = run.clock.span(lag)
         require_number("lag", lag)
         names = [variables] if isinstance(variables, str) else variables
-        excerpt = Excerpt(names, **choices)
+        excerpt = Excerpt(names, stamped_like=run.stamping, **choices)
         self.sources = open_sources(data, excerpt.time_dim, storage_options)
         snapshots = self._prepare(run, excerpt)
         _require_free_names([field.name for field in snapshots.fields])
@@ -196,6 +196,7 @@ def timeline_of(run: Run) -> Timeline:
         clock=run.clock,
         is_stamped=run.source.get("is_stamped", True),
         member=pod["member"].values if "member" in pod.coords else None,
+        stamp_kind=run.stamping.kind,
     )
 
 

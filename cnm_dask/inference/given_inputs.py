@@ -314,7 +314,7 @@ def _of_source(
     sources = marked(opened, list(columns), None)
     parsed: dict[str, InputSeries] = {}
     for name, wanted in (columns | {_BARE: input_names(run)}).items():
-        if trajectories := series_in(sources, name):
+        if trajectories := series_in(sources, name, run.stamping):
             parsed |= _by_column(_only(trajectories), wanted)
     if parsed:
         return parsed
@@ -330,7 +330,7 @@ def _of_source(
             f"model's inputs are {', '.join(names)}. Rename them."
         )
     chosen = [held[position] for position in positions] if positions else held
-    parts = [_only(series_in(opened, name)) for name in chosen]
+    parts = [_only(series_in(opened, name, run.stamping)) for name in chosen]
     table = replace(parts[0], values=np.hstack([part.values for part in parts]), labels=None)
     return _by_column(table, names)
 

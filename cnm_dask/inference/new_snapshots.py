@@ -102,6 +102,7 @@ def _open_as_fitted(
         _ensemble_dim(run, first.dataset),
         run.settings["dt"],
         fitted_subset=FittedSubset(run.settings, run.mean),
+        stamped_like=run.stamping,
         literal=literal,
         input_names=held_names(records[0], _input_names(run)) if with_inputs else (),
     )

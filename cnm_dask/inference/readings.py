@@ -194,7 +194,7 @@ def open_readings(
     if isinstance(choices.get("variables"), str):
         choices["variables"] = [choices["variables"]]
     choices["dt"] = run.clock.span(choices.get("dt"))
-    excerpt = Excerpt(**choices)
+    excerpt = Excerpt(stamped_like=run.stamping, **choices)
     sources = open_sources(_with_names(data), excerpt.time_dim, storage_options)
     driving = input_names(run) if run.inputs else []
     by_variable = columns_by_variable(run) if run.inputs else {}

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import TERM, cycle_stamps, cycle_times
+from cnm_dask.data.anomalies import TERM, cycle_stamps, cycle_times_by_phase
 from cnm_dask.data.clock import Clock
 from cnm_dask.data.cycle import Cycle
 from cnm_dask.pod.bound_maps import Bounds, bounded_values
@@ -81,7 +81,7 @@ def within_bounds(
         return xr.Variable((*stamps.dims, *more_dims), values)
 
     leads = np.ravel(fields["lead"]) if "lead" in fields.coords else clock.elapsed(np.ravel(stamps))
-    times = cycle_times(np.ravel(cycle_stamps(fields)), clock) if cycle else leads
+    times = cycle_times_by_phase(np.ravel(cycle_stamps(fields)), clock) if cycle else leads
     parts = along_time(CycleParts.from_attrs(stored.attrs).at(times))
     fields = fields.copy()
     for name, maps in stored.items():

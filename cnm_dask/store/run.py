@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.clock import Clock
+from cnm_dask.data.restamping import Stamping
 from cnm_dask.dynamics.interface import Dynamics, Training
 from cnm_dask.dynamics.kinds import KINDS, kind_name
 from cnm_dask.dynamics.network.table import Network
@@ -129,6 +130,10 @@ class Run:
     @cached_property
     def clock(self) -> Clock:
         return Clock.for_stamps(self.pod["time"].values, self.pod.attrs["time_unit"])
+
+    @property
+    def stamping(self) -> Stamping:
+        return Stamping.of_run(self.source, self.pod["time"].values)
 
     @cached_property
     def table(self) -> Network:
