@@ -100,6 +100,7 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
         excerpt.subset, excerpt.fitted_subset, excerpt.variables, time_dim, ensemble_dim
     )
     records = [subset.of(sources) for sources in records]
+    apart = [[subset.of_inputs(source, uncut) for source in sources] for sources in apart]
     datasets = [source.dataset for sources in records for source in sources]
     first = datasets[0]
     names, roles = choose_variables(datasets, excerpt.variables, time_dim, ensemble_dim)
@@ -140,7 +141,9 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     if excerpt.input_names:
         inputs = input_rows(excerpt.input_names, record_parts, timeline, excerpt.stride)
         roles = input_roles(roles, inputs, timeline.trajectory, apart[0])
-    return Snapshots(fields, timeline, time_dim, ensemble_dim, mesh, record_numbers, roles, inputs)
+    return Snapshots(
+        fields, timeline, time_dim, ensemble_dim, mesh, record_numbers, roles, inputs, str(subset)
+    )
 
 
 def _wanted_ensemble(dataset: xr.Dataset, time_dim: str, excerpt: Excerpt) -> str | None:

@@ -70,6 +70,7 @@ class Snapshots:
     record: np.ndarray  # which of several records each snapshot belongs to
     roles: dict[str, Role] = dataclasses.field(default_factory=dict)  # of all that the source holds
     inputs: xr.DataArray | None = None  # (time, input), as `input_rows` gives them
+    subset: str = ""  # the criteria by which the source was cut, for messages
 
     @property
     def count(self) -> int:
@@ -117,6 +118,8 @@ class Snapshots:
             f"{self.count} snapshots along {self.time_dim!r} of {names}: "
             f"{self.size} values each, {format_bytes(self.nbytes)} in all"
         )
+        if self.subset:
+            text += f"; only {self.subset}"
         if self.ensemble_dim:
             text += f"; each {self.ensemble_dim!r} is a trajectory"
         if inputs := [name for name, role in self.roles.items() if role.kind == "input"]:

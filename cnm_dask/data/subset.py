@@ -57,6 +57,9 @@ class Subset:
             chosen = fitted.settings["variables"]
             self._variables = [chosen] if isinstance(chosen, str) else chosen
 
+    def __str__(self) -> str:
+        return ", ".join(map(str, self.criteria))
+
     def of(self, sources: Sequence[Source]) -> list[Source]:
         """The sources of one record, without those of which nothing is chosen."""
         sources = list(sources)
@@ -68,6 +71,16 @@ class Subset:
             replace(source, dataset=self._cut(source.dataset).of(source.dataset, self._time_dim))
             for source in sources
         ]
+
+    def of_inputs(self, source: Source, whole: xr.Dataset) -> Source:
+        """A source of inputs with the chosen members, if it has as many as the record `whole`."""
+        dim = self._ensemble_dim
+        if dim not in whole.dims or source.dataset.sizes.get(dim) != whole.sizes[dim]:
+            return source
+        for criterion in self.criteria:
+            if self._label_named(whole, criterion) == dim:
+                (source,) = self._chosen_members([source], criterion)
+        return source
 
     def weights(self, weights: Any, whole: xr.Dataset, variables: Sequence[str]) -> Any:
         """The setting `weights`, with any array that lies on the grid of `whole` cut as that is."""
@@ -93,6 +106,8 @@ class Subset:
                 )
             return sources
         name = str(labels[0].name)
+        if criterion.is_stored and name not in sources[0].dataset.variables:
+            return sources  # members without labels cannot be told from the fitted ones
         values = np.concatenate([label.values.ravel() for label in labels])
         try:
             indices = match(criterion, name, xr.Variable(name, values, labels[0].attrs)).indices
@@ -171,6 +186,13 @@ class Subset:
             listed = [key for key in dict.fromkeys(known) if not key.startswith("vtk")]
             require_one_of("coordinate for `subset=` called", name, listed)
         return []
+
+
+def fitted_part(array: xr.DataArray, fitted: FittedSubset) -> xr.DataArray:
+    """An array on the source's whole grid, such as a mask, cut as the snapshots were."""
+    source = Source(array.expand_dims("snapshot").to_dataset(name="array"))
+    (cut,) = Subset(None, fitted, None, "snapshot", None).of([source])
+    return cut.dataset["array"].isel(snapshot=0)
 
 
 def _topic(criterion: Criterion) -> str:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from cnm_dask.data.formats.source import naming
 from cnm_dask.data.sources import is_path
+from cnm_dask.data.subset import FittedSubset, fitted_part
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.store.run import Run
 
@@ -31,8 +32,9 @@ def allowed_places(run: Run, where: Any) -> dict[str, xr.Variable]:
     if isinstance(where, Mapping):
         for name in where:
             require_one_of("variable", name, names)
-        masks = {names[name]: mask for name, mask in where.items()}
+        masks = {names[name]: _in_subset(run, mask) for name, mask in where.items()}
     else:
+        where = _in_subset(run, where)
         masks = {name: where for name in names.values() if _fits(where, run.mean[name])}
         masks = masks or dict.fromkeys(names.values(), where)  # which raises below
     if not masks:
@@ -51,6 +53,13 @@ def _opened(path: Any, names: Mapping[str, str]) -> Any:
             return dict(np.load(path))
         with xr.open_dataset(path, engine="zarr" if os.path.isdir(path) else None) as dataset:
             return dataset.load()
+
+
+def _in_subset(run: Run, mask: Any) -> Any:
+    """A mask with coordinates may cover the whole source."""
+    if not isinstance(mask, xr.DataArray) or not run.settings.get("subset"):
+        return mask
+    return fitted_part(mask, FittedSubset(run.settings, run.mean))
 
 
 def _fits(mask: Any, field: xr.DataArray) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from cnm_dask.criteria import parse_criteria
 from cnm_dask.pod.eigen import SINGLE_ACCURACY
 from cnm_dask.store.run import Run
 from cnm_dask.summary import findings, sensors
@@ -24,6 +25,8 @@ _SHOWN_INPUTS = 8
 def lines(run: Run) -> list[Line]:
     values = facts(run)
     rows = [_record_line(values), _pod_line(values)]
+    if criteria := parse_criteria(run.settings.get("subset")):
+        rows.insert(1, ("Subset", ", ".join(map(str, criteria))))
     if values["missing_values"]:
         count = f"{values['missing_values']} values at {values['missing_points']} points"
         rows.append(("Missing", f"{count}, mended by {run.settings['missing']}"))

@@ -30,6 +30,11 @@ def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
     # The file is closed now and opened again when read, since a thousand open files are too many.
     with _undecoded(store) as dataset:
         subgroups = list(_subgroup_paths(store.ds))
+        has_strings = any(variable.dtype is str for variable in store.ds.variables.values())
+    if has_strings:
+        # HDF5 crashes if a file with strings, such as ERA5's expver, is open twice and then opened
+        # again. It does not know a mapped file for the same one.
+        return _open_mapped_group(path, group)
     dataset.set_close(store.close)
     return dataset, subgroups
 
