@@ -4,12 +4,21 @@ Messages name a setting as Python spells it, in backticks: `n_clusters=` or `sca
 command line turns these into its own flags.
 """
 
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
-from math import isfinite
+from math import inf
 from numbers import Integral, Real
 from typing import Any
+
+# Requests beyond these are most likely slips, such as a duration in the wrong unit.
+_MOST_OF_ANYTHING = 10**9
+_MOST_MEMBERS = 100_000
+_MOST_MODEL_STEPS = 10**10  # over all members, whatever the step of the output
+# No unit makes a time or a size larger than this or smaller than its inverse. Within that range,
+# their squares and ratios do not overflow.
+_LARGEST_SIZE = 1e100
 
 
 class InputError(ValueError):
@@ -54,25 +63,63 @@ def require_package(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def require_integer(name: str, value: object, minimum: int = 1) -> None:
+def require_at_most(what: str, amount: Any, limit: float, unit: str, cure: str) -> None:
+    """The refusal of every absurd size. `what` is an argument's name or a phrase."""
+    if not amount <= limit:
+        raise InputError(
+            f"{_named(what)} asks for {_amount(amount)}, which is past the limit of "
+            f"{f'{_amount(limit)} {unit}'.rstrip()}. {cure}"
+        )
+
+
+def require_integer(
+    name: str, value: Any, minimum: int = 1, maximum: float = _MOST_OF_ANYTHING
+) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(
             f"{_named(name)} must be a whole number of at least {minimum}, not {value!r}."
         )
+    require_at_most(name, value, maximum, "", "Lower it.")
 
 
 def require_seed(seed: object) -> None:
     if seed is not None:
-        require_integer("random_state", seed, minimum=0)
+        require_integer("random_state", seed, minimum=0, maximum=inf)
 
 
-def require_positive(name: str, value: object) -> None:
-    if not isinstance(value, Real) or not isfinite(value) or value <= 0:
+def require_members(members: Any, minimum: int = 1) -> None:
+    require_integer("members", members, minimum, maximum=inf)
+    require_at_most("members", members, _MOST_MEMBERS, "members", "Lower it.")
+
+
+def require_steps(name: str, span: Any, step: float, most: int = _MOST_OF_ANYTHING) -> None:
+    """Refuse a span of time that is not positive, or that holds too many steps."""
+    require_positive(name, span)
+    cure = "Lower it, and check that it is in the record's time unit."
+    require_at_most(name, round(span / step), most, f"steps of {step:.4g}", cure)
+
+
+def require_model_steps(request: str, steps: float, cure: str) -> None:
+    """Refuse work that takes so many of a model's steps, over all its paths."""
+    require_at_most(request, steps, _MOST_MODEL_STEPS, "of the model's own steps in all", cure)
+
+
+def require_positive(name: str, value: Any) -> None:
+    if not _is_finite(value) or value <= 0:
         raise InputError(f"{_named(name)} must be a positive number, not {value!r}.")
+    require_size(name, value)
+    if float(value) < 1 / _LARGEST_SIZE:
+        raise InputError(f"{_named(name)} is {value:g}, too small in any unit. Raise it.")
+
+
+def require_size(name: str, value: Any) -> None:
+    """A time or an amplitude, which may be zero or negative."""
+    require_number(name, value)
+    require_at_most(name, abs(float(value)), _LARGEST_SIZE, "", "Check its unit.")
 
 
 def require_number(name: str, value: object) -> None:
-    if not isinstance(value, Real) or not isfinite(value):
+    if not _is_finite(value):
         raise InputError(f"{_named(name)} must be a number, not {value!r}.")
 
 
@@ -90,6 +137,20 @@ def require_one_of(kind: str, value: object, known: Iterable[object]) -> None:
     raise InputError(
         f"There is no {kind} {value!r}.{hint} Choose from: {', '.join(names) or '(none)'}."
     )
+
+
+def _is_finite(value: Any) -> bool:
+    """Python's integers can be too large for a float, and then count as infinite."""
+    if isinstance(value, Integral):
+        return abs(int(value)) <= sys.float_info.max
+    return isinstance(value, Real) and abs(float(value)) < inf
+
+
+def _amount(number: Any) -> str:
+    """In full up to a million, and then as a power of ten."""
+    if not _is_finite(number):
+        return "infinitely many"
+    return f"{number:,.0f}" if number < 1e6 else f"{number:.3g}"
 
 
 def _named(name: str) -> str:

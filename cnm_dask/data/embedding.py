@@ -9,6 +9,7 @@ from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError, require_integer
+from cnm_dask.runtime.limits import require_memory_for
 
 
 def delay_coordinates(
@@ -87,6 +88,7 @@ def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = No
     """
     require_integer("count", count)
     values, timeline = _read(signal, dt, min_snapshots=2)
+    require_memory_for("count", count, bytes_each=2 * values.nbytes)
     columns = [values]
     for _ in range(count - 1):
         columns.append(np.gradient(columns[-1], timeline.elapsed))

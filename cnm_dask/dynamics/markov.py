@@ -18,6 +18,7 @@ from cnm_dask.dynamics.flights import CentroidDynamics, Flight
 from cnm_dask.dynamics.interface import Continuation, Observed, Training
 from cnm_dask.dynamics.network.visits import Visits, label_sequences, visit_starts
 from cnm_dask.errors import InputError, require_integer
+from cnm_dask.runtime.limits import require_memory_for
 
 # A departure from the fixed point is followed until it has fallen to this share of its first size.
 _DECAYED = 1e-6
@@ -151,6 +152,7 @@ class MarkovModel:
         """
         require_integer("steps", steps, minimum=0)
         size = len(self.matrix)
+        require_memory_for("steps", steps, bytes_each=8 * size)
         first = np.asarray(np.arange(size) == start if np.ndim(start) == 0 else start, dtype=float)
         if first.shape != (size,) or first.min() < 0 or not np.isclose(first.sum(), 1):
             raise InputError(

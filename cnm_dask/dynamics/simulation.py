@@ -23,7 +23,14 @@ from cnm_dask.data.input_series import Steps, acting_means
 from cnm_dask.dynamics.interface import Dynamics, DynamicsWithInputs, Observed, Path
 from cnm_dask.dynamics.lazy import lazily
 from cnm_dask.dynamics.monthly_stamps import months_after, months_per_step
-from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
+from cnm_dask.errors import (
+    InputError,
+    require_members,
+    require_model_steps,
+    require_positive,
+    require_seed,
+    require_steps,
+)
 from cnm_dask.pod.projection import as_chunked, superpose
 from cnm_dask.runtime.spooling import driver_memory
 
@@ -33,10 +40,6 @@ log = logging.getLogger(__name__)
 _LOADED_BYTES = 100_000_000
 # From this size on, the user is told what a request takes.
 _NOTABLE_BYTES = 1_000_000_000
-# Requests beyond these are most likely slips, such as a duration in the wrong unit.
-_MOST_STEPS = 1e9
-_MOST_MEMBERS = 100_000
-_MOST_MODEL_STEPS = 1e10  # over all members, whatever the step of the output
 # For the estimate of memory: the time axis with its copies, and the tasks of one chunk.
 _BYTES_PER_STEP = 48
 _BYTES_PER_TASK = 10_000
@@ -80,7 +83,6 @@ class Simulator:
 
         `first_stamp` is when a path without `start` begins, if not at the usual time.
         """
-        require_integer("members", members)
         elapsed = self.times(duration, dt, members)
         seed = drawn(seed)
         # All members share the stamps, and so the season.
@@ -146,18 +148,19 @@ class Simulator:
 
     def times(self, duration: Any, dt: Any, members: int) -> np.ndarray:
         """From 0 to `duration` inclusive. By default, as long as the longest trajectory."""
+        require_members(members)
         step = self.pod.time_step
         duration = self.clock.span(duration)
         if duration is None:
             duration = (np.bincount(self.pod["trajectory"].values).max() - 1) * step
         dt = step if dt is None else self.clock.span(dt)
-        require_positive("duration", duration)
         require_positive("dt", dt)
+        require_steps("duration", duration, dt)
         steps = duration / dt * (1 + _ROUNDING)
-        if not 1 <= steps <= _MOST_STEPS:
+        if steps < 1:
             raise InputError(
-                f"A duration of {duration:g} is {steps:.3g} steps of {dt:g}, and must be from 1 to "
-                f"{_MOST_STEPS:.0e} steps. Give it in the record's time unit, or change `dt=`."
+                f"A duration of {duration:g} is less than one step of {dt:g}. Give it in the "
+                "record's time unit, or change `dt=`."
             )
         self._require_room(members, floor(steps) + 1, duration)
         return np.arange(floor(steps) + 1) * float(dt)
@@ -166,12 +169,7 @@ class Simulator:
         """Refuse before the work what would fail during it, and say what a large request takes."""
         request = f"{members:,} member(s) of {steps:,} steps"
         model_steps = members * duration / self.pod.time_step
-        if members > _MOST_MEMBERS or model_steps > _MOST_MODEL_STEPS:
-            raise InputError(
-                f"{request} are past the limit of {_MOST_MEMBERS:,} members and "
-                f"{_MOST_MODEL_STEPS:.0e} of the model's own steps in all. Lower `members=` or the "
-                "duration."
-            )
+        require_model_steps(f"A run of {request}", model_steps, "Lower `members=` or the duration.")
         size = 8 * members * steps * self.dynamics.points.shape[1]
         held = _BYTES_PER_STEP * steps + _BYTES_PER_TASK * (members + size / _BYTES_PER_CHUNK)
         held += members * self.dynamics.held_bytes(duration)

@@ -11,7 +11,13 @@ from cnm_dask.data.clock import Clock
 from cnm_dask.dynamics.interface import Path
 from cnm_dask.dynamics.simulation import lead_attrs
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.errors import InputError, require_integer, require_positive
+from cnm_dask.errors import (
+    InputError,
+    require_members,
+    require_model_steps,
+    require_positive,
+    require_steps,
+)
 from cnm_dask.inference.events import Event, event_of
 from cnm_dask.inference.given_inputs import GivenInputs, Present
 from cnm_dask.inference.new_times import last_trajectory, observed_record
@@ -34,7 +40,14 @@ class ForecastRequest:
 
     def __post_init__(self) -> None:
         require_positive("horizon", self.horizon)
-        require_integer("members", self.members)
+        require_members(self.members)
+
+    def require_within_limits(self, run: Run, forecasts: int = 1) -> None:
+        """The checks of size, which need no snapshot. `forecasts` is how many will be made."""
+        require_steps("horizon", self.horizon, run.time_step)
+        steps = forecasts * self.members * (self.horizon / run.time_step)
+        request = f"Making {forecasts:,} forecast(s) of {self.members:,} member(s)"
+        require_model_steps(request, steps, "Lower `members=` or `horizon=`.")
 
 
 def forecast_ensemble(

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.dynamics.simulation import lead_attrs
-from cnm_dask.errors import require_integer
+from cnm_dask.errors import require_at_most
 from cnm_dask.fitting.component import Component
 from cnm_dask.inference.basis import centred_centroids
 from cnm_dask.inference.events import event_of
@@ -30,6 +30,7 @@ from cnm_dask.inference.projecting import (
 )
 from cnm_dask.pod.dropouts import interpolation_notice
 from cnm_dask.pod.point_series import PointSeries, filled_from_past
+from cnm_dask.runtime.spooling import driver_memory
 from cnm_dask.store.run import Run
 from cnm_dask.validation.skill.held_out import Basis, Event, HeldOut
 from cnm_dask.validation.skill.schedule import Schedule
@@ -40,6 +41,8 @@ log = logging.getLogger(__name__)
 # A mode's coefficient is estimated from the known points if they hold this share of the mode. With
 # less, other modes leak into the estimate; with more, few snapshots of a gappy field would count.
 _LEAST_KNOWN_SHARE = 0.9
+# One forecast holds each member's weights at each lead, their deviations, and a product of those.
+_BYTES_PER_WEIGHT = 24
 
 
 def score_forecasts(
@@ -50,7 +53,6 @@ def score_forecasts(
     forecasts: int,
 ) -> xr.Dataset:
     """Score at most so many `forecasts`. `modes(n)` gives at least the leading n modes."""
-    require_integer("forecasts", forecasts)
     snapshots = projection.snapshots
     dynamics = run.simulator.dynamics
     training = run.training
@@ -80,11 +82,24 @@ def score_forecasts(
             held = _filled_from_past(run, held, series)
         states = (held.modes if run.modes else held.model_fields).products
         schedule = Schedule.of(held.labelled, states, dynamics.warm_up, request.horizon, forecasts)
+        _require_room(run, request, schedule)
         skill = forecast_skill(
             training, dynamics, held, schedule, event, request.members, request.seed
         )
     skill["lead"].attrs = lead_attrs(run.clock)
     return skill.assign(remoteness=remoteness(run, training.record.states, projection, slice(None)))
+
+
+def _require_room(run: Run, request: ForecastRequest, schedule: Schedule) -> None:
+    """Only the schedule knows how many forecasts the record allows."""
+    request.require_within_limits(run, len(schedule.origins))
+    n_fields = len(run.simulator.dynamics.points)
+    if run.dynamics_type.is_continuous:
+        n_fields = run.stored_modes
+    member_bytes = _BYTES_PER_WEIGHT * n_fields * schedule.lags.shape[1]
+    most_members = max(1, driver_memory() // member_bytes)
+    cure = "Lower it or `horizon=`."
+    require_at_most("members", request.members, most_members, "that fit into memory", cure)
 
 
 def _stored_coefficients(run: Run, projection: Projection) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnm_dask.errors import InputError, require_integer, require_number, require_one_of
+from cnm_dask.errors import InputError, require_integer, require_one_of, require_size
 from cnm_dask.inference.allowed_places import allowed_places
 from cnm_dask.pod.greedy_places import Places, greedy_places
 from cnm_dask.pod.left_out import LeftOut
@@ -70,7 +70,7 @@ def _noise_of_variables(run: Run, noise: Any, allowed: list[str]) -> np.ndarray:
         noise = dict.fromkeys(names, noise)
     for name, value in noise.items():
         require_one_of("variable", name, names)
-        require_number("noise", value)
+        require_size("noise", value)
         if value < 0:
             raise InputError(f"`noise=` is a standard deviation, and cannot be {value!r}.")
     return np.array([noise.get(layouts[name]["source_name"], np.nan) for name in run.modes], float)

@@ -25,7 +25,7 @@ from cnm_dask.errors import (
     require_integer,
     require_number,
     require_one_of,
-    require_positive,
+    require_steps,
 )
 from cnm_dask.fitting.component import component_among
 from cnm_dask.store.run import Run
@@ -53,6 +53,8 @@ def analyze(
     run.require_model()
     seed = drawn(run.settings["random_state"] if seed is None else seed)
     lead = run.clock.span(lead)
+    if lead is not None:
+        require_steps("lead", lead, run.time_step)
     has_event = component is not None or threshold is not None
     _check_question(target is not None, has_event, lead, groups)
 
@@ -100,8 +102,6 @@ def analyze(
 def _check_question(
     has_clusters: bool, has_event: bool, lead: float | None, groups: int | None
 ) -> None:
-    if lead is not None:
-        require_positive("lead", lead)
     if groups is not None:
         require_integer("groups", groups)
     if has_clusters and has_event:

@@ -12,6 +12,7 @@ import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
 from cnm_dask.errors import InputError, require_integer, require_one_of, require_package
+from cnm_dask.runtime.limits import require_memory_for
 from cnm_dask.runtime.paths import PathLike
 
 QUEUES = ("SLURMCluster", "PBSCluster")
@@ -21,6 +22,8 @@ _SIZINGS = ("scale", "adapt")
 _DASK_SECTIONS = ("distributed", "jobqueue", "array", "temporary-directory")
 # Dask settings under which the user chooses the keys.
 _OPEN_ENDED = ("environ", "pre-spawn-environ", "resources", "default-task-durations")
+# Less than any worker process takes, so that only a hopeless number of them is refused.
+_IDLE_WORKER_BYTES = 50_000_000
 _BLANK = "FILL_IN"  # what the templates hold where the user must give a value
 
 
@@ -69,6 +72,9 @@ def cluster_config(
         return read_config(Path(path))
     if scheduler is not None:
         return ClusterConfig("Client", {"address": scheduler}, {}, {}, {})
+    if workers is not None:
+        require_integer("workers", workers)
+        require_memory_for("workers", workers, bytes_each=_IDLE_WORKER_BYTES)
     return ClusterConfig("LocalCluster", local, {}, {}, {})
 
 

@@ -12,6 +12,10 @@ from math import ceil
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from cnm_dask.errors import require_at_most
+
+# Asking for the limit reads several files, which a call in a loop should be spared.
+_SURELY_FITTING_BYTES = 100_000_000
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes", "memory.soft_limit_in_bytes")
@@ -43,6 +47,13 @@ def usable_memory(processes: int = 1) -> int:
         return min(limit, worker.memory_manager.memory_limit or limit) // worker.state.nthreads
     except AttributeError:  # Dask has moved them, so assume a thread on each core
         return limit // usable_cores()
+
+
+def require_memory_for(name: str, count: int, bytes_each: int) -> None:
+    """Refuse an argument that counts something, if so many cannot be held in memory."""
+    if count * bytes_each > _SURELY_FITTING_BYTES:
+        most = usable_memory() // bytes_each
+        require_at_most(name, count, most, "that fit into memory", "Lower it.")
 
 
 def usable_cores() -> int:

@@ -104,7 +104,7 @@ class WebFileSystem(HTTPFileSystem):
             raise FileNotFoundError(url)
         raise InputError(
             f"The server denies access to {url} ({_in_words(status)}). {_CREDENTIALS} If it "
-            "answers so for chunks that were never written, download the store or use its s3:// URL."
+            "answers so for chunks that were never written, download the store or use an s3:// URL."
         )
 
     async def _are_withheld_attributes(self, url: str) -> bool:
@@ -117,7 +117,7 @@ class WebFileSystem(HTTPFileSystem):
 
 
 class WebPath(ProxyUPath):
-    """A URL that is read through `WebFileSystem`. A server knows no folders, and takes no writes."""
+    """A URL that is read through `WebFileSystem`. A server has no folders, and takes no writes."""
 
     @property
     def fs(self) -> WebFileSystem:

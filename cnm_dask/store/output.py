@@ -165,7 +165,7 @@ def workspace(output: Location) -> Iterator[Workspace]:
             work.clear()
             yield work
         except Exception as error:
-            work.require_held()  # the next writer removes this one's files, which explains any error
+            work.require_held()  # the next writer removes this one's files, which causes errors
             if getattr(error, "errno", None) not in (errno.ENOSPC, errno.EDQUOT):
                 raise
             raise InputError(

@@ -5,6 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
+from cnm_dask.errors import require_integer, require_positive, require_size
+from cnm_dask.runtime.limits import require_memory_for
+
 # The solver's relative and absolute error in a step. A smaller one takes more steps.
 _TOLERANCE = 1e-9
 
@@ -49,6 +52,7 @@ def lorenz(
     >>> list(record), record.sizes["time"]
     (['x', 'y', 'z'], 1000)
     """
+    require_size("rho", rho)
 
     def rates(x: float, y: float, z: float) -> tuple[float, ...]:
         return 10 * (y - x), x * (rho - z) - y, x * y - 8 * z / 3
@@ -98,6 +102,12 @@ def _integrate(
     rates: Callable[..., tuple[float, ...]], start: Sequence[float], snapshots: int, dt: float
 ) -> xr.Dataset:
     from scipy.integrate import odeint
+
+    require_integer("snapshots", snapshots)
+    require_memory_for("snapshots", snapshots, bytes_each=8 * (1 + len(start)))
+    require_positive("dt", dt)
+    for coordinate in start:
+        require_size("start", coordinate)
 
     def derivative(state: np.ndarray, _: float) -> tuple[float, ...]:
         return rates(*state.tolist())  # Python's floats are quicker than NumPy's scalars

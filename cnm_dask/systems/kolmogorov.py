@@ -14,7 +14,9 @@ import numpy as np
 import xarray as xr
 from scipy.fft import irfft2, rfft2
 
+from cnm_dask.errors import require_integer, require_seed, require_steps
 from cnm_dask.runtime.blas import one_blas_thread
+from cnm_dask.runtime.limits import require_memory_for
 from cnm_dask.runtime.progress import report_progress
 
 # RK4 is stable while the step times the fastest advection rate stays below this.
@@ -23,6 +25,8 @@ _RK4_LIMIT = 2.8
 _TOP_SPEED = 5
 # The time that the flow gets to forget its random start. More costs time before the first snapshot.
 _SPIN_UP = 40.0
+# Along each side. The work grows with the cube, and a finer grid is most likely a slip.
+_MOST_POINTS = 2048
 
 
 class KolmogorovSolver:
@@ -144,7 +148,12 @@ def kolmogorov_flow(
     >>> cnm.systems.kolmogorov_flow(5, dt=1.0, points=24)["u"].shape
     (5, 24, 24)
     """
+    require_integer("snapshots", snapshots)
+    require_integer("points", points, maximum=_MOST_POINTS)
+    require_memory_for("snapshots", snapshots, bytes_each=8 * points**2)
+    require_seed(random_state)
     solver = KolmogorovSolver(points)
+    require_steps("dt", dt, solver.largest_step)
     vorticity = solver.advance(solver.random_state(random_state), _SPIN_UP)
     velocity = np.empty((2, snapshots, points, points), dtype=np.float32)
     for index in range(snapshots):

@@ -19,7 +19,14 @@ from cnm_dask.dynamics.flights import Flight
 from cnm_dask.dynamics.network.replay import measure_replay
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.errors import InputError, require_integer, require_one_of, require_seed
+from cnm_dask.errors import (
+    InputError,
+    require_integer,
+    require_members,
+    require_model_steps,
+    require_one_of,
+    require_seed,
+)
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.validation.ensemble import MatchedEnsemble
 
@@ -47,7 +54,7 @@ class Sweep:
 
     def __post_init__(self) -> None:
         require_one_of("score", self.score, SCORES)
-        require_integer("members", self.members, minimum=2)
+        require_members(self.members, minimum=2)
         require_integer("min_count", self.min_count)
         require_seed(self.seed)
         for count in self.clusters or ():
@@ -74,6 +81,10 @@ def sweep(record: Trajectories, plan: Sweep) -> xr.Dataset:
     points = kmeans.normalised(record.states)
     counts = _cluster_counts(points, plan)
     orders = sorted(set(plan.orders or _ORDERS))
+    n_runs = len(counts) * len(orders) * len(folds) * plan.members
+    cure = "Lower `members=`, or try fewer values of K and L."
+    if plan.members > Sweep.members:  # the default is never refused, however long the record
+        require_model_steps(f"Scoring {n_runs:,} simulations", n_runs * len(points), cure)
     scores = _score_grid(record, points, plan, folds, counts, orders)
 
     grid = ("clusters", "order")

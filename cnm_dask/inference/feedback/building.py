@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from cnm_dask.dynamics.interface import DynamicsWithInputs
-from cnm_dask.errors import InputError, require_positive
+from cnm_dask.errors import InputError, require_steps
 from cnm_dask.inference.feedback.actuators import Actuators
 from cnm_dask.inference.feedback.controller import Controller, compared_costs
 from cnm_dask.inference.feedback.extent import Extent
@@ -84,15 +84,9 @@ def build_controller(run: Run, request: ControlRequest) -> Controller:
 
 
 def _steps(run: Run, horizon: float) -> int:
-    require_positive("horizon", horizon)
+    require_steps("horizon", horizon, run.time_step, _MOST_PLANNED_STEPS)
     require_one_step(run, horizon)
-    steps = round(horizon / run.time_step)
-    if steps > _MOST_PLANNED_STEPS:
-        raise InputError(
-            f"The `horizon=` is {steps:,} steps, and a plan can have {_MOST_PLANNED_STEPS:,}. "
-            "Lower it, or fit with a larger `stride=`."
-        )
-    return steps
+    return round(horizon / run.time_step)
 
 
 def _goal(run: Run, request: ControlRequest, actuators: Actuators) -> Goal:
