@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.formats.images import ORIENTATION
 from cnm_dask.data.weights import COMPONENT_NAMES, MOST_COMPONENTS
 from cnm_dask.errors import require_one_of
 from cnm_dask.plots._style import Axes
@@ -25,6 +26,11 @@ _LARGEST_DOT = 60
 # A map to scale whose height over its width lies beyond these would leave its figure nearly empty.
 _FLATTEST = 0.25
 _TALLEST = 2.5
+# EXIF's orientations in which a picture's rows stand upright, those in which it is stored from the
+# right, and those in which it is stored from the top.
+_ROWS_UPRIGHT = (5, 6, 7, 8)
+_FROM_THE_RIGHT = (2, 3, 6, 7)
+_FROM_THE_TOP = (1, 2, 5, 6)
 
 # An index for each dimension that is held fixed.
 Slice = Mapping[str, int] | None
@@ -61,6 +67,8 @@ def fixed_indices(field: xr.DataArray, at: Mapping[str, int]) -> dict[str, int]:
     free = [str(dim) for dim in field.dims if dim not in at and field.sizes[dim] > 1]
     positions = [_position(field, _ACROSS), _position(field, _UP)]
     map_dims = {dim for name in positions if name for dim in field[name].dims}
+    if ORIENTATION in field.attrs:
+        map_dims = {"y", "x"}
     # The axes of the map are the last to be given up, and short axes the first.
     for dim in sorted(free, key=lambda dim: (dim in map_dims, field.sizes[dim])):
         is_component = dim.lower() in COMPONENT_NAMES or field.sizes[dim] <= MOST_COMPONENTS
@@ -79,7 +87,8 @@ def map_positions(field: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | No
     if across and up and {*field[across].dims, *field[up].dims} == set(field.dims):
         return field[across], field[up]
     if field.ndim > 1:
-        return axis_of(field, field.dims[1]), axis_of(field, field.dims[0])
+        rows, columns = (axis_of(field, dim) for dim in field.dims[:2])
+        return (rows, columns) if _orientation(field) in _ROWS_UPRIGHT else (columns, rows)
     return None
 
 
@@ -110,10 +119,18 @@ def paint(ax: Axes, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray, **col
     up = at_each_point(y, field).values
     if _is_to_scale(x, y):
         ax.set_aspect("equal")
+    if orientation := _orientation(field):
+        ax.xaxis.set_inverted(orientation in _FROM_THE_RIGHT)
+        ax.yaxis.set_inverted(orientation in _FROM_THE_TOP)
     if field.ndim == 2 and _has_cell_edges(across) and _has_cell_edges(up):
         return ax.pcolormesh(across, up, field.values, shading="nearest", **colours)
     area = float(np.clip(_AREA_OF_ALL_DOTS / field.size, _SMALLEST_DOT, _LARGEST_DOT))
     return ax.scatter(across.ravel(), up.ravel(), c=field.values.ravel(), s=area, lw=0, **colours)
+
+
+def _orientation(field: xr.DataArray) -> int | None:
+    """EXIF's code, if the field is the plane of a picture."""
+    return field.attrs.get(ORIENTATION) if field.dims == ("y", "x") else None
 
 
 def _position(field: xr.DataArray, names: tuple[str, ...]) -> str | None:
@@ -128,7 +145,8 @@ def _is_to_scale(x: xr.DataArray, y: xr.DataArray) -> bool:
     """Whether both are lengths in one unit, and the domain is not too slender to show so."""
     # "degrees_east" and "degrees_north" are one unit.
     units = {str(axis.attrs.get("units", "")).partition("_")[0] for axis in (x, y)}
-    are_lengths = str(x.name).lower() in _ACROSS and str(y.name).lower() in _UP and len(units) == 1
+    names = {str(axis.name).lower() for axis in (x, y)}
+    are_lengths = not names.isdisjoint(_ACROSS) and not names.isdisjoint(_UP) and len(units) == 1
     width = float(x.max() - x.min())
     height = float(y.max() - y.min())
     return are_lengths and _FLATTEST * width < height < _TALLEST * width

@@ -10,7 +10,8 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.formats.meshes import checked_vtk, grid_of
+from cnm_dask.data.formats.mesh_arrays import checked_vtk
+from cnm_dask.data.formats.meshes import grid_of
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import Location, children, make_folder, write_whole
 from cnm_dask.runtime.progress import report_progress
@@ -80,11 +81,19 @@ def _require_replaceable(path: Path, folder: Path, overwrite: bool) -> None:
 
 
 def _save(grid: Any, snapshot: xr.Dataset, path: Location) -> None:
+    """VTK does not escape names in XML. So one such as `k&eps` is put in after it has written."""
+    replacements = {}
     with checked_vtk():
-        for name, field in snapshot.items():
+        for number, (name, field) in enumerate(snapshot.items()):
+            written_name = str(name)
+            if quoteattr(written_name) != f'"{written_name}"':
+                written_name = f"cnm_placeholder_{number}"
+                replacements[f'"{written_name}"'.encode()] = quoteattr(str(name)).encode()
             arrays = grid.point_data if "point" in field.dims else grid.cell_data
-            arrays[name] = np.ascontiguousarray(field.values)
+            arrays[written_name] = np.ascontiguousarray(field.values)
         grid.save(path)
+    for placeholder, escaped in replacements.items():
+        path.write_bytes(path.read_bytes().replace(placeholder, escaped))
 
 
 def _file_name(number: int) -> str:

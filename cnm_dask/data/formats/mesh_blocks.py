@@ -1,5 +1,6 @@
 """One unstructured grid from the blocks that a VTK reader gives, with each cell once."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,49 @@ _DUPLICATE_CELL = 1
 _REFINED_CELL = 8
 _HIDDEN_CELL = 32
 _HIDDEN_POINT = 2
+# Arrays in which VTK's readers and writers describe a block. They are no variables of the file.
+_DESCRIPTIONS = {
+    *("TimeValue", "CasePath", "Title", "Info_Records", "QA_Records", "QA Records"),
+    *("ElementBlockIds", "mode_shape", "mode_shape_range"),
+}
+
+# A block with its name, which may be empty.
+Block = tuple[str, Any]
 
 
-def as_one_grid(mesh: Any) -> Any:
-    """Join the blocks of a mesh of any type, which may be nested."""
-    blocks = [block.cast_to_unstructured_grid() for block in _leaf_blocks(mesh)]
-    if not blocks:
+@dataclass
+class Listing:
+    """The names of the arrays that a file lists, and the reasons for leaving out any part of it."""
+
+    names: set[str] = field(default_factory=set)
+    beside: dict[str, str] = field(default_factory=dict)  # what could not be part of the state
+    omitted: dict[str, str] = field(default_factory=dict)  # what could have been
+
+
+def as_one_grid(mesh: Any, listing: Listing) -> tuple[Any, set[str]]:
+    """Join the blocks of a mesh of any type, which may be nested.
+
+    Also gives the fields that only some blocks have. The rest is noted in the listing.
+    """
+    leaves = _leaf_blocks(mesh, "")
+    if not leaves:
         raise OSError("it holds no mesh")
+    for _, block in leaves:
+        beside = (name for name in block.field_data if name not in _DESCRIPTIONS)
+        listing.names.update(block.point_data, block.cell_data)
+        listing.beside.update(dict.fromkeys(beside, "it lies on neither the points nor the cells"))
+    blocks = [(name, _as_checked_grid(block)) for name, block in leaves]
     if len(blocks) > 1:
-        # Joining keeps only the arrays that all blocks have.
-        blocks = _without_lesser_patches(_merge_twins(blocks))
-    blocks = [_without_ghosts(block) for block in blocks]
-    if len(blocks) == 1:
-        return blocks[0]
+        blocks = _without_lesser_patches(_merge_twins(blocks, listing), listing)
+    grids = [_without_ghosts(grid) for _, grid in blocks]
+    if len(grids) == 1:
+        return grids[0], set()
+    partial = _pad_partial_fields(grids, listing)
     pyvista = require_package("pyvista", "vtk", "This format")
-    return pyvista.MultiBlock(blocks).combine()
+    joined = pyvista.MultiBlock(grids).combine()
+    for name in set.union(*map(_field_names, grids)) - _field_names(joined):
+        listing.omitted[name] = "its type or number of components differs between the blocks"
+    return joined, partial
 
 
 def mesh_digest(grid: Any) -> int:
@@ -41,13 +70,27 @@ def points_per_cell(grid: Any) -> np.ndarray:
     return np.diff(grid.GetCells().GetOffsetsArray())
 
 
-def _leaf_blocks(mesh: Any) -> list[Any]:
+def _leaf_blocks(mesh: Any, name: str) -> list[Block]:
     """The blocks that have points, however deeply they are nested."""
     if mesh is None:
         return []
-    if hasattr(mesh, "n_points") and not mesh.IsA("vtkCompositeDataSet"):
-        return [mesh] if mesh.n_points else []
-    return [block for child in mesh for block in _leaf_blocks(child)]
+    if not mesh.IsA("vtkCompositeDataSet"):
+        return [(name, mesh)] if mesh.n_points else []
+    child_names = mesh.keys() if mesh.IsA("vtkMultiBlockDataSet") else [name] * len(mesh)
+    return [
+        block
+        for child, child_name in zip(mesh, child_names, strict=True)
+        for block in _leaf_blocks(child, child_name or name)
+    ]
+
+
+def _as_checked_grid(block: Any) -> Any:
+    """VTK's filters follow a cell to its points without asking whether they exist."""
+    grid = block.cast_to_unstructured_grid()
+    corners = grid.cell_connectivity
+    if corners.size and (corners.min() < 0 or corners.max() >= grid.n_points):
+        raise OSError("its cells name points that it does not have")
+    return grid
 
 
 def _field_names(grid: Any) -> set[str]:
@@ -59,20 +102,23 @@ def _field_names(grid: Any) -> set[str]:
     }
 
 
-def _merge_twins(blocks: list[Any]) -> list[Any]:
+def _merge_twins(blocks: list[Block], listing: Listing) -> list[Block]:
     """Make one of the blocks that give one mesh with different arrays, as FEniCSx writes them.
 
     A block without fields is left out, unless all are like that.
     """
-    blocks_with_fields = [block for block in blocks if _field_names(block)]
-    merged: list[Any] = []
-    for block in blocks_with_fields or blocks:
-        twin = next((earlier for earlier in merged if _are_twins(earlier, block)), None)
+    with_fields = [(name, grid) for name, grid in blocks if _field_names(grid)]
+    merged: list[Block] = []
+    for name, grid in with_fields or blocks:
+        twin = next((earlier for _, earlier in merged if _are_twins(earlier, grid)), None)
         if twin is None:
-            merged.append(block.copy(deep=False))
+            merged.append((name, grid.copy(deep=False)))
         else:
-            twin.point_data.update(block.point_data)
-            twin.cell_data.update(block.cell_data)
+            twin.point_data.update(grid.point_data)
+            twin.cell_data.update(grid.cell_data)
+    for name, grid in blocks if with_fields else ():
+        if not _field_names(grid) and not any(_are_twins(kept, grid) for _, kept in merged):
+            listing.beside[f"block {name}"] = "it holds no fields"
     return merged
 
 
@@ -81,15 +127,44 @@ def _are_twins(first: Any, second: Any) -> bool:
     return not share_fields and mesh_digest(first) == mesh_digest(second)
 
 
-def _without_lesser_patches(blocks: list[Any]) -> list[Any]:
+def _without_lesser_patches(blocks: list[Block], listing: Listing) -> list[Block]:
     """Leave out the patches that lack a field of the blocks with the highest dimension."""
-    if len({frozenset(_field_names(block)) for block in blocks}) == 1:
+    if len({frozenset(_field_names(grid)) for _, grid in blocks}) == 1:
         return blocks
-    dimensions = [block.GetMaxSpatialDimension() for block in blocks]
-    highest = max(dimensions)
-    volumes = [block for block, ndim in zip(blocks, dimensions, strict=True) if ndim == highest]
+    highest = max(grid.GetMaxSpatialDimension() for _, grid in blocks)
+    volumes = [grid for _, grid in blocks if grid.GetMaxSpatialDimension() == highest]
     needed = set.intersection(*map(_field_names, volumes))
-    return [block for block in blocks if needed <= _field_names(block)]
+    kept = [(name, grid) for name, grid in blocks if needed <= _field_names(grid)]
+    kept_fields = set.union(*(_field_names(grid) for _, grid in kept))
+    for name, grid in blocks:
+        if lacking := needed - _field_names(grid):
+            listing.beside[f"block {name}"] = f"it is a patch that lacks {min(lacking)!r}"
+            only_here = _field_names(grid) - kept_fields
+            listing.beside.update(
+                dict.fromkeys(only_here, "it lies only on patches that are left out")
+            )
+    return kept
+
+
+def _pad_partial_fields(grids: list[Any], listing: Listing) -> set[str]:
+    """Fill a field with NaN on the blocks that lack it, since joining keeps only what all have."""
+    partial = set()
+    common = set.intersection(*map(_field_names, grids))
+    for place, count in (("point_data", "n_points"), ("cell_data", "n_cells")):
+        arrays_by_block = [getattr(grid, place) for grid in grids]
+        examples = {name: arrays[name] for arrays in arrays_by_block for name in arrays}
+        for name, example in examples.items():
+            lacking = [grid for grid in grids if name not in getattr(grid, place)]
+            if not lacking:
+                continue
+            if example.dtype.kind != "f" or name in common:
+                listing.beside[name] = "only some blocks of the mesh have it in the same place"
+                continue
+            partial.add(name)
+            for grid in lacking:
+                shape = (getattr(grid, count), *example.shape[1:])
+                getattr(grid, place)[name] = np.full(shape, np.nan, example.dtype)
+    return partial
 
 
 def _without_ghosts(grid: Any) -> Any:

@@ -1,52 +1,79 @@
-"""A PyVista mesh as a dataset, and back.
+"""Snapshots on a mesh as a dataset, and its mesh back as a PyVista grid.
 
 The arrays lie along the dimensions `point` and `cell`. The mesh itself travels with them as a
-variable of bytes, so that results can be written onto it again.
+variable of bytes, so that results can be written onto it again. VTK reads in a helper process,
+since a damaged file can crash it.
 """
 
 import tempfile
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.formats.mesh_blocks import mesh_digest, points_per_cell
+from cnm_dask.data.accounting import Count, with_inventory
+from cnm_dask.data.formats.mesh_arrays import (
+    Geometry,
+    MeshArrays,
+    Snapshot,
+    checked_vtk,
+    read_arrays,
+)
+from cnm_dask.data.formats.mesh_blocks import Listing
 from cnm_dask.data.formats.series import stack
 from cnm_dask.data.formats.source import component_dim, naming
-from cnm_dask.data.roles.role import Role, declare_role
-from cnm_dask.errors import require_package
+from cnm_dask.data.roles.names import is_clock
+from cnm_dask.data.roles.role import Role, declare_role, with_unread
+from cnm_dask.errors import InputError, require_package
+from cnm_dask.runtime.isolation import Result, call_isolated
 
 # The variable that carries the mesh: the bytes of a .vtu file without data.
 MESH = "vtk_mesh"
 
-# VTK reports errors to one window per process, and otherwise carries on with what it has.
-_LOCK = threading.RLock()
+_LABELS = Role("flag", "whole numbers on a mesh are labels")
+_PARTIAL = Role("omitted", "only some blocks of the mesh have it")
+# VTK's and PyVista's readers and filters add arrays whose names begin like this.
+_ADDED_PREFIXES = ("vtk", "_PYVISTA")
 
 
-@contextmanager
-def checked_vtk() -> Iterator[Any]:
-    """Give PyVista, and raise at the end of the block what VTK has complained of."""
-    pyvista = require_package("pyvista", "vtk", "This format")
-    with (
-        _LOCK,
-        pyvista.vtk_verbosity("off"),
-        pyvista.VtkErrorCatcher(send_to_logging=False) as errors,
-    ):
-        yield pyvista
-    if errors.events:
-        raise OSError(errors.events[0].alert)
+@dataclass(frozen=True)
+class _Step:
+    """A snapshot, and how to do without it."""
+
+    snapshot: Snapshot
+    time_before: float | None  # if the record can be stopped there
+
+    def __str__(self) -> str:
+        return str(self.snapshot)
+
+    def read(self) -> xr.Dataset:
+        with self._advising():
+            return _as_dataset(in_helper(read_arrays, self.snapshot, False))
+
+    @contextmanager
+    def _advising(self) -> Iterator[None]:
+        """A step that an index lists cannot simply be left out of the paths."""
+        try:
+            yield
+        except OSError as error:
+            if self.time_before is None:
+                raise
+            raise InputError(
+                f"{self} cannot be read ({' '.join(str(error).split())}). If it is cut short or "
+                f"damaged, write it again, or end the record with `stop={self.time_before!r}`."
+            ) from error
 
 
-def time_steps(reader: Any) -> list[float]:
-    """The times that a reader announces before it has read any values."""
-    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
-
-    reader.reader.UpdateInformation()
-    return list(reader.reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) or ())
+def in_helper(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function that lets VTK read a file."""
+    if not find_spec("pyvista"):
+        require_package("pyvista", "vtk", "This format")
+    return call_isolated(function, *arguments)
 
 
 def as_decimal_times(times: Sequence[Any]) -> np.ndarray:
@@ -58,11 +85,28 @@ def as_decimal_times(times: Sequence[Any]) -> np.ndarray:
     return doubles
 
 
-def mesh_record(snapshots: Sequence[Any], times: Any) -> xr.Dataset:
-    """The lazy record of snapshots that each have a method `grid`, which takes PyVista."""
-    record = stack(snapshots, _read_snapshot, times)
-    with naming(snapshots[0]), checked_vtk() as pyvista:
-        return _with_geometry(record, snapshots[0].grid(pyvista))
+def mesh_record(snapshots: Sequence[Snapshot], times: Any) -> xr.Dataset:
+    """The lazy record of these snapshots. The first gives the mesh and the variables."""
+    with naming(snapshots[0]):
+        first = in_helper(read_arrays, snapshots[0], True)
+    listing = first.listing
+    listing.omitted |= _gained_fields(snapshots, first)
+    roles = _roles_of(listing)
+    if not first.fields:
+        beside = "".join(f" {name!r} is left out, as {why}." for name, (_, why) in roles.items())
+        raise InputError(
+            f"{snapshots[0]} holds no values on its points or cells.{beside} Give the files with "
+            "the solver's results, and only those."
+        )
+    geometry = first.geometry
+    assert geometry
+    del first  # so that two snapshots are never in memory
+    times_before = [None] * len(snapshots) if times is None else [None, *map(float, times[:-1])]
+    record = stack(list(map(_Step, snapshots, times_before)), _Step.read, times)
+    record = _with_geometry(record, geometry)
+    record = with_unread(record, {name: roles[name] for name in roles if name not in record})
+    names = sorted(name for name in listing.names if not name.startswith(_ADDED_PREFIXES))
+    return with_inventory(record, names, snapshots=Count(len(snapshots)))
 
 
 def grid_of(mesh: xr.Variable) -> Any:
@@ -73,69 +117,56 @@ def grid_of(mesh: xr.Variable) -> Any:
         return pyvista.read(path)
 
 
-def _bytes_of(grid: Any) -> np.ndarray:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "mesh.vtu")
-        grid.save(path)
-        return np.fromfile(path, np.uint8)
+def _gained_fields(snapshots: Sequence[Snapshot], first: MeshArrays) -> dict[str, str]:
+    """The fields that a solver began to write later, as the last snapshot shows them."""
+    gained = []
+    # If it is damaged, that is said when its values are needed. The record may stop before it.
+    with suppress(OSError):
+        last = in_helper(read_arrays, snapshots[-1], False)
+        gained = [name for name in last.fields if name not in first.fields]
+    if unreadable := [name for name in gained if name in first.listing.beside]:
+        raise InputError(
+            f"{snapshots[0]} holds {unreadable[0]!r}, but it cannot be read. If it is cut short "
+            "or damaged, write it again, or remove that step."
+        )
+    return dict.fromkeys(gained, "the first snapshot lacks it")
 
 
-def _read_snapshot(snapshot: Any) -> xr.Dataset:
-    with checked_vtk() as pyvista:
-        return _arrays_of(snapshot.grid(pyvista))
+def _roles_of(listing: Listing) -> dict[str, Role]:
+    roles = {name: Role("clutter", reason) for name, reason in listing.beside.items()}
+    roles |= {name: Role("omitted", reason) for name, reason in listing.omitted.items()}
+    return {
+        name: role
+        for name, role in roles.items()
+        if not name.startswith(_ADDED_PREFIXES) and not is_clock(name)
+    }
 
 
-def _arrays_of(grid: Any) -> xr.Dataset:
-    """The arrays on the points and the cells, with what tells this mesh from another."""
+def _as_dataset(arrays: MeshArrays) -> xr.Dataset:
     fields = {}
-    for dim, arrays in (("point", grid.point_data), ("cell", grid.cell_data)):
-        for name in arrays:
-            values = np.array(arrays[name])
-            if name.startswith("vtk") or values.dtype.kind not in "fiu":
-                continue
-            dims = [dim] if values.ndim == 1 else [dim, component_dim(values.shape[-1])]
-            fields[name] = xr.Variable(dims, values)
-            if values.dtype.kind in "iu":
-                declare_role(fields[name], Role("flag", "whole numbers on a mesh are labels"))
+    for name, (dim, values) in arrays.fields.items():
+        dims = [dim] if values.ndim == 1 else [dim, component_dim(values.shape[-1])]
+        fields[name] = xr.Variable(dims, values)
+        if values.dtype.kind in "iu":
+            declare_role(fields[name], _LABELS)
+        elif name in arrays.partial:
+            declare_role(fields[name], _PARTIAL)
     snapshot = xr.Dataset(fields)
-    snapshot.encoding["cells"] = mesh_digest(grid)
+    snapshot.encoding["cells"] = arrays.digest
     return snapshot
 
 
-def _with_geometry(record: xr.Dataset, grid: Any) -> xr.Dataset:
+def _with_geometry(record: xr.Dataset, geometry: Geometry) -> xr.Dataset:
     """Add the positions, `volume` for use as weights, and the mesh itself."""
-    mesh = grid.copy(deep=False)
-    mesh.clear_data()
-    cell_volumes = _cell_volumes(mesh)
-    on_points = "point" in record.dims
-    on_cells = "cell" in record.dims
-    geometry: dict[str, Any] = {}
     # With values in both places, the points get the plain x, y and z, and the cells `volume`.
-    if on_points:
-        name = "point_volume" if on_cells else "volume"
-        geometry[name] = ("point", _point_volumes(mesh, cell_volumes))
-        record = record.assign_coords(_positions("", "point", mesh.points))
-    if on_cells:
-        geometry["volume"] = ("cell", cell_volumes)
-        prefix = "cell_" if on_points else ""
-        record = record.assign_coords(_positions(prefix, "cell", mesh.cell_centers().points))
-    geometry[MESH] = (f"{MESH}_byte", _bytes_of(mesh))
-    return record.assign({name: value for name, value in geometry.items() if name not in record})
-
-
-def _cell_volumes(mesh: Any) -> np.ndarray:
-    """Only cells of the highest dimension count: the patches around a volume add none."""
-    sizes = mesh.compute_cell_sizes().cell_data
-    measures = [np.abs(np.array(sizes[kind])) for kind in ("Volume", "Area", "Length")]
-    return next((measure for measure in measures if measure.any()), measures[0])
-
-
-def _point_volumes(mesh: Any, cell_volumes: np.ndarray) -> np.ndarray:
-    """Each cell shares its volume equally among its points."""
-    n_points = points_per_cell(mesh)
-    shares = np.repeat(cell_volumes / n_points, n_points)
-    return np.bincount(mesh.cell_connectivity, weights=shares, minlength=mesh.n_points)
-
-
-def _positions(prefix: str, dim: str, points: Any) -> dict[str, Any]:
-    return {prefix + name: (dim, np.array(points[:, axis])) for axis, name in enumerate("xyz")}
+    in_both = len(geometry.positions) == 2
+    added: dict[str, Any] = {}
+    for dim, positions in geometry.positions.items():
+        volume = "point_volume" if in_both and dim == "point" else "volume"
+        added[volume] = (dim, geometry.volumes[dim])
+        prefix = "cell_" if in_both and dim == "cell" else ""
+        record = record.assign_coords(
+            {prefix + name: (dim, positions[:, axis].copy()) for axis, name in enumerate("xyz")}
+        )
+    added[MESH] = (f"{MESH}_byte", geometry.vtu_bytes)
+    return record.assign({name: value for name, value in added.items() if name not in record})

@@ -1,16 +1,16 @@
-"""What VTK's reader does not tell about a Nek5000 run: its files, and whether they are whole."""
+"""What VTK's reader does not tell about a Nek5000 run: its files, their times, and their state."""
 
 import re
+from dataclasses import dataclass
 from math import prod
 from pathlib import Path
-
-from cnm_dask.data.formats.source import cut_short
 
 # A field file has a header of text, a number that shows the byte order, the number of each element,
 # and then the values.
 _HEADER_BYTES = 132
 _BYTE_ORDER_BYTES = 4
 _ELEMENT_NUMBER_BYTES = 4
+_FIELD_LETTERS = re.compile(rb"([XUPT]*)(?:S(\d\d))?")
 
 
 def field_files(path: Path) -> list[Path]:
@@ -25,25 +25,43 @@ def field_files(path: Path) -> list[Path]:
     return [path.parent / (template % (*zeros, step)) for step in steps]
 
 
-def checked_dimension(path: Path) -> int:
-    """2 or 3. This also checks the files, since VTK's reader reads on past the end of a cut one."""
-    for file in field_files(path):
-        dimension, size = _dimension_and_size(file)
-        if file.stat().st_size < size:
-            raise cut_short(file)
-    return dimension
+@dataclass(frozen=True)
+class Header:
+    """What a field file says of itself."""
+
+    dimension: int
+    time: float
+    fields: bytes  # as in UPTS02, without the mesh
+    n_files: int  # among which the elements of this step are shared
+    size: int  # in bytes, if it is whole
 
 
-def _dimension_and_size(path: Path) -> tuple[int, int]:
-    """The dimension of space, and the bytes that the field file should have."""
+def read_header(path: Path) -> Header:
     with open(path, "rb") as file:
-        words = file.read(_HEADER_BYTES).split()
-    _, value_bytes, nx, ny, nz, n_elements, _, _, _, _, _, contents = words[:12]
-    dimension = 2 if int(nz) == 1 else 3
+        text = file.read(_HEADER_BYTES)
+    if len(text) < _HEADER_BYTES:
+        raise OSError(f"{path.name} is cut short")
+    if not text.startswith(b"#std"):
+        raise OSError(f"{path.name} is no binary field file of Nek5000")
+    _, value_bytes, nx, ny, nz, n_elements, _, time, _, _, n_files, *rest = text.split()
     # As in XUPTS02: the vectors X and U, the scalars P and T, and two passive scalars.
-    letters, _, n_passive = contents.partition(b"S")
-    values_per_point = sum(dimension if letter in b"XU" else 1 for letter in letters)
-    values_per_point += int(n_passive or 0)
+    letters = _FIELD_LETTERS.match(b"".join(rest))
+    assert letters
+    dimension = 2 if int(nz) == 1 else 3
+    values_per_point = sum(dimension if letter in b"XU" else 1 for letter in letters[1])
+    values_per_point += int(letters[2] or 0)
     points_per_element = prod(map(int, (nx, ny, nz)))
     element_bytes = _ELEMENT_NUMBER_BYTES + points_per_element * values_per_point * int(value_bytes)
-    return dimension, _HEADER_BYTES + _BYTE_ORDER_BYTES + int(n_elements) * element_bytes
+    size = _HEADER_BYTES + _BYTE_ORDER_BYTES + int(n_elements) * element_bytes
+    return Header(dimension, float(time), letters[0].lstrip(b"X"), int(n_files), size)
+
+
+def require_whole(path: Path, first: Header) -> None:
+    """VTK's reader expects the first file's fields in each, and reads on past the end of one."""
+    header = read_header(path)
+    if path.stat().st_size < header.size:
+        raise OSError(f"{path.name} is cut short")
+    if not header.fields.startswith(first.fields):
+        raise OSError(
+            f"{path.name} holds the fields {header.fields.decode()} and not {first.fields.decode()}"
+        )

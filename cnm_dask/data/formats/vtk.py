@@ -3,18 +3,17 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from cnm_dask.data.formats.mesh_blocks import as_one_grid
-from cnm_dask.data.formats.meshes import as_decimal_times, checked_vtk, mesh_record, time_steps
+from cnm_dask.data.formats.meshes import as_decimal_times, in_helper, mesh_record
 from cnm_dask.data.formats.numbering import by_number, times_in_paths
 from cnm_dask.data.formats.source import Source, naming
 from cnm_dask.data.formats.vtk_parts import index_at, parts_of, series_entries
+from cnm_dask.data.formats.vtk_readers import Files, single_numbers
 from cnm_dask.data.roles import names
 from cnm_dask.errors import InputError
 
@@ -26,26 +25,12 @@ _LEGACY_SCALAR = re.compile(rb"\n(\w+) 1 1 (float|double)\r?\n")
 _TIME_TOLERANCE = 1e-6
 
 
-@dataclass(frozen=True)
-class _Snapshot:
-    """The files that together hold one snapshot."""
-
-    paths: tuple[Path, ...]
-
-    def __str__(self) -> str:
-        return " + ".join(map(str, self.paths))
-
-    def grid(self, pyvista: Any) -> Any:
-        parts = [_reader(pyvista, path).read() for path in self.paths]
-        return as_one_grid(pyvista.MultiBlock(parts))
-
-
 def open_vtk_files(paths: list[Path]) -> Source:
     """A file for each snapshot, which may be an index of its parts."""
     paths = by_number(paths)
     targets = [index_at(path) for path in paths]
     files = _with_their_parts(targets)
-    record = mesh_record([_Snapshot((target,)) for target in targets], _times(paths, targets))
+    record = mesh_record([Files((target,)) for target in targets], _times(paths, targets))
     return Source(record, files, f"{paths[0].name} to {paths[-1].name}", per_file=True)
 
 
@@ -72,7 +57,7 @@ def _open_listed(path: Path, steps: Sequence[tuple[float, list[Path]]]) -> Sourc
     if not steps:
         raise InputError(f"{path} lists no files. Check that its writer finished.")
     files = _with_their_parts([path])
-    snapshots = [_Snapshot(tuple(parts)) for _, parts in steps]
+    snapshots = [Files(tuple(parts)) for _, parts in steps]
     times = [time for time, _ in steps]
     return Source(mesh_record(snapshots, times), files, path.name)
 
@@ -83,11 +68,6 @@ def _with_their_parts(paths: list[Path]) -> tuple[Path, ...]:
         with naming(path):
             files += parts_of(path)
     return tuple(files)
-
-
-def _reader(pyvista: Any, path: Path) -> Any:
-    """PyVista's own `read` follows links, and the target of one may have no suffix."""
-    return pyvista.get_reader(str(path))
 
 
 def _times(paths: list[Path], targets: list[Path]) -> np.ndarray | None:
@@ -120,18 +100,10 @@ def _times(paths: list[Path], targets: list[Path]) -> np.ndarray | None:
 
 def _parsed_time(path: Path) -> float | None:
     """The time that VTK's reader announces, or else that of a field named like a clock."""
-    with naming(path), checked_vtk() as pyvista:
-        reader = _reader(pyvista, path)
-        # The reader of the legacy format announces time 0 for every file.
-        announced = [] if path.suffix.lower() == ".vtk" else time_steps(reader)
-        if len(announced) == 1:
-            return announced[0]
-        fields = reader.read().field_data
-        clocks = [np.ravel(fields[name]) for name in fields if names.is_clock(name)]
-    for clock in clocks:
-        if clock.size == 1 and clock.dtype.kind == "f":
-            return float(clock[0])
-    return None
+    with naming(path):
+        announced, numbers = in_helper(single_numbers, path)
+    clocks = (value for name, value in numbers.items() if names.is_clock(name))
+    return next(clocks, announced)
 
 
 def _time_in_head(path: Path) -> float | None:

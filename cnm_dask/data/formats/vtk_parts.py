@@ -1,12 +1,12 @@
 """The files behind an index file. A source's identity must cover all that is read."""
 
-import glob
 import json
 import re
 from contextlib import ExitStack
 from pathlib import Path
 from xml.etree import ElementTree
 
+from cnm_dask.data.formats.ensight import EnSightCase
 from cnm_dask.data.formats.hdf5_files import files_behind, numeric_datasets, open_hdf5
 from cnm_dask.data.formats.nek5000 import field_files
 from cnm_dask.errors import InputError
@@ -14,10 +14,6 @@ from cnm_dask.errors import InputError
 HDF_SUFFIXES = (".vtkhdf", ".hdf")
 _XML_INDEXES = (".pvd", ".vtm", ".vtmb", ".vtpd", ".vtpc", ".pvtu", ".pvti", ".pvtr", ".pvts")
 _FILE_IN_XDMF = re.compile(r"([^<>\s:\"']+\.(?:h5|hdf5?|bin|raw|dat|xdmf|xmf|xml))\b")
-# Captures what follows the colon, in those lines of an EnSight case that name a file.
-_ENSIGHT_FILE_LINE = re.compile(
-    r"^\s*(?:model|measured|\w[\w ]* per \w[\w ]*|[\w ]+ file):(.*)", re.M
-)
 
 
 def index_at(path: Path) -> Path:
@@ -40,7 +36,10 @@ def parts_of(path: Path) -> list[Path]:
     files = [path]
     for part in _listed_in(path):
         if not part.exists():
-            raise InputError(f"{part}, which {path.name} lists, does not exist. Restore it.")
+            raise InputError(
+                f"{part}, which {path.name} lists, does not exist. Restore it, or take it off "
+                "that list."
+            )
         files += [part] if part.suffix in (".h5", ".hdf") else parts_of(part)
     return list(dict.fromkeys(files))
 
@@ -62,7 +61,7 @@ def _listed_in(path: Path) -> list[Path]:
     if suffix in (".xdmf", ".xmf"):
         return _listed_in_xdmf(path)
     if suffix in (".case", ".encas"):
-        return _listed_in_ensight(path)
+        return EnSightCase(path).files()
     if suffix == ".nek5000":
         return field_files(path)
     if suffix in HDF_SUFFIXES:
@@ -77,14 +76,3 @@ def _listed_in_xdmf(path: Path) -> list[Path]:
     names = set(_FILE_IN_XDMF.findall(path.read_text(errors="replace")))
     files = [path.parent / name for name in sorted(names)]
     return [file for file in files if file.exists() and file != path]
-
-
-def _listed_in_ensight(path: Path) -> list[Path]:
-    """A word of a line may name a file, with a * for each digit of the step."""
-    files = []
-    for line in _ENSIGHT_FILE_LINE.findall(path.read_text(errors="replace")):
-        for word in re.findall(r'"[^"]*"|\S+', line):
-            pattern = glob.escape(word.strip('"')).replace("[*]", "[0-9]")
-            names = sorted(glob.glob(pattern, root_dir=path.parent))
-            files += [path.parent / name for name in names]
-    return [file for file in files if file.is_file()]

@@ -147,7 +147,7 @@ def test_nek5000_in_a_plane():
     assert_covers("a.nek5000", "a0.f00002")
     Path("a0.f00003").write_bytes(header + tags + values[:-1].tobytes())
     with pytest.raises(cnm.InputError, match="f00003 is cut short"):
-        read("a.nek5000")
+        rows_of(read("a.nek5000"))
 
 
 def test_xdmf_with_a_collection_for_each_function():

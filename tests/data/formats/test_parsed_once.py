@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import cnm_dask as cnm
-from cnm_dask.data.formats import numpy_files, tables, vtk
+from cnm_dask.data.formats import meshes, numpy_files, tables
 from cnm_dask.pod.reading import JointPieces
 from cnm_dask.runtime.graph import Graph
 from tests.data.reading import read, write_table
@@ -61,7 +61,7 @@ def counted(monkeypatch, module, name, path_of):
 def test_in_a_fit_on_threads(tmp_path, monkeypatch, suffix):
     spy = {
         "csv": (tables, "lines_of", lambda path, head_only: None if head_only else path.stem),
-        "vtk": (vtk, "_reader", lambda _, path: path.stem),
+        "vtk": (meshes, "in_helper", lambda _, files, geometry: files.paths[0].stem),
         "npz": (
             numpy_files,
             "_load_member",
