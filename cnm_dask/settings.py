@@ -20,6 +20,7 @@ from cnm_dask.errors import (
     require_number,
     require_one_of,
     require_positive,
+    require_seed,
 )
 
 AUTO = "auto"
@@ -115,9 +116,8 @@ def _require_auto_or(minimum: int, name: str, value: Any) -> None:
         require_integer(f"`{name}=`, unless 'auto',", value, minimum)
 
 
-def _require_seed(name: str, value: Any) -> None:
-    if value is not None:
-        _require_count(name, value)
+def _require_seed(_: str, value: Any) -> None:
+    require_seed(value)
 
 
 def _require_clusterer(name: str, value: Any) -> None:

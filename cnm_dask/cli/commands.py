@@ -11,6 +11,7 @@ from cnm_dask.__about__ import __version__
 from cnm_dask.cli import analysing, exporting, inspecting, sensing
 from cnm_dask.cli import options as opt
 from cnm_dask.cli.groups import flattened
+from cnm_dask.cli.help import Command, Program
 from cnm_dask.cli.options import option, output
 from cnm_dask.cli.terminal import print_table
 from cnm_dask.errors import require_one_of
@@ -18,9 +19,10 @@ from cnm_dask.runtime.paths import locate
 from cnm_dask.settings import ControlSettings, DataSettings, ModelSettings, PodSettings
 
 app = typer.Typer(
+    cls=Program,
     no_args_is_help=True,
     add_completion=False,
-    rich_markup_mode="markdown",
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -28,7 +30,7 @@ app = typer.Typer(
 
 def _command(example: str) -> Callable[[Callable[..., None]], Any]:
     """A decorator that makes a function a command, with an example below its help."""
-    register = app.command(epilog=f"Example: `cnm-dask {example}`")
+    register = app.command(cls=Command, epilog=f"Example: `cnm-dask {example}`")
     return lambda function: register(flattened(function))
 
 

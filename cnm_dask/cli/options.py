@@ -104,8 +104,11 @@ class Where:
     ] = None
 
     def before_all_else(self) -> AbstractContextManager[Any]:
-        """Under MPI every rank runs the command, and all but one must turn aside at once."""
-        if self.cluster_config is None:
+        """Under MPI every rank runs the command, and all but one must turn aside at once.
+
+        A mistake in these options is also refused here, before any work.
+        """
+        if self == Where():
             return nullcontext()
         from cnm_dask.runtime.cluster_config import MPI, cluster_config
 

@@ -14,6 +14,7 @@ from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.simulation import drawn
+from cnm_dask.errors import require_integer
 from cnm_dask.estimators.pod import POD, NotFittedError
 from cnm_dask.fitting.results import held_in_memory
 from cnm_dask.inference import projecting, regimes
@@ -424,6 +425,7 @@ class CNM(ModelSettings, POD):
         >>> bool(error.sel(predictor="model") < error.sel(predictor="persistence"))
         True
         """
+        require_integer("forecasts", forecasts)
         run = self._fitted
         request = _forecast_request(run, horizon, members, component, threshold, random_state)
         times = {"dt": dt, "start": start, "stop": stop, "stride": stride, "time_dim": time_dim}
@@ -768,4 +770,6 @@ def _forecast_request(
     run: Run, horizon: Any, members: int, component: Any, threshold: Any, seed: int | None
 ) -> ForecastRequest:
     seed = drawn(run.settings["random_state"] if seed is None else seed)
-    return ForecastRequest(run.clock.span(horizon), members, component, threshold, seed)
+    request = ForecastRequest(run.clock.span(horizon), members, component, threshold, seed)
+    request.require_within_limits(run)
+    return request

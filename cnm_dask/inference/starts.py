@@ -11,7 +11,7 @@ import xarray as xr
 from cnm_dask.dynamics.network.visits import known_labels
 from cnm_dask.dynamics.simulation import Start
 from cnm_dask.dynamics.trajectories import Trajectories
-from cnm_dask.errors import InputError, require_integer
+from cnm_dask.errors import InputError
 from cnm_dask.inference.given_inputs import GivenInputs, Present, condition_names, input_names
 from cnm_dask.inference.new_times import last_trajectory, observed_record
 from cnm_dask.inference.projecting import Projection
@@ -58,7 +58,6 @@ def simulate_from(
     duration = request.duration
     if duration is None and (reach := given.reach(present)):
         duration = reach * run.time_step
-    require_integer("members", request.members)
     end = simulator.times(duration, request.dt, request.members)[-1]
     inputs = given.to_come(present, simulator.steps_in(end), last)
     return simulator.simulate(
