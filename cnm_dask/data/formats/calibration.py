@@ -37,6 +37,7 @@ _KNMI_FORMULA = re.compile(rf"GEO=({_DECIMAL})\*PV\+?({_DECIMAL})?", re.I)
 # ODIM's names for amounts of rain, and for reflectivities.
 _RAIN = ("RATE", "ACRR")
 _REFLECTIVITY = re.compile(r"DBZ.*|T[HV]|")
+_ODIM_QUALITY = re.compile(r"/dataset\d+(?:/data\d+)?/quality\d+/data")
 
 
 def stated_calibration(dataset: Any) -> dict[str, Any]:
@@ -46,12 +47,22 @@ def stated_calibration(dataset: Any) -> dict[str, Any]:
     name = base_name(dataset.name)
     if name == "image_data" and "calibration" in dataset.parent:
         return _knmi_calibration(dataset)
-    if name == "data" and (what := odim_description(dataset)):
+    if name == "data" and (what := _odim_description(dataset)):
         return _odim_calibration(what, dataset.dtype)
     return _from_other_names(attributes_of(dataset), dataset.dtype)
 
 
-def odim_description(dataset: Any) -> dict[str, Any]:
+def is_radar_quality(dataset: Any) -> bool:
+    """Whether an HDF5 dataset only says how far a radar's values can be trusted."""
+    name = base_name(dataset.name)
+    if name == "image_data":
+        return str(attributes_of(dataset.parent).get("image_geo_parameter")).startswith("QUALITY")
+    if _ODIM_QUALITY.fullmatch(dataset.name):
+        return True
+    return name == "data" and _odim_description(dataset).get("quantity") == "QIND"
+
+
+def _odim_description(dataset: Any) -> dict[str, Any]:
     """The attributes of the groups called `what` above a dataset, of which the nearest counts."""
     description: dict[str, Any] = {}
     group = dataset.parent

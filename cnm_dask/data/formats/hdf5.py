@@ -19,7 +19,7 @@ from cnm_dask.data.accounting import with_inventory
 from cnm_dask.data.formats import hdf5_axes
 from cnm_dask.data.formats.arrays import SAMPLE_DIM, from_named_arrays, role_of_unread
 from cnm_dask.data.formats.attribute_times import TIME_ATTRIBUTES
-from cnm_dask.data.formats.calibration import odim_description, unapplied
+from cnm_dask.data.formats.calibration import is_radar_quality, unapplied
 from cnm_dask.data.formats.hdf5_arrays import decoding_attributes, lazy_dataset
 from cnm_dask.data.formats.hdf5_files import (
     all_datasets,
@@ -243,17 +243,8 @@ def _describe(variable: xr.Variable, dataset: Any, plain: bool) -> None:
         decoding = decoding_attributes(dataset, calibrate=True).values()
         applied = np.concatenate([[], *map(np.ravel, decoding)])
         variable.attrs |= {key: value for key, value in doubtful.items() if value not in applied}
-    if _is_radar_quality(dataset):
+    if is_radar_quality(dataset):
         declare_role(variable, Role("flag", "it gives the quality of a radar's values"))
-
-
-def _is_radar_quality(dataset: Any) -> bool:
-    name = base_name(dataset.name)
-    if name == "image_data":
-        return str(attributes_of(dataset.parent).get("image_geo_parameter")).startswith("QUALITY")
-    if name == "data" and (what := odim_description(dataset)):
-        return "/quality" in dataset.name or what.get("quantity") == "QIND"
-    return False
 
 
 def _attributes_about_time(file: Any) -> dict[str, Any]:
