@@ -33,7 +33,7 @@ _OFFSETS = ("addoffset", "offset", "intercept")
 _AMBIGUOUS_SCALES = ("scale", "scaling", "scalingfactor")
 _DECIMAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 # As in GEO=0.5*PV+-32.0, once the blanks are removed. It captures the gain and the offset.
-_KNMI_FORMULA = re.compile(rf"GEO=({_DECIMAL})\*PV\+?({_DECIMAL})?", re.I)
+_KNMI_FORMULA = re.compile(rf"GEO=(?:({_DECIMAL})\*)?PV\+?({_DECIMAL})?", re.I)
 # ODIM's names for amounts of rain, and for reflectivities.
 _RAIN = ("RATE", "ACRR")
 _REFLECTIVITY = re.compile(r"DBZ.*|T[HV]|")
@@ -75,40 +75,56 @@ def _odim_description(dataset: Any) -> dict[str, Any]:
     return description
 
 
-def unapplied(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def other_calibration(attrs: Mapping[Any, Any]) -> dict[Any, float]:
     """The attributes that seem to state a scaling or a mark, under names that CF does not know."""
     stated = {}
-    for key, value in attrs.items():
-        name = _plain_name(key)
-        is_scale = name in _GAINS or name in _AMBIGUOUS_SCALES
-        if key not in PACKING and (is_scale or name in _MARKS):
-            number = _as_number(value)
-            if number is not None and np.isfinite(number) and not (is_scale and number == 1):
+    for key in attrs:
+        is_mark = _plain_name(key) in _MARKS
+        if key in PACKING or not (is_mark or _plain_name(key) in _GAINS + _AMBIGUOUS_SCALES):
+            continue
+        # A product with several bands may have a number for each.
+        for number in map(_as_number, np.ravel(attrs[key])):
+            if number is not None and np.isfinite(number) and (is_mark or number != 1):
                 stated[key] = number
     return stated
 
 
+def unapplied(attrs: Mapping[Any, Any], cf_attrs: Mapping[Any, Any]) -> dict[Any, float]:
+    """Those of `other_calibration` that CF's attributes do not state as well."""
+    stated = {}
+    for key, number in other_calibration(attrs).items():
+        if _plain_name(key) in _MARKS:
+            marks = [np.ravel(cf_attrs.get(name, [])) for name in ("_FillValue", "missing_value")]
+            is_applied = np.isclose(number, np.concatenate(marks).astype(float)).any()
+        else:
+            is_applied = "scale_factor" in cf_attrs
+        if not is_applied:
+            stated[key] = number
+    return stated
+
+
 def warn_of_unapplied(dataset: xr.Dataset) -> None:
-    """Unless CF's attributes, which decoding has moved to the encoding, state the same."""
+    """Of a decoded dataset, whose variables have CF's attributes in their encoding."""
     for name in dataset.data_vars:
         variable = dataset.variables[name]
-        applied = [_as_number(variable.encoding[key]) for key in PACKING & set(variable.encoding)]
-        for key, number in unapplied(variable.attrs).items():
-            if not any(other is not None and np.isclose(number, other) for other in applied):
-                log.warning(
-                    "%r has the attribute %s = %g, which is not applied. If it scales the values "
-                    "or marks missing ones, state that as CF's scale_factor or missing_value, in "
-                    "the file or in a Dataset.",
-                    name,
-                    key,
-                    number,
-                )
+        if variable.dtype.kind not in "fiu":
+            continue
+        for key, number in unapplied(variable.attrs, variable.encoding).items():
+            log.warning(
+                "%r has the attribute %s = %g, which is not applied. If it scales the values or "
+                "marks missing ones, state that as CF's scale_factor or missing_value, in the "
+                "file or in a Dataset.",
+                name,
+                key,
+                number,
+            )
 
 
 def _knmi_calibration(dataset: Any) -> dict[str, Any]:
     stated = attributes_of(dataset.parent["calibration"])
     keys = ("calibration_missing_data", "calibration_out_of_image")
-    marks = [stated.get(key) for key in keys]
+    # A stored 0 is where there is no echo, even in products that call that missing.
+    marks = [stated[key] for key in keys if stated.get(key)]
     formula = str(stated.get("calibration_formulas", "")).replace(" ", "")
     match = _KNMI_FORMULA.fullmatch(formula)
     if match:

@@ -19,7 +19,7 @@ from cnm_dask.data.accounting import with_inventory
 from cnm_dask.data.formats import hdf5_axes
 from cnm_dask.data.formats.arrays import SAMPLE_DIM, from_named_arrays, role_of_unread
 from cnm_dask.data.formats.attribute_times import TIME_ATTRIBUTES
-from cnm_dask.data.formats.calibration import is_radar_quality, unapplied
+from cnm_dask.data.formats.calibration import is_radar_quality, other_calibration, unapplied
 from cnm_dask.data.formats.hdf5_arrays import decoding_attributes, lazy_dataset
 from cnm_dask.data.formats.hdf5_files import (
     all_datasets,
@@ -30,7 +30,12 @@ from cnm_dask.data.formats.hdf5_files import (
     open_hdf5,
     short_names,
 )
-from cnm_dask.data.formats.hdf5_steps import is_list_of_times, read_steps, time_attribute
+from cnm_dask.data.formats.hdf5_steps import (
+    LEAST_STEPS,
+    is_list_of_times,
+    read_steps,
+    time_attribute,
+)
 from cnm_dask.data.formats.hdf5_unwritten import blank_unwritten_end
 from cnm_dask.data.formats.netcdf import read_netcdf
 from cnm_dask.data.formats.numbering import NUMBER, by_number
@@ -84,6 +89,17 @@ def read_hdf5(
     return records
 
 
+def holds_radar_scan(path: Path) -> bool:
+    with open_hdf5(path) as file:
+        return _is_radar_scan(file)
+
+
+def _is_radar_scan(file: Any) -> bool:
+    """ODIM numbers sweeps and quantities of one time. Many images of KNMI are a forecast."""
+    is_odim = "what" in file and "dataset1" in file
+    return is_odim or ("image1/calibration" in file and f"image{LEAST_STEPS}" not in file)
+
+
 def _why_not_numbers(dataset: Any) -> str:
     if dataset.dtype.names:
         return f"it is a table with the columns {', '.join(dataset.dtype.names)}"
@@ -102,9 +118,7 @@ def _read_any_layout(
         trajectories = _datasets_by_trajectory(datasets)
         if trajectories:
             return [_read_arrays(path, file, part, time_dim, plain) for part in trajectories]
-    # ODIM numbers the sweeps and the quantities of one time.
-    is_odim = not plain and "what" in file and "dataset1" in file
-    if time_dim is None and not is_odim and (plain or not _has_time_axis(datasets)):
+    if time_dim is None and (plain or not (_is_radar_scan(file) or _has_time_axis(datasets))):
         record = read_steps(path, datasets, plain)
         if record is not None:
             return [record]
@@ -239,10 +253,8 @@ def _describe(variable: xr.Variable, dataset: Any, plain: bool) -> None:
         variable.attrs["units"] = str(attrs["units"])
     if plain:
         return
-    if doubtful := unapplied(attrs):
-        decoding = decoding_attributes(dataset, calibrate=True).values()
-        applied = np.concatenate([[], *map(np.ravel, decoding)])
-        variable.attrs |= {key: value for key, value in doubtful.items() if value not in applied}
+    if stated := other_calibration(dataset.attrs):
+        variable.attrs |= unapplied(stated, decoding_attributes(dataset, calibrate=True))
     if is_radar_quality(dataset):
         declare_role(variable, Role("flag", "it gives the quality of a radar's values"))
 

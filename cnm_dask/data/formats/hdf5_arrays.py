@@ -18,6 +18,7 @@ from cnm_dask.data.formats.hdf5_unwritten import (
 )
 from cnm_dask.data.formats.lazy import Key, LazyArray
 from cnm_dask.data.formats.masking import PACKING, RANGES, mark_invalid
+from cnm_dask.data.formats.source import naming
 
 # Two threads could open one file with different locking. h5py lets only one read anyway.
 _ONE_AT_A_TIME = threading.RLock()
@@ -79,7 +80,7 @@ class _DatasetReader:
     def __call__(self, key: Key) -> np.ndarray:
         if self.is_transposed:
             key = key[::-1]
-        with _ONE_AT_A_TIME, open_hdf5(self.path, self.parts) as file:
+        with _ONE_AT_A_TIME, naming(self.path), open_hdf5(self.path, self.parts) as file:
             dataset = file[self.name]
             values = np.asarray(dataset[key])
             shape = dataset.shape

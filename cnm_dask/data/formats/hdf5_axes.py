@@ -2,8 +2,12 @@
 
 An axis may have several scales. Dedalus attaches the simulated time, the wall time and the
 iteration to its first one, and gives a field a scale of its own if it has a finer grid.
+
+Labels and scales are read from the attributes that hold them, because HDF5's own functions for
+that end the process if an attribute is damaged.
 """
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,15 +34,16 @@ class Axis(NamedTuple):
 
 def stated_axes(dataset: Any) -> list[Axis]:
     """Empty if the dataset has neither labels nor scales."""
-    if "DIMENSION_LIST" not in dataset.attrs and "DIMENSION_LABELS" not in dataset.attrs:
+    scales = _scales_by_axis(dataset)
+    labels = dataset.attrs.get("DIMENSION_LABELS")
+    if labels is None and not any(scales):
         return []
-    return [_axis(dim, length) for dim, length in zip(dataset.dims, dataset.shape, strict=True)]
+    labels = [""] * dataset.ndim if labels is None else np.ravel(labels).astype(str).tolist()
+    return list(map(_axis, labels, dataset.shape, scales))
 
 
 def attached_scales(dataset: Any) -> list[Any]:
-    if "DIMENSION_LIST" not in dataset.attrs:
-        return []
-    return [scale for dim in dataset.dims for scale in _scales_of(dim)]
+    return [scale for scales in _scales_by_axis(dataset) for scale in scales]
 
 
 def find_time_axis(axes: list[Axis], time_dim: TimeDim) -> int | None:
@@ -96,24 +101,26 @@ def with_stated_axes(record: xr.Dataset, axes_by_name: dict[str, list[Axis]]) ->
     return named
 
 
-def _scales_of(dim: Any) -> list[Any]:
-    """Copying a dataset to another file leaves it with references that lead nowhere."""
-    try:
-        return dim.values()
-    except (RuntimeError, OSError, KeyError, ValueError):
-        return []
+def _scales_by_axis(dataset: Any) -> list[list[Any]]:
+    scales: list[list[Any]] = [[] for _ in dataset.shape]
+    for axis, references in enumerate(dataset.attrs.get("DIMENSION_LIST", ())):
+        for reference in references:
+            # Copying a dataset to another file leaves it with references that lead nowhere.
+            with suppress(RuntimeError, OSError, KeyError, ValueError):
+                scale = dataset.file[reference]
+                if "CLASS" in scale.attrs and scale.name and getattr(scale, "ndim", 0) == 1:
+                    scales[axis].append(scale)
+    return scales
 
 
-def _axis(dim: Any, length: int) -> Axis:
-    scales = [scale for scale in _scales_of(dim) if scale.ndim == 1]
-    # The clock comes before counters and other times.
-    scales.sort(key=lambda scale: not names.is_clock(base_name(scale.name)))
+def _axis(label: str, length: int, scales: list[Any]) -> Axis:
     if not scales:
-        return Axis(dim.label, length, None)
-    scale = scales[0]
+        return Axis(label, length, None)
+    # The clock comes before counters and other times.
+    scale = max(scales, key=lambda scale: names.is_clock(base_name(scale.name)))
     scale_name = str(attributes_of(scale).get("NAME", ""))
     is_placeholder = scale_name.startswith(_PLACEHOLDER)
-    name = dim.label or base_name(scale.name if is_placeholder or not scale_name else scale_name)
+    name = label or base_name(scale.name if is_placeholder or not scale_name else scale_name)
     is_clock = names.is_clock(base_name(scale.name))
     fits = len(scale) == length or (is_clock and len(scale) == length + 1)
     is_usable = fits and scale.dtype.kind in "fiu" and not is_placeholder

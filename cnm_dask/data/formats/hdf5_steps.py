@@ -24,7 +24,7 @@ from cnm_dask.data.roles.role import STAMPS, Role, unread_of, with_unread
 from cnm_dask.data.time_axis import FILES
 
 # u1, u2 and u3 are components and not steps.
-_LEAST_STEPS = 4
+LEAST_STEPS = 4
 # DOLFINx names a step by its time, with _ for the point, as in Function/u/1_0999999999999999.
 _DOLFINX_STEP = re.compile(r"Function/.+/-?\d+(?:[_.]\d+)?(?:e[-+]?\d+)?")
 # FEniCS may write its mesh again with every step.
@@ -143,7 +143,7 @@ def _families(paths: list[str]) -> dict[str, list[str]]:
     families = {}
     taken: set[str] = set()
     for pattern, members in sorted(candidates.items(), key=lambda item: -len(item[1])):
-        if len(members) >= _LEAST_STEPS and taken.isdisjoint(members):
+        if len(members) >= LEAST_STEPS and taken.isdisjoint(members):
             families[pattern] = by_number(members)
             taken.update(members)
     return families

@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.data.accounting import with_inventory
+from cnm_dask.data.formats.calibration import other_calibration, unapplied
 from cnm_dask.data.formats.cf_decoding import decode_cf
 from cnm_dask.data.formats.masking import mark_invalid
 from cnm_dask.data.formats.netcdf_classic import require_whole
@@ -78,6 +79,10 @@ def _decoded(raw: xr.Dataset, default_fills: dict[str, Any]) -> xr.Dataset:
         if variable.dtype.names:
             reason = f"it has a compound type, with the parts {', '.join(variable.dtype.names)}"
             declare_role(variable, Role("omitted", reason))
+        # What only repeats CF's attributes would seem unapplied once those are decoded.
+        if stated := other_calibration(variable.attrs):
+            for key in stated.keys() - unapplied(stated, variable.attrs).keys():
+                del variable.attrs[key]
         type_code = variable.dtype.str[1:]  # without the byte order
         mark_invalid(variable, default_fills.get(type_code))
     return decode_cf(dataset)

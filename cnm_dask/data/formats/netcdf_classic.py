@@ -72,7 +72,10 @@ class _Header:
         return max(end_of_fixed, end_of_first_record + (n_records - 1) * record_size)
 
     def _read_integer(self, n_bytes: int) -> int:
-        return int.from_bytes(self._file.read(n_bytes), "big")
+        content = self._file.read(n_bytes)
+        if len(content) < n_bytes:
+            raise cut_short(self._file.name)
+        return int.from_bytes(content, "big")
 
     def _read_count(self) -> int:
         return self._read_integer(self._count_bytes)

@@ -9,7 +9,7 @@ from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.formats import excel, file_series, tables, vtk, vtk_steps
 from cnm_dask.data.formats.file_series import Reader, datasets_in
 from cnm_dask.data.formats.grib import read_grib
-from cnm_dask.data.formats.hdf5 import read_hdf5
+from cnm_dask.data.formats.hdf5 import holds_radar_scan, read_hdf5
 from cnm_dask.data.formats.images import count_pages, read_image
 from cnm_dask.data.formats.matlab import read_matlab
 from cnm_dask.data.formats.netcdf import read_netcdf
@@ -164,6 +164,8 @@ def _are_snapshots(kind: str, paths: list[Path], literal: bool) -> bool:
     """Whether each file holds one snapshot, for the formats whose files can show that."""
     if kind == "text":
         return tables.hold_one_snapshot_each(paths, literal)
+    if kind == "hdf5":
+        return not reads_as_earlier() and holds_radar_scan(paths[0])
     if kind == "image":
         return count_pages(paths[0]) == 1
     return kind in ("netcdf", "grib") and file_series.have_one_step_each(_READERS[kind], paths)

@@ -108,7 +108,7 @@ def test_knmi_radar_is_calibrated_but_not_for_an_earlier_store():
             file["visualisation1/color_palette"] = np.ones((256, 3), np.uint8)
             file["visualisation1/color_palette"].attrs["CLASS"] = np.bytes_("PALETTE")
     rows = [[-32, -27, -22, -17, np.nan, np.nan]] * 2
-    assert_read("rain*.h5", rows, HOURS[:2], "image_data", time_dim="files")
+    assert_read("rain*.h5", rows, HOURS[:2], "image_data")
     with reading_of({"reading": 2}):
         raw = [STORED.ravel()] * 2
         assert_read("rain*.h5", raw, [0, 1], time_dim="files", variables=["image_data"])
@@ -125,7 +125,7 @@ def test_odim_radar_is_calibrated(quantity, undetected):
             what = file.create_group("dataset1/data1/what")
             what.attrs.update(gain=0.5, offset=-4.0, quantity=quantity)
     rows = [[undetected, 1, 6, 11, 123, np.nan]] * 2
-    assert_read("scan*.h5", rows, HOURS[:2], time_dim="files")
+    assert_read("scan*.h5", rows, HOURS[:2])
 
 
 @pytest.mark.parametrize(
@@ -142,6 +142,15 @@ def test_other_scalings_are_applied_or_warned_of(attrs, values, is_warned, caplo
         file.create_dataset("u", data=[STORED] * 4).attrs.update(attrs)
     assert_read("product.h5", [values] * 4, time_dim=0)
     assert ("is not applied" in caplog.text) == is_warned
+
+
+def test_a_mark_in_netcdf_is_warned_of_unless_cf_states_it_too(caplog):
+    for step in range(3):
+        fields = {name: ("x", U[step], {"CodeMissingValue": "-9999.9"}) for name in "uv"}
+        xr.Dataset(fields).to_netcdf(f"{step}.nc", encoding={"u": {"_FillValue": -9999.9}})
+    read("*.nc")
+    assert "'v' has the attribute CodeMissingValue" in caplog.text
+    assert "'u' has" not in caplog.text
 
 
 def write_arrays(path, **arrays):
@@ -256,6 +265,12 @@ def test_all_of_an_npz_file_is_named_and_a_cut_member_is_refused():
         archive.writestr("w.npy", Path("w.npy").read_bytes()[:-200])
     with pytest.raises(InputError, match=r"w\.npy in .* is cut short"):
         read("flow.npz")
+
+
+def test_a_classic_header_that_lists_too_much_is_refused():
+    Path("flow.nc").write_bytes(b"CDF\x01" + bytes(7) + b"\x0a\x7f\xff\xff\xff")
+    with pytest.raises(InputError, match="cut short"):
+        read("flow.nc")
 
 
 def test_all_of_a_netcdf_file_is_named():
