@@ -14,6 +14,7 @@ from cnm_dask.errors import InputError
 from cnm_dask.runtime.graph import Graph
 from cnm_dask.runtime.grid import Grid, Index
 from cnm_dask.runtime.internals import is_in_memory
+from cnm_dask.runtime.last_words import reading
 
 
 class Pieces:
@@ -151,12 +152,13 @@ class _Unread:
 
 def _load(name: str, piece: Any, axes: tuple[int, ...], ndim: int) -> np.ndarray:
     """Read a piece, and put its axes in the places `axes` among `ndim`."""
+    where = f" in {piece.source}" if getattr(piece, "source", None) else ""
     try:
-        values = np.asarray(piece)
-    except InputError:
+        with reading(f"{name!r}{where}"):
+            values = np.asarray(piece)
+    except (InputError, MemoryError):
         raise
-    except (OSError, RuntimeError, ValueError) as error:
-        where = f" in {piece.source}" if getattr(piece, "source", None) else ""
+    except Exception as error:  # ecCodes, for one, has classes of its own
         raise InputError(
             f"A chunk of {name!r}{where} cannot be read ({error}). Check that the source is "
             "complete and that the workers can reach it."

@@ -11,6 +11,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from cnm_dask.errors import InputError
+from cnm_dask.runtime.last_words import reading
 from cnm_dask.runtime.paths import Location, is_remote, locate
 from cnm_dask.runtime.spooling import driver_memory
 
@@ -68,7 +69,8 @@ def _is_link(path: Location) -> bool:
 def naming(file: object) -> Iterator[None]:
     """Whatever goes wrong in a library's reader, the user needs to know with which file."""
     try:
-        yield
+        with reading(file):
+            yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
