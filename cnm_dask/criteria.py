@@ -16,7 +16,7 @@ from cnm_dask.errors import InputError
 # A comma parts two criteria only before a name, as it also parts the values of one.
 _NEXT_CRITERION = re.compile(r",(?=[^,=]+=)")
 # Any colon but those in the time of day of a date.
-_RANGE_COLON = re.compile(r"(?<!-\d\d[T ]\d\d)(?<!-\d\d[T ]\d\d:\d\d):")
+_RANGE_COLON = re.compile(r"(?<!-\d\d[T ]\d\d)(?<!-\d\d[T ]\d\d:\d\d):|:(?=\d{4})")
 
 
 @dataclass(frozen=True)

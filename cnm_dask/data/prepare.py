@@ -142,8 +142,29 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
         inputs = input_rows(excerpt.input_names, record_parts, timeline, excerpt.stride)
         roles = input_roles(roles, inputs, timeline.trajectory, apart[0])
     return Snapshots(
-        fields, timeline, time_dim, ensemble_dim, mesh, record_numbers, roles, inputs, str(subset)
+        fields,
+        timeline,
+        time_dim,
+        ensemble_dim,
+        mesh,
+        record_numbers,
+        roles,
+        inputs,
+        str(subset),
+        _constants(first, time_dim, ensemble_dim),
     )
+
+
+def _constants(
+    dataset: xr.Dataset, time_dim: str, ensemble_dim: str | None
+) -> dict[str, xr.Variable]:
+    return {
+        str(name): array.variable
+        for name, array in dataset.data_vars.items()
+        if not {time_dim, "time", ensemble_dim} & set(array.dims)
+        and array.dtype.kind in "fiu"
+        and "/" not in str(name)
+    }
 
 
 def _wanted_ensemble(dataset: xr.Dataset, time_dim: str, excerpt: Excerpt) -> str | None:

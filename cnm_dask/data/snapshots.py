@@ -71,6 +71,8 @@ class Snapshots:
     roles: dict[str, Role] = dataclasses.field(default_factory=dict)  # of all that the source holds
     inputs: xr.DataArray | None = None  # (time, input), as `input_rows` gives them
     subset: str = ""  # the criteria by which the source was cut, for messages
+    # The numbers that depend on neither time nor member, such as cell volumes and the mesh.
+    constants: dict[str, xr.Variable] = dataclasses.field(default_factory=dict)
 
     @property
     def count(self) -> int:

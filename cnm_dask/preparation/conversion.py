@@ -1,7 +1,7 @@
 """Any source, rewritten as Zarr in the layout that the POD reads fastest."""
 
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
@@ -105,8 +105,7 @@ class Conversion:
         self.store = locate(store, storage_options)
         self.scratch = None if scratch is None else locate(scratch, storage_options)
         records, input_names = open_records(data, settings, storage_options)
-        self.sources = [source for sources in records for source in sources]
-        self.files = [path for source in self.sources for path in source.files]
+        self.files = [path for sources in records for source in sources for path in source.files]
         require_apart(self.store, self.files)
         require_export_target(self.store, "conversion", overwrite)
         self.snapshots = prepare_records(records, Excerpt.of(settings, input_names))
@@ -135,22 +134,10 @@ class Conversion:
         }
         inputs = _input_variables(self.snapshots.inputs)
         dataset = xr.Dataset(fields | inputs, _time_coords(self.snapshots.timeline))
-        constants = self._constants()
+        constants = self.snapshots.constants
         return dataset.assign(
             {name: constants[name] for name in constants if name not in dataset.variables}
         )
-
-    def _constants(self) -> dict[Hashable, xr.Variable]:
-        """The numbers that depend on neither time nor member, such as cell volumes and the mesh."""
-        changing_dims = {self.snapshots.time_dim, "time", self.snapshots.ensemble_dim}
-        first = next(source for source in self.sources if not source.only_inputs)
-        return {
-            name: array.variable
-            for name, array in first.dataset.data_vars.items()
-            if not changing_dims & set(array.dims)
-            and array.dtype.kind in "fiu"
-            and "/" not in str(name)
-        }
 
 
 def _lazy_field(blocks: Blocks, number: int, field: Field) -> xr.DataArray:

@@ -1,11 +1,8 @@
 """A subset is what xarray selects, and nothing else is read."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import xarray as xr
 
@@ -15,6 +12,8 @@ from cnm_dask.data import subset_reading
 from cnm_dask.data.formats.lazy import LazyArray, as_variable
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
+from cnm_dask.fitting.fit import Fit
+from cnm_dask.settings import PodSettings
 from tests.helpers import invoke, svd_energies, table, write_vtk_series
 from tests.pod.routes import force_route
 
@@ -79,7 +78,7 @@ def download(tmp_path_factory):
 @pytest.fixture(scope="module")
 def store(download):
     path = download.with_name("pod.zarr")
-    assert invoke(f"pod {download} {FLAGS} --weights coslat -o {path}").exit_code == 0
+    assert invoke(f"pod {download} {FLAGS} --weights coslat --modes 24 -o {path}").exit_code == 0
     return path
 
 
@@ -94,9 +93,7 @@ def test_every_route_gives_the_pod_of_xarrays_selection(route, tmp_path, monkeyp
     record.to_zarr(tmp_path / "a.zarr", zarr_format=2, encoding={"z": {"chunks": (40, 1, 5, 6)}})
     small_blocks(4_000 if subset is ATLANTIC else 40_000)
     force_route(monkeypatch, route)
-    fit = cnm.fitting.fit.Fit(
-        tmp_path / "a.zarr", cnm.settings.PodSettings(subset=subset, rank=3, n_modes=1)
-    )
+    fit = Fit(tmp_path / "a.zarr", PodSettings(subset=subset, rank=3, n_modes=1))
     run = fit.run()
     assert fit.plan.route == route.replace("bands", "gram")
     assert (fit.plan.band_count > 1) == (route == "bands")
@@ -160,7 +157,7 @@ def test_a_curvilinear_region_is_masked_and_in_one_piece(opened, tmp_path):
     source = {"path": tmp_path / "a.nc", "memory": record, "dask": record.chunk(i=5)}[opened]
     lon = (record.TLONG + 180) % 360 - 180
     inside = (abs(record.TLAT) <= 30) & (abs(lon) <= 50)
-    expected = record.assign_coords(TLONG=lon).roll(i=9).where(inside.roll(i=9).variable)
+    expected = record.assign_coords(TLONG=lon).where(inside.variable).roll(i=9, roll_coords=True)
     expected = expected.dropna("i", how="all").dropna("j", how="all")
     assert expected.u.isnull().any()
     pod = cnm.POD(subset="lat=-30:30,lon=-50:50").fit(source)
@@ -173,7 +170,10 @@ def test_staggered_grids_and_scattered_points_are_cut_alike():
     lon, lat = np.random.default_rng(2).uniform([0, -90], [360, 90], (80, 2)).T
     radians = {"units": "radian"}
     points = field_of(
-        [80], ["cell"], clon=("cell", np.deg2rad(lon), radians), clat=("cell", np.deg2rad(lat), radians)
+        [80],
+        ["cell"],
+        clon=("cell", np.deg2rad(lon), radians),
+        clat=("cell", np.deg2rad(lat), radians),
     )
     inside = (lat >= 0) & ((lon >= 300) | (lon <= 60))
     np.testing.assert_array_equal(taken(points, "lat=0:90,lon=-60:60"), points.u[:, inside])
@@ -188,7 +188,7 @@ def test_members_are_chosen_within_and_among_sources():
     record["jet"] = record.u.sum("x")
     expected = np.concatenate([record.u.sel(number=11), record.u.sel(number=12)])
     fields = record[["u"]]
-    halves = [fields.isel(number=[0]), fields.isel(number=[1, 2, 3])]
+    halves = [fields.isel(number=[0, 1]), fields.isel(number=[2, 3])]
     for source in (fields, halves, [fields.isel(number=k) for k in range(4)]):
         np.testing.assert_array_equal(taken(source, "member=11:12"), expected)
     reading = cnm.inspect(fields, subset="number=11,12", inputs=record[["jet"]])
@@ -288,17 +288,14 @@ def test_a_box_of_a_mesh_is_exported_on_its_cells(tmp_path):
     np.testing.assert_allclose(grid["U"], np.where(x[:, None] >= 2, mean[4 * y + x], np.nan))
 
 
-@pytest.mark.parametrize("chunks", [None, "dask"])
-@pytest.mark.parametrize("opened", [False, True])
-def test_other_chunks_of_zarr_may_be_damaged(opened, chunks, tmp_path):
-    if chunks and not opened:
-        return
+@pytest.mark.parametrize("opened", [None, {"chunks": None}, {"chunks": {}}])
+def test_other_chunks_of_zarr_may_be_damaged(opened, tmp_path):
     path = tmp_path / "a.zarr"
     era5().to_zarr(path, zarr_format=2, encoding={"z": {"chunks": (24, 1, 5, 3)}})
     for file in (path / "z").glob("0.*"):
         if file.name not in ("0.1.0.0", "0.1.0.4", "0.1.0.5"):
             file.write_bytes(b"damaged")
-    source = xr.open_zarr(path, chunks=chunks and {}) if opened else path
+    source = xr.open_zarr(path, **opened) if opened else path
     np.testing.assert_array_equal(taken(source, ATLANTIC), atlantic(era5()).z)
     with pytest.raises(Exception, match=r"wrong size|[Dd]ecompress"):
         taken(source, ATLANTIC | {"level": 850})
@@ -341,11 +338,8 @@ def test_scattered_indices_are_read_in_bounded_runs(chunks, monkeypatch):
     np.testing.assert_array_equal(part[3, ::2], values[3, indices[::2]])
 
 
-def test_a_file_with_strings_can_be_opened_again_and_again(download):
-    """HDF5 would crash, so this needs a process of its own."""
-    code = (
-        "import cnm_dask as cnm, sys\n"
-        "pod = cnm.POD().fit(sys.argv[1])\n"
-        "for _ in range(2): pod.transform(sys.argv[1]); cnm.POD().fit(sys.argv[1])"
-    )
-    subprocess.run([sys.executable, "-c", code, download], check=True, env=os.environ)
+def test_a_file_with_strings_is_not_left_open(download):
+    """HDF5 crashes if such a file is open twice, and is then opened again."""
+    (source,) = open_sources(download)
+    np.testing.assert_array_equal(source.dataset.z[0], era5().z[0])
+    assert str(download) not in [file.path for file in psutil.Process().open_files()]
