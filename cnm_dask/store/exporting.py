@@ -2,7 +2,6 @@
 
 import xarray as xr
 
-from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.errors import InputError, require_one_of
 from cnm_dask.runtime.paths import Location, locate_locally
 from cnm_dask.store.estimated_fields import estimated_fields
@@ -48,8 +47,7 @@ def export(run: Run, fields: xr.Dataset, path: Location, overwrite: bool) -> Non
     if path.suffix.lower() != ".pvd":
         export_fields(path, fields, "export", overwrite)
     elif run.mesh:
-        mesh = run.mesh[MESH].variable
-        export_series(locate_locally(path, "A VTK series"), fields, mesh, overwrite)
+        export_series(locate_locally(path, "A VTK series"), fields, run.mesh, overwrite)
     else:
         raise InputError(
             "A VTK series needs a mesh, which only VTK, XDMF and OpenFOAM sources have. Export to "

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.formats.mesh_arrays import checked_vtk
-from cnm_dask.data.formats.meshes import grid_of
+from cnm_dask.data.formats.meshes import MESH, grid_of
+from cnm_dask.data.subset_grid import MESH_INDICES
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import Location, children, make_folder, write_whole
 from cnm_dask.runtime.progress import report_progress
@@ -28,12 +29,12 @@ _EXPORTED_FILE = re.compile(r"cnm_\d{6,}\.vtu")
 _MESH_DIM = re.compile(r"point|cell|component.*")
 
 
-def export_series(path: Path, fields: xr.Dataset, mesh: xr.Variable, overwrite: bool) -> None:
+def export_series(path: Path, fields: xr.Dataset, mesh: xr.Dataset, overwrite: bool) -> None:
     """Write one file for each time, cluster or mode, and then the .pvd file that lists them."""
     fields, dim = _as_series(fields)
     count = fields.sizes[dim]
     folder = path.with_suffix("")
-    grid = grid_of(mesh)
+    grid, fields = _around_subset(grid_of(mesh[MESH].variable), fields, mesh)
     with workspace(folder) as work:
         _require_replaceable(path, folder, overwrite)
         require_disk(work.folder, fields.nbytes + count * mesh.nbytes)
@@ -66,6 +67,30 @@ def _as_series(fields: xr.Dataset) -> tuple[xr.Dataset, Hashable]:
     if not dims:
         return fields.expand_dims("step"), "step"
     return fields, dims[0]
+
+
+def _around_subset(grid: Any, fields: xr.Dataset, mesh: xr.Dataset) -> tuple[Any, xr.Dataset]:
+    """The cells that hold any of a subset's values, and the fields with NaN in the rest of them."""
+    indices = {dim: mesh[name].values for dim, name in MESH_INDICES.items() if name in mesh}
+    if not indices:
+        return grid, fields
+    with checked_vtk():
+        grid.point_data["point"] = np.arange(grid.n_points)
+        grid.cell_data["cell"] = np.arange(grid.n_cells)
+        cells = indices.get("cell", np.array([], int))
+        if "point" in indices:
+            cells = np.union1d(cells, grid.extract_points(indices["point"]).cell_data["cell"])
+        part = grid.extract_cells(cells)
+        held = {
+            "point": np.array(part.point_data["point"]),
+            "cell": np.array(part.cell_data["cell"]),
+        }
+        part.clear_data()
+    fields = fields.reset_coords(drop=True)
+    for dim in held.keys() & fields.dims:
+        numbered = fields.assign_coords({dim: indices.get(dim, np.arange(fields.sizes[dim]))})
+        fields = numbered.reindex({dim: held[dim]})
+    return part, fields
 
 
 def _require_replaceable(path: Path, folder: Path, overwrite: bool) -> None:

@@ -232,11 +232,11 @@ def test_mistakes_are_named(subset, message):
 
 
 def test_empty_ambiguous_and_split_regions_are_refused():
-    with pytest.raises(cnm.InputError, match="No point has .* 'TLAT' runs from -6"):
+    with pytest.raises(cnm.InputError, match=r"No point has .* 'TLAT' runs from -6"):
         cnm.inspect(curvilinear(), subset="lat=66:90,lon=250:300")
     with pytest.raises(cnm.InputError, match="may mean 'TLAT' or 'ULAT'"):
         cnm.inspect(curvilinear().assign_coords(ULAT=lambda grid: grid.TLAT + 1), subset="lat=0:9")
-    with pytest.raises(cnm.InputError, match="two separate pieces.*lon=-60:20"):
+    with pytest.raises(cnm.InputError, match=r"two separate pieces.*lon=-60:20"):
         cnm.inspect(atlantic(era5()), subset="lon=20:-60")
 
 
