@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from cnm_dask.settings import described
+from cnm_dask.settings import check_setting, described
 
 _SETTINGS = described()
 # Arguments that are no settings, and whose flags are named otherwise.
@@ -80,7 +80,10 @@ class Flags:
         return parameters
 
     def __call__(self, **given: Any) -> dict[str, Any]:
+        """Numbers are checked here, before a source is opened or a cluster is started."""
         for name, value in given.items():
+            if self.settings[name].parse in (int, float):
+                check_setting(name, value)
             if self.settings[name].is_repeatable:
                 given[name] = ",".join(value) if value else None
         return {

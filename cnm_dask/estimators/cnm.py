@@ -15,7 +15,8 @@ from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.errors import require_integer
-from cnm_dask.estimators.pod import POD, NotFittedError
+from cnm_dask.estimators.pod import POD
+from cnm_dask.estimators.tabular import NotFittedError
 from cnm_dask.fitting.results import held_in_memory
 from cnm_dask.inference import projecting, regimes
 from cnm_dask.inference.bounded_events import with_bounded_event
@@ -126,6 +127,32 @@ class CNM(ModelSettings, POD):
         )
         self._warn()
         return self
+
+    def fit_predict(self, data: Any, y: None = None, **options: Any) -> xr.DataArray:
+        """Fit a record, and give the cluster of each fitted snapshot.
+
+        Parameters
+        ----------
+        data : source
+            The record, in any form that `fit` takes.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        **options
+            Further arguments of `fit`, such as `store`.
+
+        Returns
+        -------
+        xarray.DataArray
+            A copy of `labels_`.
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> corners = np.tile([[0.0, 0], [1, 0], [1, 1]], (20, 1))
+        >>> cnm.CNM(3).fit_predict(corners).values[:4].tolist()
+        [0, 1, 2, 0]
+        """
+        return self.fit(data, y, **options).labels_.copy()
 
     @documented
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -641,6 +668,9 @@ class CNM(ModelSettings, POD):
         with job.lazily(folder) as composite:
             run.composites |= held_in_memory({name: composite})
         return portable(run.composites[name])
+
+    def __sklearn_tags__(self) -> Any:
+        return replace(super().__sklearn_tags__(), estimator_type="clusterer")
 
     @property
     def analysis_(self) -> xr.Dataset:

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from html import escape
+from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,9 @@ from cnm_dask.data.sources import is_path
 from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import InputError, require_one_of
+from cnm_dask.estimators import tabular
 from cnm_dask.estimators.sensing import Sensing
+from cnm_dask.estimators.tabular import NotFittedError
 from cnm_dask.fitting.fit import Fit
 from cnm_dask.inference import basis, projecting, reconstruction
 from cnm_dask.runtime.paths import Location, PathLike, locate
@@ -37,10 +40,6 @@ from cnm_dask.store.writing import portable
 from cnm_dask.validation.selection import Sweep, sweep
 
 log = logging.getLogger(__name__)
-
-
-class NotFittedError(InputError, AttributeError):
-    """Also an AttributeError, so that `hasattr` works on fitted attributes."""
 
 
 @documented
@@ -86,6 +85,10 @@ class POD(PodSettings, Sensing):
         self._store: Location | None = None
         self._fit: Fit | None = None
 
+    # Defaults of the class, which also serve estimators that earlier releases have pickled.
+    _columns = None  # of a fitted DataFrame
+    _sklearn_output_config = {"transform": "default"}  # noqa: RUF012 (`clone` copies it by this name)
+
     @documented
     def fit(
         self,
@@ -119,7 +122,45 @@ class POD(PodSettings, Sensing):
             raise InputError(f"Pass the store by name, as in `store={str(y)!r}`.")
         fit = Fit(data, copy.copy(self), store, overwrite, scratch, storage_options)
         self._adopt(fit.run(), fit.store, fit)
+        self._columns = tabular.columns_of(data)
         return self
+
+    def fit_transform(self, data: Any, y: None = None, **options: Any) -> Any:
+        """Fit a record, and give its coefficients as `transform` does.
+
+        This takes no further pass over the record, unless the settings choose some of its times.
+
+        Parameters
+        ----------
+        data : source
+            The record, in any form that `fit` takes.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        **options
+            Further arguments of `fit`, such as `store`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The coefficients, with the dimensions `(time, mode)`, or what `set_output` has chosen.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.POD(rank=2).fit_transform(cnm.systems.lorenz(100)).shape
+        (100, 2)
+        """
+        self.fit(data, y, **options)
+        if self._fit is None:  # a prediction, which is no record that could be projected
+            return self._as_output(self.coefficients_, data)
+        time_choices = (self.dt, self.start, self.stop, self.months)
+        if self.stride != 1 or any(choice is not None for choice in time_choices):
+            return self.transform(data)
+        fitted = self.coefficients_
+        coords = self._fit.snapshots.timeline.coords() | {"mode": fitted["mode"].variable}
+        # A copy, since the next step of a pipeline may work in place.
+        coefficients = xr.DataArray(np.array(fitted), coords, fitted.dims, fitted.name)
+        return self._as_output(coefficients, data)
 
     @classmethod
     @documented
@@ -243,6 +284,7 @@ class POD(PodSettings, Sensing):
         xarray.DataArray
             The coefficients, with the dimensions `(time, mode)`. A model that was loaded has no
             source to get further modes from, and so gives those of its stored modes only.
+            `set_output` can make the result a DataFrame.
 
         Examples
         --------
@@ -253,15 +295,15 @@ class POD(PodSettings, Sensing):
         True
         """
         run = self._fitted
-        count = self.energy_.size
-        if self._fit is None and 0 < run.stored_modes < count:
+        count = self._n_features_out
+        if count < self.energy_.size:
             log.warning(
                 "Only %d of %d modes are stored; projecting onto those.",
-                run.stored_modes,
                 count,
+                self.energy_.size,
             )
-            count = run.stored_modes
-        return projecting.transform(run, self._modes(count), data, self._scratch)
+        coefficients = projecting.transform(run, self._modes(count), data, self._scratch)
+        return self._as_output(coefficients, data)
 
     def inverse_transform(self, coefficients: Any) -> xr.Dataset:
         r"""Turn coefficients into fields.
@@ -277,7 +319,8 @@ class POD(PodSettings, Sensing):
         Returns
         -------
         xarray.Dataset
-            Each variable as a lazy array, with the grid's dimensions in place of `mode`.
+            Each variable as a lazy array, with the grid's dimensions in place of `mode`. If the
+            record was a 2-D array or a DataFrame, `numpy.asarray` makes it such a table again.
 
         Examples
         --------
@@ -288,8 +331,10 @@ class POD(PodSettings, Sensing):
         True
         """
         run = self._fitted
+        coefficients = tabular.from_frame(coefficients, self.energy_.size)
         coefficients = reconstruction.as_coefficients(run, coefficients)
-        return portable(reconstruction.inverse_transform(run, self._modes, coefficients))
+        values = portable(reconstruction.inverse_transform(run, self._modes, coefficients))
+        return tabular.as_fitted_table(values, run, self._columns)
 
     def add_cycle(self, fields: xr.Dataset) -> xr.Dataset:
         """Put back the cycle and trend that the fit removed.
@@ -430,6 +475,61 @@ class POD(PodSettings, Sensing):
             vars(self)["clusterer"].set_params(**{name.partition("__")[2]: params[name]})
         return self
 
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose what `transform` and `fit_transform` return, as in scikit-learn.
+
+        Parameters
+        ----------
+        transform : {'default', 'pandas'}, optional
+            'default' gives a DataArray, and 'pandas' a DataFrame with the columns of
+            `get_feature_names_out`. None changes nothing.
+
+        Returns
+        -------
+        POD, CNM or CNMc
+            This estimator.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> pod = cnm.POD(rank=2).set_output(transform="pandas")
+        >>> list(pod.fit_transform(cnm.systems.lorenz(100)).columns)
+        ['pod0', 'pod1']
+        """
+        if transform is not None:
+            require_one_of("output called", transform, ("default", "pandas"))
+            self._sklearn_output_config = {"transform": transform}
+        return self
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
+        """Name the coefficients that `transform` gives, as in scikit-learn.
+
+        Parameters
+        ----------
+        input_features : sequence of str, optional
+            The names of the fitted columns. They are only checked.
+
+        Returns
+        -------
+        numpy.ndarray
+            The names 'pod0', 'pod1' and so on.
+
+        Examples
+        --------
+        >>> import cnm_dask as cnm
+        >>> cnm.POD(rank=2).fit(cnm.systems.lorenz(100)).get_feature_names_out().tolist()
+        ['pod0', 'pod1']
+        """
+        if input_features is not None:
+            if self._columns and list(map(str, input_features)) != self._columns:
+                raise InputError("input_features is not equal to feature_names_in_. Leave it out.")
+            if len(input_features) != self.n_features_in_:
+                raise InputError(
+                    "input_features should have length equal to the number of features, "
+                    f"{self.n_features_in_}. Leave it out."
+                )
+        return tabular.mode_names(self._n_features_out)
+
     def __sklearn_is_fitted__(self) -> bool:
         return self._run is not None
 
@@ -437,6 +537,19 @@ class POD(PodSettings, Sensing):
         from sklearn.utils import Tags, TargetTags, TransformerTags
 
         return Tags(None, TargetTags(required=False), TransformerTags())
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of values in a snapshot, or of columns in a fitted DataFrame."""
+        layouts = self._fitted.source["fields"].values()
+        return len(self._columns or ()) or sum(prod(layout["shape"]) for layout in layouts)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of the columns, if the record was a DataFrame."""
+        if not self._columns:
+            raise NotFittedError("Only an estimator that was fitted to a DataFrame has such names.")
+        return np.array(self._columns, dtype=object)
 
     @property
     def coefficients_(self) -> xr.DataArray:
@@ -482,7 +595,7 @@ class POD(PodSettings, Sensing):
             return f"<p><code>{escape(repr(self))}</code></p><p>{escape(str(error))}</p>"
 
     def __repr__(self) -> str:
-        values = recorded(self)
+        values = self.get_params(deep=False) | recorded(self)
         shown = [
             f"{field.name}={values[field.name]!r}"
             for field in sorted(fields(self), key=lambda field: field.kw_only is True)
@@ -500,6 +613,17 @@ class POD(PodSettings, Sensing):
         self._store = store
         self._fit = fit
 
+    def _as_output(self, coefficients: xr.DataArray, data: Any) -> Any:
+        wants_frame = self._sklearn_output_config["transform"] == "pandas"
+        return tabular.as_frame(coefficients, data) if wants_frame else coefficients
+
+    @property
+    def _n_features_out(self) -> int:
+        """Without the source, only the stored modes can be projected onto."""
+        stored = self._fitted.stored_modes
+        rank = self.energy_.size
+        return min(stored, rank) if stored and self._fit is None else rank
+
     @property
     def _scratch(self) -> Location | None:
         return self._fit.scratch if self._fit else None
@@ -507,7 +631,7 @@ class POD(PodSettings, Sensing):
     @property
     def _fitted(self) -> Run:
         if self._run is None:
-            raise NotFittedError(
+            raise tabular.not_fitted(
                 f"This {type(self).__name__} is not fitted. Call fit or load first."
             )
         if self._store:
