@@ -5,8 +5,10 @@ import hashlib
 import os
 from collections.abc import Sequence
 from itertools import chain, groupby
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -17,12 +19,12 @@ from cnm_dask.data.formats.masking import PACKING
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.registry import format_of, open_paths
 from cnm_dask.data.formats.source import Source, as_named
-from cnm_dask.data.formats.zarr_places import can_be_listed, is_zarr
+from cnm_dask.data.formats.zarr_places import is_zarr
 from cnm_dask.data.formats.zarr_store import warn_of_absent_chunks
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import InputError
-from cnm_dask.runtime.paths import Location, files_in, is_remote
+from cnm_dask.runtime.paths import Location, can_be_listed, files_in, is_remote
 
 __all__ = ["READING", "Source", "is_path", "listing_digest", "open_sources"]
 
@@ -42,6 +44,8 @@ def open_sources(
     With `literal`, no dialect of text and no layout of HDF5 is recognised that the first release
     did not know, so that its stores find the variables that they were fitted to.
     """
+    if _is_list_of_rows(data):
+        data = np.array(data)
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise InputError("No source was given. Pass a path, an xarray object or an array.")
@@ -77,6 +81,14 @@ def listing_digest(sources: Sequence[Source]) -> str | None:
     return digest.hexdigest()
 
 
+def _is_list_of_rows(data: Any) -> bool:
+    """Whether this is a table of plain numbers. Any other list holds trajectories."""
+    if not (isinstance(data, list) and data and all(isinstance(row, list) for row in data)):
+        return False
+    is_rectangular = len(set(map(len, data))) == 1
+    return is_rectangular and all(isinstance(value, Real) for row in data for value in row)
+
+
 def _expand(item: Any, storage_options: dict[str, Any] | None) -> list[Location]:
     """The path itself if it exists, and otherwise the local files that it matches as a glob."""
     place = as_named(item, storage_options)
@@ -102,8 +114,12 @@ def _as_dataset(item: Any, time_dim: TimeDim, literal: bool) -> xr.Dataset:
         return item
     if isinstance(item, pd.Series | pd.DataFrame):
         return from_pandas(item, time_dim, literal)
+    if hasattr(item, "toarray"):
+        raise InputError("A sparse matrix cannot be used as a source. Convert it with toarray().")
     if hasattr(item, "shape") and hasattr(item, "dtype"):
         return from_array(item, time_dim)
+    if hasattr(item, "__array__"):
+        return from_array(np.asarray(item), time_dim)
     raise InputError(
         f"A {type(item).__name__} cannot be used as a source. Pass a path, an xarray Dataset or "
         "DataArray, a pandas or NumPy or Dask object, or a list with one for each trajectory."

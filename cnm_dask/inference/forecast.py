@@ -15,6 +15,7 @@ from cnm_dask.errors import (
     InputError,
     require_members,
     require_model_steps,
+    require_number,
     require_positive,
     require_steps,
 )
@@ -41,6 +42,8 @@ class ForecastRequest:
     def __post_init__(self) -> None:
         require_positive("horizon", self.horizon)
         require_members(self.members)
+        if self.threshold is not None:
+            require_number("threshold", self.threshold)
 
     def require_within_limits(self, run: Run, forecasts: int = 1) -> None:
         """The checks of size, which need no snapshot. `forecasts` is how many will be made."""

@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 from xarray.core.indexing import LazilyIndexedArray
 
+from cnm_dask.data.accounting import with_inventory
 from cnm_dask.data.formats.arrays import from_named_arrays
 from cnm_dask.data.formats.cf_decoding import decode_cf
 from cnm_dask.data.formats.lazy import LazyArray, as_variable, blanked, read_through
@@ -23,12 +24,14 @@ from cnm_dask.data.formats.zarr_places import (
 )
 from cnm_dask.data.roles.clocks import stamp_variable
 from cnm_dask.data.roles.dimensions import find_time_dim
+from cnm_dask.data.roles.role import Role, with_unread
 from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import Location, can_be_listed, locate
 
 # In format 3, xarray writes a fill value as the eight bytes of a double in Base64.
 _BASE64_DOUBLE_LENGTH = 12
+_SUBGROUP = Role("omitted", "it is a group, which is read only if its own path is given")
 
 # For each variable, where its array lies, and that array.
 Arrays = dict[str, tuple[Place, zarr.Array]]
@@ -70,7 +73,7 @@ def _read_bare_array(place: Place, array: zarr.Array, time_dim: TimeDim) -> xr.D
         attrs.setdefault("_FillValue", array.fill_value)
     dataset = from_named_arrays(place.path, {"data": _as_lazy_array(array)}, time_dim)
     dataset.variables["data"].attrs = {key: attrs[key] for key in attrs if key in PACKING | RANGES}
-    return _decoded(dataset, {"data": (place, array)}, "time")
+    return with_inventory(_decoded(dataset, {"data": (place, array)}, "time"), ["data"])
 
 
 def _read_group(
@@ -103,7 +106,12 @@ def _read_group(
         if variable.attrs.get("_FillValue") == 0 and "scale_factor" not in variable.attrs:
             del variable.attrs["_FillValue"]
     fields = {name: (place / name, arrays[name]) for name in map(str, dataset.data_vars)}
-    return _decoded(dataset, fields, time_dim, only)
+    dataset = _decoded(dataset, fields, time_dim, only)
+    if only:
+        return with_inventory(dataset, [only])
+    subgroups = sorted(group.group_keys())
+    with_unread(dataset, dict.fromkeys(subgroups, _SUBGROUP))
+    return with_inventory(dataset, [*arrays, *subgroups])
 
 
 def _open_undecoded(place: Place, arrays: dict[str, zarr.Array]) -> xr.Dataset:
