@@ -15,7 +15,9 @@ def main() -> None:
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     from cnm_dask.cli.commands import app
     from cnm_dask.cli.groups import narrow
+    from cnm_dask.runtime.last_words import speak_after_a_crash
 
+    speak_after_a_crash()
     narrow(app, sys.argv[1:])
     try:
         with unwinding_on_signals():

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from cnm_dask.data.formats.source import component_dim, cut_short
+from cnm_dask.data.formats.source import component_dim, cut_short, require_loadable
 from cnm_dask.data.roles.role import Role
 from cnm_dask.errors import InputError, require_package
 
@@ -217,6 +217,10 @@ def _decoded(tiff: Any, offset: int) -> np.ndarray:
     ends = np.add(page.dataoffsets, page.databytecounts)
     if not ends.size or ends.max() > tiff.filehandle.size or not all(page.databytecounts):
         raise cut_short(tiff.filehandle.path)
+    # tifffile would fill with zeros what has no strip or tile.
+    if ends.size < prod(page.chunked):
+        raise OSError("it has pixels for only a part of its size")
+    require_loadable(tiff.filehandle.path, page.nbytes)
     if page.compression != COMPRESSION.NONE:
         require_package("imagecodecs", "images", f"Reading {tiff.filename}")
     return _as_seen(page, page.asarray(maxworkers=1))
