@@ -28,10 +28,14 @@ from cnm_dask.data.formats.source import require_loadable
 from cnm_dask.data.roles import names
 from cnm_dask.data.roles.role import DERIVED_FROM_VELOCITY, WORDS, Role, declare_role
 from cnm_dask.data.time_axis import FILES, TimeDim
+from cnm_dask.runtime.isolation import call_isolated
 
 # SciPy's major version for files of MATLAB's version 7.3, which are HDF5 files.
 _HDF5_VERSION = 2
 _BYTES_PER_DOUBLE = 8
+# In earlier versions the first variable follows the header, and begins with the code of its type.
+_HEADER_BYTES = 128
+_COMPRESSED_TYPE = (15).to_bytes(4, "little")
 _SPARSE = "it is a sparse matrix"
 _OBJECT = "it is an object that only MATLAB can read, such as a table or a datetime"
 _CELL_MATRIX = "its cells lie along several axes"
@@ -76,7 +80,15 @@ def _contents(path: Path) -> dict[str, Any]:
         return dict(_contents_of_hdf5(path))
     n_values = sum(prod(shape) for _, shape, _ in matlab.whosmat(path))
     require_loadable(path, _BYTES_PER_DOUBLE * n_values)
-    return dict(_contents_of_struct(matlab.loadmat(path, simplify_cells=True)))
+    # A damaged type code crashes SciPy. In a compressed file, zlib meets the damage first.
+    load = partial(matlab.loadmat, path.absolute(), simplify_cells=True)
+    return dict(_contents_of_struct(load() if _is_compressed(path) else call_isolated(load)))
+
+
+def _is_compressed(path: Path) -> bool:
+    with open(path, "rb") as file:
+        file.seek(_HEADER_BYTES)
+        return file.read(len(_COMPRESSED_TYPE)) == _COMPRESSED_TYPE
 
 
 def _contents_of_hdf5(path: Path) -> Iterator[tuple[str, Any]]:

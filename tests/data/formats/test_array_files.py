@@ -256,6 +256,15 @@ def test_all_of_a_matlab_file_is_named():
     assert kinds["info/name"] == "clutter"
 
 
+def test_a_matlab_file_that_crashes_scipy_is_refused():
+    scipy.io.savemat("flow.mat", {"u": U})
+    content = bytearray(Path("flow.mat").read_bytes())
+    content[-U.nbytes - 8] = 0  # the code of the values' type
+    Path("flow.mat").write_bytes(content)
+    with pytest.raises(InputError, match=r"flow\.mat cannot be read"):
+        read("flow.mat", time_dim=0)
+
+
 def test_all_of_an_npz_file_is_named_and_a_cut_member_is_refused():
     np.savez("flow.npz", u=U, t=TIMES, v=V.astype(object), settings={"Re": 100})
     kinds = kinds_of(assert_read("flow.npz", U, TIMES))
