@@ -12,7 +12,8 @@ import typer
 from cnm_dask.cli.flags import Flags
 from cnm_dask.cli.options import Debug, Where
 from cnm_dask.cli.terminal import reporting
-from cnm_dask.runtime.imports import import_for_dense_arrays
+from cnm_dask.runtime.head_start import start_worker_server
+from cnm_dask.runtime.imports import import_for_dense_arrays, owns_process
 
 _KEYWORD_ONLY = inspect.Parameter.KEYWORD_ONLY
 
@@ -39,6 +40,8 @@ def flattened(function: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(function)
     def command(debug: bool, **values: Any) -> None:
+        if owns_process() and (values.get("workers") or values.get("memory_limit")):
+            start_worker_server()
         import_for_dense_arrays()
         with reporting(debug), ExitStack() as stack:
             for name, group in groups.items():

@@ -27,7 +27,7 @@ from cnm_dask.fitting.bounds import add_bounds
 from cnm_dask.fitting.component import LEADING_MODE, parse_component
 from cnm_dask.fitting.dominance import warn_of_dominance
 from cnm_dask.fitting.mode_count import modes_to_resolve
-from cnm_dask.fitting.model_stages import learn
+from cnm_dask.fitting.model_stages import MODEL_LIBRARIES, learn
 from cnm_dask.fitting.requirements import (
     require_dynamics_for_inputs,
     require_enough_snapshots,
@@ -53,6 +53,7 @@ from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.routes import plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
 from cnm_dask.runtime.checkpoints import Checkpoints
+from cnm_dask.runtime.imports import imported_meanwhile
 from cnm_dask.runtime.paths import Location, PathLike, locate
 from cnm_dask.runtime.preflight import require_access
 from cnm_dask.runtime.resources import Resources, present_resources
@@ -221,14 +222,14 @@ class Fit:
     def _stages(self, blocks: Blocks, checkpoints: Checkpoints) -> Run:
         settings = self.settings
         earlier = self._earlier()
-        dropouts = mend(blocks, settings.missing)
-        series = self._read_component(blocks)
-
-        listing = self.source_attrs["listing"]
-        decomposition = earlier.decomposition(listing, blocks) if earlier else None
-        if decomposition is None:
-            earlier = None
-            decomposition = decompose(blocks, settings.scale, settings.rank, checkpoints)
+        with imported_meanwhile(MODEL_LIBRARIES if self.model else ()):
+            dropouts = mend(blocks, settings.missing)
+            series = self._read_component(blocks)
+            listing = self.source_attrs["listing"]
+            decomposition = earlier.decomposition(listing, blocks) if earlier else None
+            if decomposition is None:
+                earlier = None
+                decomposition = decompose(blocks, settings.scale, settings.rank, checkpoints)
         if settings.scale == "none":
             warn_of_unequal_sizes(decomposition.variances)
 

@@ -27,6 +27,8 @@ from cnm_dask.validation.selection import Sweep, sweep
 
 log = logging.getLogger(__name__)
 
+# These stages take seconds to import them, which can be done while the source is read.
+MODEL_LIBRARIES = ("sklearn.cluster", "scipy.signal", "scipy.cluster.vq", "dask_ml.cluster")
 # The estimator's default, for when "auto" has nothing to compare.
 _UNSWEPT_CLUSTERS = 10
 # A chain may leave a short transient behind. If it leaves more of the record, the user is told.

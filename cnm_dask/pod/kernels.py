@@ -5,6 +5,7 @@ With `single`, the products are formed in float32. They are always added up in f
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,26 +85,32 @@ def gram_band(slab: Slab, single: bool, rows: slice) -> Products:
     return _checked(form, slab, single)
 
 
-def gram_times(slab: Slab, single: bool, vectors: np.ndarray, with_trace: bool) -> Products:
-    """The Gram matrix about the mean, never formed, times vectors whose own mean is zero."""
-    count = slab.count
+def gram_times(
+    slab: Slab, single: bool, vectors: np.ndarray, excluded: np.ndarray | None
+) -> Products:
+    """The Gram matrix about the mean, never formed, times vectors whose own mean is zero.
+
+    The trace is found only if there are orthonormal series that are `excluded` from it, of which
+    the constant must be one.
+    """
+    width = vectors.shape[1]
+    series = vectors if excluded is None else np.hstack([vectors, excluded])
 
     def form(dtype: Any) -> Products:
-        rows = np.ascontiguousarray(vectors.T, dtype)
+        rows = np.ascontiguousarray(series.T, dtype)
         trace = 0.0
         cycle_trace = 0.0
         product = np.zeros(vectors.shape)
         for panel in slab.panels(near_mean(slab.table), dtype):
-            values = panel.weighted() if with_trace else panel.values
-            mixed = rows @ values
-            if not with_trace and panel.weights is not None:
+            values = panel.values if excluded is None else panel.weighted()
+            mixed, in_excluded = np.split(rows @ values, [width])
+            if excluded is not None:
+                trace += _sum_of_squares(values) - _sum_of_squares(in_excluded)
+                cycle_trace += panel.cycle_trace
+            elif panel.weights is not None:
                 mixed *= panel.weights  # which is far smaller than the panel
             # BLAS is quickest with the operands in this order, which differs with the type.
             product += values @ mixed.T if dtype == np.float32 else (mixed @ values.T).T
-            if with_trace:
-                sums = np.ones(count, dtype) @ values
-                trace += _sum_of_squares(values) - _sum_of_squares(sums[None]) / count
-                cycle_trace += panel.cycle_trace
         product -= product.mean(axis=0)
         return Products(product, trace, cycle_trace)
 
@@ -182,10 +189,13 @@ def combine_snapshots(
     With an `origin`, it is the block less that, and always in float64.
     """
     table = as_table(block)
-    # How a matrix has travelled to this worker must not change the rounding.
-    matrices = tuple(
-        matrix.copy() if isinstance(matrix, np.ndarray) else matrix for matrix in matrices
-    )
+    # One product is quicker than several. And as a copy, its rounding does not depend on how the
+    # matrices have travelled to this worker.
+    stacked: list[Any] = []
+    for is_dense, group in groupby(matrices, lambda matrix: isinstance(matrix, np.ndarray)):
+        alike = list(group)
+        stacked += [np.ascontiguousarray(np.vstack(alike))] if is_dense else alike
+    matrices = tuple(stacked)
     edges = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
     result = np.zeros((edges[-1], table.shape[1]))
     parts = np.split(result, edges[1:-1])

@@ -7,6 +7,7 @@ A cycle costs next to nothing, because vectors that are orthogonal to its terms 
 """
 
 import logging
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from cnm_dask.pod.eigen import ROUNDING, SINGLE_ACCURACY, fix_signs, require_var
 from cnm_dask.pod.gram import GramSum, add_sums, combine_fields, surveyed
 from cnm_dask.pod.lanczos import Ritz, iterate, random_block, steps_left
 from cnm_dask.pod.panels import Slab
+from cnm_dask.runtime.blas import one_blas_thread
 from cnm_dask.runtime.checkpoints import Checkpoints
 from cnm_dask.runtime.graph import Graph
 
@@ -34,6 +36,8 @@ _SINGLE_ROUNDING = 1e-8
 _DOUBLE_ROUNDING = 10 * ROUNDING
 # A cycle with up to so many times the anomalies' energy adds too little rounding to matter.
 _HARMLESS_CYCLE = 100
+# With smaller blocks of vectors, BLAS's threads mostly wait, and take the cores from the tasks.
+_THREADED_VALUES = 1_000_000
 
 
 class TooSlowError(Exception):
@@ -96,11 +100,11 @@ class _Passes:
         count = blocks.snapshots.count
         removal = blocks.removal
         self._excludes_cycle = removal is not None and len(removal.axes) == count
-        self._excluded = np.full((count, 1), count**-0.5)
-        if removal and self._excludes_cycle:
-            self._excluded = removal.axes
+        self._constant = np.full((count, 1), count**-0.5)
+        self._excluded = removal.axes if removal and self._excludes_cycle else self._constant
         self._single = True
         self._surveys: list[GramSum] = []
+        self._keeps_cycle = [False] * len(blocks.plan.fields)  # until the first pass knows better
         self.count = 0
         self.converged = True
 
@@ -115,21 +119,24 @@ class _Passes:
         # What did not converge in float32 will not in float64, which then only measures it.
         most_passes = plan.most_passes if self.converged else 1
         excesses = []
-        for ritz in iterate(self._multiply, start, self._excluded, joining):
-            excesses.append(ritz.excess(self._rank, tolerance, floor))
-            self.converged = excesses[-1] <= 1
-            is_spent = len(excesses) >= most_passes
-            if self.converged or (is_spent and not plan.fallback):
-                break
-            seconds_left = steps_left(excesses) * plan.step_seconds
-            if plan.fallback and (is_spent or seconds_left > plan.fallback.step_seconds):
-                raise TooSlowError
+        with one_blas_thread() if start.size < _THREADED_VALUES else nullcontext():
+            for ritz in iterate(self._multiply, start, self._excluded, joining):
+                excesses.append(ritz.excess(self._rank, tolerance, floor))
+                self.converged = excesses[-1] <= 1
+                is_spent = len(excesses) >= most_passes
+                if self.converged or (is_spent and not plan.fallback):
+                    break
+                seconds_left = steps_left(excesses) * plan.step_seconds
+                if plan.fallback and (is_spent or seconds_left > plan.fallback.step_seconds):
+                    raise TooSlowError
         return ritz
 
     def _multiply(self, vectors: np.ndarray) -> np.ndarray:
         self.count += 1
         products = self._field_products(vectors)
         self._surveys = self._surveys or products
+        if self.count == 1:
+            self._keeps_cycle = [self._may_keep_cycle(survey) for survey in products]
         sums = [
             replace(survey, matrix=product.matrix)
             for survey, product in zip(self._surveys, products, strict=True)
@@ -149,13 +156,16 @@ class _Passes:
             return list(filter(None, saved))
         graph = Graph()
         shared_vectors = graph.share("vectors", vectors)
-        is_survey = not self._surveys
         sums = []
         for number, name in enumerate(names):
-            keeps_cycle = not is_survey and self._may_keep_cycle(self._surveys[number])
+            keeps_cycle = self._keeps_cycle[number]
+            excluded = None
+            if not self._surveys:
+                series = self._excluded if keeps_cycle else self._constant
+                excluded = graph.share("excluded", series)
             slabs = blocks.slabs(graph, number, self._scale == "point", keeps_cycle)
             products = [
-                graph.add("krylov", _of_slab, slab, self._single, shared_vectors, is_survey)
+                graph.add("krylov", _of_slab, slab, self._single, shared_vectors, excluded)
                 for slab in slabs
             ]
             total = graph.reduce("sum", add_sums, products)
@@ -168,8 +178,9 @@ class _Passes:
         return self._excludes_cycle and self._scale != "point" and is_harmless
 
 
-def _of_slab(slab: Slab, single: bool, vectors: np.ndarray, is_survey: bool) -> GramSum:
-    products = kernels.gram_times(slab, single, vectors, is_survey)
-    if is_survey:
+def _of_slab(slab: Slab, single: bool, vectors: np.ndarray, excluded: np.ndarray | None) -> GramSum:
+    """With the series that are `excluded` from the trace, it is a survey."""
+    products = kernels.gram_times(slab, single, vectors, excluded)
+    if excluded is not None:
         return surveyed(slab, products)
     return GramSum(products.matrix, trace=0.0, weight=0.0, digest=0)

@@ -25,6 +25,8 @@ from cnm_dask.runtime.spooling import allocate
 
 # A smaller coordinate is handier on the driver, and costs it little.
 _LOADED_COORDINATE_BYTES = 1_000_000
+# So few clusters are averaged as quickly by a dense matrix, and workers need not import SciPy.
+_MOST_DENSE_CLUSTERS = 16
 
 
 @dataclass(frozen=True)
@@ -194,11 +196,17 @@ def _matrices_for(graph: Graph, blocks: Blocks, recipe: Recipe, times: slice) ->
     """The recipe's columns for a stretch of time: the dense ones, and those of any clusters."""
     matrices = [blocks.constant(recipe.dense[:, times], recipe.dense.nbytes)]
     if recipe.labels is not None:
-        from cnm_dask.pod.averaging import averaging_matrix
+        averaging: Callable[..., Any] = _dense_averaging
+        if len(recipe.cluster_sizes) > _MOST_DENSE_CLUSTERS:
+            from cnm_dask.pod.averaging import averaging_matrix as averaging
 
         labels = blocks.constant(recipe.labels[times], recipe.labels.nbytes)
-        matrices.append(Task(None, averaging_matrix, labels, recipe.cluster_sizes))
+        matrices.append(Task(None, averaging, labels, recipe.cluster_sizes))
     return [graph.hold("matrix", matrix) for matrix in matrices]
+
+
+def _dense_averaging(labels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return np.equal.outer(np.arange(len(sizes)), labels) / sizes[:, None]
 
 
 def _combine(unit_variance: bool, single: bool, values: Any, *matrices: Any) -> _Share:

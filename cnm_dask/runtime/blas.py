@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _holders = 0  # of the limit, at this moment
+_frozen_count = 0  # of modules, while the search for libraries is not to be repeated
 _host_counts: dict[str, int] = {}  # of threads, by the library's file
 
 
@@ -43,7 +44,19 @@ def with_one_blas_thread(function: Callable[..., Any], /, *args: Any, **kwargs: 
 
 def libraries(api: str) -> ThreadpoolController:
     """The loaded libraries for "blas" or "openmp"."""
-    return _loaded(len(sys.modules)).select(user_api=api)
+    return _loaded(_frozen_count or len(sys.modules)).select(user_api=api)
+
+
+@contextmanager
+def without_new_searches() -> Iterator[None]:
+    """Before threadpoolctl 3.8, a search could deadlock with a thread that loads a library."""
+    global _frozen_count
+    _frozen_count = len(sys.modules)
+    _loaded(_frozen_count)
+    try:
+        yield
+    finally:
+        _frozen_count = 0
 
 
 @lru_cache(maxsize=1)
