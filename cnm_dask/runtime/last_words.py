@@ -80,7 +80,7 @@ def last_words(lines: Iterable[str], is_command: bool) -> str:
         after = f" The last thing read was {last_read}. {cure}" if last_read else ""
         return f"{''.join(report)}Error: A library crashed ({causes[0]}).{after}\n"
     if files and is_command:
-        return f"Error: The command was killed while reading {files}. Check its memory. {cure}\n"
+        return f"Error: The command was ended while reading {files}. Check its memory. {cure}\n"
     return ""
 
 

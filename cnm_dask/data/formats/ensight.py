@@ -7,6 +7,7 @@ which means that one file holds several steps.
 
 import glob
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -43,10 +44,7 @@ class EnSightCase:
     def __init__(self, path: Path) -> None:
         self._folder = path.parent
         self._text = re.sub(r"(?m)^\s*#.*", "", path.read_text(errors="replace"))
-        self._lines = [
-            (" ".join(key.split()), [word.strip('"') for word in _WORD.findall(rest)])
-            for key, rest in _ENTRY.findall(self._text)
-        ]
+        self._lines = [_key_and_words(*groups) for groups in _ENTRY.findall(self._text)]
         self._time_sets: dict[str | None, dict[str, list[str]]] = {}
         self.entries: list[Entry] = []
         self.unsupported: list[str] = []  # variables that lie on neither nodes nor elements
@@ -58,11 +56,8 @@ class EnSightCase:
                 time_set = {}
             elif key == "model" or " per " in key:
                 self._add_entry(key, words)
-            elif key.endswith(" file"):
-                listed = (self._folder / words[0]).read_text().split()
-                time_set[key.removesuffix(" file")] = listed
             else:
-                time_set[key] = words
+                time_set[key.removesuffix(" file")] = self._listed(key, words)
 
     def files(self) -> list[Path]:
         """All that exist and that a word of a line may name."""
@@ -83,15 +78,21 @@ class EnSightCase:
             raise OSError("it lists fewer times than steps")
         return [float(time) for time in times]
 
-    def with_counted_steps(self, times: list[float]) -> str:
-        """The text of the case, with 0, 1, 2 and so on wherever it lists these times."""
+    def altered(self, times: list[float], new_times: list[float], dropped: Container[str]) -> str:
+        """The text of the case with other times in place of these, and without some variables."""
 
-        def counted(match: re.Match[str]) -> str:
-            if match[1] != "time values" or list(map(float, match[2].split())) != times:
-                return match[0]
-            return "time values:\n" + "\n".join(map(str, range(len(times))))
+        def altered_line(match: re.Match[str]) -> str:
+            key, words = _key_and_words(*match.groups())
+            if " per " in key and words[-2] in dropped:
+                return ""
+            if (
+                key.startswith("time values")
+                and list(map(float, self._listed(key, words))) == times
+            ):
+                return "time values:\n" + "\n".join(map(str, new_times))
+            return match[0]
 
-        return _ENTRY.sub(counted, self._text)
+        return _ENTRY.sub(altered_line, self._text)
 
     def require_whole(self, entry: Entry, step: int) -> None:
         """For what a file lacks, VTK's reader gives zeros or the values of another step.
@@ -140,6 +141,10 @@ class EnSightCase:
         with open(self._file_at(self._geometry, 0), "rb") as file:
             return b"binary" in file.read(_LINE_BYTES).lower()
 
+    def _listed(self, key: str, words: list[str]) -> list[str]:
+        """A long list of times or numbers may stand in a file of its own."""
+        return (self._folder / words[0]).read_text().split() if key.endswith(" file") else words
+
     def _add_entry(self, key: str, words: list[str]) -> None:
         if "change_coords_only" in words:
             words = words[: words.index("change_coords_only")]
@@ -167,6 +172,10 @@ class EnSightCase:
     def _length(self, file: Path) -> int:
         """Its bytes if the case is binary, and otherwise its whole lines."""
         return file.stat().st_size if self._is_binary else _count(file, b"\n")
+
+
+def _key_and_words(key: str, rest: str) -> tuple[str, list[str]]:
+    return " ".join(key.split()), [word.strip('"') for word in _WORD.findall(rest)]
 
 
 def _count(path: Path, marker: bytes) -> int:

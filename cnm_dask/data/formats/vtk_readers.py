@@ -148,36 +148,26 @@ class _EnSight(_Stepper):
         times = max(times_by_entry.values(), key=len, default=[])
         self._entries = [entry for entry, listed in times_by_entry.items() if listed == times]
         self._index.require_whole_geometry(0)
-        self._keys = times
-        if not _rises(times):
-            self._keys = list(map(float, range(len(times))))
-            self._links = _folder_of_links({file.name: file for file in path.parent.iterdir()})
-            path = Path(self._links.name, f"{self._case.token}.case")
-            path.write_text(self._index.with_counted_steps(times))
-            if path.read_text() == self._index.with_counted_steps([]):
-                raise InputError(
-                    f"The times of {self._case.path} go back. List them in it under 'time "
-                    "values:', and not in a file of their own."
-                )
-        self._reader = self._pyvista.EnSightReader(path)
         self.listing.names = {entry.name for entry in self._index.entries if entry.name}
         self.listing.beside = dict.fromkeys(self._index.unsupported, "it is no real field")
         for entry, listed in times_by_entry.items():
-            # VTK would repeat its values until the next of its own times.
+            # VTK would repeat its values until its next time, and read nothing before its first.
             if entry.name and len(listed) > 1 and listed != times:
                 self.listing.omitted[entry.name] = "it was written at other times than the rest"
+
+        self._keys = times if _rises(times) else list(map(float, range(len(times))))
+        if self._keys != times or self.listing.omitted:
+            self._links = _folder_of_links({file.name: file for file in path.parent.iterdir()})
+            path = Path(self._links.name, f"{self._case.token}.case")
+            path.write_text(self._index.altered(times, self._keys, self.listing.omitted))
+        self._reader = self._pyvista.EnSightReader(path)
         return times
 
     def mesh(self, index: int) -> Any:
         for entry in self._entries:
             self._index.require_whole(entry, index)
         self._reader.reader.SetTimeValue(self._keys[index])
-        mesh = self._reader.read()
-        for part in filter(None, mesh):
-            for arrays in (part.point_data, part.cell_data):
-                for name in self.listing.omitted.keys() & set(arrays):
-                    del arrays[name]
-        return mesh
+        return self._reader.read()
 
 
 class _Exodus(_Stepper):
