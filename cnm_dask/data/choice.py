@@ -6,6 +6,7 @@ import xarray as xr
 
 from cnm_dask.data.accounting import Share
 from cnm_dask.data.notices import logger
+from cnm_dask.data.roles.clocks import holds_dates
 from cnm_dask.data.roles.dimensions import dimension_roles, find_ensemble_dim, find_lead_dim
 from cnm_dask.data.roles.role import ABSENT, BESIDE_FIELDS, EMPTY, NOT_CHOSEN, Role, unread_of
 from cnm_dask.data.roles.variables import variable_roles
@@ -41,6 +42,15 @@ def question_other_axes(
             f"`ensemble_dim={time_dim!r}`. To put all leads into one state, say "
             "`ensemble_dim='none'`."
         )
+    if find_lead_dim(dataset, "") == time_dim:
+        for dim in dataset[names[0]].dims:
+            if dim != time_dim and dataset.sizes[dim] > 1 and holds_dates(dataset[dim]):
+                log.warning(
+                    "All starts along %r are taken as parts of one state. To make each forecast "
+                    "a trajectory, say `ensemble_dim=%r`.",
+                    dim,
+                    dim,
+                )
     if ensemble_dim:
         return
     dims = dataset[names[0]].dims
@@ -94,7 +104,8 @@ def require_variables(dataset: xr.Dataset, names: Sequence[str], time_dim: str) 
     for name in names:
         if name not in dataset.data_vars and name in unread_of(dataset):
             reason = unread_of(dataset)[name].reason
-            raise InputError(f"{name!r} cannot be a variable, because {reason}. Leave it out.")
+            cure = "Leave out the files that lack it" if "first file" in reason else "Leave it out"
+            raise InputError(f"{name!r} cannot be a variable, because {reason}. {cure}.")
         require_one_of("variable", name, dataset.data_vars)
         variable = dataset[name]
         if time_dim not in variable.dims:

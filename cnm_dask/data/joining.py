@@ -1,19 +1,36 @@
-"""Sources that hold different variables at the same times, as a file for each variable does.
+"""Sources that hold different parts of the state at the same times, as a file for each level does.
 
-The sources are grouped by the variables that they hold. One source of each group, or a piece of
-it, makes a row, and each row is merged into a source that holds all the variables.
+The sources of each run are grouped by the variables that they hold, and those by their levels. One
+source of each group, or a piece of it, makes a row. The rows of levels are stacked first, and then
+each row of variables is merged into a source that holds the whole state.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import combinations, pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.source import Source
+from cnm_dask.data.levels import (
+    complement_each_other,
+    differing,
+    levels_of,
+    stacked,
+    warn_of_changing_level,
+)
+from cnm_dask.data.members import (
+    are_simultaneous,
+    grouped,
+    hindcast_members,
+    runs_of,
+    with_like_members,
+)
 from cnm_dask.data.notices import logger
 from cnm_dask.data.order import kind_of, stamps_of
 from cnm_dask.data.roles.role import NOT_CHOSEN, unread_of, with_unread
@@ -23,46 +40,293 @@ from cnm_dask.errors import InputError
 
 log = logger(__name__)
 
-# Sources, by the names of the state's variables that they hold.
+# Sources, by the names of the state's variables that they hold, or by their level.
 _Groups = dict[frozenset[str], list[Source]]
 # A source of each group, all at the same times.
 _Row = Sequence[Source]
+# Fields of one name that differ in one of these attributes are different variables.
+_KINDS_OF_FIELD = ("GRIB_typeOfLevel", "GRIB_stepType", "GRIB_parameter")
 
 
 def joined(
-    sources: Sequence[Source], time_dim: str, wanted: Sequence[str] | None, use_stamps: bool
+    sources: Sequence[Source],
+    time_dim: str,
+    wanted: Sequence[str] | None,
+    use_stamps: bool,
+    ensemble_dim: str | None = None,
 ) -> list[Source]:
-    """Sources that each hold all the variables. Unchanged if two groups share a variable."""
-    if len(sources) < 2 or not all(source.paths for source in sources):
+    """Sources that each hold the whole state. Those that are not parts of one stay as they are."""
+    if len(sources) > 1:
+        datasets = with_like_members(_datasets(sources), time_dim)
+        sources = [
+            replace(source, dataset=dataset)
+            for source, dataset in zip(sources, datasets, strict=True)
+        ]
+        if all(source.paths for source in sources):
+            sources = _joined_files(sources, time_dim, wanted, use_stamps)
+        elif names := differing([levels_of(dataset) for dataset in datasets]):
+            log.warning(
+                "The sources differ in %r, but count as snapshots of one field. For a state with "
+                "all levels, pass xarray.concat(sources, %r).",
+                names[0],
+                names[0],
+            )
+    if reads_as_earlier():
         return list(sources)
-    timeless = [source for source in sources if time_dim not in source.dataset.dims]
-    groups = _grouped([source for source in sources if time_dim in source.dataset.dims], time_dim)
-    constants = frozenset(str(name) for source in timeless for name in source.dataset.data_vars)
-    share_variable = any(one & other for one, other in combinations([*groups, constants], 2))
-    if len(groups) + len(timeless) < 2 or share_variable:
-        return list(sources)
+    return [
+        replace(source, dataset=member)
+        for source in sources
+        for member in hindcast_members(source.dataset, time_dim, ensemble_dim)
+    ]
+
+
+def _joined_files(
+    sources: list[Source], time_dim: str, wanted: Sequence[str] | None, use_stamps: bool
+) -> list[Source]:
+    timed, timeless = _timed_and_timeless(sources, time_dim)
+    if not timed:
+        return sources
+    runs = [[timed[index] for index in run] for run in runs_of(_datasets(timed), time_dim)]
+    # Labels of members that come with different variables only tell where each variable is from.
+    names_by_run = [{name for source in run for name in source.dataset.data_vars} for run in runs]
+    states = _States(time_dim)
+    state = frozenset().union(*map(states.of, timed))
+    if not state.intersection(*names_by_run):
+        runs = [timed]
+
+    results = []
+    for run in runs:
+        groups = _with_levels_stacked(run, states, wanted, use_stamps)
+        results += _with_variables_merged(groups, timeless, time_dim, wanted, use_stamps)
+    is_unchanged = {id(source) for source in results} == {id(source) for source in sources}
+    return sources if is_unchanged else results
+
+
+class _States:
+    """The names of the state in a source. That reads samples, so it is done once for each set."""
+
+    def __init__(self, time_dim: str) -> None:
+        self.time_dim = time_dim
+        self._known: dict[frozenset, frozenset[str]] = {}
+
+    def of(self, source: Source) -> frozenset[str]:
+        variables = frozenset(source.dataset.data_vars)
+        if variables not in self._known:
+            roles = variable_roles(source.dataset, self.time_dim)
+            state = [name for name, role in roles.items() if role.kind == "state"]
+            self._known[variables] = frozenset(state)
+        return self._known[variables]
+
+    def groups(self, sources: Sequence[Source]) -> _Groups:
+        return grouped(sources, map(self.of, sources))
+
+
+def _datasets(sources: Sequence[Source]) -> list[xr.Dataset]:
+    return [source.dataset for source in sources]
+
+
+def _timed_and_timeless(sources: list[Source], time_dim: str) -> tuple[list[Source], list[Source]]:
+    """A file with a single step of what others have along time gets an axis for that step."""
+    along_time = {
+        name
+        for dataset in _datasets(sources)
+        for name in dataset.data_vars
+        if time_dim in dataset.variables[name].dims
+    }
+    timed = []
+    timeless = []
+    for source in sources:
+        dataset = source.dataset
+        fields = [name for name in dataset.data_vars if name in along_time]
+        if time_dim in dataset.dims:
+            timed.append(source)
+        elif fields and time_dim in dataset.coords:
+            step = dataset[fields].expand_dims(time_dim)
+            timed.append(replace(source, dataset=dataset.drop_vars(time_dim).assign(step)))
+        else:
+            timeless.append(source)
+    return timed, timeless
+
+
+def _with_levels_stacked(
+    sources: list[Source], states: _States, wanted: Sequence[str] | None, use_stamps: bool
+) -> _Groups:
+    """The sources by their variables, after those on different levels have become one."""
+    groups = states.groups(_with_kinds_named(sources, states))
+    if _shared_names(groups) and differing([levels_of(source.dataset) for source in sources]):
+        # Not all variables have all levels, so each is stacked on its own.
+        singles = [
+            replace(source, dataset=source.dataset.drop_vars(names - {name}))
+            for names, group in groups.items()
+            for source in group
+            for name in sorted(names)
+        ]
+        groups = states.groups(singles)
+    return {
+        names: _stacked_sources(group, names, states.time_dim, use_stamps)
+        if names & set(wanted or names)
+        else group
+        for names, group in groups.items()
+    }
+
+
+def _with_kinds_named(sources: list[Source], states: _States) -> list[Source]:
+    """Tell apart what GRIB calls by one name, such as t at the surface and t at 500 hPa."""
+    sources = list(sources)
+    for key in _KINDS_OF_FIELD:
+        holders: dict[str, list[int]] = {}
+        for index, source in enumerate(sources):
+            for name in states.of(source):
+                if key in source.dataset.variables[name].attrs:
+                    holders.setdefault(name, []).append(index)
+        for name, indices in holders.items():
+            datasets = [sources[index].dataset for index in indices]
+            kinds = [str(dataset.variables[name].attrs[key]) for dataset in datasets]
+            if len(set(kinds)) == 1 or not are_simultaneous(datasets, states.time_dim):
+                continue
+            for index, dataset, kind in zip(indices, datasets, kinds, strict=True):
+                if kind != min(kinds):
+                    renamed = dataset.rename_vars({name: f"{name}_{kind}"})
+                    sources[index] = replace(sources[index], dataset=renamed)
+    return sources
+
+
+def _stacked_sources(
+    sources: list[Source], state: frozenset[str], time_dim: str, use_stamps: bool
+) -> list[Source]:
+    """Sources of the same variables, each with all the levels that any of them has."""
+    levels = [levels_of(source.dataset) for source in sources] if len(sources) > 1 else [{}]
+    names = sorted(differing(levels), key=lambda name: name not in sources[0].dataset.dims)
+    if not names or reads_as_earlier():
+        return sources
+    dim = names[0]
+    by_level = grouped(sources, (level[dim] for level in levels))
+    if not complement_each_other(by_level):
+        return sources  # their grids are compared later
+    if not are_simultaneous(_datasets(sources), time_dim):
+        warn_of_changing_level(dim)
+        return sources
+
+    variables = ",".join(sorted(state))
+    groups = {
+        frozenset([f"{variables} at {dim} {values[0]:g}"]): group
+        for values, group in by_level.items()
+    }
+    advice = "Leave out the files of a level that lacks them."
+    results = []
+    for row in _rows(groups, time_dim, use_stamps, advice):
+        _require_one_grid(row, dim, names, state, time_dim)
+        dataset = stacked(_datasets(row), names, state, time_dim)
+        for source in row[1:]:
+            with_unread(dataset, unread_of(source.dataset))
+        results.append(replace(row[0], dataset=dataset, name=_name_of(row)))
+    log.info(
+        "The files of %s differ in %r, so they are the levels of one state. To make each a "
+        "trajectory instead, say `ensemble_dim=%r`.",
+        variables,
+        dim,
+        dim,
+    )
+    return results
+
+
+def _require_one_grid(
+    row: _Row, dim: str, level_names: list[str], state: frozenset[str], time_dim: str
+) -> None:
+    def layer_of(source: Source) -> xr.Dataset:
+        layer = source.dataset[sorted(state)].isel({dim: 0}, missing_dims="ignore")
+        return layer.drop_vars([name for name in layer.coords if not layer[name].ndim])
+
+    first = layer_of(row[0])
+    for source in row[1:]:
+        layer = layer_of(source)
+        faults = _conflicts(first, layer, time_dim) | (set(first.dims) ^ set(layer.dims))
+        for name in (*state, *level_names):
+            units = {other.dataset[name].attrs.get("units") for other in (row[0], source)}
+            if len(units - {None}) > 1:
+                faults.add(f"the unit of {name}")
+        if faults:
+            raise InputError(
+                f"{row[0].name} and {source.name} hold different levels, but also differ in "
+                f"{', '.join(sorted(map(str, faults)))}. Bring them onto one grid and to one unit."
+            )
+
+
+def _with_variables_merged(
+    groups: _Groups,
+    timeless: list[Source],
+    time_dim: str,
+    wanted: Sequence[str] | None,
+    use_stamps: bool,
+) -> list[Source]:
+    constants = {name for source in timeless for name in source.dataset.data_vars}
+    if (
+        len(groups) + len(timeless) < 2
+        or any(names & constants for names in groups)
+        or not _share_only_helpers(groups, time_dim, wanted)
+    ):
+        return [*chain(*groups.values()), *timeless]
 
     used = {names: group for names, group in groups.items() if names & set(wanted or names)}
     used = used or groups  # a wanted name that no source has is refused later
     unused_names = sorted(name for names in groups.keys() - used for name in names)
-    rows = _paired_by_file(used, time_dim, use_stamps) or _matched_by_time(used, time_dim)
+    choice = sorted(next(iter(used)) & set(wanted) if wanted else next(iter(used)))
+    rows = _rows(used, time_dim, use_stamps, f"Choose those that do, as in `variables={choice}`.")
     merged = [_merged([*row, *timeless], time_dim) for row in rows]
     with_unread(merged[0].dataset, dict.fromkeys(unused_names, NOT_CHOSEN))
     return merged
 
 
-def _grouped(sources: list[Source], time_dim: str) -> _Groups:
-    groups: _Groups = {}
-    # Finding the roles reads samples, so it is done once for each set of variables.
-    state_of: dict[frozenset, frozenset[str]] = {}
-    for source in sources:
-        variables = frozenset(source.dataset.data_vars)
-        if variables not in state_of:
-            roles = variable_roles(source.dataset, time_dim)
-            state = [name for name, role in roles.items() if role.kind == "state"]
-            state_of[variables] = frozenset(state)
-        groups.setdefault(state_of[variables], []).append(source)
-    return groups
+def _shared_names(groups: _Groups) -> set[str]:
+    return {name for name, count in Counter(chain(*groups)).items() if count > 1}
+
+
+def _share_only_helpers(groups: _Groups, time_dim: str, wanted: Sequence[str] | None) -> bool:
+    """Whether what several groups hold is one and the same, as the surface pressure is in CMIP.
+
+    Otherwise they are separate runs or periods, of which some have further variables.
+    """
+    shared = _shared_names(groups)
+    if wanted and not shared & set(wanted) and all(names & set(wanted) for names in groups):
+        return True
+    for name in shared:
+        holders = [_datasets(group) for names, group in groups.items() if name in names]
+        first = holders[0][0]
+        for others in holders[1:]:
+            if not any(_agree_in_time(name, first, other, time_dim) for other in others):
+                return False
+    return True
+
+
+def _agree_in_time(name: str, first: xr.Dataset, other: xr.Dataset, time_dim: str) -> bool:
+    """Whether a variable is the same in both, in the middle and at the end of their common time."""
+    stamps = stamps_of(first, time_dim)
+    other_stamps = stamps_of(other, time_dim)
+    if stamps is None or other_stamps is None or not len(stamps) * len(other_stamps):
+        return False
+    if kind_of(stamps) != kind_of(other_stamps):
+        return False
+    common, places, other_places = np.intersect1d(stamps, other_stamps, return_indices=True)
+    # Files that follow each other may share one snapshot, or a few after a restart.
+    if 2 * len(common) <= min(len(stamps), len(other_stamps)) or len(common) < 2:
+        return False
+    return all(
+        agree(
+            first.variables[name][{time_dim: places[index]}],
+            other.variables[name][{time_dim: other_places[index]}],
+        )
+        for index in (len(common) // 2, -1)
+    )
+
+
+def _rows(groups: _Groups, time_dim: str, use_stamps: bool, advice: str) -> list[_Row]:
+    """`advice` is for the case that the groups do not hold the same times."""
+    rows = _paired_by_file(groups, time_dim, use_stamps) or _matched_by_time(groups, time_dim)
+    if rows:
+        return rows
+    if _paired_by_file(groups, time_dim, use_stamps=False):
+        advice += " If they belong together step by step, set `dt=` to ignore the time stamps."
+    raise InputError(f"The files of {_listed(groups)} do not hold the same times. {advice}")
 
 
 def _paired_by_file(groups: _Groups, time_dim: str, use_stamps: bool) -> list[_Row] | None:
@@ -90,10 +354,17 @@ def _paired_by_file(groups: _Groups, time_dim: str, use_stamps: bool) -> list[_R
     return None
 
 
-def _matched_by_time(groups: _Groups, time_dim: str) -> list[_Row]:
+def _matched_by_time(groups: _Groups, time_dim: str) -> list[_Row] | None:
     """Rows at the times that all groups have, cut wherever any group goes on to another file."""
-    stamps = [_stamps_by_file(group, time_dim, groups) for group in groups.values()]
+    stamps = []
+    for group in groups.values():
+        by_file = [stamps_of(source.dataset, time_dim) for source in group]
+        stamps.append([times for times in by_file if times is not None and len(times)])
+        if len(stamps[-1]) < len(group):
+            return None
     common = _common_times(stamps, groups)
+    if common is None:
+        return None
 
     # For each group and each common time, the file that holds it and its index in that file.
     file_numbers = []
@@ -115,25 +386,21 @@ def _matched_by_time(groups: _Groups, time_dim: str) -> list[_Row]:
     return rows
 
 
-def _stamps_by_file(group: list[Source], time_dim: str, groups: _Groups) -> list[np.ndarray]:
-    by_file = []
-    for source in group:
-        times = stamps_of(source.dataset, time_dim)
-        if times is None or not len(times):
-            raise _mismatch_error(groups)
-        by_file.append(times)
-    return by_file
-
-
-def _common_times(stamps: list[list[np.ndarray]], groups: _Groups) -> np.ndarray:
+def _common_times(stamps: list[list[np.ndarray]], groups: _Groups) -> np.ndarray | None:
     """The times that all groups have. `stamps` holds those of each file of each group."""
     if len({kind_of(times) for by_file in stamps for times in by_file}) > 1:
-        raise _mismatch_error(groups)
+        return None
     by_group = [np.concatenate(by_file) for by_file in stamps]
     common = reduce(np.intersect1d, by_group)
-    has_repeats = any(len(np.unique(times)) < len(times) for times in by_group)
-    if len(common) < 2 or has_repeats:
-        raise _mismatch_error(groups)
+    if len(common) < 2:
+        return None
+    for names, times in zip(groups, by_group, strict=True):
+        if len(np.unique(times)) < len(times):
+            raise InputError(
+                f"The files of {','.join(sorted(names))} hold some times twice, so they cannot be "
+                f"matched with the others among {_listed(groups)}. Leave out what is repeated. If "
+                "they are of several runs, `convert` the files of each, and give the results."
+            )
     lost = len(reduce(np.union1d, by_group)) - len(common)
     if lost:
         log.warning(
@@ -151,24 +418,19 @@ def _listed(groups: _Groups) -> str:
     return " and ".join(",".join(sorted(names)) for names in groups)
 
 
-def _mismatch_error(groups: _Groups) -> InputError:
-    return InputError(
-        f"The files of {_listed(groups)} do not hold the same times. Choose those that do, as in "
-        f"`variables={sorted(next(iter(groups)))}`. If they are equally long and belong together, "
-        "set `dt=` to ignore the time stamps."
-    )
-
-
 def _piece(source: Source, time_dim: str, indices: np.ndarray) -> Source:
     is_contiguous = (np.diff(indices) == 1).all()
     key = slice(indices[0], indices[-1] + 1) if is_contiguous else indices
     return replace(source, dataset=source.dataset.isel({time_dim: key}))
 
 
+def _name_of(sources: Sequence[Source]) -> str:
+    return " + ".join(dict.fromkeys(source.name for source in sources))
+
+
 def _merged(sources: Sequence[Source], time_dim: str) -> Source:
-    datasets = [source.dataset for source in sources]
-    name = " + ".join(dict.fromkeys(source.name for source in sources))
-    return replace(sources[0], dataset=side_by_side(datasets, time_dim), name=name)
+    dataset = side_by_side(_datasets(sources), time_dim)
+    return replace(sources[0], dataset=dataset, name=_name_of(sources))
 
 
 def side_by_side(datasets: Sequence[xr.Dataset], time_dim: str | None) -> xr.Dataset:
@@ -177,6 +439,7 @@ def side_by_side(datasets: Sequence[xr.Dataset], time_dim: str | None) -> xr.Dat
     An axis that differs, as on a staggered grid, gets a name of its own.
     """
     merged = datasets[0].copy()
+    disputed: set[Hashable] = set()
     for dataset in datasets[1:]:
         new_names = [str(name) for name in dataset.data_vars if name not in merged.variables]
         if not new_names:
@@ -186,12 +449,13 @@ def side_by_side(datasets: Sequence[xr.Dataset], time_dim: str | None) -> xr.Dat
         # A height of 2 m for one variable and 10 m for another describes neither pair.
         scalars = {name for name in conflicts if name in added.coords and not added[name].ndim}
         renamed = {name: f"{name}_{new_names[0]}" for name in conflicts - scalars}
-        added = added.drop_vars(scalars).rename(renamed)
+        disputed |= scalars
+        added = added.rename(renamed)
         added = added.drop_vars([name for name in added.coords if name in merged.variables])
-        merged = merged.drop_vars(scalars).assign_coords(added.coords)
+        merged = merged.assign_coords(added.coords)
         merged = merged.assign({name: added.variables[name] for name in new_names})
         merged = with_unread(merged, unread_of(dataset))
-    return merged
+    return merged.drop_vars([name for name in disputed if not merged[name].ndim])
 
 
 def _conflicts(first: xr.Dataset, other: xr.Dataset, time_dim: str | None) -> set[Hashable]:

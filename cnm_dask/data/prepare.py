@@ -26,6 +26,7 @@ from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.data.formats.source import Source
 from cnm_dask.data.input_rows import RecordParts, input_roles, input_rows, split_by_conditions
 from cnm_dask.data.joining import joined
+from cnm_dask.data.members import by_run, with_all_axes
 from cnm_dask.data.notices import each_once, logger
 from cnm_dask.data.opened import read_directly
 from cnm_dask.data.restamping import Stamping, restamped, stamped_alike
@@ -94,7 +95,7 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     time_dim = _time_dim(records[0], excerpt.time_dim)
     if not excerpt.literal:
         records = [_assembled(sources, time_dim, excerpt) for sources in records]
-    uncut = records[0][0].dataset
+    uncut = with_all_axes([source.dataset for source in records[0]])
     ensemble_dim = choose_ensemble_dim(uncut, _wanted_ensemble(uncut, time_dim, excerpt), time_dim)
     subset = Subset(
         excerpt.subset, excerpt.fitted_subset, excerpt.variables, time_dim, ensemble_dim
@@ -194,9 +195,10 @@ def _assembled(sources: Sequence[Source], time_dim: str, excerpt: Excerpt) -> li
     sources = [
         replace(source, dataset=dataset) for source, dataset in zip(sources, datasets, strict=True)
     ]
-    if excerpt.dt is None:
+    use_stamps = excerpt.dt is None
+    if use_stamps:
         sources = stamped_alike(sources, time_dim, excerpt.stamped_like)
-    return joined(sources, time_dim, excerpt.variables, use_stamps=excerpt.dt is None)
+    return joined(sources, time_dim, excerpt.variables, use_stamps, excerpt.ensemble_dim)
 
 
 def _labelled(
@@ -236,7 +238,8 @@ def _ordered_stretches(
     datasets: list[xr.Dataset], time_dim: str, excerpt: Excerpt, is_stamped: bool
 ) -> list[order.Stretch]:
     """One record in order of time."""
-    stretches = order.stretches(datasets, time_dim, mend=is_stamped)
+    runs = [datasets] if excerpt.literal else by_run(datasets, time_dim)
+    stretches = list(chain(*(order.stretches(run, time_dim, mend=is_stamped) for run in runs)))
     stretches = split_by_conditions(stretches, excerpt.input_names, time_dim)
     if is_stamped:
         return stretches

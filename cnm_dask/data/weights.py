@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.latitude_weights import is_in_degrees_east, latitude_weights
 from cnm_dask.data.notices import logger
-from cnm_dask.data.roles import names
 from cnm_dask.errors import InputError, require_one_of
 
 log = logger(__name__)
@@ -22,8 +22,6 @@ COMPONENT_NAMES = ("component", "components", "comp", "vector", "variable", "dir
 MOST_COMPONENTS = 3
 # More weights are checked chunk by chunk, which costs Dask's overhead and bounds the memory.
 _MOST_CHECKED_AT_ONCE = 1_000_000
-# In radians. The latitude of a pole may be rounded to single precision.
-_POLE_TOLERANCE = 1e-6
 
 
 def weight_factors(dataset: xr.Dataset, field: xr.DataArray, spec: Any) -> tuple[xr.Variable, ...]:
@@ -40,7 +38,7 @@ def weight_factors(dataset: xr.Dataset, field: xr.DataArray, spec: Any) -> tuple
     if isinstance(spec, str):
         require_one_of("weight variable", spec, [*dataset.variables, "grid", "coslat"])
         if spec not in dataset.variables:
-            return _grid_spacings(field) if spec == "grid" else (_cos_latitude(field),)
+            return _grid_spacings(field) if spec == "grid" else (latitude_weights(dataset, field),)
         if spec == "volume" and "point" in field.dims and "point_volume" in dataset:
             spec = "point_volume"
         spec = dataset[spec]
@@ -93,11 +91,12 @@ def _grid_spacings(field: xr.DataArray) -> tuple[xr.Variable, ...]:
         if str(dim).lower() in COMPONENT_NAMES or field.sizes[dim] == 1 or dim not in field.coords:
             continue
         position = field[dim].values
-        if position.dtype.kind not in "fiu":
+        if position.ndim > 1 or position.dtype.kind not in "fiu":
             continue
         position = position.astype(np.float64)
-        steps = np.diff(position)
-        if not ((steps > 0).all() or (steps < 0).all()):
+        if not _is_ordered(position) and is_in_degrees_east(field[dim]):
+            position = np.unwrap(position, period=360)  # the axis may cross the meridian
+        if not _is_ordered(position):
             raise InputError(
                 f"Grid weights need an ordered coordinate, but {dim!r} is not. Sort along it, "
                 "or give a variable of cell volumes as the weights."
@@ -109,7 +108,8 @@ def _grid_spacings(field: xr.DataArray) -> tuple[xr.Variable, ...]:
             "none. Give a variable of cell volumes as the weights."
         )
     for dim in field.dims:
-        if dim not in field.coords and field.sizes[dim] > MOST_COMPONENTS:
+        has_positions = dim in field.coords and field[dim].ndim == 1
+        if not has_positions and field.sizes[dim] > MOST_COMPONENTS:
             log.warning(
                 "%r has no coordinate along %r, so grid weights take that axis as evenly spaced. "
                 "If it is not, give a variable of cell volumes as the weights.",
@@ -119,21 +119,6 @@ def _grid_spacings(field: xr.DataArray) -> tuple[xr.Variable, ...]:
     return tuple(factors)
 
 
-def _cos_latitude(field: xr.DataArray) -> xr.Variable:
-    for name, coordinate in field.coords.items():
-        attrs = coordinate.attrs
-        if (
-            names.is_latitude(str(name))
-            or attrs.get("standard_name") == "latitude"
-            or attrs.get("units") in ("degrees_north", "degree_north")
-        ):
-            latitude = coordinate.values.astype(np.float64)
-            if not str(attrs.get("units")).startswith("rad"):
-                latitude = np.deg2rad(latitude)
-            if np.nanmax(np.abs(latitude)) > np.pi / 2 + _POLE_TOLERANCE:
-                raise InputError(f"Latitude {name!r} goes beyond the poles. Give it in degrees.")
-            return xr.Variable(coordinate.dims, np.cos(latitude).clip(min=0))
-    raise InputError(
-        f"coslat weights need a latitude, and variable {field.name!r} has none. "
-        "Name its coordinate 'lat', or give a variable of cell areas as the weights."
-    )
+def _is_ordered(position: np.ndarray) -> bool:
+    steps = np.diff(position)
+    return bool((steps > 0).all() or (steps < 0).all())

@@ -175,7 +175,7 @@ def _under_heading(heading: str, lines: list[str]) -> list[tuple[str, str]]:
 def _axis(field: Field, dim: str) -> str:
     text = f"{field.parts[0].sizes[dim]} {dim}"
     ticks = field.coords.get(dim)
-    if ticks is None or ticks.dtype.kind not in "fiu":
+    if ticks is None or ticks.ndim != 1 or ticks.dtype.kind not in "fiu":
         return text
     ends = f"{ticks.values[0]:.6g} to {ticks.values[-1]:.6g} {ticks.attrs.get('units', '')}"
     return f"{text} ({ends.rstrip()})"

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.accounting import audited
+from cnm_dask.data.accounting import Share, audited
 from cnm_dask.data.dates import as_numpy_dates
 from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.formats.attribute_times import times_in_attributes
@@ -16,14 +16,13 @@ from cnm_dask.data.formats.numbering import NUMBER, times_in_paths
 from cnm_dask.data.formats.series import stack, units_of
 from cnm_dask.data.formats.source import Source, naming, stated_numbers
 from cnm_dask.data.joining import side_by_side
-from cnm_dask.data.notices import logger
+from cnm_dask.data.levels import Levels, differing, levels_of, warn_of_changing_level
+from cnm_dask.data.members import grouped, member_of, shared_labels
 from cnm_dask.data.roles.clocks import scalar_clock, stamp_variable, with_written_dates
 from cnm_dask.data.roles.dimensions import find_time_dim
-from cnm_dask.data.roles.role import EMPTY, Role, declare_role, with_unread
+from cnm_dask.data.roles.role import EMPTY, Role, declare_role, lacking_in, unread_of, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError
-
-log = logger(__name__)
 
 # A file with groups or samples gives several datasets.
 Reader = Callable[[Any, TimeDim], xr.Dataset | list[xr.Dataset]]
@@ -32,6 +31,21 @@ Reader = Callable[[Any, TimeDim], xr.Dataset | list[xr.Dataset]]
 _MOST_FAMILIES = 64
 # Every file of a model may carry its date and the two bounds of its time. A field is larger.
 _MOST_VALUES_ABOUT_TIME = 2
+
+
+class _Content(NamedTuple):
+    """The variables of a file, and what its reader has left out."""
+
+    names: frozenset[str]
+    unread: dict[str, Role]
+
+
+class _Labels(NamedTuple):
+    """What tells apart the files of one time."""
+
+    member: dict[str, Any]
+    levels: Levels
+    fields: frozenset
 
 
 def datasets_in(read: Reader, path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
@@ -76,23 +90,95 @@ def families_of(read: Reader, paths: list[Path]) -> list[list[Path]]:
     return list(families.values())
 
 
-def open_series(read: Reader, paths: list[Path], stamp_of: Callable[[Path], Any] | None) -> Source:
-    """The record of files that hold one snapshot each.
+def open_series(
+    read: Reader, paths: list[Path], stamp_of: Callable[[Path], Any] | None
+) -> list[Source]:
+    """The record of files that hold one snapshot each, or one for each of their levels and members.
 
     Tables have `stamp_of`, a cheaper way to a file's time than reading it.
     """
-    times: Any = _stated_times(paths, stamp_of or partial(_read_stamp, read))
+    contents: dict[Path, _Content] = {}
+    times: Any = _stated_times(paths, stamp_of or partial(_read_stamp, read, contents))
     if times is None and not stamp_of and not reads_as_earlier():
         times = times_in_attributes(map(partial(_read_attributes, read), paths))
+    if times is None or stamp_of:
+        return [_series(read, paths, times, contents, is_table=bool(stamp_of))]
+    return [
+        _series(read, [paths[index] for index in part], times[part], contents, is_table=False)
+        for part in _simultaneous_parts(read, paths, np.asarray(times))
+    ]
+
+
+def _simultaneous_parts(read: Reader, paths: list[Path], times: np.ndarray) -> list[list[int]]:
+    """The indices of the files of each member and level. Unless times repeat, all are one part."""
+    indices = list(range(len(paths)))
+    if len(np.unique(times)) == len(times):
+        ends = [_labels(read, path).levels for path in (paths[0], paths[-1])]
+        if names := differing(ends):
+            warn_of_changing_level(names[0])
+        return [indices]
+
+    labels = [_labels(read, path) for path in paths]
+    members = shared_labels([label.member for label in labels])
+    levels = shared_labels([label.levels for label in labels])
+    parts = list(grouped(indices, zip(members, levels, strict=True)).values())
+    # The first step of a forecast lacks some fields, so those decide only if nothing else does.
+    if any(len(np.unique(times[part])) < len(part) for part in parts):
+        keys = [(repr(label.levels), label.fields) for label in labels]
+        by_fields = list(grouped(indices, zip(members, keys, strict=True)).values())
+        if all(1 < len(np.unique(times[part])) == len(part) for part in by_fields):
+            return by_fields
+    return parts
+
+
+def _labels(read: Reader, path: Path) -> _Labels:
+    with _read_step(read, path) as step:
+        return _Labels(member_of(step), levels_of(step), frozenset(step.data_vars))
+
+
+def _series(
+    read: Reader, paths: list[Path], times: Any, contents: dict[Path, _Content], is_table: bool
+) -> Source:
     if times is None and len(paths) > 1:
         times = times_in_paths(paths)
     record = stack(paths, partial(_read_snapshot, read), times)
     files = (*paths, *_linked_files(read, paths))
-    if stamp_of:
-        record = _with_roles_of_columns(record, read, paths)
+    # Without stamps not all files have been opened. Three are asked, since one may be blank.
+    sampled_paths = dict.fromkeys(paths[index] for index in (0, len(paths) // 2, -1))
+    samples = []
+    for path in sampled_paths:
+        if is_table or path not in contents:
+            with _read_snapshot(read, path) as sample:
+                contents[path] = _content_of(sample)
+                samples.append(sample)
+    if is_table:
+        _declare_empty_columns(record, samples)
+    _note_later_contents(record, [contents[path] for path in paths if path in contents], paths[0])
     name = f"{paths[0].name} to {paths[-1].name}"
     read_each = partial(_number_in_each, read, paths)
     return Source(record, tuple(dict.fromkeys(files)), name, per_file=True, read_each=read_each)
+
+
+def _content_of(dataset: xr.Dataset) -> _Content:
+    return _Content(frozenset(map(str, dataset.data_vars)), unread_of(dataset))
+
+
+def _note_later_contents(record: xr.Dataset, contents: list[_Content], first_path: Path) -> None:
+    """Name what only later files hold, and what their reader has left out of them."""
+    unread = dict(unread_of(record))
+    shares: dict[Role, list[str]] = {}
+    for content in contents[1:]:
+        for name in sorted(content.names - record.variables.keys()):
+            unread.setdefault(name, lacking_in(first_path.name))
+        for name, role in content.unread.items():
+            if isinstance(name, Share):
+                shares.setdefault(role, []).append(name)
+            elif name not in record.variables:
+                unread.setdefault(name, role)
+    for role, names in shares.items():
+        more = f", and more in {len(names) - 1} other places" if len(names) > 1 else ""
+        unread[Share(names[0] + more)] = role
+    with_unread(record, unread)
 
 
 def _number_in_each(read: Reader, paths: list[Path], name: str) -> list[Any]:
@@ -146,12 +232,7 @@ def _as_numpy_dates_if_possible(stamps: np.ndarray) -> np.ndarray:
     return stamps if dates is None else dates
 
 
-def _with_roles_of_columns(record: xr.Dataset, read: Reader, paths: list[Path]) -> xr.Dataset:
-    """Note the columns that are empty, and those that only later files have.
-
-    Three files are asked, since a single frame may be blank.
-    """
-    samples = [_read_snapshot(read, paths[index]) for index in (0, len(paths) // 2, -1)]
+def _declare_empty_columns(record: xr.Dataset, samples: list[xr.Dataset]) -> None:
     empty = [
         name
         for name in record.data_vars
@@ -160,10 +241,6 @@ def _with_roles_of_columns(record: xr.Dataset, read: Reader, paths: list[Path]) 
     if len(empty) < len(record.data_vars):
         for name in empty:
             declare_role(record.variables[name], EMPTY)
-    gained = sorted({str(name) for sample in samples for name in sample if name not in record})
-    if gained:
-        log.warning("Left out, because %s lacks it: %s.", paths[0], ", ".join(map(repr, gained)))
-    return with_unread(record, dict.fromkeys(gained, Role("clutter", "the first file lacks it")))
 
 
 def _read_step(read: Reader, path: Path) -> xr.Dataset:
@@ -193,8 +270,10 @@ def _close_all(datasets: list[xr.Dataset]) -> None:
         dataset.close()
 
 
-def _read_stamp(read: Reader, path: Path) -> xr.Variable | None:
+def _read_stamp(read: Reader, contents: dict[Path, _Content], path: Path) -> xr.Variable | None:
+    """The file's time. What else it holds is noted in `contents`, while it is open."""
     with _read_step(read, path) as step:
+        contents[path] = _content_of(step)
         time_dim = find_time_dim(step)
         if not time_dim:
             return None

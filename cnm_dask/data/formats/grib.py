@@ -1,11 +1,19 @@
-"""GRIB files of editions 1 and 2, through cfgrib."""
+"""GRIB files of editions 1 and 2, through cfgrib.
 
+A file is a heap of messages, each with one field at one level and time. cfgrib lays messages out as
+an array, but of those that fall on one place it keeps the first and says nothing. So the messages
+are sorted into variables here, and cfgrib is given those of one variable at a time.
+"""
+
+from collections.abc import Iterator, Sequence
+from math import prod
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import xarray as xr
 
+from cnm_dask.data.accounting import Count, with_inventory
 from cnm_dask.data.formats.source import cut_short
 from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import require_package
@@ -15,33 +23,84 @@ _END_OF_MESSAGE = b"7777"
 _PADDING = b"\0\r\n\x03 "
 # The mark is looked for in this much of the file's end, which limits the padding that is accepted.
 _TAIL_BYTES = 4096
+# What cfgrib puts for a key that a message lacks.
+_ABSENT = "undef"
+
+# Messages that differ in one of these are always of different variables.
+_IDENTITY = ["paramId", "parameter", "typeOfLevel", "grid", "ensemble"]
+# With the time, these give a message's place in its variable.
+_AXES = ["number", "level:float", "directionNumber", "frequencyNumber"]
+# These tell variables apart only where messages would fall on one place. Otherwise an analysis and
+# the forecasts from it, or the output of two centres, make one record.
+_DISTINCTIONS = [
+    "stepType",
+    "dataType",
+    "centre",
+    "typeOfFirstFixedSurface:int",
+    "bottomLevel",
+    "derivedForecast",
+    "percentileValue",
+    "forecastProbabilityNumber",
+    "constituentType",
+    "aerosolType",
+    "interval",
+]
+# cfgrib refuses messages that differ in one of these.
+_DESCRIPTIONS = ["dataType", "stepType", "edition", "centre", "subCentre", "uvRelativeToGrid"]
+# The numbers of a parameter in editions 2 and 1, for those that ecCodes has no name for.
+_PARAMETER_NUMBERS = (
+    ("discipline", "parameterCategory", "parameterNumber"),
+    ("table2Version", "indicatorOfParameter"),
+)
+
+
+class _Messages(Sequence):
+    """Some messages of a file, as the "fieldset" that cfgrib takes. Each is read when asked for."""
+
+    def __init__(self, stream: Any, offsets: list[Any]) -> None:
+        self.stream = stream
+        self.offsets = offsets
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.stream[self.offsets[index]]
+
+    def __len__(self) -> int:
+        return len(self.offsets)
 
 
 def read_grib(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
-    """A dataset for each kind of level. Time is the valid time, unless forecasts overlap."""
+    """A dataset for each set of axes. Time is the valid time, unless forecasts overlap."""
     cfgrib = require_package("cfgrib", "grib", f"Reading {path.name}")
-
-    def open_parts(**options: Any) -> list[xr.Dataset]:
-        # No index file is left beside the user's, and a damaged message is not skipped.
-        options |= {"indexpath": "", "errors": "raise"}
-        return cfgrib.open_datasets(
-            str(path), backend_kwargs=options, cache=False, decode_timedelta=True
-        )
-
     _require_whole(path)
-    parts = open_parts()
-    valid_times = [part["valid_time"].values for part in parts if "valid_time" in part.coords]
-    forecasts_overlap = any(len(np.unique(times)) < times.size for times in valid_times)
-    if time_dim in ("time", "step") or forecasts_overlap:
-        return parts
-    if any("step" in part.dims for part in parts):
-        return [part.rename(valid_time="time") for part in open_parts(time_dims=("valid_time",))]
-    if len(valid_times) == len(parts):
-        return [
-            part.assign_coords(time=part["valid_time"].variable).drop_vars("valid_time")
-            for part in parts
-        ]
-    return parts
+    stream = cfgrib.FileStream(str(path), errors="raise")
+    index = pd.DataFrame([_header(offset, message) for offset, message in stream.items()])
+
+    starts = index.groupby([*_IDENTITY, "dataType", "valid"], sort=False)["start"]
+    has_starts = index["start"].nunique() > 1
+    keeps_leads = (
+        time_dim == "step" or (time_dim == "time" and has_starts) or starts.nunique().max() > 1
+    )
+    place = [*_AXES, "valid", "start"] if keeps_leads else [*_AXES, "valid"]
+    variables = [
+        messages
+        for _, alike in index.groupby(_IDENTITY, sort=False)
+        for messages in _told_apart(alike, place)
+    ]
+    has_steps = any(messages["endStep:int"].nunique() > 1 for messages in variables)
+    time_dims = ("valid_time",) if has_steps and not keeps_leads else ("time", "step")
+
+    parts: dict[Any, xr.Dataset] = {}
+    for name, messages in _named(variables):
+        distinct = messages.drop_duplicates(place)
+        field = _opened(stream, distinct, time_dims, keeps_leads)
+        header = distinct.iloc[0]
+        axes = [(key, field[key].values.tobytes()) for key in field.coords if field[key].ndim < 2]
+        layout = (header["typeOfLevel"], header["grid"], *axes)
+        part = parts.setdefault(layout, field.drop_vars(field.data_vars))
+        (part[name],) = field.data_vars.values()
+        count = _count(part[name], len(messages), len(distinct), header["numberOfPoints"])
+        with_inventory(part, [name], **{f"messages of {name}": count})
+    return [parts[layout] for layout in sorted(parts, key=lambda layout: layout[0])]
 
 
 def _require_whole(path: Path) -> None:
@@ -49,3 +108,110 @@ def _require_whole(path: Path) -> None:
         file.seek(max(0, path.stat().st_size - _TAIL_BYTES))
         if not file.read().rstrip(_PADDING).endswith(_END_OF_MESSAGE):
             raise cut_short(path)
+
+
+def _header(offset: Any, message: Any) -> dict[str, Any]:
+    """A row of the file's index."""
+
+    def value_of(key: str) -> Any:
+        try:
+            value = message[key]
+        except Exception:  # ecCodes has an error of its own for each key that it cannot work out
+            return _ABSENT
+        return _ABSENT if value is None else value
+
+    keys = ["paramId", "cfVarName", "shortName", "typeOfLevel", "numberOfPoints", "endStep:int"]
+    keys += dict.fromkeys([*_AXES, *_DISTINCTIONS[:-1], *_DESCRIPTIONS])
+    header = {key: value_of(key) for key in keys}
+    numbers = _PARAMETER_NUMBERS[header["edition"] == 1] if header["paramId"] == 0 else ()
+    corner = [value_of(f"{axis}OfFirstGridPointInDegrees") for axis in ("latitude", "longitude")]
+    corner = [round(degrees % 360, 2) for degrees in corner if degrees != _ABSENT]
+    return header | {
+        "offset": offset,
+        "parameter": "_".join(str(value_of(key)) for key in numbers),
+        "grid": repr((value_of("gridType"), header["numberOfPoints"], corner)),
+        "ensemble": "single" if header["number"] == _ABSENT else "members",
+        # The control forecast is member 0 of the perturbed ones.
+        "dataType": "pf" if header["dataType"] == "cf" else header["dataType"],
+        "interval": "since_start" if value_of("startStep:int") == 0 else "recent",
+        "start": f"{value_of('dataDate')} {value_of('dataTime')}",
+        "valid": f"{value_of('validityDate')} {value_of('validityTime')}",
+    }
+
+
+def _told_apart(messages: pd.DataFrame, place: list[str]) -> list[pd.DataFrame]:
+    """The messages of each variable, in the order in which the variables first occur."""
+    n_repeats = messages.duplicated(place).sum()
+    for key in _DISTINCTIONS if n_repeats else ():
+        parts = [part for _, part in messages.groupby(key, sort=False)]
+        # A variable at a few of the times would cost all the others the rest.
+        are_whole = all(2 * part["valid"].nunique() > messages["valid"].nunique() for part in parts)
+        if are_whole and sum(part.duplicated(place).sum() for part in parts) < n_repeats:
+            return [variable for part in parts for variable in _told_apart(part, place)]
+    return [messages]
+
+
+def _named(variables: list[pd.DataFrame]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Of those with one name the first keeps it, and the others add what sets them apart.
+
+    Instant values come first, since the first step of a forecast has no others.
+    """
+    headers = [messages.iloc[0] for messages in variables]
+
+    def rank(number: int) -> tuple[bool, str]:
+        return headers[number]["stepType"] != "instant", headers[number]["typeOfLevel"]
+
+    names = {}
+    owners: dict[str, pd.Series] = {}
+    for number in sorted(range(len(variables)), key=rank):
+        header = headers[number]
+        name = header["cfVarName"]
+        if name in (_ABSENT, "unknown"):
+            name = header["shortName"]
+        base = name
+        for key in ("parameter", "typeOfLevel", "ensemble", *_DISTINCTIONS):
+            if name in owners and header[key] != owners[name][key]:
+                name += f"_{header[key]}"
+        if name in owners:
+            name = f"{base}_{sum(other.startswith(base) for other in owners) + 1}"
+        owners[name] = header
+        names[number] = name
+    for number in sorted(names, key=lambda number: headers[number]["paramId"]):
+        yield names[number], variables[number]
+
+
+def _opened(
+    stream: Any, messages: pd.DataFrame, time_dims: tuple[str, ...], keeps_leads: bool
+) -> xr.Dataset:
+    """The dataset of one variable."""
+    mixed = [key for key in _DESCRIPTIONS if key == "dataType" or messages[key].nunique() > 1]
+    dataset = xr.open_dataset(
+        _Messages(stream, list(messages["offset"])),  # type: ignore[arg-type]
+        engine="cfgrib",
+        cache=False,
+        decode_timedelta=True,
+        errors="raise",
+        time_dims=time_dims,
+        ignore_keys=[*mixed, "centreDescription"] if "centre" in mixed else mixed,
+        read_keys=mixed,
+    )
+    dataset.attrs.pop("history", None)
+    for variable in dataset.variables.values():
+        variable.encoding["source"] = stream.path
+    if parameter := messages["parameter"].iloc[0]:
+        for field in dataset.data_vars.values():
+            field.attrs["GRIB_parameter"] = parameter
+    if keeps_leads or "valid_time" not in dataset.coords:
+        return dataset
+    if "time" not in dataset.coords:
+        return dataset.rename(valid_time="time")
+    return dataset.assign_coords(time=dataset["valid_time"].variable).drop_vars("valid_time")
+
+
+def _count(field: xr.DataArray, n_listed: int, n_distinct: int, n_points: int) -> Count:
+    """The last one or two axes hold the points of a message, and the others count messages."""
+    dims = [str(dim) for dim in field.dims[: -1 if field.dims[-1] == "values" else -2]]
+    repeats = {"earlier messages have the same level, member and time": n_listed - n_distinct}
+    # An array with too few places has lost messages, which the audit must see.
+    gaps = max(0, prod(field.shape) // n_points - n_distinct)
+    return Count(n_listed, dims, repeats, gaps)

@@ -137,7 +137,11 @@ def open_paths(kind: str, paths: list[Location], time_dim: TimeDim, literal: boo
     if is_series:
         stamp_of = partial(tables.stamp_of, literal=literal) if kind == "text" else None
         families = file_series.families_of(read, by_number(paths))
-        return [file_series.open_series(read, family, stamp_of) for family in families]
+        return [
+            source
+            for family in families
+            for source in file_series.open_series(read, family, stamp_of)
+        ]
     return [
         Source(dataset, (path, *dataset.encoding.get("files", ())), path.name)
         for path in paths

@@ -184,13 +184,14 @@ def _first_points(steps: _Steps) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class _FieldReader:
-    """Reads one variable of a series. `dims`, `shape` and `units` are those of the first step."""
+    """Reads one variable of a series. Its layout, units and type are those of the first step."""
 
     steps: _Steps
     name: str
     dims: tuple[Any, ...]
     shape: tuple[int, ...]
     units: str
+    dtype: np.dtype
 
     def __call__(self, key: Key) -> np.ndarray:
         time_key = key[0]
@@ -231,11 +232,13 @@ class _FieldReader:
             return "has another grid or mesh"
         if units_of(field) != self.units:
             return f"has {self.name!r} in other units"
+        if field.dtype.kind == "c" and self.dtype.kind != "c":
+            return f"has complex values in {self.name!r}"
         return None
 
 
 def _stacked_variable(steps: _Steps, name: str, first: xr.Variable) -> xr.Variable:
-    read = _FieldReader(steps, name, first.dims, first.shape, units_of(first))
+    read = _FieldReader(steps, name, first.dims, first.shape, units_of(first), first.dtype)
     # Whole numbers in the first file do not promise whole numbers in the others.
     dtype = np.result_type(first.dtype, np.float32)
     array = _StackedArray(read, (len(steps.items), *first.shape), dtype, chunks=(1, *first.shape))

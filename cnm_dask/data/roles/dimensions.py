@@ -1,6 +1,7 @@
 """Which dimension is time, which is an ensemble, and which hold the state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import xarray as xr
 
@@ -50,6 +51,11 @@ def find_version_dim(dataset: xr.Dataset) -> str | None:
     return "expver" if versions == {"1", "5"} else None
 
 
+def is_member_label(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a coordinate names members, even if it has only one value."""
+    return _is_marked_as_members(attrs) or names.is_ensemble(name) or names.is_likely_ensemble(name)
+
+
 def dimension_roles(
     dataset: xr.Dataset, time_dim: str, ensemble_dim: str | None
 ) -> dict[str, Role]:
@@ -73,17 +79,19 @@ def _time_dim_and_reason(dataset: xr.Dataset) -> tuple[str | None, str]:
 
 def _why_ensemble(axis: xr.DataArray) -> str | None:
     """The reason to take this dimension for an ensemble, or None."""
-    attrs = axis.attrs
     name = str(axis.name)
-    is_marked = (
+    # A single member counts only on an unnamed axis, which one of our readers has marked.
+    if _is_marked_as_members(axis.attrs) and (axis.size > 1 or name.startswith("dim_")):
+        return "the file marks it as members"
+    if names.is_ensemble(name) or (axis.size > 1 and names.is_likely_ensemble(name)):
+        return "it is named like an ensemble"
+    return None
+
+
+def _is_marked_as_members(attrs: Mapping[Any, Any]) -> bool:
+    return (
         attrs.get("standard_name") == "realization"
         or attrs.get("axis") == "E"
         or attrs.get("_CoordinateAxisType") == "Ensemble"
         or str(attrs.get("long_name")).lower().replace("_", " ").startswith("ensemble member")
     )
-    # A single member counts only on an unnamed axis, which one of our readers has marked.
-    if is_marked and (axis.size > 1 or name.startswith("dim_")):
-        return "the file marks it as members"
-    if names.is_ensemble(name) or (axis.size > 1 and names.is_likely_ensemble(name)):
-        return "it is named like an ensemble"
-    return None

@@ -39,6 +39,11 @@ CONDITION = Role("input", "it is a condition, as it is constant within each traj
 BESIDE_INPUTS = Role("clutter", "it lies in a source of inputs")
 
 
+def lacking_in(first_file: str) -> Role:
+    """The role of a variable that only the later files of a series have."""
+    return Role("omitted", f"the first file, {first_file}, lacks it")
+
+
 def declare_role(variable: xr.Variable, role: Role) -> None:
     """Fix a variable's role, so that it is not guessed. Earlier copies are not affected."""
     variable.encoding = {**variable.encoding, "role": role}

@@ -5,7 +5,7 @@ and from its name, and what has no other role belongs to the state.
 """
 
 import re
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from cnm_dask.runtime.internals import is_in_memory
 STATE = Role("state", "it holds numbers along time")
 # The attributes by which, in the CF conventions, a variable names others that only serve it.
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+_DATE_WORD = re.compile(r"(?:^|_)(?:times?|dates?|datetime|year|month|day|doy|hour)(?:_|$)", re.I)
 # More values than this in a snapshot make a field.
 _VECTOR_SIZE = 3
 # Models keep their step and record numbers in an array as small as this.
@@ -101,7 +102,10 @@ def _guessed_roles(
     largest = max(sizes.values())
     guesses = {}
     for name, size in sizes.items():
-        if role := _guess(name, variables[name], time_dim, size, largest):
+        role = _guess(name, variables[name], time_dim, size, largest)
+        if role is None and size > _FEW_VALUES and not is_chosen:
+            role = _as_date_on_grid(name, variables[name], time_dim)
+        if role:
             guesses[name] = role
     has_fields = any(size > _VECTOR_SIZE and name not in guesses for name, size in sizes.items())
     if has_fields and not is_chosen:
@@ -136,6 +140,46 @@ def _guess(name: str, variable: xr.Variable, time_dim: str, size: int, largest: 
     corner = {dim: slice(1 if dim == time_dim else _SAMPLED_POINTS) for dim in variable.dims}
     values = variable[corner].values.reshape(1, -1).astype(np.float64)
     return _by_name(name, values, size)
+
+
+def _as_date_on_grid(name: str, variable: xr.Variable, time_dim: str) -> Role | None:
+    """Recognize a date, or its parts along one short axis, that is repeated at every point."""
+    is_named_so = bool(_DATE_WORD.search(name))
+    is_described = {"units", "standard_name"} & set(variable.attrs)
+    is_doubtful = " since " in str(variable.attrs.get("units")) or not is_described
+    if variable.dtype.kind == "c" or not variable.size:
+        return None
+    if not is_named_so and (not is_doubtful or variable.encoding.get("costly")):
+        return None  # which spares the reading
+
+    last = variable.sizes[time_dim] - 1
+    space = [dim for dim in variable.dims if dim != time_dim]
+    corner = {dim: slice(_SAMPLED_POINTS) for dim in space}
+    spread = {dim: slice(None, None, ceil(variable.sizes[dim] / _SAMPLED_POINTS)) for dim in space}
+    dates = []
+    # Nearly every field fails at the corner, which is the cheapest to read.
+    for step, points in ((last, corner), (0, spread), (last // 2, spread), (last, spread)):
+        date = _repeated_values(variable[{time_dim: step, **points}].values)
+        if date is None:
+            return None
+        dates.append(tuple(date))
+    if len(set(dates[1:])) == 1:
+        return None
+    if is_named_so:
+        return Role("time", "it is named like a time, and is the same at every point")
+    if all(value % 1 == 0 for date in dates for value in date):
+        return Role("omitted", "it holds the same whole numbers at every point, as a date would")
+    return None
+
+
+def _repeated_values(snapshot: np.ndarray) -> np.ndarray | None:
+    """The few values that it has at every point, if it varies along one short axis at most."""
+    varying = [axis for axis in range(snapshot.ndim) if np.ptp(snapshot, axis).any()]
+    if not varying:
+        return snapshot.ravel()[:1]
+    rows = np.moveaxis(snapshot, varying[0], 0).reshape(snapshot.shape[varying[0]], -1)
+    is_repeated = len(varying) == 1 and len(rows) <= _FEW_VALUES and rows.shape[1] > 1
+    return rows[:, 0] if is_repeated else None
 
 
 def _by_behaviour(values: np.ndarray, size: int) -> Role | None:

@@ -1,0 +1,161 @@
+"""Files that each hold a level, a member, a variable or a period of one record."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import cnm_dask as cnm
+from cnm_dask.data.earlier_reading import reading_of
+from cnm_dask.data.levels import stacked
+from tests.data.reading import HOURS, U, V, assert_read, read
+
+HALVES = (slice(6), slice(6, 12))
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def record(steps=slice(None), attrs=None, coords=None, **fields):
+    fields = {name: (("time", "x"), values) for name, values in fields.items()}
+    return xr.Dataset(fields, {"time": HOURS, **(coords or {})}, attrs).isel(time=steps)
+
+
+def lengths(snapshots):
+    return np.bincount(snapshots.timeline.trajectory).tolist()
+
+
+@pytest.mark.parametrize("as_axis", [False, True])
+def test_levels_years_and_variables_are_one_state(as_axis):
+    for (name, values), level, half in product({"t": U, "z": V}.items(), (850, 500), (0, 1)):
+        part = record(HALVES[half], coords={"plev": level}, **{name: values + level})
+        part = part.expand_dims("plev", 1) if as_axis else part
+        part.to_netcdf(f"{name}_{-level}_{half}.nc")
+    snapshots = assert_read("*.nc", np.c_[U + 500, U + 850, V + 500, V + 850], HOURS, "t,z")
+    assert list(snapshots.fields[1].coords["plev"].values) == [500, 850]
+
+
+def test_levels_can_be_trajectories_and_stay_so_for_an_earlier_store():
+    record(coords={"depth": 1}, t=U).to_netcdf("a.nc")
+    record(coords={"depth": 5}, t=V).to_netcdf("b.nc")
+    assert_read("*.nc", np.r_[U, V], ensemble_dim="depth")
+    with reading_of({"reading": 2}):
+        assert_read("*.nc", np.r_[U, V])
+
+
+def test_variables_need_not_have_the_same_levels():
+    record(coords={"level": 500}, t=U, z=V).to_netcdf("a.nc")
+    record(coords={"level": 850}, t=2 * U).to_netcdf("b.nc")
+    snapshots = assert_read("*.nc", np.c_[U, 2 * U, V], names="t,z")
+    assert list(snapshots.fields[0].coords["level"].values) == [500, 850]
+
+
+@pytest.mark.parametrize(
+    "key", [{}, {"z": 1}, {"time": 3, "z": [2, 0]}, {"time": [7, 1], "x": 2}, {"time": 0, "x": 1}]
+)
+def test_stacked_levels_are_indexed_as_xarray_does(key):
+    layers = [record(coords={"z": z}, t=U * z) for z in (1, 2, 3)]
+    expected = xr.concat(layers, "z").transpose("time", ...)
+    xr.testing.assert_equal(stacked(layers, ["z"], ["t"], "time").isel(key), expected.isel(key))
+
+
+def test_other_single_values_leave_files_separate_runs():
+    record(coords={"reynolds": 100}, t=U).to_netcdf("a.nc")
+    record(coords={"reynolds": 200}, t=V).to_netcdf("b.nc")
+    assert lengths(read("*.nc")) == [12, 12]
+
+
+def test_levels_that_cannot_be_stacked_are_named(caplog):
+    record(HALVES[0], coords={"height": 2}, t=U).to_netcdf("a.nc")
+    record(HALVES[1], coords={"height": 10}, t=U).to_netcdf("b.nc")
+    assert_read("*.nc", U)
+    assert "follow each other in time, but differ in 'height'" in caplog.text
+    record(HALVES[0], coords={"height": 10}, t=U).isel(x=[0, 1]).to_netcdf("c.nc")
+    with pytest.raises(cnm.InputError, match="different levels, but also differ in x"):
+        read(["a.nc", "c.nc"])
+
+
+def test_a_file_for_each_step_level_and_member():
+    for member, level, step in product((0, 1), (500, 850), range(3)):
+        coords = {"level": level, "realization": member}
+        record([step], coords=coords, t=U + level + member).to_netcdf(
+            f"t{step}_{level}_{member}.nc"
+        )
+    state = np.c_[U + 500, U + 850][:3]
+    assert lengths(assert_read("*.nc", np.r_[state, state + 1])) == [3, 3]
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda part, n: part.assign_attrs(variant_label=f"r{n}i1p1f1"),
+        lambda part, n: part.assign_attrs(realization=1, model_id=f"model {n}"),
+        lambda part, n: part.assign_coords(number=n),
+        lambda part, n: part.expand_dims(number=[n]),
+    ],
+)
+def test_files_of_one_member_are_one_trajectory(label):
+    for member, half in product((0, 1), (0, 1)):
+        label(record(HALVES[half], t=U + member), member).to_netcdf(f"{half}_{member}.nc")
+    assert lengths(assert_read("*.nc", np.r_[U, U + 1])) == [12, 12]
+
+
+def test_members_never_continue_each_other_but_experiments_do():
+    for half in (0, 1):
+        record(HALVES[half], {"variant_label": f"r{half}"}, t=U).to_netcdf(f"member{half}.nc")
+        record(HALVES[half], {"experiment_id": f"e{half}"}, t=U).to_netcdf(f"run{half}.nc")
+    assert lengths(read("member*.nc")) == [6, 6]
+    assert lengths(read("run*.nc")) == [12]
+
+
+def test_the_advice_for_runs_without_labels_works(caplog):
+    for run, half in product("ab", (0, 1)):
+        record(HALVES[half], t=U).to_netcdf(f"{run}{half}.nc")
+    assert lengths(read("*.nc")) == [6] * 4
+    assert "`convert` them together" in caplog.text
+    for run in "ab":
+        cnm.convert(f"{run}?.nc", f"{run}.zarr")
+    assert lengths(read("*.zarr")) == [12, 12]
+
+
+def test_files_of_variables_join_only_if_what_they_share_is_the_same(caplog):
+    record(ta=U, ps=U * V).to_netcdf("ta.nc")
+    record(ua=V, ps=U * V).to_netcdf("ua.nc")
+    record(ua=V, ps=U + V).to_netcdf("other.nc")
+    assert_read(["ta.nc", "ua.nc"], np.c_[U * V, U, V], names="ps,ta,ua")
+    assert_read(["ta.nc", "other.nc"], np.c_[U, V], variables=["ta", "ua"])
+    assert_read(["ta.nc", "other.nc"], np.r_[U * V, U + V], variables=["ps"])
+
+
+def test_dt_is_advised_only_where_it_helps():
+    record(u=U).to_netcdf("u.nc")
+    later = record(v=V).assign_coords(time=HOURS + np.timedelta64(1, "D"))
+    later.to_netcdf("v.nc")
+    later.isel(time=slice(5)).to_netcdf("short.nc")
+    with pytest.raises(cnm.InputError, match="set `dt=`"):
+        read(["u.nc", "v.nc"])
+    assert_read(["u.nc", "v.nc"], np.c_[U, V], dt=1)
+    with pytest.raises(cnm.InputError, match=r"`variables=\['u'\]`.$"):
+        read(["u.nc", "short.nc"])
+
+
+def test_a_single_step_continues_a_record():
+    record(slice(11), t=U).to_netcdf("a.nc")
+    record(11, t=U).to_netcdf("b.nc")
+    assert_read("*.nc", U, HOURS)
+
+
+def test_a_date_at_every_point_is_no_state(caplog):
+    wide = np.c_[U, V]
+    hours = np.broadcast_to(np.arange(12.0)[:, None], wide.shape)
+    rain = np.where(np.arange(12) == 11, wide, 0)
+    record(t=wide, time_of_day=hours / 24, ymd=hours, rho=0 * hours + 1, rain=rain).to_netcdf(
+        "a.nc"
+    )
+    assert cnm.inspect("a.nc").variables == ["rain", "rho", "t"]
+    assert "as a date would: 'ymd'" in caplog.text
+
+
+def test_a_coordinate_with_two_axes_may_be_named_like_one():
+    layers = (("siglay", "x"), np.ones((2, 6)))
+    fields = {"t": (("time", "siglay", "x"), np.stack([U, V], 1))}
+    assert "2 siglay x 6 x" in str(cnm.inspect(xr.Dataset(fields, {"siglay": layers})))
