@@ -67,19 +67,39 @@ def from_named_arrays(file: object, arrays: Mapping[str, Any], time_dim: TimeDim
     }
     stamps, clock_roles = _pop_stamps(numeric, is_snapshot=time_dim == FILES)
     step = _loaded(numeric.pop("dt")) if "dt" in numeric else None
-    if not any(array.shape for array in numeric.values()):
-        largest = max(reasons, key=lambda name: _size(arrays[name]), default=None)
-        detail = f", and {largest!r} is left out because {reasons[largest]}" if largest else ""
-        raise InputError(
-            f"{file} holds no array of numbers{detail}. Save the snapshots as a plain array."
-        )
-    record = _record_of(file, numeric, stamps, step, time_dim)
+    try:
+        record = _record_of(file, numeric, stamps, step, time_dim)
+    except InputError:
+        # Advice on the arrays that are left would mislead if the snapshots are not among them.
+        largest = max(arrays, key=lambda name: _size(arrays[name]), default="")
+        if reasons.get(largest, WORDS.reason) == WORDS.reason:
+            raise
+        raise unreadable_error(file, largest, reasons[largest]) from None
+    for name in list(reasons):
+        if isinstance(arrays[name], np.ndarray) and is_written_clock(name, arrays[name], record):
+            record[name] = ("time", arrays[name])
+            del reasons[name]
     if step is not None:
         clock_roles["dt"] = Role("time", "it is named like the time step")
     unread = {
         name: role_of_unread(why, arrays[name].shape, record) for name, why in reasons.items()
     }
     return with_inventory(with_unread(record, unread | clock_roles), arrays.keys())
+
+
+def unreadable_error(file: object, name: str, reason: str) -> InputError:
+    """For a file whose largest item is no array of numbers."""
+    return InputError(
+        f"{name!r} in {file} cannot be read, because {reason}. Save the snapshots as plain arrays."
+    )
+
+
+def is_written_clock(name: str, array: Any, record: xr.Dataset) -> bool:
+    """Whether it may hold, as dates or as text, the stamps that the record lacks."""
+    if "time" in record.variables or reads_as_earlier() or not names.is_clock(name):
+        return False
+    is_text = array.dtype.kind in "SU" or (array.dtype.metadata or {}).get("vlen") in (str, bytes)
+    return (is_text or array.dtype.kind == "M") and array.shape == (record.sizes.get("time"),)
 
 
 def role_of_unread(reason: str, shape: Shape, record: xr.Dataset) -> Role:
@@ -108,6 +128,8 @@ def _record_of(
     step: np.ndarray | None,
     time_dim: TimeDim,
 ) -> xr.Dataset:
+    if not any(array.shape for array in arrays.values()):
+        raise InputError(f"{file} holds no array of numbers. Check that it is the right file.")
     # Among equals, a field comes before the positions of its points.
     main = max(arrays, key=lambda name: (_size(arrays[name]), not names.is_axis(name)))
     shape = arrays[main].shape

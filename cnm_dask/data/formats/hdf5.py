@@ -17,7 +17,13 @@ import xarray as xr
 
 from cnm_dask.data.accounting import with_inventory
 from cnm_dask.data.formats import hdf5_axes
-from cnm_dask.data.formats.arrays import SAMPLE_DIM, from_named_arrays, role_of_unread
+from cnm_dask.data.formats.arrays import (
+    SAMPLE_DIM,
+    from_named_arrays,
+    is_written_clock,
+    role_of_unread,
+    unreadable_error,
+)
 from cnm_dask.data.formats.attribute_times import TIME_ATTRIBUTES
 from cnm_dask.data.formats.calibration import is_radar_quality, other_calibration, unapplied
 from cnm_dask.data.formats.hdf5_arrays import decoding_attributes, lazy_dataset
@@ -42,9 +48,8 @@ from cnm_dask.data.formats.numbering import NUMBER, by_number
 from cnm_dask.data.formats.pdebench import is_pdebench, read_pdebench
 from cnm_dask.data.formats.the_well import is_the_well, read_the_well
 from cnm_dask.data.roles import names
-from cnm_dask.data.roles.role import WORDS, Role, declare_role, with_unread
+from cnm_dask.data.roles.role import STAMPS, WORDS, Role, declare_role, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim, settled
-from cnm_dask.errors import InputError
 
 # Captures a path up to the first group with a digit in its name, and the rest.
 _IN_NUMBERED_GROUP = re.compile(r"(\D*\d[^/]*)/(.*)")
@@ -70,12 +75,12 @@ def read_hdf5(
         others = {name: dataset for name, dataset in listed.items() if name not in datasets}
         if others and not datasets:
             name = max(others, key=lambda name: others[name].size)
-            raise InputError(
-                f"{path} holds no array of numbers, and {name!r} is left out because "
-                f"{_why_not_numbers(others[name])}. Save the snapshots as a plain array."
-            )
+            raise unreadable_error(path, name, _why_not_numbers(others[name]))
         records = _read_any_layout(path, file, datasets, time_dim, literal, plain or literal)
         for name, dataset in others.items():
+            if len(records) == 1 and is_written_clock(base_name(name), dataset, records[0]):
+                records[0][base_name(name)] = ("time", dataset[()].astype(str))
+                continue
             shape = (*dataset.shape, len(dataset.dtype.names or "1"))
             role = role_of_unread(_why_not_numbers(dataset), shape, records[0])
             with_unread(records[0], {name: role})
@@ -85,7 +90,7 @@ def read_hdf5(
     for record in records:
         for name in map(str, record.data_vars):
             if not record.variables[name].encoding.get("costly"):
-                blank_unwritten_end(name, record.variables[name])
+                blank_unwritten_end(name, record)
     return records
 
 
@@ -234,16 +239,24 @@ def _with_axes(
     path: Path, datasets: dict[str, Any], arrays: dict[str, Any], time_dim: TimeDim
 ) -> xr.Dataset:
     """The record of the arrays, with whatever their datasets state about the axes."""
-    main_axes = _main_axes(datasets)
+    axes = {
+        name: hdf5_axes.with_scales_by_name(stated, datasets)
+        for name, dataset in datasets.items()
+        if (stated := hdf5_axes.stated_axes(dataset))
+    }
+    if not axes:
+        return from_named_arrays(path, arrays, time_dim)
+    coordinates = {axis.name for stated in axes.values() for axis in stated if axis.scale}
+    arrays = {name: array for name, array in arrays.items() if name not in coordinates}
+    main_axes = hdf5_axes.with_scales_by_name(_main_axes(datasets), datasets)
     number = None if time_dim == FILES else hdf5_axes.find_time_axis(main_axes, time_dim)
     record = from_named_arrays(path, arrays, time_dim if number is None else number)
     if number is not None and main_axes[number].scale:
         record.coords["time"] = hdf5_axes.coordinate_of(main_axes[number], "time")
+        with_unread(record, {main_axes[number].name: STAMPS})
     if number is not None and time_dim is None:
         settled(record, "its label or its scale says so")
-    axes = {name: hdf5_axes.stated_axes(dataset) for name, dataset in datasets.items()}
-    axes = {name: stated for name, stated in axes.items() if stated}
-    return hdf5_axes.with_stated_axes(record, axes) if axes else record
+    return hdf5_axes.with_stated_axes(record, axes)
 
 
 def _describe(variable: xr.Variable, dataset: Any, plain: bool) -> None:

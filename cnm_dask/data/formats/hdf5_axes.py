@@ -42,6 +42,16 @@ def stated_axes(dataset: Any) -> list[Axis]:
     return list(map(_axis, labels, dataset.shape, scales))
 
 
+def with_scales_by_name(axes: list[Axis], datasets: dict[str, Any]) -> list[Axis]:
+    """An axis with only a label takes the vector of that name for its scale."""
+    return [
+        axis._replace(scale=datasets[axis.name])
+        if not axis.scale and getattr(datasets.get(axis.name), "shape", None) == (axis.length,)
+        else axis
+        for axis in axes
+    ]
+
+
 def attached_scales(dataset: Any) -> list[Any]:
     return [scale for scales in _scales_by_axis(dataset) for scale in scales]
 
@@ -79,7 +89,8 @@ def with_stated_axes(record: xr.Dataset, axes_by_name: dict[str, list[Axis]]) ->
             if dims[number] == "time" or not axis.name:
                 continue
             dim = "time" if _is_time(axis) and "time" not in record.variables else axis.name
-            is_in_use = dim in dims or (dim in record.variables and dim not in record.dims)
+            is_variable = dim in record.variables and dim not in record.dims
+            is_in_use = is_variable or dim in dims[:number] + dims[number + 1 :]
             if is_in_use or not _is_same(taken.get(dim, axis), axis):
                 dim = f"{name}_{axis.name}_{number}"
             taken.setdefault(dim, axis)

@@ -27,6 +27,10 @@ from cnm_dask.data.time_axis import FILES
 LEAST_STEPS = 4
 # DOLFINx names a step by its time, with _ for the point, as in Function/u/1_0999999999999999.
 _DOLFINX_STEP = re.compile(r"Function/.+/-?\d+(?:[_.]\d+)?(?:e[-+]?\d+)?")
+# Others write 0_25 or 0p25 for 0.25. It captures what surrounds the last number, and its parts.
+_LAST_NUMBER = re.compile(r"(.*?)(\d+)(?:([_p])(\d+))?(\D*)")
+# Times that are printed with few digits are evenly spaced to this share of a step.
+_STEP_TOLERANCE = 0.05
 # FEniCS may write its mesh again with every step.
 _MESH_OF_STEP = re.compile(r"Mesh/#/mesh/(?:geometry|topology)")
 
@@ -60,7 +64,8 @@ class _Step:
 def read_steps(path: Path, datasets: dict[str, Any], plain: bool) -> xr.Dataset | None:
     """The record, or None if the datasets are not laid out by step. `plain` is `read_hdf5`'s."""
     if not plain:
-        datasets = {_with_decimal_point(name): dataset for name, dataset in datasets.items()}
+        new_names = _with_decimal_points(list(datasets))
+        datasets = {new_names.get(name, name): dataset for name, dataset in datasets.items()}
     families = _families(list(datasets))
     series = _by_variable(families)
     variable_of = {member: name for name, members in series.items() for member in members}
@@ -126,11 +131,32 @@ def time_attribute(*nodes: Any) -> float | None:
     return None
 
 
-def _with_decimal_point(path: str) -> str:
-    if not _DOLFINX_STEP.fullmatch(path):
-        return path
-    group, _, time = path.rpartition("/")
-    return f"{group}/{time.replace('_', '.')}"
+def _with_decimal_points(paths: list[str]) -> dict[str, str]:
+    """New paths for those that spell a time with another sign in place of the point."""
+    new_paths = {}
+    alike = defaultdict(list)
+    for path in paths:
+        if _DOLFINX_STEP.fullmatch(path):
+            group, _, time = path.rpartition("/")
+            new_paths[path] = f"{group}/{time.replace('_', '.')}"
+        elif match := _LAST_NUMBER.fullmatch(path):
+            alike[match[1], match[5]].append(match)
+    for matches in alike.values():
+        if len(matches) >= LEAST_STEPS and _spell_times(matches):
+            new_paths |= {
+                match[0]: match.expand(r"\1\2.\4\5") for match in matches if match[3] is not None
+            }
+    return new_paths
+
+
+def _spell_times(matches: list[re.Match[str]]) -> bool:
+    """Whether they are evenly spaced as decimals, and are not two counters, as in u_1_7."""
+    steps = np.diff(sorted(float(f"{match[2]}.{match[4] or 0}") for match in matches))
+    if not steps[0] or not np.allclose(steps, np.median(steps), _STEP_TOLERANCE, atol=0):
+        return False
+    forms = {(match[3], len(match[4] or "")) for match in matches}
+    (sign, n_digits), *other_forms = forms
+    return bool(other_forms) or sign == "p" or not np.isclose(steps[0], 10.0**-n_digits, atol=0)
 
 
 def _families(paths: list[str]) -> dict[str, list[str]]:

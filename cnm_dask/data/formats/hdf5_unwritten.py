@@ -101,11 +101,12 @@ def is_in_hyperslabs(mesh: tuple[np.ndarray, ...], hyperslabs: Iterable[Hypersla
     return is_inside
 
 
-def blank_unwritten_end(name: str, variable: xr.Variable) -> None:
+def blank_unwritten_end(name: str, record: xr.Dataset) -> None:
     """HDF5 gives zeros where a writer has made room and then stopped, and keeps no record of it.
 
     So last snapshots that are zero throughout become NaN, if the one before has no zeros.
     """
+    variable = record.variables[name]
     if "time" not in variable.dims or variable.dtype.kind != "f" or variable.ndim < 2:
         return
     first_unwritten = _first_unwritten_snapshot(variable)
@@ -113,14 +114,19 @@ def blank_unwritten_end(name: str, variable: xr.Variable) -> None:
         return
     log.warning(
         "%r holds nothing but zeros from snapshot %d on, as when a writer stops early, so those "
-        "count as missing. End the record before them with `stop=`. If the zeros are real, pass "
+        "count as missing. End the record before them with `stop=%s`. If the zeros are real, pass "
         "the values as an array.",
         name,
         first_unwritten,
+        _as_argument(record["time"].values[first_unwritten - 1]),
     )
     is_unwritten = xr.Variable("time", np.arange(variable.sizes["time"]) >= first_unwritten)
     mask = is_unwritten.set_dims(variable.dims).values
     read_through(variable, partial(blanked, variable.copy(deep=False), mask), variable.dtype)
+
+
+def _as_argument(stamp: Any) -> str:
+    return repr(stamp.item() if isinstance(stamp, np.floating | np.integer) else str(stamp))
 
 
 def _first_unwritten_snapshot(variable: xr.Variable) -> int | None:

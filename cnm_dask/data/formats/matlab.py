@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.formats.arrays import Unreadable, from_named_arrays
 from cnm_dask.data.formats.hdf5_arrays import COMPLEX_FIELDS, lazy_dataset
 from cnm_dask.data.formats.hdf5_files import (
@@ -105,7 +106,7 @@ def _contents_of_hdf5(path: Path) -> Iterator[tuple[str, Any]]:
                 yield name, Unreadable((), _OBJECT)
             elif dataset.dtype.kind == "O":
                 cells = [_numeric_array(file[reference]) for reference in dataset[()].ravel()]
-                is_vector = dataset.size == max(dataset.shape)
+                is_vector = dataset.size == max(dataset.shape) or reads_as_earlier()
                 yield name, cells if is_vector else _unstacked(cells, _CELL_MATRIX)
             else:
                 array = _numeric_array(dataset)

@@ -94,6 +94,45 @@ def test_dolfinx_names_steps_by_their_time(step, caplog):
     assert "1 of the 12 steps" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("pattern", "sign", "step", "stamps"),
+    [
+        ("u/{:g}", "_", 0.25, 0.25 * np.arange(10)),
+        ("t{:.2f}/u", "p", 0.25, 0.25 * np.arange(10)),
+        ("u_{:.1f}", "_", 0.1, np.arange(10)),
+    ],
+)
+def test_another_sign_is_a_decimal_point_unless_it_parts_counters(pattern, sign, step, stamps):
+    with h5py.File("flow.h5", "w") as file:
+        for number in range(10):
+            file[pattern.format(step * number).replace(".", sign)] = U[number]
+    assert_read("flow.h5", U[:10], stamps)
+
+
+def test_labels_name_the_axes_and_find_their_vectors():
+    with h5py.File("flow.h5", "w") as file:
+        file.update(u=U.T, depth=np.arange(6.0) ** 2, t=TIMES)
+        for axis, label in zip(file["u"].dims, ["depth", "t"], strict=True):
+            axis.label = label
+    snapshots = assert_read("flow.h5", U, TIMES, "u")
+    np.testing.assert_array_equal(snapshots.fields[0].coords["depth"], np.arange(6.0) ** 2)
+
+
+def test_dates_beside_arrays_are_the_stamps():
+    np.savez("flow.npz", u=U, time=HOURS)
+    with h5py.File("flow.h5", "w") as file:
+        file.update(u=U, time=list(map(str, HOURS.astype("M8[s]"))))
+    for path in ("flow.npz", "flow.h5"):
+        assert_read(path, U, HOURS, "u", time_dim=0)
+
+
+def test_the_advice_on_a_stopped_writer_gives_the_last_time(caplog):
+    with h5py.File("flow.h5", "w") as file:
+        file.update(u=U * (TIMES < 2.3)[:, None], t=100 + TIMES)
+    assert_read("flow.h5", U[:9], stop=102.25)
+    assert "`stop=102.25`" in caplog.text
+
+
 def test_knmi_radar_is_calibrated_but_not_for_an_earlier_store():
     for step in range(2):
         with h5py.File(f"rain{step}.h5", "w") as file:
