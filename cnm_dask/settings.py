@@ -201,7 +201,8 @@ class DataSettings:
         "refuse", "Data", "refuse|drop-points|interpolate", "What to do about gaps in the data.",
         decides_pod=True,
         more="Points that are NaN in every snapshot are always left out. Any other NaN is "
-        "refused, or its point is left out as well, or it is filled linearly in time.")
+        "refused, or its point is left out as well, or it is filled linearly in time. Either "
+        "cure leaves out the empty snapshots that pad the shorter members of an ensemble.")
     inputs: Any = setting(
         None, "Data", "jet,speed", "The variables that drive the state and are no part of it, or a "
         "file of them.", _require_inputs, _parse_names, kind="str, sequence of str or source",

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cnm_dask.__about__ import __version__
-from cnm_dask.data.anomalies import anomalies_of, removed_terms
+from cnm_dask.data.anomalies import Anomalies, anomalies_of, only, removed_terms
 from cnm_dask.data.input_sources import as_cases, open_records
 from cnm_dask.data.prepare import Excerpt, prepare_records
 from cnm_dask.data.sources import Source
@@ -48,7 +48,7 @@ from cnm_dask.pod.bad_values import DropoutError
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.cost import Round, staging_rounds, whole_round
 from cnm_dask.pod.decomposition import Decomposition
-from cnm_dask.pod.dropouts import count_dropouts, mend
+from cnm_dask.pod.dropouts import EmptySnapshotsError, explained, mend
 from cnm_dask.pod.plan import Plan
 from cnm_dask.pod.routes import plan_pod
 from cnm_dask.pod.spatial import Recipe, spatial_fields
@@ -101,7 +101,8 @@ class Fit:
         if self.store:
             require_apart(self.store, self._source_files)
         excerpt = Excerpt.of(settings, self.input_names)
-        self.snapshots = anomalies_of(prepare_records(records, excerpt), settings)
+        self._record = prepare_records(records, excerpt)
+        self.snapshots = anomalies_of(self._record, settings)
         if self.model:
             require_usable_inputs(self.snapshots)
             self.model.max_lag = self.snapshots.timeline.clock.span(self.model.max_lag)
@@ -127,11 +128,25 @@ class Fit:
                 "One value cannot tell a rise from a fall. Add coordinates with "
                 "cnm_dask.derivative_coordinates or delay_coordinates."
             )
-        plan = self.planned(present_resources())
-        self.plan = replace(plan, held_by=None)  # for later uses of the source, which are lazy
-        run = self._run_to_store(plan, self.store) if self.store else self._run_in_memory(plan)
+        try:
+            run = self._plan_and_run()
+        except EmptySnapshotsError as error:
+            self._keep_only(error.kept)
+            run = self._plan_and_run()
         warn_of_dominance(run)
         return run
+
+    def _keep_only(self, kept: np.ndarray) -> None:
+        """`kept` is a mask over the snapshots that are read, which are all if a cycle is fitted."""
+        read = self._record if isinstance(self.snapshots, Anomalies) else self.snapshots
+        self.snapshots = anomalies_of(only(read, kept), self.settings)
+        require_enough_snapshots(self.snapshots, self.model)
+        self.source_attrs["empty_snapshots"] = int(np.count_nonzero(~kept))
+
+    def _plan_and_run(self) -> Run:
+        plan = self.planned(present_resources())
+        self.plan = replace(plan, held_by=None)  # for later uses of the source, which are lazy
+        return self._run_to_store(plan, self.store) if self.store else self._run_in_memory(plan)
 
     def _run_to_store(self, plan: Plan, store: Location) -> Run:
         identity = self._resumption_key(plan)
@@ -217,13 +232,13 @@ class Fit:
         try:
             return self._stages(blocks, checkpoints)
         except DropoutError as error:
-            raise InputError(f"{error} In all, {count_dropouts(blocks)}.") from None
+            raise explained(error, blocks) from None
 
     def _stages(self, blocks: Blocks, checkpoints: Checkpoints) -> Run:
         settings = self.settings
         earlier = self._earlier()
         with imported_meanwhile(MODEL_LIBRARIES if self.model else ()):
-            dropouts = mend(blocks, settings.missing)
+            dropouts = mend(blocks, settings.missing, can_restart=True)
             series = self._read_component(blocks)
             listing = self.source_attrs["listing"]
             decomposition = earlier.decomposition(listing, blocks) if earlier else None

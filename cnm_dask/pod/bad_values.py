@@ -12,6 +12,17 @@ from cnm_dask.runtime.grid import extent
 class DropoutError(InputError):
     """NaN at a point that has values at other times, and so is no fixed mask."""
 
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        """With the cure for new snapshots. A fit surveys its record, and gives its own."""
+        return (
+            f"{self.finding} Cut off such snapshots or fill their gaps, or fit the model with "
+            "`missing='interpolate'`, which fills them."
+        )
+
 
 @dataclass(frozen=True)
 class Place:
@@ -89,7 +100,5 @@ def infinity_error(place: Place, snapshot: int, column: int) -> InputError:
 def moving_nan_error(place: Place, snapshot: int, column: int) -> InputError:
     return DropoutError(
         f"Variable {place.variable!r} is NaN in snapshot {snapshot}{place.point(column)}, at a "
-        "point that has values at other times. Use `missing='drop-points'` to leave such points "
-        "out, or `missing='interpolate'` to fill the gaps within each trajectory, "
-        "or cut off bad snapshots with `start=` and `stop=`."
+        "point that has values at other times."
     )

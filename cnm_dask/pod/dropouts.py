@@ -3,23 +3,31 @@
 A point that is NaN at all times is masked, and is no dropout. A block that spans all times can mend
 itself. Blocks that are stretches of time cannot, as a gap may reach beyond them. So a first pass
 notes each stretch's first and last known value at each point, and hands them to its neighbours.
+
+A snapshot that is NaN at all points is empty, as are those that pad the shorter members of an
+ensemble. No mending of a block can take them out, so the work starts again without them.
 """
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
-from itertools import chain
 
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import Task
 
+from cnm_dask.data.anomalies import only
+from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError
+from cnm_dask.pod.bad_values import DropoutError
 from cnm_dask.pod.blocks import Block, Blocks
 from cnm_dask.pod.kernels import as_table
+from cnm_dask.pod.plan import make_plan
 from cnm_dask.runtime.graph import Graph
+from cnm_dask.runtime.schedulers import memory_per_task
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +46,19 @@ class _Stretch:
     gap_counts: np.ndarray
     first_sample: np.ndarray
     last_sample: np.ndarray
+    trajectory_counts: np.ndarray  # of those in which each point has a value
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """Of some points that are not masked, over all times."""
+
+    points: int
+    values: int  # that are missing
+    points_with_gaps: int
+    fewest_gaps: int  # at any of the points
+    points_with_fewest: int
+    fewest_trajectories: int  # in which any of the points has a value
 
 
 # For the number of each field that is cut in time, its stretches in order.
@@ -52,6 +73,9 @@ class Tally:
     points: int
     of_values: int
     of_points: int
+    is_empty: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # for each snapshot
+    whole_points: int = 0  # that lack no value outside the empty snapshots
+    can_interpolate: bool = False  # whether each point has a value in each trajectory that has any
 
     def __str__(self) -> str:
         return (
@@ -59,11 +83,38 @@ class Tally:
             f"{self.points} of {self.of_points} points ({_percent(self.points, self.of_points)})"
         )
 
+    @property
+    def advice(self) -> str:
+        """Only what would work on this record."""
+        n_empty = np.count_nonzero(self.is_empty)
+        dropped = [f"the {n_empty} snapshot(s) without any value"] if n_empty else []
+        if self.whole_points < self.of_points:
+            dropped.append(f"the {self.of_points - self.whole_points} point(s) with gaps")
+        cures = []
+        if self.whole_points:
+            cures.append(f"`missing='drop-points'` to leave out {' and '.join(dropped)}")
+        if self.can_interpolate:
+            cures.append("`missing='interpolate'` to fill the gaps within each trajectory")
+        if cures:
+            return f"Use {', or '.join(cures)}."
+        return (
+            "Every point has gaps, and some have no value in a whole trajectory. Leave out those "
+            "trajectories or points, or fill them before the fit."
+        )
+
+
+class EmptySnapshotsError(InputError):
+    """The work is to start again with only the snapshots in the mask `kept`."""
+
+    def __init__(self, kept: np.ndarray) -> None:
+        super().__init__("The source has changed while it was read. Try again.")
+        self.kept = kept
+
 
 def _percent(part: int, whole: int) -> str:
-    """To two digits, and never with an exponent."""
-    digits = np.format_float_positional(100 * part / whole, 2, fractional=False, trim="-")
-    return f"{digits} %"
+    """To two digits, never with an exponent, and 100 only for the whole."""
+    percent = 100 * part / whole if part == whole else min(99, 100 * part / whole)
+    return f"{np.format_float_positional(percent, 2, fractional=False, trim='-')} %"
 
 
 @contextmanager
@@ -76,21 +127,60 @@ def interpolation_notice(sentence: str | None) -> Iterator[None]:
         _NOTICE.reset(token)
 
 
-def count_dropouts(blocks: Blocks) -> Tally:
-    return _survey(blocks)[0]
+def explained(error: DropoutError, blocks: Blocks) -> InputError:
+    """The refusal of a fit, with what is missing in all, and what would help. It costs a pass."""
+    blocks.mending = None
+    tally, _ = _survey(blocks)
+    return InputError(f"{error.finding} {tally.advice} In all, {tally}.")
 
 
-def mend(blocks: Blocks, missing: str) -> Tally | None:
-    """Have `blocks` give mended values from now on. It costs a pass."""
+def without_empty(snapshots: Snapshots, missing: str) -> Snapshots:
+    """New snapshots without the empty ones that a fit would leave out. It may cost a pass."""
+    if not _leaves_out_empty(snapshots.timeline, missing):
+        return snapshots
+    with closing(Blocks(snapshots, make_plan(snapshots, memory_per_task()))) as blocks:
+        kept = _kept_snapshots(_survey(blocks)[0].is_empty, snapshots.timeline, missing)
+    return snapshots if kept.all() else only(snapshots, kept)
+
+
+def _leaves_out_empty(timeline: Timeline, missing: str) -> bool:
+    """A single trajectory has no padding, so interpolation fills all of its snapshots."""
+    return missing == "drop-points" or (missing == "interpolate" and timeline.trajectory[-1] > 0)
+
+
+def _kept_snapshots(is_empty: np.ndarray, timeline: Timeline, missing: str) -> np.ndarray:
+    """Interpolation keeps the empty ones that lie between others of their trajectory."""
+    if is_empty.all() or not _leaves_out_empty(timeline, missing):
+        return np.ones(len(is_empty), bool)
+    kept = ~is_empty
+    if missing == "interpolate":
+        trajectory = timeline.trajectory
+        last_seen = np.maximum.accumulate(np.where(kept, trajectory, -1))
+        next_seen = np.minimum.accumulate(np.where(kept, trajectory, len(kept))[::-1])[::-1]
+        kept = last_seen == next_seen
+    if not kept.all():
+        log.warning("%d snapshot(s) have no value at all, and are left out.", (~kept).sum())
+    return kept
+
+
+def mend(blocks: Blocks, missing: str, can_restart: bool = False) -> Tally | None:
+    """Have `blocks` give mended values from now on. It costs a pass.
+
+    If the caller `can_restart`, empty snapshots raise an `EmptySnapshotsError`.
+    """
     if missing == "refuse":
         return None
     tally, stretches = _survey(blocks)
     if not tally.values:
         return tally
+    if can_restart and (missing == "interpolate" or tally.whole_points):
+        kept = _kept_snapshots(tally.is_empty, blocks.source.timeline, missing)
+        if not kept.all():
+            raise EmptySnapshotsError(kept)
     mending_task: Callable[[Blocks, _Stretches, int, Block], Task]
     if missing == "drop-points":
         if tally.points == tally.of_points:
-            raise InputError(f"{tally}, so no point would be left. Use `missing='interpolate'`.")
+            raise InputError(f"{tally}, so no point would be left. {tally.advice}")
         log.warning("%s. Those points are left out.", tally)
         mending_task = _dropping_task
     else:
@@ -109,26 +199,53 @@ def mend(blocks: Blocks, missing: str) -> Tally | None:
 def _survey(blocks: Blocks) -> tuple[Tally, _Stretches]:
     """Where a block spans all times it can mend itself, and only its counts come back."""
     graph = Graph()
-    counting: list[TaskRef] = []
-    describing: dict[int, list[TaskRef]] = {}
+    tasks = []
+    places = []  # each task's field and snapshots
     for number, plan in enumerate(blocks.plan.fields):
-        spans_all_times = len(plan.blocks.chunks[0]) == 1
+        survey = _count_in_block if len(plan.blocks.chunks[0]) == 1 else _describe
         for block in blocks.as_read(graph, number):
-            if spans_all_times:
-                counting.append(graph.add("dropouts", _count_in_block, block.values))
-            else:
-                times, trajectory = _times_of(blocks, block)
-                task = graph.add("dropouts", _describe, block.values, times, trajectory)
-                describing.setdefault(number, []).append(task)
+            tasks.append(graph.add("dropouts", survey, block.values, *_times_of(blocks, block)))
+            places.append((number, block.box[0]))
 
-    results = iter(graph.run("Dropouts", [*counting, *chain(*describing.values())]))
-    counts = [next(results) for _ in counting]
-    stretches = {number: [next(results) for _ in tasks] for number, tasks in describing.items()}
     n_snapshots = blocks.source.count
-    counts += [_count(_total_gaps(of_field), n_snapshots) for of_field in stretches.values()]
-    values, points, unmasked = np.sum(counts, axis=0).tolist()
-    unmasked = max(1, unmasked)
-    return Tally(values, points, unmasked * n_snapshots, unmasked), stretches
+    is_empty = np.ones(n_snapshots, bool)
+    counts = []
+    stretches: _Stretches = {}
+    for (number, rows), (result, empty) in zip(places, graph.run("Dropouts", tasks), strict=True):
+        is_empty[rows] &= np.unpackbits(empty, count=rows.stop - rows.start).view(bool)
+        if isinstance(result, _Stretch):
+            stretches.setdefault(number, []).append(result)
+        else:
+            counts.append(result)
+    for of_field in stretches.values():
+        counts.append(_count(_total_gaps(of_field), _total_trajectories(of_field), n_snapshots))
+    return _tally(counts, is_empty, blocks.source.timeline.trajectory), stretches
+
+
+def _tally(counts: list[_Counts], is_empty: np.ndarray, trajectory: np.ndarray) -> Tally:
+    counts = [count for count in counts if count.points]
+    unmasked = max(1, sum(count.points for count in counts))
+    n_empty = np.count_nonzero(is_empty)
+    n_trajectories = len(np.unique(trajectory[~is_empty]))
+    return Tally(
+        values=sum(count.values for count in counts),
+        points=sum(count.points_with_gaps for count in counts),
+        of_values=unmasked * len(is_empty),
+        of_points=unmasked,
+        is_empty=is_empty,
+        whole_points=sum(each.points_with_fewest for each in counts if each.fewest_gaps == n_empty),
+        can_interpolate=all(count.fewest_trajectories == n_trajectories for count in counts),
+    )
+
+
+def _total_trajectories(stretches: list[_Stretch]) -> np.ndarray:
+    """In how many each point has a value. One that goes on in a later stretch counts once."""
+    total = np.zeros_like(stretches[0].trajectory_counts)
+    latest = np.full(len(total), np.nan)
+    for stretch in stretches:
+        total += stretch.trajectory_counts - (stretch.first_sample[1] == latest)
+        latest = np.fmax(latest, stretch.last_sample[1])
+    return total
 
 
 def _total_gaps(stretches: list[_Stretch]) -> np.ndarray:
@@ -142,18 +259,43 @@ def _times_of(blocks: Blocks, block: Block) -> tuple[np.ndarray, np.ndarray]:
     return timeline.elapsed[rows], timeline.trajectory[rows]
 
 
-def _count(gap_counts: np.ndarray, n_snapshots: int) -> tuple[int, int, int]:
-    """The missing values, the points that have some, and the points that are not masked."""
+def _count(gap_counts: np.ndarray, trajectory_counts: np.ndarray, n_snapshots: int) -> _Counts:
     is_unmasked = gap_counts < n_snapshots
-    drops_out = is_unmasked & (gap_counts > 0)
-    return int(gap_counts[drops_out].sum()), int(drops_out.sum()), int(is_unmasked.sum())
+    gap_counts = gap_counts[is_unmasked]
+    fewest_gaps = int(gap_counts.min(initial=n_snapshots))
+    return _Counts(
+        points=len(gap_counts),
+        values=int(gap_counts.sum()),
+        points_with_gaps=int(np.count_nonzero(gap_counts)),
+        fewest_gaps=fewest_gaps,
+        points_with_fewest=int(np.count_nonzero(gap_counts == fewest_gaps)),
+        fewest_trajectories=int(trajectory_counts[is_unmasked].min(initial=n_snapshots)),
+    )
 
 
-def _count_in_block(block: np.ndarray) -> tuple[int, int, int]:
-    return _count(np.isnan(as_table(block)).sum(axis=0), len(block))
+def _trajectory_counts(is_known: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
+    """In how many trajectories each point of a table (time, point) has a value."""
+    pieces = np.split(is_known, np.flatnonzero(np.diff(trajectory)) + 1)
+    return reduce(np.add, (piece.any(axis=0).astype(np.int32) for piece in pieces))
 
 
-def _describe(block: np.ndarray, times: np.ndarray, trajectory: np.ndarray) -> _Stretch:
+def _empty_rows(is_known: np.ndarray) -> np.ndarray:
+    """As bits, since the driver gets them from every block."""
+    return np.packbits(~is_known.any(axis=1))
+
+
+def _count_in_block(
+    block: np.ndarray, _: np.ndarray, trajectory: np.ndarray
+) -> tuple[_Counts, np.ndarray]:
+    is_known = ~np.isnan(as_table(block))
+    gap_counts = len(block) - is_known.sum(axis=0)
+    counts = _count(gap_counts, _trajectory_counts(is_known, trajectory), len(block))
+    return counts, _empty_rows(is_known)
+
+
+def _describe(
+    block: np.ndarray, times: np.ndarray, trajectory: np.ndarray
+) -> tuple[_Stretch, np.ndarray]:
     table = as_table(block)
     is_known = ~np.isnan(table)
 
@@ -163,7 +305,13 @@ def _describe(block: np.ndarray, times: np.ndarray, trajectory: np.ndarray) -> _
 
     first_rows = is_known.argmax(axis=0)
     last_rows = len(table) - 1 - is_known[::-1].argmax(axis=0)
-    return _Stretch((~is_known).sum(axis=0), sample_at(first_rows), sample_at(last_rows))
+    stretch = _Stretch(
+        gap_counts=(~is_known).sum(axis=0),
+        first_sample=sample_at(first_rows),
+        last_sample=sample_at(last_rows),
+        trajectory_counts=_trajectory_counts(is_known, trajectory),
+    )
+    return stretch, _empty_rows(is_known)
 
 
 def _dropping_task(_: Blocks, stretches: _Stretches, number: int, block: Block) -> Task:

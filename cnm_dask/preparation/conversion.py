@@ -8,13 +8,14 @@ from typing import Any
 import xarray as xr
 from dask.task_spec import Alias
 
+from cnm_dask.data.anomalies import only
 from cnm_dask.data.input_sources import open_records
 from cnm_dask.data.prepare import Excerpt, prepare_records
 from cnm_dask.data.snapshots import Field
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.docstrings import documented
 from cnm_dask.pod.blocks import Blocks
-from cnm_dask.pod.dropouts import mend
+from cnm_dask.pod.dropouts import EmptySnapshotsError, mend
 from cnm_dask.pod.plan import make_plan
 from cnm_dask.pod.spatial import planned_coords
 from cnm_dask.runtime.graph import Graph
@@ -112,8 +113,15 @@ class Conversion:
         require_disk(self.store, self.snapshots.nbytes)
 
     def run(self) -> None:
+        log.info("%s", self.snapshots.describe())
+        try:
+            self._write()
+        except EmptySnapshotsError as error:
+            self.snapshots = only(self.snapshots, error.kept)
+            self._write()
+
+    def _write(self) -> None:
         snapshots = self.snapshots
-        log.info("%s", snapshots.describe())
         plan = make_plan(snapshots, memory_per_task())
         # A copy in scratch must leave room for the output, if they share a disk.
         reserved = snapshots.nbytes if on_one_disk(self.scratch or self.store, self.store) else 0
@@ -123,7 +131,7 @@ class Conversion:
             closing(Blocks(snapshots, plan, Scratch(staging, reserved))) as blocks,
         ):
             require_access(self.files, [work.folder, staging])
-            mend(blocks, self.missing)
+            mend(blocks, self.missing, can_restart=True)
             publish_fields(work, self._dataset(blocks), "conversion", self.overwrite)
 
     def _dataset(self, blocks: Blocks) -> xr.Dataset:

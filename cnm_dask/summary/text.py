@@ -27,6 +27,8 @@ def lines(run: Run) -> list[Line]:
     rows = [_record_line(values), _pod_line(values)]
     if criteria := parse_criteria(run.settings.get("subset")):
         rows.insert(1, ("Subset", ", ".join(map(str, criteria))))
+    if n_empty := values.get("empty_snapshots"):
+        rows.append(("Empty", f"{n_empty} snapshot(s) without any value are left out"))
     if values["missing_values"]:
         count = f"{values['missing_values']} values at {values['missing_points']} points"
         rows.append(("Missing", f"{count}, mended by {run.settings['missing']}"))

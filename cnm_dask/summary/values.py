@@ -51,6 +51,7 @@ def _record_facts(run: Run) -> dict[str, Any]:
         "time_unit": run.clock.unit,
         "missing_values": source.get("missing_values", 0),
         "missing_points": source.get("missing_points", 0),
+        **({"empty_snapshots": source["empty_snapshots"]} if "empty_snapshots" in source else {}),
     }
 
 
