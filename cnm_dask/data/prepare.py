@@ -30,6 +30,7 @@ from cnm_dask.data.members import by_run, with_all_axes
 from cnm_dask.data.notices import each_once, logger
 from cnm_dask.data.opened import read_directly
 from cnm_dask.data.restamping import Stamping, restamped, stamped_alike
+from cnm_dask.data.roles.columns import with_columns_apart
 from cnm_dask.data.roles.dimensions import find_time_dim
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.subset import FittedSubset, Subset
@@ -191,7 +192,8 @@ def _time_dim(sources: Sequence[Source], wanted: TimeDim) -> str:
 
 def _assembled(sources: Sequence[Source], time_dim: str, excerpt: Excerpt) -> list[Source]:
     """The sources tidied, and joined if they hold different variables."""
-    datasets = tidied([source.dataset for source in sources], time_dim)
+    datasets = with_columns_apart([source.dataset for source in sources], excerpt.variables or ())
+    datasets = tidied(datasets, time_dim)
     sources = [
         replace(source, dataset=dataset) for source, dataset in zip(sources, datasets, strict=True)
     ]

@@ -209,7 +209,8 @@ def _with_fitted_names(
     if was_pointed_out and not {"time", time_dim} & set(dataset.dims):
         dataset = dataset.rename({choose_time_dim(dataset, asked_time_dim): "time"})
 
-    is_bare = list(dataset.data_vars) == ["data"]
+    has_columns = "column" in dataset.coords and names[0] in dataset["column"].values.tolist()
+    is_bare = list(dataset.data_vars) == ["data"] and not has_columns
     if is_bare and len(names) > 1 and "data" not in names:
         raise InputError(
             f"The model has the variables {', '.join(names)}, so a bare array will not do. "

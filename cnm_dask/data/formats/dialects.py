@@ -8,10 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cnm_dask.data.formats import openfoam_tables
+from cnm_dask.data.formats import comsol, openfoam_tables
 from cnm_dask.data.formats.tecplot_header import tecplot_labels
+from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.columns import Table, without_rejected
 from cnm_dask.data.roles.role import DERIVED_FROM_VELOCITY, STAMPS, Role
+from cnm_dask.errors import InputError
+
+log = logger(__name__)
 
 # The signatures are looked for in this much of a file. That covers a long header, and keeps the
 # search quick in a table with very wide rows.
@@ -19,6 +23,7 @@ _SEARCHED_LINES = 200
 _SEARCHED_CHARACTERS = 50_000
 
 _QUOTED = re.compile(r'"([^"]*)"')
+_PLUMED_FIELDS = "#! FIELDS"
 _OF_THE_SOLVER = Role("clutter", "it describes the solver and not the flow")
 
 # The names of the columns in a file of DaVis 8 or earlier, by their number.
@@ -59,6 +64,10 @@ class Dialect:
         Whether brackets in a label hold a unit.
     finish : callable, optional
         Takes the parsed table, the file's path and its lines, and returns the final table.
+    check : callable, optional
+        Takes the file's path and its lines before they are parsed, and may refuse them.
+    is_recent : bool
+        Whether the stores of earlier releases were fitted to such files as to plain tables.
     """
 
     signature: str
@@ -68,14 +77,16 @@ class Dialect:
     roles: Mapping[str, Role] = field(default_factory=dict)
     has_units: bool = True
     finish: Callable[[Table, Path, list[str]], Table] | None = None
+    check: Callable[[Path, list[str]], None] | None = None
+    is_recent: bool = False
 
 
-def dialect_of(lines: list[str]) -> Dialect:
-    """The first dialect whose signature is found, or else `PLAIN`."""
+def dialect_of(lines: list[str], earlier: bool) -> Dialect:
+    """The first dialect whose signature is found, or else `PLAIN`. `earlier` skips recent ones."""
     filled_lines = [line for line in lines[:_SEARCHED_LINES] if line.strip()]
     start = "\n".join(filled_lines)[:_SEARCHED_CHARACTERS]
     for dialect in DIALECTS.values():
-        if re.search(dialect.signature, start):
+        if not (earlier and dialect.is_recent) and re.search(dialect.signature, start):
             return dialect
     return PLAIN
 
@@ -119,6 +130,35 @@ def _ndbc_labels(lines: list[str], n_columns: int) -> list[str]:
     return _with_units(names, lines_below[0] if lines_below else [])
 
 
+def _openfast_labels(lines: list[str], n_columns: int) -> list[str]:
+    """A line of names and one of units stand above the rows."""
+    names, units = (line.split() for line in lines[-3:-1])
+    return _with_units(names, [re.sub(r"^\((.*)\)$", r"\1", unit) for unit in units])
+
+
+def _plumed_labels(lines: list[str], n_columns: int) -> list[str]:
+    return next(line for line in lines if line.startswith(_PLUMED_FIELDS)).split()[2:]
+
+
+def _check_plumed_headers(path: Path, lines: list[str]) -> None:
+    """Each restart repeats the header, whose lines SET give the range of each periodic variable."""
+    header = {number: line for number, line in enumerate(lines, start=1) if line.startswith("#!")}
+    fields = _plumed_labels(list(header.values()), 0)
+    for number, line in header.items():
+        if line.startswith(_PLUMED_FIELDS) and line.split()[2:] != fields:
+            raise InputError(
+                f"From line {number} on, {path} has other fields. Split it before that line, and "
+                "pass both parts."
+            )
+    ranged = {word for line in header.values() for word in line.split()[2:3]}
+    if periodic := [name for name in fields if f"min_{name}" in ranged]:
+        log.warning(
+            "Periodic variables are modeled as plain numbers, which jump where they wrap around: "
+            "%s. If they do, print their sines and cosines and model those.",
+            ", ".join(map(repr, periodic)),
+        )
+
+
 def _blank_ndbc_gaps(table: Table, path: Path, lines: list[str]) -> Table:
     def is_missing(name: str, values: np.ndarray) -> np.ndarray:
         is_frequency = re.fullmatch(r"\d*\.\d+", name)
@@ -138,7 +178,12 @@ def _keep_last_iterations(table: Table, path: Path, lines: list[str]) -> Table:
     if not np.ptp(steps):
         return table
     is_last = np.append(np.diff(steps) != 0, True)
-    return replace(table, columns={name: column[is_last] for name, column in table.columns.items()})
+    return replace(
+        table,
+        columns={name: column[is_last] for name, column in table.columns.items()},
+        words={name: words[is_last] for name, words in table.words.items()},
+        left_out={"they are inner iterations before the last": np.count_nonzero(~is_last)},
+    )
 
 
 def _blank_rejected_vectors(
@@ -235,5 +280,23 @@ DIALECTS = {
     "LabVIEW": Dialect(
         signature=r"\ALabVIEW Measurement",
         roles={"X_Value": STAMPS},
+    ),
+    "COMSOL": Dialect(
+        signature=r"(?m)^% Version[:,;]\s*COMSOL|\A%.*(?:\n%.*)* @ t=",
+        labels=comsol.table_labels,
+        is_recent=True,
+    ),
+    "OpenFAST": Dialect(
+        signature=r"(?m)redictions were generated (?s:.*)^\s*Time\s.*\n\s*\(s(?:ec)?\)",
+        labels=_openfast_labels,
+        roles={r"(?i).*\[INVALID\]": Role("clutter", "the solver marks it as invalid")},
+        is_recent=True,
+    ),
+    "PLUMED": Dialect(
+        signature=rf"(?m)^{_PLUMED_FIELDS} ",
+        labels=_plumed_labels,
+        has_units=False,
+        check=_check_plumed_headers,
+        is_recent=True,
     ),
 }

@@ -25,6 +25,8 @@ def sheet_lines(path: Path) -> tuple[list[str], list[str]]:
     require_loadable(path, _MEMORY_PER_BYTE * path.stat().st_size)
     with open(path, "rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state a smaller size than they write
         sheets = {sheet.title: list(sheet.values) for sheet in book.worksheets}
     counts = {title: _count_numbers(rows) for title, rows in sheets.items()}
     if not any(counts.values()):
@@ -45,7 +47,7 @@ def _as_lines(rows: list[Row]) -> list[str]:
     for row in rows:
         cells = [row[index] if index < len(row) else None for index in filled]
         lines.append(";".join(map(_as_text, cells)))
-    return lines
+    return [*lines, ""]
 
 
 def _as_text(cell: Any) -> str:
@@ -55,5 +57,5 @@ def _as_text(cell: Any) -> str:
         return cell.isoformat()
     if isinstance(cell, timedelta):
         return repr(cell.total_seconds())
-    # A semicolon or a line break would split the cell.
-    return " ".join(str(cell).replace(";", ",").split())
+    # A semicolon or a line break would split the cell, and a quote join it to the next.
+    return " ".join(str(cell).replace(";", ",").lstrip('"').split())

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cnm_dask.data.accounting import audited
 from cnm_dask.data.clock import naive_values
 from cnm_dask.data.roles import names
 from cnm_dask.data.roles.columns import ROW, Table, record_of
@@ -22,7 +23,10 @@ def from_pandas(data: pd.Series | pd.DataFrame, time_dim: TimeDim, literal: bool
         return frame.to_xarray()
     if time_dim in (1, -1) and isinstance(data, pd.DataFrame):
         return from_pandas(data.T, None, literal)
+    return audited("the table", [_as_record(frame, time_dim, literal)])[0]
 
+
+def _as_record(frame: pd.DataFrame, time_dim: TimeDim, literal: bool) -> xr.Dataset:
     table = _as_table(frame, literal)
     if isinstance(time_dim, str) and time_dim not in (frame.index.name, "time"):
         require_one_of("column", time_dim, frame.columns)
@@ -40,14 +44,17 @@ def from_pandas(data: pd.Series | pd.DataFrame, time_dim: TimeDim, literal: bool
 def _as_table(frame: pd.DataFrame, literal: bool) -> Table:
     """Columns of words are left out, unless there is no other."""
     columns = {}
-    unread = {}
+    words = {}
     for name, series in frame.items():
         column = _as_column(series)
         if column.dtype.kind in "fiucmM" or frame.shape[1] == 1:
             columns[name] = column
         else:
-            unread[name] = WORDS
-    return Table(columns, unread, literal=literal)
+            words[name] = series.astype("string")
+    unread = dict.fromkeys(words, WORDS)
+    return Table(
+        columns, unread, literal=literal, words=words, listed=list(frame), n_rows=len(frame)
+    )
 
 
 def _as_column(series: pd.Series) -> xr.Variable:

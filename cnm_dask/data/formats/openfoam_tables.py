@@ -1,6 +1,7 @@
 """OpenFOAM's tables of probes and forces, in which brackets enclose each vector or tensor."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,8 +58,10 @@ def join_probes(table: Table, path: Path, lines: list[str]) -> Table:
         dims.append(component_dim(n_components))
         shape.append(n_components)
     positions = np.array([probe.split() for probe in probes], float).T
-    return Table(
-        {"Time": clock, path.name: xr.Variable(dims, values.reshape(shape))},
+    return replace(
+        table,
+        listed=["Time", path.name],
+        columns={"Time": clock, path.name: xr.Variable(dims, values.reshape(shape))},
         coords={axis: ("probe", position) for axis, position in zip("xyz", positions, strict=True)},
     )
 

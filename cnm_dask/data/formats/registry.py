@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cnm_dask.data.accounting import audited
 from cnm_dask.data.earlier_reading import reads_as_earlier
-from cnm_dask.data.formats import excel, file_series, tables, vtk, vtk_steps
+from cnm_dask.data.formats import excel, file_series, vtk, vtk_steps
 from cnm_dask.data.formats.file_series import Reader, datasets_in
 from cnm_dask.data.formats.grib import read_grib
 from cnm_dask.data.formats.hdf5 import holds_radar_scan, read_hdf5
@@ -16,6 +16,7 @@ from cnm_dask.data.formats.netcdf import read_netcdf
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.numpy_files import read_npy, read_npz
 from cnm_dask.data.formats.source import Source, naming
+from cnm_dask.data.formats.tables import TextReader
 from cnm_dask.data.formats.text_decoding import looks_like_text
 from cnm_dask.data.formats.vtk_parts import HDF_SUFFIXES, index_at
 from cnm_dask.data.formats.zarr_places import is_zarr
@@ -60,12 +61,11 @@ _READERS: dict[str, Reader] = {
     "npy": read_npy,
     "npz": read_npz,
     "matlab": read_matlab,
-    "text": tables.read_text,
+    "text": TextReader(),
     "image": read_image,
 }
 # These read a file as the first release did, so that its stores find their variables.
 _LITERAL_READERS: dict[str, Reader] = {
-    "text": partial(tables.read_text, literal=True),
     "hdf5": partial(read_hdf5, literal=True),
     "exodus": read_netcdf,
 }
@@ -130,12 +130,14 @@ def open_paths(kind: str, paths: list[Location], time_dim: TimeDim, literal: boo
     read = readers[kind]
     if kind == "hdf5" and reads_as_earlier():
         read = partial(read_hdf5, literal=literal, plain=True)
+    if kind == "text":
+        read = TextReader.of(paths, time_dim, literal)
     is_series = time_dim == FILES
     if time_dim is None and len(paths) > 1:
         with naming(paths[0]):
-            is_series = _are_snapshots(kind, paths, literal)
+            is_series = _are_snapshots(kind, read, paths)
     if is_series:
-        stamp_of = partial(tables.stamp_of, literal=literal) if kind == "text" else None
+        stamp_of = read.stamp_of if isinstance(read, TextReader) else None
         families = file_series.families_of(read, by_number(paths))
         return [
             source
@@ -164,10 +166,10 @@ def _open_meshes(kind: str, paths: list[Path]) -> list[Source]:
     return sources
 
 
-def _are_snapshots(kind: str, paths: list[Path], literal: bool) -> bool:
+def _are_snapshots(kind: str, read: Reader, paths: list[Path]) -> bool:
     """Whether each file holds one snapshot, for the formats whose files can show that."""
-    if kind == "text":
-        return tables.hold_one_snapshot_each(paths, literal)
+    if isinstance(read, TextReader):
+        return read.hold_one_snapshot_each(paths)
     if kind == "hdf5":
         return not reads_as_earlier() and holds_radar_scan(paths[0])
     if kind == "image":

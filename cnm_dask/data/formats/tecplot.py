@@ -6,17 +6,19 @@ the passive ones, which are zero.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.accounting import Share
 from cnm_dask.data.formats.tecplot_header import tecplot_labels
 from cnm_dask.data.formats.text_header import named_columns
 from cnm_dask.data.roles import names
 from cnm_dask.data.roles.columns import ROW, Table
+from cnm_dask.data.roles.role import Role
 from cnm_dask.errors import InputError
 
 _ZONE = re.compile(r"^[ \t]*ZONE\b", re.I | re.M)
@@ -65,10 +67,15 @@ def read_zones(path: Path, text: str) -> list[Table]:
         if zone.time is not None:
             zones_at.setdefault(zone.time, []).append(zone)
     if len(zones_at) > 1:
-        # A zone without a time, such as a wall, stands still and is left out.
-        return [_as_table(path, labels, parts, time) for time, parts in zones_at.items()]
+        tables = [_as_table(path, labels, parts, time) for time, parts in zones_at.items()]
+        unread: dict[str, Role] = {
+            Share(f"zone {number} of {path.name}"): Role("omitted", "it has no time, as others do")
+            for number, zone in enumerate(zones, start=1)
+            if zone.time is None
+        }
+        return [replace(table, unread=unread, is_snapshot=True) for table in tables]
     if len(zones) > 1 and _have_the_same_points(zones, labels):
-        return [_as_table(path, labels, [zone], None) for zone in zones]
+        return [replace(_as_table(path, labels, [zone], None), is_snapshot=True) for zone in zones]
     return [_as_table(path, labels, zones, zones[0].time)]
 
 
@@ -86,7 +93,8 @@ def _as_table(path: Path, labels: list[str], zones: list[_Zone], time: float | N
     for index in range(len(labels)):
         dim = "cell" if index in zones[0].on_cells else ROW
         columns.append(xr.Variable(dim, np.concatenate([zone.values[index] for zone in zones])))
-    return Table(named_columns(path, labels, columns), solution_time=time)
+    by_name = named_columns(path, labels, columns)
+    return Table(by_name, solution_time=time, listed=list(by_name))
 
 
 def _settings_and_numbers(zone_text: str) -> tuple[dict[str, str], str]:

@@ -1,6 +1,7 @@
 """What the header of a Tecplot text file states. Many other programs write such headers too."""
 
 import re
+from math import prod
 
 _QUOTED_LABELS = re.compile(r'VARIABLES\s*=((?:\s*,?\s*"[^"]*")+)', re.I)
 _BARE_LABELS = re.compile(r"VARIABLES\s*=(.*?)(?:\b(?:ZONE|\w*AUXDATA)\b|\Z)", re.I | re.S)
@@ -26,8 +27,16 @@ def solution_time(header: str) -> float | None:
 
 def count_nodes(header: str) -> int | None:
     """The number of nodes in a zone of finite elements, or None for any other header."""
-    if not has_zone(header):
-        return None
+    return next(iter(_sizes(header, "N|NODES")), None)
+
+
+def count_points(header: str) -> int:
+    """The number of rows that a zone of either kind must have, or 1 if none is stated."""
+    return count_nodes(header) or prod(_sizes(header, "[IJK]"))
+
+
+def _sizes(header: str, keys: str) -> list[int]:
     without_titles = re.sub(r'"[^"]*"', "", header)
-    match = re.search(r"\b(?:N|NODES)\s*=\s*(\d+)", without_titles, re.I)
-    return int(match[1]) if match else None
+    zone = re.search(r"^\s*ZONE\b.*", without_titles, re.I | re.M | re.S)
+    sizes = re.findall(rf"\b(?:{keys})\s*=\s*(\d+)", zone[0] if zone else "", re.I)
+    return list(map(int, sizes))

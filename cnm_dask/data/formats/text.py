@@ -11,8 +11,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from cnm_dask.data.formats.dialects import Dialect
-from cnm_dask.data.formats.tecplot_header import count_nodes, solution_time
+from cnm_dask.data.formats.dialects import PLAIN, Dialect
+from cnm_dask.data.formats.tecplot_header import count_nodes, count_points, solution_time
 from cnm_dask.data.formats.text_header import (
     find_labels,
     labels_of_misfit,
@@ -22,11 +22,14 @@ from cnm_dask.data.formats.text_header import (
 from cnm_dask.data.formats.text_rows import (
     COMMENT,
     SAMPLED_LINES,
+    NoRows,
     NumberedLine,
     find_first_row,
     find_separator,
     parse_rows,
+    require_whole_end,
     starts_with_column_numbers,
+    with_whole_cells,
 )
 from cnm_dask.data.formats.text_values import column_values
 from cnm_dask.data.roles.columns import ROW, Table
@@ -35,10 +38,13 @@ from cnm_dask.errors import InputError
 
 # A line of nothing but these is empty. The last one is the mark with which DOS ends a file.
 _FILLERS = " \t,;|\"'\x1a"
+_ROW_INDEX = Role("counter", "it is the first column, and the header gives it no name")
+_UNNAMED = Role("omitted", "the header gives it no name")
 
 
 def parse_table(path: Path, lines: list[str], dialect: Dialect, head_only: bool) -> Table:
     """Parse the lines of `path`. With `head_only`, the table has only the first rows."""
+    lines = with_whole_cells(lines)
     content = _content_lines(lines, dialect)
     separator = find_separator(content)
     first_row = _index_of_first_row(path, content, separator, dialect)
@@ -50,7 +56,14 @@ def parse_table(path: Path, lines: list[str], dialect: Dialect, head_only: bool)
     rows = content[first_row:][: count_nodes(header_text)]
     if head_only:
         rows = rows[:SAMPLED_LINES]
+    elif len(rows) < (n_points := count_points(header_text)):
+        raise InputError(
+            f"The zone of {path} has {len(rows)} rows and not {n_points}. If the file is cut "
+            "short, write it again. Otherwise correct the size of the zone in its header."
+        )
     cells = parse_rows(path, rows, separator)
+    if not head_only:
+        require_whole_end(path, lines, rows)
     n_columns = cells.shape[1]
 
     labels = None
@@ -66,8 +79,19 @@ def parse_table(path: Path, lines: list[str], dialect: Dialect, head_only: bool)
     if labels is None:
         labels = _numbered_labels(cells)
 
-    columns, unread = _columns(path, labels, cells, rows, dialect, head_only)
-    return Table(columns, unread, solution_time(header_text))
+    columns, unread = columns_of(path, labels, cells, rows, dialect, head_only)
+    column_names = [name_and_unit(label)[0] for label in labels[:n_columns]]
+    words = {
+        name: cells[index] for index, name in enumerate(column_names) if unread.get(name) == WORDS
+    }
+    return Table(
+        columns,
+        unread,
+        solution_time(header_text),
+        words=words,
+        listed=[*columns, *unread],
+        n_rows=len(rows),
+    )
 
 
 def _content_lines(lines: list[str], dialect: Dialect) -> list[NumberedLine]:
@@ -88,7 +112,7 @@ def _index_of_first_row(
 ) -> int:
     index = find_first_row(content, separator)
     if index is None:
-        raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
+        raise NoRows(path)
     lacks_header = index == 0 and dialect.labels is None
     if lacks_header and starts_with_column_numbers(path, content, separator):
         return 1
@@ -109,13 +133,13 @@ def _numbered_labels(cells: pd.DataFrame) -> list[str]:
     return ["" if cells[index].isna().all() else f"column_{index}" for index in cells.columns]
 
 
-def _columns(
+def columns_of(
     path: Path,
     labels: list[str],
     cells: pd.DataFrame,
     rows: list[NumberedLine],
-    dialect: Dialect,
-    head_only: bool,
+    dialect: Dialect = PLAIN,
+    head_only: bool = False,
 ) -> tuple[dict[str, xr.Variable], dict[str, Role]]:
     """The columns that hold values, and the reason for leaving out each of the others."""
     n_columns = cells.shape[1]
@@ -123,8 +147,9 @@ def _columns(
     read_labels = []
     columns = []
     for index, label in enumerate(labels[:n_columns]):
-        # A column without a label is a row index, or comes of a trailing separator.
         if not label:
+            if cells[index].notna().any():  # an empty one comes of a trailing separator
+                unread[f"column_{index}"] = _UNNAMED if index else _ROW_INDEX
             continue
         name, _ = name_and_unit(label)
         values = column_values(path, name, cells[index], rows, head_only)

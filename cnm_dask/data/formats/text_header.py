@@ -5,6 +5,7 @@ A label is what the header says, such as u[m/s]. It consists of a name and perha
 
 import re
 from collections.abc import Iterable
+from itertools import count
 from pathlib import Path
 
 import pandas as pd
@@ -19,8 +20,12 @@ from cnm_dask.data.formats.text_rows import (
     SAMPLED_LINES,
     split_cells,
 )
+from cnm_dask.data.notices import logger
+from cnm_dask.data.roles.names import axis_of_column, is_clock
 from cnm_dask.data.roles.role import declared_role
 from cnm_dask.errors import InputError
+
+log = logger(__name__)
 
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
 # A cell in a line of units.
@@ -77,7 +82,17 @@ def named_columns(
         if name in by_name:
             name = label  # the unit may tell them apart, as in x[px] and x[mm]
         if name in by_name and not declared_role(column):
-            raise InputError(f"{path} has two columns called {name!r}. Rename one.")
+            stem = name_and_unit(label)[0] if has_units else label
+            if is_clock(stem) or axis_of_column(stem):
+                if column.equals(by_name[name]):
+                    continue
+                raise InputError(
+                    f"{path} has two columns called {name!r} that differ. Save the values that "
+                    "belong to each in a file of their own, or rename the one to ignore."
+                )
+            numbered = (f"{stem}_{number}" for number in count(2))
+            name = next(new for new in numbered if new not in by_name and new not in labels)
+            log.warning("Several columns are called %r, so a later one is %r.", stem, name)
         column.attrs = {"units": unit} if unit else {}
         column.encoding["header"] = label
         by_name[name] = column

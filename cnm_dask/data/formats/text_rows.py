@@ -8,6 +8,7 @@ import csv
 import io
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -37,17 +38,52 @@ _CELL_BETWEEN_BLANKS = re.compile(r'"[^"]*"|[^\s\[(]*\s?(?:\[[^\]]*\]|\([^)]*\))
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 # Spellings that pandas does not know.
 _NOT_A_NUMBER = ["NAN", "Nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)"]
+# What stands in the cell of a missing value.
+_GAP = re.compile(r"|NA|#?N/A|nan|null|None", re.I)
+# The part of a row's last number whose length is fixed by a format such as %.6e.
+_FRACTION = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$")
+# In fewer rows, numbers may be equally long by chance.
+_LEAST_ROWS_FOR_FORMAT = 12
 # Stands for a comma within a number, until it is known to mark decimals.
 _INNER_COMMA = "\x01"
+
+
+class NoRows(InputError):
+    """A file has a header at most. The argument is its path."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} holds no rows of numbers. Check that it is the right file."
+
+
+def with_whole_cells(lines: list[str]) -> list[str]:
+    """Join the lines that a quoted cell runs over. Empty ones keep the numbers of the others."""
+    unbalanced = [index for index, line in enumerate(lines) if '"' in line and line.count('"') % 2]
+    if not unbalanced:
+        return lines
+    joined = list(lines)
+    for start in unbalanced:
+        if not joined[start] or COMMENT.match(lines[start]):
+            continue
+        for separator in ",;\t":
+            following = (lines[index] for index in range(start, len(lines)))
+            reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
+            with suppress(csv.Error):
+                next(reader)
+                if reader.line_num > 1:
+                    stop = start + reader.line_num
+                    joined[start:stop] = [" ".join(lines[start:stop])] + [""] * (stop - start - 1)
+                    break
+    return joined
 
 
 def find_separator(lines: list[NumberedLine]) -> str:
     """What separates the cells. A comma may as well mark decimals, and a blank a time of day."""
     sample = "\n".join(_from_the_middle(lines))
-    for separator in ";|":
-        if separator in sample:
-            return separator
     unquoted = re.sub(r'"[^"\n]*"', "0", sample)
+    for separator in ";|":
+        # One that only a few rows have belongs to a remark.
+        if 2 * sum(separator in line for line in unquoted.split("\n")) > unquoted.count("\n"):
+            return separator
     has_blank_between_numbers = re.search(r"[\d.][ \t]+[-+.\d]", unquoted)
     has_time_or_padded_comma = re.search(r"\d:\d|,\s", unquoted)
     is_spaced = has_blank_between_numbers and not has_time_or_padded_comma
@@ -62,7 +98,7 @@ def find_separator(lines: list[NumberedLine]) -> str:
 
 def split_cells(line: str, separator: str) -> list[str]:
     if separator == BLANKS:
-        return [cell.strip('"') for cell in _CELL_BETWEEN_BLANKS.findall(line)]
+        return [cell.strip().strip('"') for cell in _CELL_BETWEEN_BLANKS.findall(line)]
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
@@ -76,8 +112,23 @@ def find_first_row(lines: list[NumberedLine], separator: str) -> int | None:
         return None
     for index, (_, line) in enumerate(lines):
         if _resembles_a_row(line, separator, usual):
+            while index and _is_row_of_gaps(lines[index - 1][1], line, separator):
+                index -= 1
             return index
     return None
+
+
+def require_whole_end(path: Path, lines: list[str], rows: list[NumberedLine]) -> None:
+    """Refuse a last row without a line break whose last number is shorter than all before it."""
+    if rows[-1][0] < len(lines) or len(rows) < _LEAST_ROWS_FOR_FORMAT:
+        return
+    *earlier, last = (_FRACTION.search(line) for _, line in rows[-SAMPLED_LINES:])
+    lengths = {len(match[0]) if match else 0 for match in earlier}
+    if len(lengths) == 1 and (len(last[0]) if last else 0) < lengths.pop():
+        raise InputError(
+            f"{path} seems cut short within its last number. Write it again or delete line "
+            f"{len(lines)}. If that line is whole, end it with a line break."
+        )
 
 
 def starts_with_column_numbers(path: Path, lines: list[NumberedLine], separator: str) -> bool:
@@ -144,12 +195,25 @@ def _resembles_a_row(line: str, separator: str, usual: tuple[bool, ...]) -> bool
     return not begins_with_odd_word or pattern[1:] == usual[1:]
 
 
+def _is_row_of_gaps(line: str, row: str, separator: str) -> bool:
+    """Whether the line is like this row, but for the missing values after its time."""
+    cells = split_cells(line, separator)
+    row_cells = split_cells(row, separator)
+    if len(cells) != len(row_cells) or len(cells) < 2 or not _is_number_or_date(cells[0]):
+        return False
+    return all(
+        _GAP.fullmatch(cell) or _is_number_or_date(cell) == _is_number_or_date(row_cell)
+        for cell, row_cell in zip(cells, row_cells, strict=True)
+    )
+
+
 def _with_plain_numbers(path: Path, rows: list[NumberedLine], separator: str) -> str:
     """The rows as one text, with points for decimal commas and with e before each exponent."""
     text = "\n".join(line for _, line in rows)
     if separator != ",":
         text = re.sub(r"(?<=:\d\d),(?=\d)", ".", text)  # a fraction of a second
         text = text.replace(",", _INNER_COMMA)
+        text = re.sub(rf"{_INNER_COMMA}(?= ?[^\W\d]{{2}})", ",", text)  # before a word
     elif '"' in text:
         text = re.sub(r'"([^"\n]*)"', _mark_commas_in_number, text)
     if _INNER_COMMA in text:
@@ -200,10 +264,11 @@ def _require_width(
     path: Path, rows: list[NumberedLine], widths: list[int], usual_width: int, separator: str
 ) -> None:
     for (number, line), width in zip(rows, widths, strict=True):
-        has_trailing_separator = width > usual_width and line.rstrip(" ").endswith(separator)
-        if width != usual_width and not has_trailing_separator:
+        if width == usual_width:
+            continue
+        if width < usual_width or any(split_cells(line, separator)[usual_width:]):
             raise InputError(
                 f"Line {number} of {path} has {width} column(s) and not {usual_width}: "
-                f"{line[:QUOTED_CHARACTERS]!r}. If the file is cut short, write it again. It must "
-                "hold one table or zone."
+                f"{line[:QUOTED_CHARACTERS]!r}. If the file is cut short, write it again or delete "
+                "that line. It must hold one table or zone."
             )

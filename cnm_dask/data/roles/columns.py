@@ -1,14 +1,18 @@
 """What the columns of a table mean: a record with a row for each time, or one snapshot."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from cnm_dask.data.accounting import Count, with_inventory
+from cnm_dask.data.earlier_reading import reads_as_earlier
+from cnm_dask.data.notices import logger
 from cnm_dask.data.points import grid_axes
-from cnm_dask.data.roles import names
+from cnm_dask.data.roles import long_tables, names
 from cnm_dask.data.roles.clocks import find_stamps
 from cnm_dask.data.roles.role import (
     EMPTY,
@@ -17,17 +21,22 @@ from cnm_dask.data.roles.role import (
     Role,
     declare_role,
     declared_role,
+    unread_of,
     with_unread,
 )
+from cnm_dask.data.roles.serial_dates import decoded_serials
 from cnm_dask.data.roles.stamps import Stamps
 from cnm_dask.data.roles.variables import variable_roles
 from cnm_dask.data.time_axis import TimeDim, settled
 from cnm_dask.errors import InputError, require_one_of
 
+log = logger(__name__)
+
 ROW = "row"
 # More columns than this become one variable, since each variable costs a pass of its own.
 _MOST_VARIABLES = 32
 _LENGTH_UNITS = ("m", "cm", "mm", "um", "µm")
+_LABELS = Role("position", "it tells the rows of one time apart")
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,13 @@ class Table:
     solution_time: float | None = None  # of all rows, if the header states one
     coords: dict[str, Any] = field(default_factory=dict)  # along dimensions other than ROW
     literal: bool = False  # whether only the plainest names have a meaning; see `names`
+    words: dict[str, pd.Series] = field(default_factory=dict)  # the unread columns of words
+    scalars: dict[str, float] = field(default_factory=dict)  # the parameters of a run
+    is_snapshot: bool = False  # whether the format says that the rows are points
+    # What the file lists, for `accounting`: its columns, its rows, and the rows lost by reason.
+    listed: Sequence[str] = ()
+    n_rows: int | None = None
+    left_out: dict[str, int] = field(default_factory=dict)
 
     @property
     def series(self) -> dict[str, xr.Variable]:
@@ -81,6 +97,8 @@ class Table:
 
 def as_record(file: Any, table: Table, time_dim: TimeDim) -> xr.Dataset:
     """Read the table as a record with a row for each time, which `time_dim` may name."""
+    if not reads_as_earlier():
+        table = replace(table, columns=table.columns | decoded_serials(table.series, time_dim))
     stamps = table.stamps()
     if isinstance(time_dim, str) and not (time_dim == "time" and stamps):
         require_one_of("column", time_dim, table.series)
@@ -91,11 +109,23 @@ def as_record(file: Any, table: Table, time_dim: TimeDim) -> xr.Dataset:
         )
     elif stamps is None and len(table.columns) > 1:
         _settle_missing_clock(file, table, time_dim)
-    return record_of(table, stamps)
+    return record_of(table, stamps, by_numbers=not isinstance(time_dim, int))
 
 
-def record_of(table: Table, stamps: Stamps | None) -> xr.Dataset:
-    """The record whose snapshots are the rows, at these times."""
+def record_of(table: Table, stamps: Stamps | None, by_numbers: bool = True) -> xr.Dataset:
+    """The record whose snapshots are the rows, or in a long table all rows of one time.
+
+    With `by_numbers`, columns of numbers may be the labels of a long table, as words always may.
+    """
+    rows = None if table.n_rows is None else Count(table.n_rows, "time", table.left_out)
+    if stamps and (layout := _long_layout(table, stamps, by_numbers)):
+        table, stamps, rows = _widened(table, stamps, layout)
+    for name in filter(lambda name: long_tables.take_turns(table.words[name]), table.words):
+        log.warning(
+            "The words in the column %r take turns, but not within one time, so each row is a "
+            "snapshot. If they name places or sensors, give their rows the same time stamps.",
+            name,
+        )
     unread = dict(table.unread)
     fields = {}
     for name, column in table.columns.items():
@@ -117,7 +147,24 @@ def record_of(table: Table, stamps: Stamps | None) -> xr.Dataset:
     record.encoding["headers"] = {
         name: column.encoding.get("header", name) for name, column in table.columns.items()
     }
+    if table.scalars:
+        record.encoding["scalars"] = table.scalars
+    merged = dict.fromkeys(_merged_columns(record), "data")
+    with_inventory(record, {name: name for name in table.listed} | merged)
+    if rows:
+        with_inventory(record, rows=rows)
     return settled(with_unread(record, unread), "each row is a snapshot")
+
+
+def with_columns_apart(records: list[xr.Dataset], wanted: Sequence[str]) -> list[xr.Dataset]:
+    """Make variables of the wanted columns that wide tables hold within `data`."""
+    columns = [name for record in records for name in _merged_columns(record)]
+    if not columns:
+        return records
+    others = [name for record in records for name in (*record, *unread_of(record))]
+    for name in wanted:
+        require_one_of("column", name, dict.fromkeys([*columns, *others]))
+    return [_with_columns_apart(record, wanted) for record in records]
 
 
 def with_columns(record: xr.Dataset, wanted: list[str]) -> xr.Dataset:
@@ -148,7 +195,10 @@ def as_snapshot(file: Any, table: Table) -> xr.Dataset:
     flags = [column.values for name, column in fields.items() if names.is_validity(name)]
     if flags:
         fields = without_rejected(fields, np.all(flags, axis=0))
-    return with_unread(_at_their_points(fields, table), table.unread | unread)
+    snapshot = with_inventory(at_their_points(fields, table), table.listed)
+    if table.n_rows is not None:
+        with_inventory(snapshot, rows=Count(table.n_rows, [*"xyz", "point"], table.left_out))
+    return with_unread(snapshot, table.unread | unread)
 
 
 def without_rejected(columns: Mapping[str, xr.Variable], valid: Any) -> dict[str, xr.Variable]:
@@ -163,6 +213,95 @@ def without_rejected(columns: Mapping[str, xr.Variable], valid: Any) -> dict[str
         if column.dtype.kind == "f" and column.dims == (ROW,):
             blanked[name] = column.copy(data=np.where(valid, column.values, np.nan))
     return blanked
+
+
+def _merged_columns(record: xr.Dataset) -> list[str]:
+    is_wide = "column" in record.coords and "data" in record
+    if is_wide and record["data"].dims == ("time", "column"):
+        return record["column"].values.tolist()
+    return []
+
+
+def _with_columns_apart(record: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
+    chosen = [name for name in _merged_columns(record) if name in wanted]
+    if not chosen:
+        return record
+    attrs = record.encoding.get("column_attrs", {})
+    columns = {
+        name: xr.Variable("time", record["data"].sel(column=name).data, attrs.get(name))
+        for name in chosen
+    }
+    return record.drop_sel(column=chosen).assign(columns)
+
+
+def _long_layout(table: Table, stamps: Stamps, by_numbers: bool) -> long_tables.Layout | None:
+    times = stamps.variable.values
+    has_only_series = len(table.series) == len(table.columns)
+    if reads_as_earlier() or not has_only_series or (times[1:] > times[:-1]).all():
+        return None
+    numbers = {
+        name: column.values
+        for name, column in table.series.items()
+        if column.dtype.kind in "fiu" and name not in stamps.made_of
+    }
+    may_be_labels = by_numbers and len(numbers) > 1
+    layout = long_tables.find_layout(times, table.words, numbers if may_be_labels else {})
+    if layout is None or not numbers.keys() - set(layout.keys):
+        return None
+    keys = " and ".join(map(repr, layout.keys))
+    if all(key in table.words or long_tables.is_label(key) for key in layout.keys):
+        log.info("There is a row for each time and %s. Those of one time are one snapshot.", keys)
+    else:
+        log.warning(
+            "There is a row for each time and value of %s, so those of one time are one snapshot. "
+            "If each row is a snapshot, say `time_dim=0` and set `dt=`.",
+            keys,
+        )
+    return layout
+
+
+def _widened(
+    table: Table, stamps: Stamps, layout: long_tables.Layout
+) -> tuple[Table, Stamps, Count]:
+    """The long table with one row for each time, its stamps, and what became of its rows."""
+    n_rows = len(stamps.variable)
+    has_row = layout.rows >= 0
+    left_out = table.left_out | {"later rows have their time and label": n_rows - has_row.sum()}
+    if has_row[:-1].all() and not has_row[-1].all():
+        left_out["the last time lacks its other rows"] = has_row[-1].sum()
+        layout = layout._replace(rows=layout.rows[:-1])
+
+    first_key, *other_keys = layout.keys
+    dim = "point" if other_keys or long_tables.is_position(first_key) else first_key
+    if not other_keys and names.is_run(first_key):
+        dim = "member"
+    coords = {}
+    columns = {}
+    for name, words in table.words.items():
+        if name in layout.keys:
+            coords[name] = xr.Variable(dim, np.char.strip(layout.of_labels(words).astype(str)))
+    for name, column in table.columns.items():
+        values = column.values
+        if name in stamps.made_of or column.dtype.kind in "mM":
+            columns[name] = xr.Variable(ROW, layout.of_times(values), column.attrs, column.encoding)
+            continue
+        spread = layout.spread(values)
+        is_fixed = ((spread == layout.of_labels(values)) | (layout.rows < 0)).all()
+        is_shared = ((layout.of_times(values) == spread.T) | (layout.rows.T < 0)).all()
+        if name in layout.keys or (is_fixed and long_tables.is_label(name)):
+            coords[name] = xr.Variable(dim, layout.of_labels(values), column.attrs)
+        elif is_shared and (names.is_counter(name) or names.is_about_time(name)):
+            columns[name] = xr.Variable(ROW, layout.of_times(values), column.attrs, column.encoding)
+        else:
+            columns[name] = xr.Variable((ROW, dim), spread, column.attrs, column.encoding)
+    if dim == "member":
+        coords[dim] = coords.pop(first_key)
+
+    unread = table.unread | dict.fromkeys(layout.keys, _LABELS)
+    times = xr.Variable(ROW, layout.of_times(stamps.variable.values), stamps.variable.attrs)
+    rows = Count(table.n_rows or n_rows, ("time", dim), left_out, int((layout.rows < 0).sum()))
+    widened = replace(table, columns=columns, coords=coords, unread=unread, words={})
+    return widened, Stamps(times, stamps.made_of), rows
 
 
 def _why_no_variable(name: str, column: xr.Variable, stamps: Stamps | None) -> Role | None:
@@ -188,6 +327,7 @@ def _with_state_as_one_variable(record: xr.Dataset, column_names: list[str]) -> 
             state.append(name)
         else:
             declare_role(record.variables[name], roles[name])
+    record.encoding["column_attrs"] = {name: record[name].attrs for name in state}
     return with_columns(record, state)
 
 
@@ -223,12 +363,12 @@ def _time_columns_of_snapshot(file: Any, table: Table) -> list[str]:
     if stamps.made_of == ["t"] and not (times[1:] >= times[:-1]).all():
         return []  # it is a temperature
     raise InputError(
-        f"{file} holds points at several times (column {stamps.made_of[0]!r}). Save a file "
-        "for each time, or a table with a column for each point."
+        f"{file} holds points at several times (column {stamps.made_of[0]!r}). Leave out "
+        "`time_dim=`, or save a file for each time."
     )
 
 
-def _at_their_points(fields: dict[str, xr.Variable], table: Table) -> xr.Dataset:
+def at_their_points(fields: dict[str, xr.Variable], table: Table) -> xr.Dataset:
     """Lay the rows out on the grid that they fill, or else along the dimension `point`."""
     positions = table.position_columns()
     axes = table.grid()
@@ -247,7 +387,8 @@ def _at_their_points(fields: dict[str, xr.Variable], table: Table) -> xr.Dataset
         }
     laid_out = dict(fields)
     for name, column in fields.items():
-        if column.dims == (ROW,):
-            values = column.values[row_order].reshape(shape)
-            laid_out[name] = xr.Variable(dims, values, column.attrs, column.encoding)
+        if column.dims[-1] == ROW:
+            values = column.values[..., row_order].reshape(*column.shape[:-1], *shape)
+            all_dims = [*column.dims[:-1], *dims]
+            laid_out[name] = xr.Variable(all_dims, values, column.attrs, column.encoding)
     return xr.Dataset(laid_out, coords)

@@ -161,4 +161,4 @@ def test_a_workbook(caplog):
         table.to_excel(book, sheet_name="taps", index=False, startrow=2, startcol=1)
         book.sheets["taps"]["B1"] = "Run 7, second try"
     assert_read("a.xlsx", U[:, :2], HOURS, "p,q")
-    assert "not 'set-up'" in caplog.text
+    assert "sheet 'set-up'" in caplog.text

@@ -110,8 +110,9 @@ def test_records_are_not_taken_for_snapshots():
         pd.DataFrame(rows | {"u": U.ravel()}).to_csv(f"a{part}.csv", index=False)
     with pytest.raises(cnm.InputError, match="No time axis"):
         cnm.POD().fit("a*.nc")
+    assert cnm.POD().fit("a*.csv").coefficients_.sizes["time"] == 6
     with pytest.raises(cnm.InputError, match="points at several times"):
-        cnm.POD().fit("a*.csv")
+        cnm.POD(time_dim="files").fit("a*.csv")
 
 
 def test_the_column_numbers_of_pandas_are_a_header():
