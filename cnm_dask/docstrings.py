@@ -35,6 +35,18 @@ _SHARED = {
         "dict, optional",
         "What fsspec needs to open the URLs among the arguments, such as `{'anon': True}`.",
     ),
+    "new.data": (
+        "source",
+        "Snapshots of the fitted variables, in any form that `fit` takes. They must hold the "
+        "fitted points, at the same level and in the same unit. The order of the points, the "
+        "convention of longitude, the calendar, and the names of the axes and of a single variable "
+        "may differ. Up to a tenth of the points may be masked.",
+    ),
+    "own_cycle": (
+        "bool, default False",
+        "Whether to remove the snapshots' own mean, and their own cycle and trend of the kind that "
+        "the fit removed, in place of the record's. This takes out a dataset's bias.",
+    ),
     "forecast.dt": (
         "float or timedelta, optional",
         "The time between these snapshots, in place of their stamps. Default: the model's `dt`.",

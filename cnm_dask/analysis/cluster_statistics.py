@@ -23,13 +23,13 @@ _PAIRS = ("to_cluster", "cluster")
 _LEAST_MEMORIES = 2 * LEAST_BLOCKS
 
 
-def cluster_statistics(record: LabelledRecord, seed: int) -> dict[str, Any]:
-    """Shares, residence times, transition probabilities and passage times."""
-    span = record.chronology.span
-    if span < _LEAST_MEMORIES * record.memory:
+def occupancy(record: LabelledRecord, n_clusters: int, seed: int, noun: str) -> dict[str, Any]:
+    """Shares and residence times, also of clusters never visited. `noun` names the record."""
+    if record.chronology.span < _LEAST_MEMORIES * max(1.0, record.memory):
         log.warning(
-            "The record is less than %d times as long as its slowest change, so the intervals are "
+            "The %s is less than %d times as long as its slowest change, so the intervals are "
             "likely too narrow.",
+            noun,
             _LEAST_MEMORIES,
         )
 
@@ -38,6 +38,14 @@ def cluster_statistics(record: LabelledRecord, seed: int) -> dict[str, Any]:
 
     def residence_time(tally: Tally) -> np.ndarray:
         return record.step * chain.residence_steps(tally.counts)
+
+    bootstrap = record.bootstrap(record.labels, n_clusters)
+    shares = bootstrap.estimate("share", _CLUSTERS, share, seed)
+    return shares | bootstrap.estimate("residence_time", _CLUSTERS, residence_time, seed)
+
+
+def cluster_statistics(record: LabelledRecord, seed: int) -> dict[str, Any]:
+    """Shares, residence times, transition probabilities and passage times."""
 
     def step_probability(tally: Tally) -> np.ndarray:
         return chain.step_probability(tally.counts).T
@@ -49,14 +57,15 @@ def cluster_statistics(record: LabelledRecord, seed: int) -> dict[str, Any]:
         return record.step * chain.passage_steps(tally.counts).T
 
     statistics: dict[str, tuple[tuple[str, ...], Statistic]] = {
-        "share": (_CLUSTERS, share),
-        "residence_time": (_CLUSTERS, residence_time),
         "step_probability": (_PAIRS, step_probability),
         "transition_probability": (_PAIRS, transition_probability),
         "passage_time": (_PAIRS, passage_time),
     }
     bootstrap = record.bootstrap(record.labels, record.n_clusters)
-    variables = {"block_length": record.step * span / bootstrap.splits[0].n_blocks}
+    variables = {
+        "block_length": record.step * record.chronology.span / bootstrap.splits[0].n_blocks
+    }
+    variables |= occupancy(record, record.n_clusters, seed, "record")
     for name, (dims, statistic) in statistics.items():
         variables |= bootstrap.estimate(name, dims, statistic, seed)
     return variables

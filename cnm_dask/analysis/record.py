@@ -8,7 +8,7 @@ import xarray as xr
 
 from cnm_dask.analysis import chain
 from cnm_dask.analysis.bootstrap import BlockTallies, Bootstrap
-from cnm_dask.data.splits import Chronology
+from cnm_dask.data.splits import Chronology, first_copies
 from cnm_dask.dynamics.trajectories import Trajectories
 
 # The leading modes hold most of the energy. Each further one slows the test against noise.
@@ -78,6 +78,17 @@ class LabelledRecord:
             for block in self.splits
         ]
         return Bootstrap(tallies)
+
+
+def without_copies(record: Trajectories, labels: np.ndarray) -> tuple[LabelledRecord, np.ndarray]:
+    """The record with each member once, though it was given twice, and a mask of its rows."""
+    first_rows = first_copies(record.states, record.elapsed, record.trajectory)
+    is_original = first_rows == np.arange(len(labels))
+    distinct = record if is_original.all() else record.where(is_original)
+    labelled = LabelledRecord(
+        labels[is_original], distinct.trajectory, distinct.chronology, record.step, distinct.states
+    )
+    return labelled, is_original
 
 
 def leading_modes(pod: xr.Dataset) -> Trajectories:

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from cnm_dask.__about__ import __version__
-from cnm_dask.cli import analysing, exporting, inspecting, sensing
+from cnm_dask.cli import analysing, assigning, exporting, inspecting, sensing
 from cnm_dask.cli import options as opt
 from cnm_dask.cli.groups import flattened
 from cnm_dask.cli.help import Command, Program
@@ -126,6 +126,7 @@ def select(
 
 _command("analyze run.zarr --target 3 --lead 10")(analysing.analyze)
 _command("composite run.zarr rain.nc --name rain")(analysing.composite)
+_command("assign run.zarr model.nc --name model")(assigning.assign)
 
 
 @_command("report run.zarr -o report.html")
@@ -251,6 +252,7 @@ def forecast(
         str | None, option(None, "NAME", "Go on from this stored estimate, in place of snapshots.")
     ] = None,
     name: Annotated[str, option(None, "NAME", "Its name in the store.", "--name")] = "default",
+    own_cycle: opt.OwnCycle = False,
     seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
@@ -258,7 +260,7 @@ def forecast(
     from cnm_dask.cli import actions
 
     path = locate(store, storage.options)
-    reading = times | {"storage_options": storage.options}
+    reading = times | {"storage_options": storage.options, "own_cycle": own_cycle}
     request = vars(question) | {"members": members, "random_state": seed}
     request["inputs"] = opt.given_inputs(inputs)
     actions.forecast(path, sources, estimate, reading, name, where, overwrite, **request)

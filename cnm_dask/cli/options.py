@@ -47,6 +47,10 @@ RunStore = Annotated[str, Argument(metavar="RUN.zarr", help="A run store.")]
 RunOutput = Annotated[str, output("RUN.zarr", "The store to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the plan and its cost, and stop.")]
+OwnCycle = Annotated[
+    bool,
+    Option("--own-cycle", help="Remove the source's own mean and cycle, and not the stored ones."),
+]
 Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
 Members = Annotated[int, option(None, "E", "Independent paths to draw.")]
 OwnSeed = Annotated[int | None, option("Model", "S", "Of the random paths. Default: the model's.")]

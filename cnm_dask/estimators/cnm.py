@@ -18,7 +18,7 @@ from cnm_dask.errors import require_integer
 from cnm_dask.estimators.pod import POD
 from cnm_dask.estimators.tabular import NotFittedError
 from cnm_dask.fitting.results import held_in_memory
-from cnm_dask.inference import projecting, regimes
+from cnm_dask.inference import assigning, projecting, regimes
 from cnm_dask.inference.bounded_events import with_bounded_event
 from cnm_dask.inference.bounded_starts import warn_if_out_of_bounds
 from cnm_dask.inference.composite import Compositing
@@ -271,7 +271,8 @@ class CNM(ModelSettings, POD):
         run = self._fitted
         return portable(run.in_source_layout(run.fields_of(simulation)))
 
-    def predict(self, data: Any) -> xr.DataArray:
+    @documented
+    def predict(self, data: Any, *, own_cycle: bool = False) -> xr.DataArray:
         """Assign each snapshot to the cluster whose centroid is nearest.
 
         If fewer modes are stored than the POD has, distances are those from the centroid fields.
@@ -279,8 +280,7 @@ class CNM(ModelSettings, POD):
 
         Parameters
         ----------
-        data : source
-            Snapshots of the fitted variables on the fitted grid, in any form that `fit` takes.
+        {new.data, own_cycle}
 
         Returns
         -------
@@ -294,7 +294,7 @@ class CNM(ModelSettings, POD):
         >>> cnm.CNM(3).fit(corners).predict(np.array([[0.9, 0.8], [0.1, 0.0]])).values.tolist()
         [2, 0]
         """
-        snapshots = new_snapshots(self._fitted, data)
+        snapshots = new_snapshots(self._fitted, data, own_cycle=own_cycle)
         projection = projecting.project(self._fitted, self._modes, snapshots, self._scratch)
         times = projection.snapshots.timeline.coords()
         return xr.DataArray(projection.labels, times, "time", name="label")
@@ -316,6 +316,7 @@ class CNM(ModelSettings, POD):
         stride: int = 1,
         subset: Any = None,
         time_dim: str | int | None = None,
+        own_cycle: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         """Forecast an ensemble of paths that go on from recent snapshots.
@@ -327,7 +328,7 @@ class CNM(ModelSettings, POD):
         Parameters
         ----------
         recent : source
-            One trajectory on the fitted grid, in any form that `fit` takes. Its last snapshot is
+            One trajectory, in any form that `predict` takes. Its last snapshot is
             the present. Sample it as the record was sampled, and give as much of the past as the
             model looks back, which for a network is `order` visits. For a model with inputs, it
             holds those that acted until the present, or is a list with their source. It may also
@@ -343,7 +344,7 @@ class CNM(ModelSettings, POD):
             times is matched by them, and also gives past inputs that `recent` lacks. A dict has any
             of these for each name. A condition that is left out keeps its value in `recent`.
         {forecast.dt, forecast.component, forecast.threshold, forecast.random_state}
-        {start, stop, stride, new.subset, time_dim, storage_options}
+        {start, stop, stride, new.subset, time_dim, own_cycle, storage_options}
 
         Returns
         -------
@@ -373,7 +374,9 @@ class CNM(ModelSettings, POD):
         given = GivenInputs.of(run, inputs, storage_options)
         if is_estimate(recent):
             return with_bounded_event(run, forecast_from_estimate(run, recent, request, given))
-        projection = self._projected_start(recent, given, storage_options=storage_options, **times)
+        projection = self._projected_start(
+            recent, given, storage_options=storage_options, own_cycle=own_cycle, **times
+        )
         return with_bounded_event(run, forecast_ensemble(run, projection, request, given))
 
     @documented
@@ -669,8 +672,95 @@ class CNM(ModelSettings, POD):
             run.composites |= held_in_memory({name: composite})
         return portable(run.composites[name])
 
+    @documented
+    def assign(
+        self,
+        data: Any,
+        *,
+        name: str = "default",
+        own_cycle: bool = False,
+        variables: str | Sequence[str] | None = None,
+        start: Any = None,
+        stop: Any = None,
+        stride: int = 1,
+        subset: Any = None,
+        time_dim: str | int | None = None,
+        ensemble_dim: str | None = None,
+        dt: float | None = None,
+        storage_options: dict[str, Any] | None = None,
+        scratch: PathLike | None = None,
+    ) -> xr.Dataset:
+        """Label another dataset by the model's clusters, and compare it with the record.
+
+        This is how a climate model is judged against a reanalysis. Only the model's months are
+        kept. A warning is logged if a bias of the mean decides the labels, or if the dataset is so
+        unlike the record that they say little.
+
+        Parameters
+        ----------
+        {new.data}
+        name : str, default 'default'
+            Its key in `assigned_`, and its group in a store after the next `save`.
+        {own_cycle}
+        variables : str or sequence of str, optional
+            The dataset's name for each of the model's variables. Default: the model's names, or
+            the dataset's only variable.
+        {start, stop, stride, new.subset, time_dim, ensemble_dim, forecast.dt, storage_options}
+        scratch : path or URL, optional
+            A folder that all workers share, to which `data` is copied if its chunks do not suit
+            the projection. Default: that of the fit, or else Dask's temporary directory.
+
+        Returns
+        -------
+        xarray.Dataset
+            `coefficients(time, mode)` and `label(time)` are those of `transform` and `predict`.
+            `share` and `residence_time` lie along `cluster` as in `analyze`, each with a 90 %
+            interval `NAME_interval`. `explained_variance` is the modes' share of the dataset's mean
+            square about the record's mean, and `distance` is that from the nearest centroids.
+            `record_NAME` is the record's value of each of these. `amplitude` is the dataset's
+            fluctuation, and `bias` the part of its mean that can change a label. Like `distance`,
+            they are root mean squares over that of the record's fluctuation. `relabelled_share` of
+            the labels would change without the bias.
+
+        Examples
+        --------
+        >>> import numpy as np, cnm_dask as cnm
+        >>> corners = np.tile(np.repeat([[0.0, 0], [1, 0], [1, 1]], 4, axis=0), (30, 1))
+        >>> slower = np.repeat(corners, 2, axis=0)
+        >>> assigned = cnm.CNM(3).fit(corners).assign(slower)
+        >>> assigned["residence_time"].values[:2], assigned["record_residence_time"].values[:2]
+        (array([8., 8.]), array([4., 4.]))
+        """
+        run = self._fitted
+        require_free_name(run, "assigned dataset", name, overwrite=True, taken=run.assigned)
+        if not isinstance(data, Snapshots):
+            data = new_snapshots(
+                run,
+                data,
+                storage_options,
+                own_cycle=own_cycle,
+                in_season=True,
+                variables=variables,
+                start=start,
+                stop=stop,
+                stride=stride,
+                subset=subset,
+                time_dim=time_dim,
+                ensemble_dim=ensemble_dim,
+                dt=dt,
+            )
+        n_modes = run.stored_modes if self._fit is None else self.energy_.size
+        folder = self._scratch if scratch is None else locate(scratch, storage_options)
+        run.assigned[name] = assigning.assign(run, data, self._modes, n_modes, own_cycle, folder)
+        return run.assigned[name]
+
     def __sklearn_tags__(self) -> Any:
         return replace(super().__sklearn_tags__(), estimator_type="clusterer")
+
+    @property
+    def assigned_(self) -> dict[str, xr.Dataset]:
+        """The results of `assign`, by name."""
+        return dict(self._fitted.assigned)
 
     @property
     def analysis_(self) -> xr.Dataset:

@@ -204,7 +204,7 @@ class POD(PodSettings, Sensing):
     ) -> None:
         """Write everything that has been learned to a run store.
 
-        The results of `select`, `skill`, `analyze`, `composite`, `place_sensors` and
+        The results of `select`, `skill`, `analyze`, `composite`, `assign`, `place_sensors` and
         `learn_sensors` are written too. If the store already holds this same model, it keeps its
         simulations, forecasts and estimates.
 
@@ -267,7 +267,8 @@ class POD(PodSettings, Sensing):
         fields = self.estimated_fields(fields) if is_estimate(fields) else fields
         export(self._fitted, fields, target, overwrite)
 
-    def transform(self, data: Any) -> xr.DataArray:
+    @documented
+    def transform(self, data: Any, *, own_cycle: bool = False) -> xr.DataArray:
         r"""Project snapshots onto the modes.
 
         .. math:: a_i(t) = \sum_x w(x) \, \phi_i(x) \, \bigl(u(x, t) - \bar u(x)\bigr)
@@ -276,8 +277,7 @@ class POD(PodSettings, Sensing):
 
         Parameters
         ----------
-        data : source
-            Snapshots of the fitted variables on the fitted grid, in any form that `fit` takes.
+        {new.data, own_cycle}
 
         Returns
         -------
@@ -302,7 +302,7 @@ class POD(PodSettings, Sensing):
                 count,
                 self.energy_.size,
             )
-        coefficients = projecting.transform(run, self._modes(count), data, self._scratch)
+        coefficients = projecting.transform(run, self._modes(count), data, self._scratch, own_cycle)
         return self._as_output(coefficients, data)
 
     def inverse_transform(self, coefficients: Any) -> xr.Dataset:
@@ -655,12 +655,12 @@ class POD(PodSettings, Sensing):
 def _with_stored_additions(run: Run, stored: Run) -> Run:
     """The run with what commands have added to its store since it was loaded.
 
-    Of the named groups the store's version stays, except for composites and sensors made since.
+    Of the named groups the store's version stays, except for those that methods made since.
     """
     named = {path: group for path, group in stored.groups.items() if "/" in path}
     made_since = {
         f"{collection}/{name}": group
-        for collection in ("composites", "sensors")
+        for collection in ("composites", "assigned", "sensors")
         for name, group in getattr(run, collection).items()
         if not is_from_store(group)
     }

@@ -4,9 +4,12 @@ A store holds only the leading modes. The others can be formed again from the so
 lasts. And the centroid fields serve wherever a state is a sum of centroids.
 """
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.sources import listing_digest
 from cnm_dask.errors import InputError
 from cnm_dask.fitting.fit import Fit
@@ -14,6 +17,7 @@ from cnm_dask.fitting.reuse import stored_decomposition
 from cnm_dask.pod import has_digest
 from cnm_dask.pod.blocks import Blocks
 from cnm_dask.pod.dropouts import mend
+from cnm_dask.pod.plan import BLOCK_BYTES
 from cnm_dask.pod.projection import as_chunked
 from cnm_dask.pod.spatial import Recipe, spatial_fields
 from cnm_dask.store.run import Run
@@ -67,6 +71,21 @@ def centred_centroids(run: Run) -> xr.Dataset:
 def lazy(array: xr.DataArray, whole_dim: str | None = None) -> xr.DataArray:
     """Backed by Dask, with chunks that span `whole_dim`."""
     return array.copy(deep=False, data=as_chunked(array.variable, whole_dim))
+
+
+def in_blocks(part: xr.Variable, field: Field, snapshots: Snapshots) -> Any:
+    """A part of a field as a Dask array (time, *dims), in blocks of whole chunks of its source."""
+    from dask.array.core import normalize_chunks
+
+    if part.chunks is None:
+        stored_chunks = part.encoding.get("preferred_chunks", {})
+        units = tuple(
+            min(size, stored_chunks.get(dim, 1 if dim == snapshots.time_dim else size))
+            for dim, size in part.sizes.items()
+        )
+        chunks = normalize_chunks("auto", part.shape, BLOCK_BYTES, np.dtype(float), units)
+        part = part.chunk(dict(zip(part.dims, chunks, strict=True)))
+    return part.transpose(snapshots.time_dim, *field.dims).data
 
 
 def _if_same_mean(

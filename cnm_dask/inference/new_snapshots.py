@@ -1,11 +1,12 @@
 """Open new snapshots as the fitted ones were opened.
 
 New data may come in another form than the record did: as a bare array, a single snapshot, or a file
-whose time has another name. Here it gets the record's names and axes, is checked against the
-record's grid, and loses the stored cycle. No values are read.
+with other names and a larger grid. Here it gets the record's names, axes and points, and loses the
+stored cycle or its own. No values are read.
 """
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,20 +15,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnm_dask.data.anomalies import CYCLE_TIME, Anomalies, cycle_times, less_stored_cycle
+from cnm_dask.data.anomalies import CYCLE_TIME, Anomalies, cycle_times_by_phase, for_months
 from cnm_dask.data.choice import choose_ensemble_dim
 from cnm_dask.data.earlier_reading import reading_of
 from cnm_dask.data.input_rows import is_condition
 from cnm_dask.data.input_sources import as_cases, case_source, held_names, marked, open_with_tables
-from cnm_dask.data.matching import laid_out_like, only_counts
+from cnm_dask.data.matching import laid_out_like, on_grid_of, only_counts
 from cnm_dask.data.notices import each_once
-from cnm_dask.data.prepare import Excerpt, prepare_records, require_same_grid
-from cnm_dask.data.roles.dimensions import find_lead_dim
+from cnm_dask.data.prepare import Excerpt, prepare_records
+from cnm_dask.data.roles.dimensions import find_lead_dim, find_time_dim
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import Source, is_path, open_sources
 from cnm_dask.data.subset import FittedSubset
 from cnm_dask.data.time_axis import FILES, choose_time_dim
 from cnm_dask.errors import InputError
+from cnm_dask.inference.new_anomalies import less_model_cycle, less_own_cycle
 from cnm_dask.settings import check_setting
 from cnm_dask.store.run import Run
 
@@ -38,32 +40,35 @@ def new_snapshots(
     data: Any,
     storage_options: dict[str, Any] | None = None,
     with_inputs: bool = False,
+    own_cycle: bool = False,
+    in_season: bool = False,
     **choices: Any,
 ) -> Snapshots:
-    """Open `data` as the fitted source was opened, and require the same variables and grid.
+    """Open `data` as the fitted source was opened, with the fitted variables and points.
 
     `choices` are those of an `Excerpt`, for how to read time. `with_inputs` also reads those of
-    the model's inputs that `data` holds.
+    the model's inputs that `data` holds. With `own_cycle` they lose their own mean and cycle in
+    place of the record's. `in_season` keeps only the model's months.
     """
     check_setting("stride", choices.get("stride", 1))
     with reading_of(run.source):
-        if "reading" not in run.source:
-            # The first release wrote this store, and it took the layout of a file literally.
-            with suppress(InputError):
-                return _open_as_fitted(run, data, storage_options, choices, literal=True)
-        return _open_as_fitted(run, data, storage_options, choices, False, with_inputs)
+        snapshots = _opened(run, data, storage_options, choices, with_inputs)
+    if own_cycle:
+        return less_own_cycle(run, snapshots, in_season)
+    snapshots = less_model_cycle(run, snapshots)
+    return for_months(snapshots, run.settings.get("months"), drop=True) if in_season else snapshots
 
 
 def record_times(run: Run, snapshots: Snapshots) -> np.ndarray | None:
     """The snapshots' times on the record's clock, or None if their stamps do not tell."""
-    if isinstance(snapshots, Anomalies):
-        return snapshots.times[snapshots.kept]  # the very times at which they lose the cycle
     timeline = snapshots.timeline
+    if run.cycle and isinstance(snapshots, Anomalies) and snapshots.amplitudes is not None:
+        return snapshots.times[snapshots.kept]  # the very times at which they lose the stored cycle
     units = {timeline.clock.unit, run.clock.unit} - {""}
     if not timeline.is_stamped or (run.clock.origin is None and len(units) > 1):
         return None
     try:
-        return cycle_times(timeline.stamps, run.clock)
+        return cycle_times_by_phase(timeline.stamps, run.clock)
     except InputError:  # stamps of another kind than the record's
         return None
 
@@ -71,6 +76,20 @@ def record_times(run: Run, snapshots: Snapshots) -> np.ndarray | None:
 def counted_step(run: Run) -> float:
     """Snapshots without stamps are taken to be as far apart as those of the fitted source."""
     return run.time_step / run.settings["stride"]
+
+
+def _opened(
+    run: Run,
+    data: Any,
+    storage_options: dict[str, Any] | None,
+    choices: dict[str, Any],
+    with_inputs: bool,
+) -> Snapshots:
+    if "reading" not in run.source and choices.get("variables") is None:
+        # The first release wrote this store, and it took the layout of a file literally.
+        with suppress(InputError):
+            return _open_as_fitted(run, data, storage_options, choices, literal=True)
+    return _open_as_fitted(run, data, storage_options, choices, False, with_inputs)
 
 
 def _open_as_fitted(
@@ -85,6 +104,7 @@ def _open_as_fitted(
     if "dt" in choices:
         choices["dt"] = run.clock.span(choices["dt"])
     asked_time_dim = choices.pop("time_dim", None)
+    asked_variables = choices.pop("variables", None)
 
     cases = as_cases(data) if run.inputs else {None: data}
     records = [
@@ -97,7 +117,7 @@ def _open_as_fitted(
     first = next((source for source in records[0] if not source.only_inputs), records[0][0])
 
     excerpt = Excerpt(
-        _state_names(run),
+        _state_names(run) if literal else _variables_to_read(run, records[0], asked_variables),
         run.source["time_dim"],
         _ensemble_dim(run, first.dataset),
         run.settings["dt"],
@@ -109,10 +129,10 @@ def _open_as_fitted(
     if literal and run.source["per_file"] and first.per_file and excerpt.dt is None:
         files_were_counted = only_counts(run.pod["time"].values, run.settings["stride"])
         excerpt = replace(excerpt, dt=1.0 if files_were_counted else None)
-    snapshots = _on_fitted_grid(prepare_records(records, replace(excerpt, **choices)), run.mean)
+    snapshots = _on_fitted_grid(run, prepare_records(records, replace(excerpt, **choices)))
     if run.cycle and not snapshots.timeline.is_stamped and counted_step(run) != 1:
         snapshots = _stamped(snapshots, counted_step(run))
-    return less_stored_cycle(snapshots, run.cycle, run.clock)
+    return snapshots
 
 
 def _open_record(
@@ -223,6 +243,9 @@ def _with_fitted_names(
         return dataset
     if "time" in dataset.dims and "source_time" not in run.mean.dims:
         return dataset.rename(time=time_dim)
+    other_name = asked_time_dim if asked_time_dim in dataset.dims else find_time_dim(dataset)
+    if other_name and not {other_name, f"source_{other_name}"} & set(run.mean.dims):
+        return dataset.drop_vars(time_dim, errors="ignore").rename({other_name: time_dim})
     return dataset.expand_dims(time_dim)  # a single snapshot
 
 
@@ -255,12 +278,37 @@ def _state_has_members(mean: xr.Dataset) -> bool:
     return choose_ensemble_dim(mean, None, "") is not None
 
 
-def _on_fitted_grid(snapshots: Snapshots, mean: xr.Dataset) -> Snapshots:
-    """Require the grid of `mean`, and have the fields read in the order of its axes."""
+def _variables_to_read(
+    run: Run, sources: list[Source], asked: str | Sequence[str] | None
+) -> list[str] | None:
+    """The source's name for each of the model's variables, or None to take its only one."""
+    names = _state_names(run)
+    if asked is not None:
+        asked = [asked] if isinstance(asked, str) else list(asked)
+        if len(set(asked)) != len(names):
+            raise InputError(
+                f"The model has the variable(s) {', '.join(names)}. Name one for each in "
+                "`variables=`, in that order."
+            )
+        return names if set(asked) == set(names) else asked
+    # A run that is cut down to some of its variables still has the variances of all.
+    has_one_variable = len(names) == 1 and len(run.pod.attrs.get("variances", names)) == 1
+    if has_one_variable and not any(names[0] in source.dataset.variables for source in sources):
+        return None
+    return names
+
+
+def _on_fitted_grid(run: Run, snapshots: Snapshots) -> Snapshots:
+    """With the fitted variables' names and points, in the fitted order."""
+    layouts = run.source["fields"]
+    if len(snapshots.fields) != len(layouts):
+        held = ", ".join(field.source_name for field in snapshots.fields)
+        raise InputError(
+            f"These snapshots have no variable {_state_names(run)[0]!r}, and several others: "
+            f"{held}. Give only the one that stands for it, or name it to `assign` in `variables=`."
+        )
     fields = []
-    for field in snapshots.fields:
-        no_values = np.broadcast_to(0.0, field.shape)
-        grid = xr.DataArray(no_values, field.coords, field.dims, attrs=field.attrs)
-        require_same_grid(mean[field.name], grid, "the new snapshots and the fitted ones")
-        fields.append(replace(field, dims=tuple(map(str, mean[field.name].dims))))
+    for (name, layout), field in zip(layouts.items(), snapshots.fields, strict=True):
+        matched = on_grid_of(run.mean[name], field, snapshots.time_dim)
+        fields.append(replace(matched, source_name=layout["source_name"]))
     return replace(snapshots, fields=tuple(fields))

@@ -20,9 +20,13 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.clustering.kmeans import misfits
+from cnm_dask.data.anomalies import Anomalies
 from cnm_dask.data.snapshots import Snapshots
+from cnm_dask.errors import InputError
 from cnm_dask.inference.basis import ROUNDING, centred_centroids, is_lossless
+from cnm_dask.inference.masked_points import MaskedPoints
 from cnm_dask.inference.new_snapshots import new_snapshots, record_times
+from cnm_dask.pod.bad_values import DropoutError
 from cnm_dask.pod.dropouts import interpolation_notice
 from cnm_dask.pod.projection import InnerProducts, gram_matrix, inner_products
 from cnm_dask.runtime.paths import Location
@@ -59,9 +63,11 @@ class Projection:
         return None if self.snapshots.inputs is None else self.snapshots.inputs.values
 
 
-def transform(run: Run, modes: xr.Dataset, data: Any, scratch: Location | None) -> xr.DataArray:
+def transform(
+    run: Run, modes: xr.Dataset, data: Any, scratch: Location | None, own_cycle: bool = False
+) -> xr.DataArray:
     """The coefficients of `modes` in any source, with its times."""
-    snapshots = new_snapshots(run, data)
+    snapshots = new_snapshots(run, data, own_cycle=own_cycle)
     coefficients = coefficients_of(run, snapshots, modes, scratch)
     coords = snapshots.timeline.coords() | {"mode": modes["mode"].variable}
     return xr.DataArray(coefficients, coords, ("time", "mode"), name="coefficients")
@@ -151,6 +157,22 @@ def _classified(
 def _inner_products(
     run: Run, snapshots: Snapshots, basis: xr.Dataset, basis_dim: str, scratch: Location | None
 ) -> InnerProducts:
-    interpolate = run.settings["missing"] == "interpolate"
+    """Further masked points are looked for only once a NaN has shown up, as that takes a pass."""
+    missing = run.settings["missing"]
     metric = run.weights or None
-    return inner_products(snapshots, run.mean, metric, basis, basis_dim, scratch, interpolate)
+    interpolate = missing == "interpolate"
+    try:
+        return inner_products(snapshots, run.mean, metric, basis, basis_dim, scratch, interpolate)
+    except InputError as error:
+        if not any(isinstance(cause, DropoutError) for cause in (error, error.__cause__)):
+            raise
+        masked = MaskedPoints.of(run, snapshots)
+        drops_gaps = missing == "drop-points"
+        if not masked.count and not drops_gaps:
+            raise
+    mean = masked.hidden_in(run.mean)
+    # A cycle is fitted at the dropped points too, so their gaps must be closed for that.
+    interpolate |= drops_gaps and isinstance(snapshots, Anomalies) and snapshots.amplitudes is None
+    with interpolation_notice(None):  # the first attempt has warned of any gaps
+        seen = inner_products(snapshots, mean, metric, basis, basis_dim, scratch, interpolate)
+    return masked.completed(seen, basis, basis_dim) if masked.count else seen

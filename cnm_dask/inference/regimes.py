@@ -14,10 +14,9 @@ from cnm_dask.analysis.cluster_statistics import (
     long_lived_groups,
 )
 from cnm_dask.analysis.precursors import precursors
-from cnm_dask.analysis.record import LabelledRecord, leading_modes
+from cnm_dask.analysis.record import leading_modes, without_copies
 from cnm_dask.analysis.significance import RegimeTest, significance
 from cnm_dask.clustering.kmeans import misfits
-from cnm_dask.data.splits import first_copies
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import (
@@ -67,18 +66,9 @@ def analyze(
     elif has_event:
         in_target, attrs["target"] = _event_target(run, states, component, threshold)
 
-    # A member that was given twice counts once.
     leading = leading_modes(run.pod)
-    first_rows = first_copies(leading.states, leading.elapsed, leading.trajectory)
-    is_original = first_rows == np.arange(len(labels))
+    record, is_original = without_copies(leading, labels)
     distinct = leading if is_original.all() else leading.where(is_original)
-    record = LabelledRecord(
-        labels[is_original],
-        distinct.trajectory,
-        distinct.chronology,
-        run.time_step,
-        distinct.states,
-    )
 
     variables = long_lived_groups(record, groups)
     if in_target is not None:

@@ -60,6 +60,7 @@ class Run:
     analysis: xr.Dataset = _group()
     placement: xr.Dataset = _group()
     composites: dict[str, xr.Dataset] = _collection(holds_fields=True)
+    assigned: dict[str, xr.Dataset] = _collection()
     simulations: dict[str, xr.Dataset] = _collection()
     forecasts: dict[str, xr.Dataset] = _collection()
     sensors: dict[str, xr.Dataset] = _collection()

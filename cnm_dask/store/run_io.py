@@ -3,6 +3,7 @@
 import json
 import re
 from collections import Counter
+from collections.abc import Container
 from contextlib import suppress
 from math import ceil, prod
 from typing import Any
@@ -102,13 +103,17 @@ def publish_run(work: Workspace, run: Run) -> Run:
     return read_run(work.output)
 
 
-def require_free_name(run: Run, kind: str, name: str, overwrite: bool) -> None:
+def require_free_name(
+    run: Run, kind: str, name: str, overwrite: bool, taken: Container[str] | None = None
+) -> None:
+    """By default, the names that are `taken` are those of the run's groups of this kind."""
     if not re.fullmatch(r"\w[\w.+=-]{0,99}", name):
         raise InputError(
             f"{name!r} cannot name a {kind}. Use letters, digits and _ . + = -, "
             "starting with a letter or digit."
         )
-    if name in getattr(run, f"{kind}s") and not overwrite:
+    taken = getattr(run, f"{kind}s") if taken is None else taken
+    if name in taken and not overwrite:
         raise InputError(
             f"The {kind} {name!r} exists. Choose another `name=`, or add `overwrite=True`."
         )

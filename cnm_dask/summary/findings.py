@@ -17,7 +17,7 @@ _LARGE_CYCLE = 0.2
 # A smaller share would be printed as 0%, and may be no more than the other cycle's leakage.
 _NEGLIGIBLE_CYCLE = 0.005
 # More clusters than this would not fit on a screen beside the rest.
-_MOST_LISTED = 12
+MOST_LISTED = 12
 _CYCLES = {"year": "An annual", "day": "A daily"}
 
 Row = tuple[str, str]  # a heading and its text
@@ -32,6 +32,10 @@ def facts(run: Run) -> dict[str, Any]:
         values["harmonics_left"] = left
     if run.composites:
         values["composites"] = {name: run.composites[name].attrs for name in sorted(run.composites)}
+    if run.assigned:
+        values["assigned"] = {
+            name: group.attrs | _scalars(group) for name, group in sorted(run.assigned.items())
+        }
     if run.analysis:
         values["analysis"] = run.analysis.attrs | _scalars(run.analysis)
     return values
@@ -51,6 +55,8 @@ def lines(run: Run) -> list[Row]:
         rows.append(("Reality", _reality_text(run.analysis)))
     if run.composites:
         rows.append(("Composites", ", ".join(sorted(run.composites))))
+    if run.assigned:
+        rows.append(("Assigned", ", ".join(sorted(run.assigned))))
     return rows
 
 
@@ -59,7 +65,7 @@ def analysis_lines(analysis: xr.Dataset) -> list[Row]:
     rows = [("Intervals", f"in brackets, {analysis.attrs['level']:.0%} by block bootstrap")]
     for cluster in np.sort(_largest(analysis["share"])):
         rows.append((f"Cluster {cluster}", _cluster_text(analysis.sel(cluster=cluster))))
-    n_unlisted = analysis.sizes["cluster"] - _MOST_LISTED
+    n_unlisted = analysis.sizes["cluster"] - MOST_LISTED
     if n_unlisted > 0:
         rows.append(("", f"and {n_unlisted} rarer clusters"))
     rows.append(("Groups", _groups_text(analysis)))
@@ -67,7 +73,7 @@ def analysis_lines(analysis: xr.Dataset) -> list[Row]:
     if "target" not in analysis.attrs:
         return rows
     lead = analysis["lead"]
-    rows.append(("Target", f"{analysis.attrs['target']}, within {float(lead):.4g}{_unit(lead)}"))
+    rows.append(("Target", f"{analysis.attrs['target']}, within {float(lead):.4g}{unit_of(lead)}"))
     outside = analysis.isel(cluster=(analysis["target_share"] < 1).values)
     for index in _largest(outside["hitting_probability"]):
         start = outside.isel(cluster=index)
@@ -83,7 +89,7 @@ def composite_lines(composite: xr.Dataset) -> list[Row]:
     rows = [("Matched", matched)]
     for name in composited(composite):
         means = composite[name]
-        if means.ndim > 1 or means.size > _MOST_LISTED:
+        if means.ndim > 1 or means.size > MOST_LISTED:
             rows.append((name, str(dict(means.sizes))))
             continue
         errors = composite[name + ERROR].values
@@ -107,15 +113,15 @@ def _scalars(analysis: xr.Dataset) -> dict[str, Any]:
 
 def _largest(values: xr.DataArray) -> np.ndarray:
     """The indices of as many values as are listed, the largest first."""
-    return np.argsort(-values.values, kind="stable")[:_MOST_LISTED]
+    return np.argsort(-values.values, kind="stable")[:MOST_LISTED]
 
 
-def _unit(time: xr.DataArray) -> str:
+def unit_of(time: xr.DataArray) -> str:
     """With a space before it, or nothing if time has no unit."""
     return f" {time.attrs['time_unit']}".rstrip()
 
 
-def _with_interval(analysis: xr.Dataset, name: str, spec: str) -> str:
+def with_interval(analysis: xr.Dataset, name: str, spec: str) -> str:
     lower, upper = analysis[f"{name}_interval"].values
     return f"{float(analysis[name]):{spec}} ({lower:{spec}} to {upper:{spec}})"
 
@@ -160,17 +166,17 @@ def _removed_text(run: Run) -> str:
 
 
 def _cluster_text(cluster: xr.Dataset) -> str:
-    text = f"share {_with_interval(cluster, 'share', '.1%')}; radius {float(cluster['radius']):.3g}"
+    text = f"share {with_interval(cluster, 'share', '.1%')}; radius {float(cluster['radius']):.3g}"
     if not np.isfinite(cluster["residence_time"]):
         return text
-    residence = _with_interval(cluster, "residence_time", ".3g") + _unit(cluster["residence_time"])
+    residence = with_interval(cluster, "residence_time", ".3g") + unit_of(cluster["residence_time"])
     successor = np.argmax(cluster["transition_probability"].values)
-    chance = _with_interval(cluster.sel(to_cluster=successor), "transition_probability", ".0%")
+    chance = with_interval(cluster.sel(to_cluster=successor), "transition_probability", ".0%")
     return f"{text}; lasts {residence}; next most often {successor}, {chance}"
 
 
 def _precursor_text(cluster: xr.Dataset) -> str:
-    chance = _with_interval(cluster, "hitting_probability", ".1%")
+    chance = with_interval(cluster, "hitting_probability", ".1%")
     frequency = float(cluster["hitting_frequency"])
     seen = f"{frequency:.1%} in the record" if isfinite(frequency) else "not seen for so long"
     legs = " > ".join(str(leg) for leg in cluster["route"].values if leg >= 0)
@@ -187,7 +193,7 @@ def _groups_text(analysis: xr.Dataset) -> str:
     if lifetimes.size == (labels >= 0).sum():
         return "no set of clusters clearly outlasts its members, so each is its own"
     return "; ".join(
-        f"{np.flatnonzero(labels == group).tolist()} lasts {lifetime:.3g}{_unit(lifetimes)}"
+        f"{np.flatnonzero(labels == group).tolist()} lasts {lifetime:.3g}{unit_of(lifetimes)}"
         for group, lifetime in enumerate(lifetimes.values)
     )
 

@@ -1,0 +1,282 @@
+"""Where each point of a fitted grid lies in a new one.
+
+Axes that share a coordinate form a group: a latitude alone, or both axes of a curvilinear grid.
+Within a group, each fitted point takes the new point at the same position, up to rounding. So the
+new grid may have any order, and further points. Axes without coordinates are taken as they come.
+"""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from cnm_dask.data.coordinates import (
+    FULL_CIRCLE,
+    LATITUDE,
+    LEVEL,
+    LONGITUDE,
+    Pair,
+    kind_of,
+    paired_coordinates,
+)
+from cnm_dask.data.notices import logger
+from cnm_dask.data.regridding import regridding_advice
+from cnm_dask.data.tidying import agree
+from cnm_dask.errors import InputError
+
+log = logger(__name__)
+
+# Positions may differ by this share of the largest one: a few roundings in single precision.
+_TOLERANCE = 2e-6
+# A point is told from its neighbour only if that lies this many times as far from the position.
+_CLEARANCE = 10
+# More levels than this would swamp a message.
+_MOST_LISTED = 8
+
+# For each axis of the new grid, the index along it of each fitted point. An index has only those
+# fitted axes along which it changes.
+Indexers = dict[str, xr.Variable]
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Axes of both grids, with their sizes, and the coordinates that lie along them."""
+
+    sizes: dict[str, int]
+    new_sizes: dict[str, int]
+    pairs: list[Pair]
+
+
+def find_points(fitted: xr.DataArray, new: xr.DataArray) -> Indexers:
+    """Raises unless the `new` grid holds each fitted point. Only coordinates are read."""
+    pairs = paired_coordinates(fitted, new)
+    _require_same_level(fitted, new, pairs)
+    indexers: Indexers = {}
+    matched_dims: set[str] = set()
+    for group in _groups(pairs):
+        places = _places(group, fitted.name)
+        if places is None:
+            raise _other_grid_error(fitted, new, pairs, group)
+        indexers |= places
+        matched_dims |= set(group.sizes)
+    sizes = {str(dim): size for dim, size in fitted.sizes.items() if dim not in matched_dims}
+    new_sizes = {str(dim): size for dim, size in new.sizes.items() if dim not in indexers}
+    return indexers | _in_given_order(fitted, new, sizes, new_sizes)
+
+
+def _require_same_level(fitted: xr.DataArray, new: xr.DataArray, pairs: list[Pair]) -> None:
+    """A level that only one of the grids states cannot be checked."""
+    for pair in pairs:
+        if pair.fitted.size > 1 or pair.new.size > 1 or pair.kind is None:
+            continue
+        if _are_equal(pair.kind, *(values.ravel() for values in pair.numbers())):
+            continue
+        if pair.kind == LEVEL:
+            raise _other_level_error(fitted.name, pair)
+        if not (pair.fitted.ndim or pair.new.ndim):
+            log.warning(
+                "These snapshots lie at %s, and the record lay at %s.",
+                _described(pair.new_name, pair.new),
+                _described(pair.name, pair.fitted),
+            )
+    if any(pair.kind == LEVEL for pair in pairs):
+        return
+    levels = [
+        [level for level in grid.coords.values() if kind_of(level) == LEVEL]
+        for grid in (fitted, new)
+    ]
+    if all(levels):
+        raise _other_level_error(fitted.name, Pair.of(levels[0][0], levels[1][0]))
+
+
+def _groups(pairs: list[Pair]) -> list[_Group]:
+    groups: list[_Group] = []
+    for pair in pairs:
+        if not (pair.fitted.ndim or pair.new.ndim):
+            continue
+        sizes = {str(dim): size for dim, size in pair.fitted.sizes.items()}
+        new_sizes = {str(dim): size for dim, size in pair.new.sizes.items()}
+        joined = _Group(sizes, new_sizes, [pair])
+        apart = []
+        for group in groups:
+            if group.sizes.keys() & sizes or group.new_sizes.keys() & new_sizes:
+                joined = _Group(
+                    group.sizes | joined.sizes,
+                    group.new_sizes | joined.new_sizes,
+                    group.pairs + joined.pairs,
+                )
+            else:
+                apart.append(group)
+        groups = [*apart, joined]
+    return groups
+
+
+def _places(group: _Group, variable: object) -> Indexers | None:
+    """None if a fitted point is not among the new ones."""
+    if all(agree(pair.fitted, pair.new) and pair.kind != LEVEL for pair in group.pairs):
+        return {dim: xr.Variable(dim, np.arange(size)) for dim, size in group.sizes.items()}
+    # Other coordinates, such as numbers of cells, need not follow a point. They only break ties.
+    geographic = [pair for pair in group.pairs if pair.kind in (LATITUDE, LONGITUDE)]
+    positions = [pair for pair in group.pairs if pair.kind]
+    for pairs in filter(None, (geographic, positions, group.pairs)):
+        points, new_points = _points(group, pairs)
+        nearest, is_clear = _nearest(points, new_points)
+        if nearest is None:
+            return None
+        # A global grid may repeat meridians, and either copy will do.
+        repeats_meridians = all(pair.kind == LONGITUDE for pair in group.pairs)
+        if is_clear or repeats_meridians:
+            return _unravelled(group, nearest)
+    # Points at one place can still be taken in the order in which they come.
+    if points.shape == new_points.shape and (np.abs(points - new_points) <= 1).all():
+        return _unravelled(group, np.arange(len(points)))
+    raise InputError(
+        f"Some points of {variable!r} have the same {', '.join(pair.new_name for pair in pairs)}, "
+        "so they cannot be told apart. Give just the record's points, in the record's order."
+    )
+
+
+def _points(group: _Group, pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray]:
+    """The fitted and the new points as (point, coordinate), in units of the tolerance."""
+    columns = []
+    new_columns = []
+    for pair in pairs:
+        values, new_values = _comparable(pair.kind if pair.is_numeric else None, *pair.numbers())
+        for part, new_part in zip(values, new_values, strict=True):
+            columns.append(_at_all_points(part, pair.fitted, group.sizes))
+            new_columns.append(_at_all_points(new_part, pair.new, group.new_sizes))
+    return np.column_stack(columns), np.column_stack(new_columns)
+
+
+def _comparable(
+    kind: str | None, values: np.ndarray, new_values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both in units of the tolerance, with a first axis for the two parts of a longitude.
+
+    A longitude becomes a point on a circle, which is the same in each convention.
+    """
+    if kind == LONGITUDE:
+        angles = [2 * np.pi * side / FULL_CIRCLE for side in (values, new_values)]
+        sides = [np.array([np.cos(angle), np.sin(angle)]) / _TOLERANCE for angle in angles]
+    else:
+        scale = np.abs(np.nan_to_num(values)).max() or 1.0
+        sides = [side[None] / (_TOLERANCE * scale) for side in (values, new_values)]
+    # An unknown position lies far from all known ones.
+    first, other = (np.where(np.isfinite(side), side, _CLEARANCE / _TOLERANCE) for side in sides)
+    return first, other
+
+
+def _are_equal(kind: str | None, values: np.ndarray, new_values: np.ndarray) -> bool:
+    return bool((np.abs(np.subtract(*_comparable(kind, values, new_values))) <= 1).all())
+
+
+def _at_all_points(values: np.ndarray, like: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
+    return xr.Variable(like.dims, values).set_dims(sizes).values.ravel()
+
+
+def _nearest(points: np.ndarray, new_points: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """The new point at each fitted one, if all have one, and whether no other could be meant."""
+    from scipy.spatial import KDTree
+
+    # A tree is slow among many equal points.
+    distinct, first_rows, counts = np.unique(
+        new_points, axis=0, return_index=True, return_counts=True
+    )
+    distances, neighbours = KDTree(distinct).query(points, k=2, p=np.inf)
+    nearest = neighbours[:, 0]
+    if (distances[:, 0] > 1).any() or (distances[:, 1] < _CLEARANCE * distances[:, 0]).any():
+        return None, False
+    is_clear = counts[nearest].max() == 1 and np.bincount(nearest).max() == 1
+    return first_rows[nearest], bool(is_clear)
+
+
+def _unravelled(group: _Group, rows: np.ndarray) -> Indexers:
+    """From the row of each fitted point among the group's new points."""
+    if not group.new_sizes:
+        return {}
+    indexers = {}
+    indices = np.unravel_index(rows, tuple(group.new_sizes.values()))
+    for new_dim, values in zip(group.new_sizes, indices, strict=True):
+        index = xr.Variable(tuple(group.sizes), values.reshape(tuple(group.sizes.values())))
+        for dim in group.sizes:
+            if (index == index[{dim: 0}]).all():
+                index = index[{dim: 0}]
+        indexers[new_dim] = index
+    return indexers
+
+
+def _in_given_order(
+    fitted: xr.DataArray, new: xr.DataArray, sizes: dict[str, int], new_sizes: dict[str, int]
+) -> Indexers:
+    """Match the axes that no coordinate does: by their names, or else by their lengths."""
+    indexers = {dim: xr.Variable((), 0) for dim, size in new_sizes.items() if size == 1}
+    sizes = {dim: size for dim, size in sizes.items() if size > 1}
+    new_sizes = {dim: size for dim, size in new_sizes.items() if size > 1}
+    for dim, size in sizes.items():
+        candidates = [dim] if new_sizes.get(dim) == size else []
+        if dim not in new_sizes:
+            candidates = [
+                new_dim
+                for new_dim, new_size in new_sizes.items()
+                if new_size == size and new_dim not in sizes
+                if not (_has_coordinate(fitted, dim) and _has_coordinate(new, new_dim))
+            ]
+        if len(candidates) != 1 or candidates[0] in indexers:
+            raise _other_axes_error(fitted, new)
+        indexers[candidates[0]] = xr.Variable(dim, np.arange(size))
+    if prod(sizes.values()) != prod(new_sizes.values()):
+        raise _other_axes_error(fitted, new)
+    for new_dim, index in indexers.items():
+        if index.dims not in ((), (new_dim,)):
+            log.warning(
+                "The axis %r is taken for the record's %r, as it has the same length. No "
+                "coordinate shows that it has the same points in the same order.",
+                new_dim,
+                index.dims[0],
+            )
+    return indexers
+
+
+def _has_coordinate(grid: xr.DataArray, dim: str) -> bool:
+    return any(dim in coordinate.dims for coordinate in grid.coords.values())
+
+
+def _described(name: str, coordinate: xr.Variable) -> str:
+    values = np.ravel(coordinate.values)
+    shown = values if values.size <= _MOST_LISTED else values[[0, 1, -1]]
+    listed = [f"{value:g}" if values.dtype.kind == "f" else str(value) for value in shown]
+    if values.size > _MOST_LISTED:
+        listed.insert(-1, "...")
+    return f"{name} {', '.join(listed)} {coordinate.attrs.get('units', '')}".rstrip()
+
+
+def _other_level_error(variable: object, pair: Pair) -> InputError:
+    return InputError(
+        f"The model has {variable!r} at {_described(pair.name, pair.fitted)}, and these snapshots "
+        f"have it at {_described(pair.new_name, pair.new)}. Give the model's level. If you do mean "
+        f"to compare these, drop the coordinate: data = data.drop_vars({pair.new_name!r})"
+    )
+
+
+def _other_axes_error(fitted: xr.DataArray, new: xr.DataArray) -> InputError:
+    return InputError(
+        f"The grid of {fitted.name!r} differs between the new snapshots and the fitted ones: "
+        f"{dict(new.sizes)} against {dict(fitted.sizes)}, and no coordinates tell which points are "
+        "the same. Select the record's points, and give the axes its names and coordinates."
+    )
+
+
+def _other_grid_error(
+    fitted: xr.DataArray, new: xr.DataArray, pairs: list[Pair], group: _Group
+) -> InputError:
+    if all(pair.kind == LEVEL for pair in group.pairs):
+        return _other_level_error(fitted.name, group.pairs[0])
+    differences = "; ".join(
+        f"{_described(pair.new_name, pair.new)} against {_described(pair.name, pair.fitted)}"
+        for pair in group.pairs
+    )
+    return InputError(
+        f"The grid of {fitted.name!r} differs between the new snapshots and the fitted ones: "
+        f"{differences}. {regridding_advice(pairs)}"
+    )
