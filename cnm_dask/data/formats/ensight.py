@@ -85,12 +85,12 @@ class EnSightCase:
             key, words = _key_and_words(*match.groups())
             if " per " in key and words[-2] in dropped:
                 return ""
-            if (
-                key.startswith("time values")
-                and list(map(float, self._listed(key, words))) == times
-            ):
-                return "time values:\n" + "\n".join(map(str, new_times))
-            return match[0]
+            if not key.startswith("time values"):
+                return match[0]
+            listed = list(map(float, self._listed(key, words)))
+            # VTK reads nothing before the first time of the geometry, which may have another set.
+            listed = new_times if listed == times else [min(listed[0], new_times[0]), *listed[1:]]
+            return "time values:\n" + "\n".join(map(str, listed))
 
         return _ENTRY.sub(altered_line, self._text)
 

@@ -31,17 +31,19 @@ _TIFF_SIGNATURES = (b"II", b"MM")
 
 @dataclass(frozen=True)
 class _Picture:
-    """A frame in another format than TIFF."""
+    """A frame that Pillow opens."""
 
     path: Path
     index: int
+    plain: bool = False
 
     def __str__(self) -> str:
         return f"{self.path}, frame {self.index + 1}"
 
 
-def read_image(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
-    records, left_out = _contents_of(path, is_snapshot=time_dim == FILES)
+def read_image(path: Path, time_dim: TimeDim, plain: bool = False) -> list[xr.Dataset]:
+    """With `plain`, each page is a frame that Pillow decodes, as for earlier releases' stores."""
+    records, left_out = _contents_of(path, time_dim == FILES, plain)
     n_frames = sum(map(len, records))
     if time_dim != FILES:
         datasets = [stack(frames, _read_frame) for frames in records]
@@ -60,15 +62,17 @@ def read_image(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
 
 def count_pages(path: Path) -> int:
     """The frames in a file, without its previews."""
-    records, _ = _contents_of(path, is_snapshot=False)
+    records, _ = _contents_of(path, is_snapshot=False, plain=False)
     return sum(map(len, records))
 
 
-def _contents_of(path: Path, is_snapshot: bool) -> tuple[list[list[Any]], dict[str, Role]]:
+def _contents_of(
+    path: Path, is_snapshot: bool, plain: bool
+) -> tuple[list[list[Any]], dict[str, Role]]:
     """The frames of each record in the file, and what else it holds."""
     with open(path, "rb") as file:
         is_tiff = file.read(2) in _TIFF_SIGNATURES
-    if is_tiff:
+    if is_tiff and not plain:
         return tiff.frames_in(path, is_snapshot)
     with _open_picture(path) as image:
         n_frames = getattr(image, "n_frames", 1)
@@ -76,7 +80,7 @@ def _contents_of(path: Path, is_snapshot: bool) -> tuple[list[list[Any]], dict[s
             # A camera appends previews, a map of depth or gain, or a second lens's view.
             role = Role("clutter", "they are the camera's previews or other views")
             return [[_Picture(path, 0)]], {f"{n_frames - 1} further picture(s)": role}
-    return [[_Picture(path, index) for index in range(n_frames)]], {}
+    return [[_Picture(path, index, plain) for index in range(n_frames)]], {}
 
 
 def _read_frame(frame: tiff.Frame | _Picture) -> xr.Dataset:
@@ -96,7 +100,8 @@ def _read_picture(picture: _Picture) -> tuple[np.ndarray, int]:
     """
     with _open_picture(picture.path) as image:
         image.seek(picture.index)
-        if image.format == "PNG" and not image.is_animated and _is_deep_png(picture.path):
+        is_single_png = image.format == "PNG" and not image.is_animated
+        if is_single_png and not picture.plain and _is_deep_png(picture.path):
             return _read_deep_png(picture.path), 1
         mode = _CONVERSIONS.get(image.mode)
         values = np.array(image.convert(mode) if mode else image)

@@ -132,6 +132,8 @@ def open_paths(kind: str, paths: list[Location], time_dim: TimeDim, literal: boo
         read = partial(read_hdf5, literal=literal, plain=True)
     if kind == "text":
         read = TextReader.of(paths, time_dim, literal)
+    if kind == "image" and reads_as_earlier():
+        read = partial(read_image, plain=True)
     is_series = time_dim == FILES
     if time_dim is None and len(paths) > 1:
         with naming(paths[0]):

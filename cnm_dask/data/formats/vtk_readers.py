@@ -151,7 +151,7 @@ class _EnSight(_Stepper):
         self.listing.names = {entry.name for entry in self._index.entries if entry.name}
         self.listing.beside = dict.fromkeys(self._index.unsupported, "it is no real field")
         for entry, listed in times_by_entry.items():
-            # VTK would repeat its values until its next time, and read nothing before its first.
+            # VTK would repeat its values until the next of its own times.
             if entry.name and len(listed) > 1 and listed != times:
                 self.listing.omitted[entry.name] = "it was written at other times than the rest"
 

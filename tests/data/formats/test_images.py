@@ -11,6 +11,7 @@ import tifffile
 from PIL import Image, ImageOps
 
 import cnm_dask as cnm
+from cnm_dask.data.earlier_reading import reading_of
 from cnm_dask.data.sources import open_sources
 from tests.data.reading import read, rows_of
 
@@ -132,3 +133,9 @@ def test_a_picture_is_drawn_upright(orientation):
     is_right, is_up = (ax.transData + ax.transAxes.inverted()).transform((0, 0)) > 0.5
     assert upright[0 if is_up else -1, -1 if is_right else 0] == 255
     assert (np.ptp(ax.get_ylim()), np.ptp(ax.get_xlim())) == upright.shape
+
+
+def test_a_store_of_an_earlier_release_still_gets_each_page_as_a_frame():
+    tifffile.imwrite("a.tif", DEEP, imagej=True)
+    with reading_of({"reading": 2}):
+        assert_frames("a.tif", DEEP.reshape(-1, 8, 10))
