@@ -2,7 +2,7 @@
 
 New data may come in another form than the record did: as a bare array, a single snapshot, or a file
 with other names and a larger grid. Here it gets the record's names, axes and points, and loses the
-stored cycle or its own. No values are read.
+stored cycle or its own. Values are read only to find empty snapshots that the fit would leave out.
 """
 
 import os
@@ -30,6 +30,7 @@ from cnm_dask.data.subset import FittedSubset
 from cnm_dask.data.time_axis import FILES, choose_time_dim
 from cnm_dask.errors import InputError
 from cnm_dask.inference.new_anomalies import less_model_cycle, less_own_cycle
+from cnm_dask.pod.dropouts import without_empty
 from cnm_dask.settings import check_setting
 from cnm_dask.store.run import Run
 
@@ -132,7 +133,7 @@ def _open_as_fitted(
     snapshots = _on_fitted_grid(run, prepare_records(records, replace(excerpt, **choices)))
     if run.cycle and not snapshots.timeline.is_stamped and counted_step(run) != 1:
         snapshots = _stamped(snapshots, counted_step(run))
-    return snapshots
+    return without_empty(snapshots, run.settings["missing"])
 
 
 def _open_record(

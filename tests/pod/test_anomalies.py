@@ -80,8 +80,6 @@ def test_new_snapshots_lose_the_stored_cycle(calendar):
     np.testing.assert_allclose(pod.transform(future.isel(time=3)), expected[3:4], atol=1e-8)
     with pytest.raises(cnm.InputError, match="place in it is unknown"):
         pod.transform(future.p.values)
-    with pytest.raises(cnm.InputError, match="place in it is unknown"):
-        pod.transform(climate("360_day" if calendar != "360_day" else "noleap"))
 
 
 def test_a_stored_model_forecasts_and_scores_as_one_of_anomalies(tmp_path):

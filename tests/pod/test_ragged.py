@@ -33,6 +33,7 @@ def test_padding_is_left_out(points, missing, lengths, small_blocks):
     np.testing.assert_allclose(pod.energy_[:2], svd_energies(filled_rows(expected))[:2])
     assert np.bincount(pod.coefficients_.trajectory).tolist() == lengths
     assert np.unique(pod.coefficients_.member).tolist() == [0, 1, 3]
+    xr.testing.assert_allclose(pod.transform(record)[:, :2], pod.coefficients_[:, :2])
 
 
 def test_a_cycle_is_fitted_to_the_snapshots_that_are_there():

@@ -75,6 +75,8 @@ def _by_metadata(name: str, variable: xr.Variable, time_dim: str) -> Role | None
         return role
     if time_dim not in variable.dims:
         return Role("clutter", "it has no time axis")
+    if name.lower().endswith(("_bnds", "_bounds")):
+        return Role("clutter", "it holds bounds")
     if holds_dates(variable):
         return Role("time", "it holds dates or durations")
     if variable.dtype.kind == "b":
@@ -83,8 +85,6 @@ def _by_metadata(name: str, variable: xr.Variable, time_dim: str) -> Role | None
         return WORDS
     if name.startswith("vtk"):
         return Role("clutter", "VTK keeps it for itself")
-    if name.lower().endswith(("_bnds", "_bounds")):
-        return Role("clutter", "it holds bounds")
     is_flag = str(attrs.get("standard_name")).endswith("_flag")
     if is_flag or {"flag_values", "flag_masks", "flag_meanings"} & set(attrs):
         return Role("flag", "its attributes mark it as one")
