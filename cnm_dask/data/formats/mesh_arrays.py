@@ -4,6 +4,7 @@ This runs in the helper of `runtime/isolation.py`, as do the modules that it imp
 `vtk_readers.py`. They do without xarray, so that the helper starts quickly and stays small.
 """
 
+import re
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ from cnm_dask.errors import require_package
 
 # VTK reports errors to one window per process, and otherwise carries on with what it has.
 _LOCK = threading.RLock()
+# A complaint begins with the line of VTK's source, and the object that makes it.
+_PLACE_IN_VTK = re.compile(r"^\w+: In .*?\(0x\w+\): ", re.S)
 
 
 class Snapshot(Protocol):
@@ -40,7 +43,6 @@ class Geometry:
 @dataclass(frozen=True)
 class MeshArrays:
     fields: dict[str, tuple[str, np.ndarray]]  # with the dimension "point" or "cell"
-    partial: set[str]  # the fields that some blocks lack, and that are NaN there
     listing: Listing
     digest: int  # tells this mesh from another
     geometry: Geometry | None
@@ -57,7 +59,7 @@ def checked_vtk() -> Iterator[Any]:
     ):
         yield pyvista
     if errors.events:
-        raise OSError(errors.events[0].alert)
+        raise OSError(_PLACE_IN_VTK.sub("", errors.events[0].alert))
 
 
 def read_arrays(snapshot: Snapshot, with_geometry: bool) -> MeshArrays:
@@ -66,12 +68,12 @@ def read_arrays(snapshot: Snapshot, with_geometry: bool) -> MeshArrays:
         # Checked on its own, since a filter may crash on what a reader has given up on.
         with checked_vtk():
             mesh = snapshot.mesh(pyvista, listing)
-        grid, partial = as_one_grid(mesh, listing)
+        grid = as_one_grid(mesh, listing)
         fields = _fields_of(grid, listing)
         geometry = (
             _geometry_of(grid, {dim for dim, _ in fields.values()}) if with_geometry else None
         )
-    return MeshArrays(fields, partial, listing, mesh_digest(grid), geometry)
+    return MeshArrays(fields, listing, mesh_digest(grid), geometry)
 
 
 def _fields_of(grid: Any, listing: Listing) -> dict[str, tuple[str, np.ndarray]]:

@@ -33,11 +33,8 @@ class Listing:
     omitted: dict[str, str] = field(default_factory=dict)  # what could have been
 
 
-def as_one_grid(mesh: Any, listing: Listing) -> tuple[Any, set[str]]:
-    """Join the blocks of a mesh of any type, which may be nested.
-
-    Also gives the fields that only some blocks have. The rest is noted in the listing.
-    """
+def as_one_grid(mesh: Any, listing: Listing) -> Any:
+    """Join the blocks of a mesh of any type, which may be nested, and add to the listing."""
     leaves = _leaf_blocks(mesh, "")
     if not leaves:
         raise OSError("it holds no mesh")
@@ -50,13 +47,13 @@ def as_one_grid(mesh: Any, listing: Listing) -> tuple[Any, set[str]]:
         blocks = _without_lesser_patches(_merge_twins(blocks, listing), listing)
     grids = [_without_ghosts(grid) for _, grid in blocks]
     if len(grids) == 1:
-        return grids[0], set()
-    partial = _pad_partial_fields(grids, listing)
+        return grids[0]
+    _pad_partial_fields(grids, listing)
     pyvista = require_package("pyvista", "vtk", "This format")
     joined = pyvista.MultiBlock(grids).combine()
     for name in set.union(*map(_field_names, grids)) - _field_names(joined):
         listing.omitted[name] = "its type or number of components differs between the blocks"
-    return joined, partial
+    return joined
 
 
 def mesh_digest(grid: Any) -> int:
@@ -146,9 +143,8 @@ def _without_lesser_patches(blocks: list[Block], listing: Listing) -> list[Block
     return kept
 
 
-def _pad_partial_fields(grids: list[Any], listing: Listing) -> set[str]:
+def _pad_partial_fields(grids: list[Any], listing: Listing) -> None:
     """Fill a field with NaN on the blocks that lack it, since joining keeps only what all have."""
-    partial = set()
     common = set.intersection(*map(_field_names, grids))
     for place, count in (("point_data", "n_points"), ("cell_data", "n_cells")):
         arrays_by_block = [getattr(grid, place) for grid in grids]
@@ -160,11 +156,10 @@ def _pad_partial_fields(grids: list[Any], listing: Listing) -> set[str]:
             if example.dtype.kind != "f" or name in common:
                 listing.beside[name] = "only some blocks of the mesh have it in the same place"
                 continue
-            partial.add(name)
+            listing.omitted[name] = "only some blocks of the mesh have it"
             for grid in lacking:
                 shape = (getattr(grid, count), *example.shape[1:])
                 getattr(grid, place)[name] = np.full(shape, np.nan, example.dtype)
-    return partial
 
 
 def _without_ghosts(grid: Any) -> Any:

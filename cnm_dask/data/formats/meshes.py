@@ -36,7 +36,6 @@ from cnm_dask.runtime.isolation import Result, call_isolated
 MESH = "vtk_mesh"
 
 _LABELS = Role("flag", "whole numbers on a mesh are labels")
-_PARTIAL = Role("omitted", "only some blocks of the mesh have it")
 # VTK's and PyVista's readers and filters add arrays whose names begin like this.
 _ADDED_PREFIXES = ("vtk", "_PYVISTA")
 
@@ -119,6 +118,8 @@ def grid_of(mesh: xr.Variable) -> Any:
 
 def _gained_fields(snapshots: Sequence[Snapshot], first: MeshArrays) -> dict[str, str]:
     """The fields that a solver began to write later, as the last snapshot shows them."""
+    if len(snapshots) == 1:
+        return {}
     gained = []
     # If it is damaged, that is said when its values are needed. The record may stop before it.
     with suppress(OSError):
@@ -149,8 +150,8 @@ def _as_dataset(arrays: MeshArrays) -> xr.Dataset:
         fields[name] = xr.Variable(dims, values)
         if values.dtype.kind in "iu":
             declare_role(fields[name], _LABELS)
-        elif name in arrays.partial:
-            declare_role(fields[name], _PARTIAL)
+        elif name in arrays.listing.omitted:
+            declare_role(fields[name], Role("omitted", arrays.listing.omitted[name]))
     snapshot = xr.Dataset(fields)
     snapshot.encoding["cells"] = arrays.digest
     return snapshot

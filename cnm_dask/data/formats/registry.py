@@ -157,10 +157,14 @@ def _open_meshes(kind: str, paths: list[Path]) -> list[Source]:
     if kind == "vtk":
         with naming(paths[0]):
             is_hdf = paths[0].suffix.lower() in HDF_SUFFIXES
-            has_steps = is_hdf and vtk_steps.count_vtkhdf_steps(paths[0]) > 0
+            has_steps = is_hdf and vtk_steps.count_steps("vtkhdf", paths[0]) > 0
             if not has_steps:
                 return [vtk.open_vtk_files(paths)]
         kind = "vtkhdf"
+    if kind == "xdmf":
+        with naming(paths[0]):
+            if not vtk_steps.count_steps(kind, index_at(paths[0])):
+                return [vtk_steps.open_xdmf_snapshots(paths)]
     sources = []
     for path in paths:
         with naming(path):

@@ -23,6 +23,7 @@ from cnm_dask.errors import InputError, require_package
 _WHITE_IS_ZERO = 0
 _PALETTE = 3
 _CMYK = 5
+_YCBCR = 6
 _GREY = (0, 1)
 _ALPHA = (1, 2)
 _ORIENTATION_TAG = 274
@@ -236,6 +237,16 @@ def _plane_in_row(tiff: Any, index: int) -> np.ndarray:
     return _as_seen(page, values.reshape(page.shape))
 
 
+def _is_jpeg(page: Any) -> bool:
+    """Its decoder gives red, green and blue, whatever is stored."""
+    return "JPEG" in page.compression.name
+
+
+def _as_rgb(values: np.ndarray, mode: str) -> np.ndarray:
+    pillow = require_package("PIL.Image", "images", f"Reading colours in {mode}")
+    return np.array(pillow.frombytes(mode, values.shape[1::-1], values.tobytes()).convert("RGB"))
+
+
 def _as_seen(page: Any, stored: np.ndarray) -> np.ndarray:
     """Upright, with any colours last, and without transparency. Deep values stay as they are."""
     values = np.moveaxis(stored, 0, -1) if page.axes.startswith("S") else stored
@@ -254,8 +265,9 @@ def _as_seen(page: Any, stored: np.ndarray) -> np.ndarray:
         values = values.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1))
         values = 255 - values if page.photometric == _WHITE_IS_ZERO else values
     elif values.dtype == np.uint8 and page.photometric == _CMYK:
-        unprinted = 255.0 - values
-        values = np.rint(unprinted[..., :3] * unprinted[..., 3:] / 255).astype(np.uint8)
+        values = _as_rgb(values, "CMYK")
+    elif values.dtype == np.uint8 and page.photometric == _YCBCR and not _is_jpeg(page):
+        values = _as_rgb(values, "YCbCr")
 
     swaps, down, across = _TURNS.get(page.tags.valueof(_ORIENTATION_TAG), (False, 1, 1))
     return (values.swapaxes(0, 1) if swaps else values)[::down, ::across]

@@ -53,10 +53,10 @@ class Case:
 class Step:
     case: Case
     index: int
-    time: float
+    time: float | None  # None in a file of one snapshot that states none
 
     def __str__(self) -> str:
-        return f"{self.case.path} at time {self.time:g}"
+        return f"{self.case.path}" + ("" if self.time is None else f" at time {self.time:g}")
 
     def mesh(self, pyvista: Any, listing: Listing) -> Any:
         try:
@@ -113,10 +113,6 @@ class _Stepper:
     def mesh(self, index: int) -> Any:
         raise NotImplementedError
 
-    def _output_at(self, reader: Any, time: float) -> Any:
-        reader.UpdateTimeStep(time)
-        return self._pyvista.wrap(reader.GetOutputDataObject(0)).copy()
-
 
 class _Xdmf(_Stepper):
     def _open(self, path: Path) -> list[float]:
@@ -137,8 +133,10 @@ class _Xdmf(_Stepper):
 
     def mesh(self, index: int) -> Any:
         os.chdir(self._case.path.parent)
-        self._index.require_whole(self._keys[index])
-        return self._output_at(self._reader, self._keys[index])
+        time = self._keys[index] if self._keys else 0
+        self._index.require_whole(time)
+        self._reader.UpdateTimeStep(time)
+        return self._pyvista.wrap(self._reader.GetOutputDataObject(0)).copy()
 
 
 class _EnSight(_Stepper):

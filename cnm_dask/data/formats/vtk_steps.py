@@ -8,9 +8,9 @@ import xarray as xr
 from cnm_dask.data.accounting import Count, with_inventory
 from cnm_dask.data.formats.meshes import as_decimal_times, in_helper, mesh_record
 from cnm_dask.data.formats.netcdf_classic import require_whole
-from cnm_dask.data.formats.numbering import NUMBER, by_number
+from cnm_dask.data.formats.numbering import NUMBER, by_number, times_in_paths
 from cnm_dask.data.formats.source import Source
-from cnm_dask.data.formats.vtk_parts import parts_of
+from cnm_dask.data.formats.vtk_parts import index_at, parts_of
 from cnm_dask.data.formats.vtk_readers import Case, Step, times_of
 from cnm_dask.data.roles.role import Role, declare_role
 from cnm_dask.errors import InputError
@@ -32,9 +32,20 @@ def open_steps(kind: str, path: Path) -> Source:
     return Source(record, tuple(files), path.name)
 
 
-def count_vtkhdf_steps(path: Path) -> int:
-    _, n_steps = in_helper(times_of, Case(path, "vtkhdf", uuid.uuid4().hex))
+def count_steps(kind: str, path: Path) -> int:
+    """0 if the file states no time."""
+    _, n_steps = in_helper(times_of, Case(path, kind, uuid.uuid4().hex))
     return n_steps
+
+
+def open_xdmf_snapshots(paths: list[Path]) -> Source:
+    """XDMF files that each hold one snapshot without a time, as meshio writes them."""
+    paths = by_number(paths)
+    indexes = [index_at(path) for path in paths]
+    snapshots = [Step(Case(index, "xdmf", uuid.uuid4().hex), 0, None) for index in indexes]
+    record = mesh_record(snapshots, times_in_paths(paths) if len(paths) > 1 else None)
+    files = tuple(dict.fromkeys(file for index in indexes for file in parts_of(index)))
+    return Source(record, files, f"{paths[0].name} to {paths[-1].name}", per_file=True)
 
 
 def is_openfoam_case(path: Path) -> bool:

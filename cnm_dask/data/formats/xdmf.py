@@ -42,6 +42,7 @@ class XdmfIndex:
         for grid in root.iter("Grid"):
             if (time := _time_of(grid)) is not None:
                 self._items_at.setdefault(time, []).extend(grid.iter("DataItem"))
+        self.left_out |= _occasional_attributes(root)
         self.n_steps = len(self._items_at)
         timed = {item for items in self._items_at.values() for item in items}
         for item in root.iter("DataItem"):
@@ -104,6 +105,19 @@ def _remove_unreadable_attributes(root: Element) -> dict[str, str]:
                 left_out[attribute.get("Name", "")] = "it lies on neither the points nor the cells"
                 grid.remove(attribute)
     return left_out
+
+
+def _occasional_attributes(root: Element) -> dict[str, str]:
+    """Those that were not written at every time, such as constants, with the reason."""
+    times_by_name: dict[str, set[float]] = {}
+    for grid in root.iter("Grid"):
+        if (time := _time_of(grid)) is not None:
+            for attribute in grid.iter("Attribute"):
+                times_by_name.setdefault(attribute.get("Name", ""), set()).add(time)
+    # One step fewer is what a solver leaves that was stopped between two functions.
+    enough = max(map(len, times_by_name.values()), default=0) - 1
+    occasional = [name for name, times in times_by_name.items() if len(times) < enough]
+    return dict.fromkeys(occasional, "it was written at only some of the times")
 
 
 def _count_repeated_steps(root: Element) -> list[float] | None:

@@ -274,6 +274,27 @@ def test_xdmf_of_dolfinx_and_its_heavy_data(storage):
     assert_refused("a.xdmf", r"at time 1\.5 .*u7")
 
 
+def test_a_function_that_was_written_once_is_left_out(caplog):
+    write_dolfinx(TIMES[:3])
+    constant = '<Attribute Name="k"><DataItem Dimensions="6">1 2 3 4 5 6</DataItem></Attribute>'
+    text = Path("a.xdmf").read_text()
+    Path("a.xdmf").write_text(text.replace("</Attribute>", f"</Attribute>{constant}", 1))
+    assert_read("a.xdmf", U[:3])
+    assert "only some of the times" in caplog.text
+
+
+def test_xdmf_files_of_one_snapshot_without_a_time():
+    for step in STEPS:
+        Path(f"a{step}.xdmf").write_text(
+            '<Xdmf><Domain><Grid><Topology TopologyType="2DCoRectMesh" Dimensions="2 3"/>'
+            '<Geometry GeometryType="ORIGIN_DXDY"><DataItem Dimensions="2">0 0</DataItem>'
+            '<DataItem Dimensions="2">1 1</DataItem></Geometry><Attribute Name="u">'
+            f'<DataItem Dimensions="2 3">{" ".join(map(str, U[step]))}</DataItem>'
+            "</Attribute></Grid></Domain></Xdmf>"
+        )
+    assert_read("a*.xdmf", U[:3])
+
+
 def test_a_checkpoint_of_fenics_is_refused_with_advice():
     write_dolfinx(TIMES[:3])
     Path("a.xdmf").write_text(Path("a.xdmf").read_text().replace('"Node"', '"Other"'))
