@@ -42,6 +42,19 @@ def waves(snapshots=60, shape=(7, 11), seed=0):
     )
 
 
+def era5(count=24):
+    """Noise, laid out as the Climate Data Store writes ERA5."""
+    coords = {
+        "valid_time": xr.date_range("2001", periods=count),
+        "pressure_level": ("pressure_level", [850.0, 500, 250], {"units": "hPa"}),
+        "latitude": np.arange(90, -91, -20.0),
+        "longitude": np.arange(0, 360, 20.0),
+    }
+    values = np.random.default_rng(0).standard_normal((count, 3, 10, 18), "f4")
+    dataset = xr.Dataset({"z": (tuple(coords), values)}, coords)
+    return dataset.assign_coords(number=0, expver=("valid_time", ["0001"] * count))
+
+
 def table(dataset, lead="time"):
     """All variables side by side, with a row for each entry of `lead`."""
     fields = [dataset[name].transpose(lead, ...).values for name in sorted(dataset.data_vars)]

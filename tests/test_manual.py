@@ -15,7 +15,7 @@ from nbclient import NotebookClient
 
 import cnm_dask as cnm
 from cnm_dask.cli.commands import app
-from tests.helpers import invoke, save, waves, write_vtk_series
+from tests.helpers import era5, invoke, save, waves, write_vtk_series
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,6 +57,7 @@ def sources(tmp_path_factory):
     weather = record.assign_coords(dates).rename(y="lat")
     weather.u.to_netcdf(folder / "pressure.nc")
     weather.v.to_netcdf(folder / "rain.nc")
+    era5(120).to_netcdf(folder / "era5.nc")
     write_vtk_series(folder / "series.pvd", 30)
     return folder
 

@@ -18,7 +18,7 @@ from cnm_dask.data.formats.source import Source
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles import names
 from cnm_dask.data.subset_grid import Applied, Cut, plan_cut
-from cnm_dask.data.subset_names import coordinates_named, fixed_coordinates, quantity_named
+from cnm_dask.data.subset_names import coordinates_named, fixed_coordinates, quantity_of
 from cnm_dask.data.subset_values import match
 from cnm_dask.errors import InputError, require_one_of
 
@@ -50,8 +50,12 @@ class Subset:
         self._ensemble_dim = ensemble_dim
         self._fitted_grid = fitted.mean if fitted else xr.Dataset()
         if fitted and (stored := parse_criteria(fitted.settings.get("subset"))):
-            given = set(map(_topic, self.criteria))
-            kept = [criterion for criterion in stored if _topic(criterion) not in given]
+            settled = set(map(_topic, self.criteria))
+            grid = fitted.mean.coords.variables
+            # The fitted levels are picked later, with the grid, in whichever unit they come.
+            if any(quantity_of(str(key), axis) == "level" for key, axis in grid.items()):
+                settled.add("level")
+            kept = [criterion for criterion in stored if _topic(criterion) not in settled]
             self.criteria += [replace(criterion, is_stored=True) for criterion in kept]
             # Staggered grids are cut together, so the same ones must count as in the fit.
             chosen = fitted.settings["variables"]
@@ -112,7 +116,7 @@ class Subset:
         try:
             indices = match(criterion, name, xr.Variable(name, values, labels[0].attrs)).indices
         except InputError:
-            is_member = labels[0].ndim or quantity_named(name) == "member"
+            is_member = labels[0].ndim or names.quantity_named(name) == "member"
             if not (criterion.is_stored and is_member):
                 raise
             log.info("These are other members than the fitted %s, so all are used.", criterion)
@@ -140,7 +144,7 @@ class Subset:
     def _label_named(self, dataset: xr.Dataset, criterion: Criterion) -> str | None:
         """The coordinate of the members or of the whole source that the criterion means, if any."""
         name = criterion.name
-        means_members = quantity_named(name) == "member"
+        means_members = names.quantity_named(name) == "member"
         ensemble_dim = self._ensemble_dim if self._ensemble_dim in dataset.dims else None
         if name == ensemble_dim or (means_members and ensemble_dim and name not in dataset):
             return ensemble_dim
@@ -196,7 +200,7 @@ def fitted_part(array: xr.DataArray, fitted: FittedSubset) -> xr.DataArray:
 
 
 def _topic(criterion: Criterion) -> str:
-    return quantity_named(criterion.name) or criterion.name.lower()
+    return names.quantity_named(criterion.name) or criterion.name.lower()
 
 
 def _cut_weights(weights: Any, snapshot: xr.DataArray, cut: Cut) -> Any:

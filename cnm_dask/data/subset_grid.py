@@ -14,14 +14,13 @@ import xarray as xr
 
 from cnm_dask.criteria import Criterion
 from cnm_dask.data.formats.meshes import MESH
-from cnm_dask.data.subset_names import quantity_of
+from cnm_dask.data.subset_names import POSITIONS, quantity_of
 from cnm_dask.data.subset_reading import Indexers, masked, picked
 from cnm_dask.data.subset_values import TURN, along_axis, match
 from cnm_dask.errors import InputError
 
 # By dimension, the variables that give the place of each point or cell in the whole mesh.
 MESH_INDICES = {"point": f"{MESH}_point", "cell": f"{MESH}_cell"}
-_POSITIONS = ("latitude", "longitude", "x", "y", "z")
 
 # A criterion, with the name of a coordinate or dimension that it applies to.
 Applied = tuple[Criterion, str]
@@ -64,6 +63,8 @@ class Cut:
                 moved = xr.Variable(old.dims, (old + shift).values.astype(dtype), old.attrs)
                 for stale in ("actual_range", "valid_range", "valid_min", "valid_max"):
                     moved.attrs.pop(stale, None)
+                stacked = [dim for dim in old.dims if dataset.get_index(dim).nlevels > 1]
+                dataset = dataset.reset_index(stacked)
                 assign = dataset.assign_coords if key in dataset.coords else dataset.assign
                 dataset = assign({key: moved})
         return dataset
@@ -115,10 +116,10 @@ def _is_axis(name: str, coordinate: xr.Variable, coordinates: Mapping[str, xr.Va
     """Whether it orders its dimension, as the one position of a line does, unlike two of points."""
     if coordinate.dims == (name,):
         return True
-    if coordinate.ndim != 1 or quantity_of(name, coordinate) not in (*_POSITIONS, "level"):
+    if coordinate.ndim != 1 or quantity_of(name, coordinate) not in (*POSITIONS, "level"):
         return False
     return not any(
-        other.dims == coordinate.dims and quantity_of(key, other) in _POSITIONS
+        other.dims == coordinate.dims and quantity_of(key, other) in POSITIONS
         for key, other in coordinates.items()
         if key not in (name, *coordinate.dims)
     )

@@ -14,42 +14,20 @@ import xarray as xr
 from cnm_dask.data.roles import names
 from cnm_dask.errors import InputError
 
-# By quantity: the names that stand for it in a subset and in a source, in lower case.
-_ALIASES = {
-    "latitude": r"lat|latitude",
-    "longitude": r"lon|long|longitude",
-    "level": r"lev|level|levelist|plev|pressure|pressure_level|isobaric|isobaricinhpa",
-    "x": r"x",
-    "y": r"y",
-    "z": r"z",
-}
-# The further names that models give to the positions on each of their grids.
-_ON_GRIDS = {
-    "latitude": r"(?:nav_|[xctu])?lat(?:itude|s)?(?:_(?:rho|psi|[uvtm0])|cell|edge|vertex)?",
-    "longitude": r"(?:nav_|[xctu])?lon(?:g|gitude|s)?(?:_(?:rho|psi|[uvtm0])|cell|edge|vertex)?",
-    "x": r"cell_x",
-    "y": r"cell_y",
-    "z": r"cell_z",
-}
+# What each grid of a state has one of.
+POSITIONS = ("latitude", "longitude", "x", "y", "z")
 _STANDARD_NAMES = {"latitude": "latitude", "longitude": "longitude", "air_pressure": "level"}
 _UNITS = {"latitude": r"degrees?_?n(?:orth)?", "longitude": r"degrees?_?e(?:ast)?"}
 
 
-def quantity_named(name: str) -> str | None:
-    """Such as "latitude" or "member", if `name` is one of its usual names."""
-    if names.is_ensemble(name) or names.is_likely_ensemble(name):
-        return "member"
-    return _first_match(_ALIASES, name)
-
-
 def quantity_of(name: str, variable: xr.Variable) -> str | None:
     """What a coordinate of a source measures, by its attributes or else by its name."""
-    return (
-        _STANDARD_NAMES.get(str(variable.attrs.get("standard_name")))
-        or _first_match(_UNITS, str(variable.attrs.get("units")))
-        or quantity_named(name)
-        or _first_match(_ON_GRIDS, name)
-    )
+    if quantity := _STANDARD_NAMES.get(str(variable.attrs.get("standard_name"))):
+        return quantity
+    for quantity, pattern in _UNITS.items():
+        if re.fullmatch(pattern, str(variable.attrs.get("units")).lower()):
+            return quantity
+    return names.quantity_named(name) or names.position_on_grid(name)
 
 
 def fixed_coordinates(
@@ -72,13 +50,13 @@ def fixed_coordinates(
 def coordinates_named(name: str, coordinates: dict[str, xr.Variable]) -> list[str]:
     """Those that `name` stands for, each on a grid of its own."""
     same = [name] if name in coordinates else [k for k in coordinates if k.lower() == name.lower()]
-    quantity = quantity_named(name)
+    quantity = names.quantity_named(name)
     alike = [
         key
         for key, variable in coordinates.items()
         if quantity and quantity_of(key, variable) == quantity and key not in same
     ]
-    is_position = quantity in _ON_GRIDS
+    is_position = quantity in POSITIONS
     if same and not is_position:
         alike = []
     taken = [set(coordinates[key].dims) for key in same]
@@ -91,8 +69,3 @@ def coordinates_named(name: str, coordinates: dict[str, xr.Variable]) -> list[st
                 f"In `subset=`, {name!r} may mean {first!r} or {second!r}. Use one of these names."
             )
     return matches
-
-
-def _first_match(patterns: dict[str, str], text: str) -> str | None:
-    matches = (key for key, pattern in patterns.items() if re.fullmatch(pattern, text.lower()))
-    return next(matches, None)

@@ -14,24 +14,11 @@ from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
 from cnm_dask.fitting.fit import Fit
 from cnm_dask.settings import PodSettings
-from tests.helpers import invoke, svd_energies, table, write_vtk_series
+from tests.helpers import era5, invoke, svd_energies, table, write_vtk_series
 from tests.pod.routes import force_route
 
 ATLANTIC = {"level": 500, "lat": (20, 80), "lon": slice(-80, 40)}
 FLAGS = "--subset level=500 --subset lat=20:80 --subset lon=-80:40"
-
-
-def era5(count=24):
-    """Laid out as the Climate Data Store writes it."""
-    coords = {
-        "valid_time": pd.date_range("2001", periods=count),
-        "pressure_level": ("pressure_level", [850.0, 500, 250], {"units": "hPa"}),
-        "latitude": np.arange(90, -91, -20.0),
-        "longitude": np.arange(0, 360, 20.0),
-    }
-    values = np.random.default_rng(0).standard_normal((count, 3, 10, 18), "f4")
-    dataset = xr.Dataset({"z": (tuple(coords), values)}, coords)
-    return dataset.assign_coords(number=0, expver=("valid_time", ["0001"] * count))
 
 
 def east_of(dataset, west, east):
@@ -177,6 +164,9 @@ def test_staggered_grids_and_scattered_points_are_cut_alike():
     )
     inside = (lat >= 0) & ((lon >= 300) | (lon <= 60))
     np.testing.assert_array_equal(taken(points, "lat=0:90,lon=-60:60"), points.u[:, inside])
+
+    stacked = era5().stack(point=("latitude", "longitude"))
+    assert taken(stacked, ATLANTIC).longitude.values[:7].tolist() == [0, 20, 40, -80, -60, -40, -20]
 
     record = field_of([6], ["lat"], lat=np.arange(6.0))
     record["v"] = field_of([5], ["lat_v"], lat_v=np.arange(5) + 0.5).u

@@ -40,6 +40,23 @@ _EXPORTED_POSITION = re.compile(
 )
 _AXES = ("x", "y", "z", "r", "xx", "yy", "zz", "lat", "lon", "latitude", "longitude")
 _LATITUDES = ("lat", "latitude", "nav_lat", "xlat")
+# By quantity, the usual names of its coordinate, in lower case.
+_QUANTITIES = {
+    "latitude": r"lat|latitude",
+    "longitude": r"lon|long|longitude",
+    "level": r"lev|level|levelist|plev|pressure|pressure_level|isobaric|isobaricinhpa",
+    "x": r"x",
+    "y": r"y",
+    "z": r"z",
+}
+# The further names that models give to the positions on each of their grids.
+_ON_GRIDS = {
+    "latitude": r"(?:nav_|[xctu])?lat(?:itude|s)?(?:_(?:rho|psi|[uvtm0])|cell|edge|vertex)?",
+    "longitude": r"(?:nav_|[xctu])?lon(?:g|gitude|s)?(?:_(?:rho|psi|[uvtm0])|cell|edge|vertex)?",
+    "x": r"cell_x",
+    "y": r"cell_y",
+    "z": r"cell_z",
+}
 # A part's full name comes first. The short ones count only after the part before them.
 _DATE_PARTS = {
     "year": ("year", "yyyy", "yr", "yy"),
@@ -112,6 +129,18 @@ def is_latitude(name: str) -> bool:
     return name.lower() in _LATITUDES
 
 
+def quantity_named(name: str) -> str | None:
+    """Such as "latitude", "level" or "member", if this is one of its usual names."""
+    if is_ensemble(name) or is_likely_ensemble(name):
+        return "member"
+    return _first_match(_QUANTITIES, name)
+
+
+def position_on_grid(name: str) -> str | None:
+    """Such as "latitude" for lat_rho, which is that of one of a model's grids."""
+    return _first_match(_ON_GRIDS, name)
+
+
 def axis_of_column(name: str, literal: bool = False) -> str | None:
     """x, y or z for a column of positions, and None for any other."""
     # x' is a fluctuation, and x+ a distance in wall units.
@@ -126,6 +155,11 @@ def axis_of_column(name: str, literal: bool = False) -> str | None:
 def is_date_part(name: str, part: str) -> bool:
     """Whether it names this part of a date, such as "month"."""
     return _words(name) in _DATE_PARTS[part]
+
+
+def _first_match(patterns: dict[str, str], name: str) -> str | None:
+    matches = (key for key, pattern in patterns.items() if re.fullmatch(pattern, name.lower()))
+    return next(matches, None)
 
 
 def _words(name: str) -> str:
