@@ -89,14 +89,14 @@ def _joined_files(
     runs = [[timed[index] for index in run] for run in runs_of(_datasets(timed), time_dim)]
     # Labels of members that come with different variables only tell where each variable is from.
     names_by_run = [{name for source in run for name in source.dataset.data_vars} for run in runs]
-    states = _States(time_dim)
+    states = _States(time_dim, wanted)
     state = frozenset().union(*map(states.of, timed))
     if not state.intersection(*names_by_run):
         runs = [timed]
 
     results = []
     for run in runs:
-        groups = _with_levels_stacked(run, states, wanted, use_stamps)
+        groups = _with_levels_stacked(run, states, use_stamps)
         results += _with_variables_merged(groups, timeless, time_dim, wanted, use_stamps)
     is_unchanged = {id(source) for source in results} == {id(source) for source in sources}
     return sources if is_unchanged else results
@@ -105,8 +105,9 @@ def _joined_files(
 class _States:
     """The names of the state in a source. That reads samples, so it is done once for each set."""
 
-    def __init__(self, time_dim: str) -> None:
+    def __init__(self, time_dim: str, wanted: Sequence[str] | None) -> None:
         self.time_dim = time_dim
+        self.wanted = set(wanted or ())
         self._known: dict[frozenset, frozenset[str]] = {}
 
     def of(self, source: Source) -> frozenset[str]:
@@ -114,7 +115,7 @@ class _States:
         if variables not in self._known:
             roles = variable_roles(source.dataset, self.time_dim)
             state = [name for name, role in roles.items() if role.kind == "state"]
-            self._known[variables] = frozenset(state)
+            self._known[variables] = frozenset(state) | (variables & self.wanted)
         return self._known[variables]
 
     def groups(self, sources: Sequence[Source]) -> _Groups:
@@ -148,12 +149,14 @@ def _timed_and_timeless(sources: list[Source], time_dim: str) -> tuple[list[Sour
     return timed, timeless
 
 
-def _with_levels_stacked(
-    sources: list[Source], states: _States, wanted: Sequence[str] | None, use_stamps: bool
-) -> _Groups:
+def _with_levels_stacked(sources: list[Source], states: _States, use_stamps: bool) -> _Groups:
     """The sources by their variables, after those on different levels have become one."""
     groups = states.groups(_with_kinds_named(sources, states))
-    if _shared_names(groups) and differing([levels_of(source.dataset) for source in sources]):
+    if (
+        _shared_names(groups)
+        and differing([levels_of(source.dataset) for source in sources])
+        and not _share_only_helpers(groups, states.time_dim, None)
+    ):
         # Not all variables have all levels, so each is stacked on its own.
         singles = [
             replace(source, dataset=source.dataset.drop_vars(names - {name}))
@@ -164,7 +167,7 @@ def _with_levels_stacked(
         groups = states.groups(singles)
     return {
         names: _stacked_sources(group, names, states.time_dim, use_stamps)
-        if names & set(wanted or names)
+        if names & (states.wanted or names)
         else group
         for names, group in groups.items()
     }

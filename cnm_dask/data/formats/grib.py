@@ -10,11 +10,11 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from cnm_dask.data.accounting import Count, with_inventory
 from cnm_dask.data.formats.source import cut_short
+from cnm_dask.data.members import grouped
 from cnm_dask.data.time_axis import TimeDim
 from cnm_dask.errors import require_package
 
@@ -34,7 +34,7 @@ _AXES = ["number", "level:float", "directionNumber", "frequencyNumber"]
 # the forecasts from it, or the output of two centres, make one record.
 _DISTINCTIONS = [
     "stepType",
-    "dataType",
+    "origin",
     "centre",
     "typeOfFirstFixedSurface:int",
     "bottomLevel",
@@ -46,7 +46,31 @@ _DISTINCTIONS = [
     "interval",
 ]
 # cfgrib refuses messages that differ in one of these.
-_DESCRIPTIONS = ["dataType", "stepType", "edition", "centre", "subCentre", "uvRelativeToGrid"]
+_DESCRIPTIONS = [
+    "dataType",
+    "stepType",
+    "edition",
+    "centre",
+    "centreDescription",
+    "subCentre",
+    "uvRelativeToGrid",
+]
+# Those that name and date a message, and the rest of what cfgrib asks of each.
+_FURTHER_KEYS = [
+    "paramId",
+    "cfVarName",
+    "shortName",
+    "typeOfLevel",
+    "gridType",
+    "numberOfPoints",
+    "md5GridSection",
+    "dataDate",
+    "dataTime",
+    "validityDate",
+    "validityTime",
+    "endStep:int",
+    "stepUnits:int",
+]
 # The numbers of a parameter in editions 2 and 1, for those that ecCodes has no name for.
 _PARAMETER_NUMBERS = (
     ("discipline", "parameterCategory", "parameterNumber"),
@@ -54,15 +78,34 @@ _PARAMETER_NUMBERS = (
 )
 
 
-class _Messages(Sequence):
-    """Some messages of a file, as the "fieldset" that cfgrib takes. Each is read when asked for."""
+class _Header(dict):
+    """The keys of one message that were read for the index. Any other is read when asked for."""
 
-    def __init__(self, stream: Any, offsets: list[Any]) -> None:
+    def __init__(self, stream: Any, offset: Any, keys: dict[str, Any]) -> None:
+        super().__init__(keys)
         self.stream = stream
-        self.offsets = offsets
+        self.offset = offset
 
-    def __getitem__(self, index: Any) -> Any:
-        return self.stream[self.offsets[index]]
+    def __missing__(self, key: str) -> Any:
+        return self.stream[self.offset][key]
+
+
+class _Messages(Sequence):
+    """Some messages of a file, as the "fieldset" that cfgrib takes.
+
+    cfgrib goes through all to index them, which the headers serve, and later asks for single ones.
+    """
+
+    def __init__(self, headers: list[_Header]) -> None:
+        self.stream = headers[0].stream
+        self.offsets = [header.offset for header in headers]
+        self.headers = headers
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.headers) if self.headers else super().__iter__()
+
+    def __getitem__(self, number: Any) -> Any:
+        return self.stream[self.offsets[number]]
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -73,34 +116,37 @@ def read_grib(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
     cfgrib = require_package("cfgrib", "grib", f"Reading {path.name}")
     _require_whole(path)
     stream = cfgrib.FileStream(str(path), errors="raise")
-    index = pd.DataFrame([_header(offset, message) for offset, message in stream.items()])
+    index = [_Header(stream, offset, _keys_of(message)) for offset, message in stream.items()]
 
-    starts = index.groupby([*_IDENTITY, "dataType", "valid"], sort=False)["start"]
-    has_starts = index["start"].nunique() > 1
-    keeps_leads = (
-        time_dim == "step" or (time_dim == "time" and has_starts) or starts.nunique().max() > 1
-    )
+    moment = [*_IDENTITY, "origin", "valid"]
+    forecasts_overlap = len(_by(index, *moment, "start")) > len(_by(index, *moment))
+    has_starts = len(_by(index, "start")) > 1
+    keeps_leads = forecasts_overlap or time_dim == "step" or (time_dim == "time" and has_starts)
     place = [*_AXES, "valid", "start"] if keeps_leads else [*_AXES, "valid"]
-    variables = [
-        messages
-        for _, alike in index.groupby(_IDENTITY, sort=False)
-        for messages in _told_apart(alike, place)
-    ]
-    has_steps = any(messages["endStep:int"].nunique() > 1 for messages in variables)
+    variables = [part for alike in _by(index, *_IDENTITY) for part in _told_apart(alike, place)]
+    has_steps = any(len(_by(messages, "endStep:int")) > 1 for messages in variables)
     time_dims = ("valid_time",) if has_steps and not keeps_leads else ("time", "step")
 
     parts: dict[Any, xr.Dataset] = {}
     for name, messages in _named(variables):
-        distinct = messages.drop_duplicates(place)
-        field = _opened(stream, distinct, time_dims, keeps_leads)
-        header = distinct.iloc[0]
-        axes = [(key, field[key].values.tobytes()) for key in field.coords if field[key].ndim < 2]
-        layout = (header["typeOfLevel"], header["grid"], *axes)
-        part = parts.setdefault(layout, field.drop_vars(field.data_vars))
-        (part[name],) = field.data_vars.values()
-        count = _count(part[name], len(messages), len(distinct), header["numberOfPoints"])
+        distinct = [repeats[0] for repeats in _by(messages, *place)]
+        dataset = _opened(distinct, time_dims, keeps_leads)
+        (field_name,) = dataset.data_vars
+        field = dataset.variables[field_name]
+        coords = {key: dataset.variables[key] for key in dataset.coords}
+        axes = [(key, hash(axis.values.tobytes())) for key, axis in coords.items() if axis.ndim < 2]
+        layout = (messages[0]["typeOfLevel"], messages[0]["grid"], *axes)
+        part = parts.setdefault(layout, dataset.drop_vars([field_name]))
+        part[name] = field
+        count = _count(field, len(messages), len(distinct), messages[0]["numberOfPoints"])
         with_inventory(part, [name], **{f"messages of {name}": count})
     return [parts[layout] for layout in sorted(parts, key=lambda layout: layout[0])]
+
+
+def _by(messages: list[_Header], *keys: str) -> list[list[_Header]]:
+    """The groups of messages that agree in these keys."""
+    values = (tuple(message[key] for key in keys) for message in messages)
+    return list(grouped(messages, values).values())
 
 
 def _require_whole(path: Path) -> None:
@@ -110,8 +156,8 @@ def _require_whole(path: Path) -> None:
             raise cut_short(path)
 
 
-def _header(offset: Any, message: Any) -> dict[str, Any]:
-    """A row of the file's index."""
+def _keys_of(message: Any) -> dict[str, Any]:
+    """Its entry in the file's index."""
 
     def value_of(key: str) -> Any:
         try:
@@ -120,49 +166,48 @@ def _header(offset: Any, message: Any) -> dict[str, Any]:
             return _ABSENT
         return _ABSENT if value is None else value
 
-    keys = ["paramId", "cfVarName", "shortName", "typeOfLevel", "numberOfPoints", "endStep:int"]
-    keys += dict.fromkeys([*_AXES, *_DISTINCTIONS[:-1], *_DESCRIPTIONS])
+    keys = {*_FURTHER_KEYS, *_AXES, *_DISTINCTIONS, *_DESCRIPTIONS} - {"origin", "interval"}
     header = {key: value_of(key) for key in keys}
     numbers = _PARAMETER_NUMBERS[header["edition"] == 1] if header["paramId"] == 0 else ()
     corner = [value_of(f"{axis}OfFirstGridPointInDegrees") for axis in ("latitude", "longitude")]
     corner = [round(degrees % 360, 2) for degrees in corner if degrees != _ABSENT]
     return header | {
-        "offset": offset,
         "parameter": "_".join(str(value_of(key)) for key in numbers),
-        "grid": repr((value_of("gridType"), header["numberOfPoints"], corner)),
+        "grid": repr((header["gridType"], header["numberOfPoints"], corner)),
         "ensemble": "single" if header["number"] == _ABSENT else "members",
         # The control forecast is member 0 of the perturbed ones.
-        "dataType": "pf" if header["dataType"] == "cf" else header["dataType"],
+        "origin": "pf" if header["dataType"] == "cf" else header["dataType"],
         "interval": "since_start" if value_of("startStep:int") == 0 else "recent",
-        "start": f"{value_of('dataDate')} {value_of('dataTime')}",
-        "valid": f"{value_of('validityDate')} {value_of('validityTime')}",
+        "start": f"{header['dataDate']} {header['dataTime']}",
+        "valid": f"{header['validityDate']} {header['validityTime']}",
     }
 
 
-def _told_apart(messages: pd.DataFrame, place: list[str]) -> list[pd.DataFrame]:
+def _told_apart(messages: list[_Header], place: list[str]) -> list[list[_Header]]:
     """The messages of each variable, in the order in which the variables first occur."""
-    n_repeats = messages.duplicated(place).sum()
-    for key in _DISTINCTIONS if n_repeats else ():
-        parts = [part for _, part in messages.groupby(key, sort=False)]
+    n_places = len(_by(messages, *place))
+    n_times = len(_by(messages, "valid"))
+    for key in _DISTINCTIONS if n_places < len(messages) else ():
+        parts = _by(messages, key)
         # A variable at a few of the times would cost all the others the rest.
-        are_whole = all(2 * part["valid"].nunique() > messages["valid"].nunique() for part in parts)
-        if are_whole and sum(part.duplicated(place).sum() for part in parts) < n_repeats:
+        are_whole = all(2 * len(_by(part, "valid")) > n_times for part in parts)
+        if are_whole and len(_by(messages, key, *place)) > n_places:
             return [variable for part in parts for variable in _told_apart(part, place)]
     return [messages]
 
 
-def _named(variables: list[pd.DataFrame]) -> Iterator[tuple[str, pd.DataFrame]]:
+def _named(variables: list[list[_Header]]) -> Iterator[tuple[str, list[_Header]]]:
     """Of those with one name the first keeps it, and the others add what sets them apart.
 
     Instant values come first, since the first step of a forecast has no others.
     """
-    headers = [messages.iloc[0] for messages in variables]
+    headers = [messages[0] for messages in variables]
 
     def rank(number: int) -> tuple[bool, str]:
         return headers[number]["stepType"] != "instant", headers[number]["typeOfLevel"]
 
     names = {}
-    owners: dict[str, pd.Series] = {}
+    owners: dict[str, _Header] = {}
     for number in sorted(range(len(variables)), key=rank):
         header = headers[number]
         name = header["cfVarName"]
@@ -180,25 +225,25 @@ def _named(variables: list[pd.DataFrame]) -> Iterator[tuple[str, pd.DataFrame]]:
         yield names[number], variables[number]
 
 
-def _opened(
-    stream: Any, messages: pd.DataFrame, time_dims: tuple[str, ...], keeps_leads: bool
-) -> xr.Dataset:
+def _opened(messages: list[_Header], time_dims: tuple[str, ...], keeps_leads: bool) -> xr.Dataset:
     """The dataset of one variable."""
-    mixed = [key for key in _DESCRIPTIONS if key == "dataType" or messages[key].nunique() > 1]
+    mixed = [key for key in _DESCRIPTIONS if len(_by(messages, key)) > 1]
+    fieldset = _Messages(messages)
     dataset = xr.open_dataset(
-        _Messages(stream, list(messages["offset"])),  # type: ignore[arg-type]
+        fieldset,  # type: ignore[arg-type]
         engine="cfgrib",
         cache=False,
         decode_timedelta=True,
         errors="raise",
         time_dims=time_dims,
-        ignore_keys=[*mixed, "centreDescription"] if "centre" in mixed else mixed,
+        ignore_keys=mixed,
         read_keys=mixed,
     )
+    fieldset.headers = []  # so that they do not travel to the workers
     dataset.attrs.pop("history", None)
     for variable in dataset.variables.values():
-        variable.encoding["source"] = stream.path
-    if parameter := messages["parameter"].iloc[0]:
+        variable.encoding["source"] = fieldset.stream.path
+    if parameter := messages[0]["parameter"]:
         for field in dataset.data_vars.values():
             field.attrs["GRIB_parameter"] = parameter
     if keeps_leads or "valid_time" not in dataset.coords:
@@ -208,7 +253,7 @@ def _opened(
     return dataset.assign_coords(time=dataset["valid_time"].variable).drop_vars("valid_time")
 
 
-def _count(field: xr.DataArray, n_listed: int, n_distinct: int, n_points: int) -> Count:
+def _count(field: xr.Variable, n_listed: int, n_distinct: int, n_points: int) -> Count:
     """The last one or two axes hold the points of a message, and the others count messages."""
     dims = [str(dim) for dim in field.dims[: -1 if field.dims[-1] == "values" else -2]]
     repeats = {"earlier messages have the same level, member and time": n_listed - n_distinct}

@@ -30,6 +30,7 @@ def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
     # The file is closed now and opened again when read, since a thousand open files are too many.
     with _undecoded(store) as dataset:
         subgroups = list(_subgroup_paths(store.ds))
+        _load_scalar_coordinates(dataset)
         has_strings = any(variable.dtype is str for variable in store.ds.variables.values())
     if has_strings:
         # HDF5 crashes if a file with strings, such as ERA5's expver, is open twice and then opened
@@ -55,6 +56,14 @@ def _undecoded(store: Any) -> xr.Dataset:
     # Without an engine, xarray would import every backend that is installed.
     engine = xr.backends.StoreBackendEntrypoint
     return xr.open_dataset(store, engine=engine, cache=False, **dict.fromkeys(_DECODERS, False))
+
+
+def _load_scalar_coordinates(dataset: xr.Dataset) -> None:
+    """Levels and members are compared between files, which must not open each of them again."""
+    listed = " ".join(str(field.attrs.get("coordinates")) for field in dataset.variables.values())
+    for name in set(listed.split()) & dataset.variables.keys():
+        if not dataset.variables[name].ndim and dataset.variables[name].dtype.kind in "fiu":
+            dataset.variables[name].load()
 
 
 def _subgroup_paths(group: Any) -> Iterator[str]:
