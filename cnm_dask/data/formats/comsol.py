@@ -5,6 +5,7 @@ an expression, its unit, and the time and parameters of the solution.
 """
 
 import re
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -29,9 +30,11 @@ _SETTING = re.compile(r"([\w.]+)=([-+]?[\d.]+(?:[eE][-+]?\d+)?)")
 # A unit after a value is followed by a separator or by the next label's expression. The expression
 # itself would be followed by a bracket or an @.
 _UNIT_OF_VALUE = r' (?![\w.]+=)[^\s,;"@(]+(?=[,;"]|  |\s*$| [^\s(]\S* [(@])'
-_VALUE = rf'[\w.]+=[^\s,;"]+(?:{_UNIT_OF_VALUE})?'
-# The end of a label, as in "@ t=0, k=2", "@ 3: t=0" or "@ t=0 s".
-_SOLUTION = re.compile(rf"@ *(?:\d+: *)?{_VALUE}(?:[,;]? ?{_VALUE})*")
+_VALUE = rf'[^\s,;"]+(?:{_UNIT_OF_VALUE})?'
+# The end of a label, as in "@ t=0, k=2", "@ 3: t=0" or "@ 1.5 s".
+_SOLUTION = re.compile(rf"@ *(?:\d+: *)?{_VALUE}(?:[,;]? ?[\w.]+={_VALUE})*")
+# What follows the name of an axis: perhaps a unit, and then a separator.
+_AFTER_AXIS = re.compile(r'(?: \([^)]*\))?[\s,;"]+')
 # A blank sets a unit apart from an expression such as sqrt(u).
 _EXPRESSION_AND_UNIT = re.compile(r"(.*?)(?: \((\S*)\))?")
 
@@ -55,6 +58,13 @@ def table_labels(lines: list[str], n_columns: int) -> list[str]:
     return []
 
 
+def mark_snapshot(table: Table, path: Path, lines: list[str]) -> Table:
+    """The rows of a stationary field are points, however they are scattered."""
+    if _stated(_header(lines), "Dimension") in ("2", "3") and table.stamps() is None:
+        return replace(table, is_snapshot=True)
+    return table
+
+
 def read_export(path: Path, lines: list[str], time_dim: TimeDim) -> list[Table]:
     """One snapshot, or else a record for each combination of the parameters."""
     header = _header(lines)
@@ -71,7 +81,7 @@ def read_export(path: Path, lines: list[str], time_dim: TimeDim) -> list[Table]:
         for axis, values in zip("xyz", points, strict=False)
     }
 
-    solutions = _by_solution(path, fields)
+    solutions = _by_solution(path, fields, positions)
     if len(solutions) == 1:
         ((solution, columns),) = solutions.items()
         time = dict(solution).get("t")
@@ -112,7 +122,7 @@ def _read_spreadsheet(
     labels = [line[start:end].strip(' \t,;"') for start, end in pairwise([0, *ends])]
     # The names of the axes stand before the first label.
     n_axes = int(_stated(header, "Dimension") or cells.shape[1] - len(labels))
-    *axes, labels[0] = re.split(r'[\s,;"]+', labels[0], maxsplit=n_axes)
+    *axes, labels[0] = _AFTER_AXIS.split(labels[0], maxsplit=n_axes)
     columns = []
     for index, label in enumerate([*axes, *labels]):
         if index not in cells:
@@ -153,7 +163,9 @@ def _read_sections(path: Path, lines: list[str]) -> tuple[np.ndarray, _Fields]:
     return points, fields
 
 
-def _by_solution(path: Path, fields: _Fields) -> dict[_Solution, dict[str, xr.Variable]]:
+def _by_solution(
+    path: Path, fields: _Fields, positions: dict[str, xr.Variable]
+) -> dict[_Solution, dict[str, xr.Variable]]:
     """The expressions of each solution."""
     solutions: dict[_Solution, dict[str, xr.Variable]] = {}
     for label, values in fields:
@@ -161,6 +173,12 @@ def _by_solution(path: Path, fields: _Fields) -> dict[_Solution, dict[str, xr.Va
         match = _EXPRESSION_AND_UNIT.fullmatch(quantity.strip())
         assert match is not None
         name, unit = match.groups()
+        if name in ("x", "y", "z"):
+            if name in positions and np.array_equal(values, positions[name]):
+                continue
+            name = f"spatial_{name}"  # such as the position of a moving mesh
+        if "=" not in settings:
+            settings = f"parameter={settings.strip()}"
         solution = tuple((key, float(value)) for key, value in _SETTING.findall(settings))
         columns = solutions.setdefault(solution, {})
         if name in columns and not np.array_equal(columns[name], values, equal_nan=True):
@@ -168,8 +186,7 @@ def _by_solution(path: Path, fields: _Fields) -> dict[_Solution, dict[str, xr.Va
                 f"{path} has different values under one label, {label!r}. Export times that "
                 "differ in their printed digits, and each solution once."
             )
-        if name not in ("x", "y", "z"):  # as expressions, they only repeat the positions
-            columns[name] = xr.Variable(ROW, values, {"units": unit} if unit else {})
+        columns[name] = xr.Variable(ROW, values, {"units": unit} if unit else {})
     if len({frozenset(columns) for columns in solutions.values()}) > 1:
         raise cut_short(path)
     return solutions

@@ -284,6 +284,7 @@ DIALECTS = {
     "COMSOL": Dialect(
         signature=r"(?m)^% Version[:,;]\s*COMSOL|\A%.*(?:\n%.*)* @ t=",
         labels=comsol.table_labels,
+        finish=comsol.mark_snapshot,
         is_recent=True,
     ),
     "OpenFAST": Dialect(

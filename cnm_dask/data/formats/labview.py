@@ -125,12 +125,14 @@ def _clock_of(labels: list[str], channel: int) -> int:
 def _has_other_times(
     segment: _Segment, cells: pd.DataFrame, labels: list[str], channel: int, longest: int
 ) -> bool:
+    if cells[channel].isna().all():
+        return False
     times = cells[_clock_of(labels, channel)]
     if (times.notna() & (times != cells[_clock_of(labels, longest)])).any():
         return True
-    # The step of a channel with a single value in each segment means nothing.
+    # The steps mean nothing if each segment has a single row.
     steps = {segment.stated("Delta_X", index) for index in (channel, longest)}
-    return len(steps) > 1 and segment.number("Samples", channel) > 1
+    return len(steps) > 1 and segment.number("Samples", longest) > 1
 
 
 def _times_and_runs(

@@ -37,7 +37,7 @@ def looks_like_text(start: bytes) -> bool:
     """Whether a file that begins with these bytes is text."""
     if _marked_encoding(start):
         return True
-    return bool(start) and not _CONTROL_CHARACTER.search(start)
+    return not _CONTROL_CHARACTER.search(start)
 
 
 def _read_text(path: Path, head_only: bool) -> str:

@@ -83,9 +83,9 @@ def named_columns(
             name = label  # the unit may tell them apart, as in x[px] and x[mm]
         if name in by_name and not declared_role(column):
             stem = name_and_unit(label)[0] if has_units else label
-            if is_clock(stem) or axis_of_column(stem):
-                if column.equals(by_name[name]):
-                    continue
+            if (is_clock(stem) or axis_of_column(stem)) and column.equals(by_name[name]):
+                continue
+            if is_clock(stem):
                 raise InputError(
                     f"{path} has two columns called {name!r} that differ. Save the values that "
                     "belong to each in a file of their own, or rename the one to ignore."

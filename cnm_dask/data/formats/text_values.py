@@ -9,6 +9,9 @@ from cnm_dask.data.dates import DATE, TIME_OF_DAY, as_durations, readings_of, se
 from cnm_dask.data.formats.text_rows import NumberedLine
 from cnm_dask.errors import InputError
 
+# Cells such as 10m are labels, and not damaged numbers, if each is used this often on average.
+_LEAST_USES_OF_LABEL = 8
+
 
 def column_values(
     path: Path, name: str, column: pd.Series, rows: list[NumberedLine], head_only: bool
@@ -36,7 +39,8 @@ def column_values(
         cells = cells.str.replace(r"(?<=[\d.])(?=[-+]\d{3}$)", "e", regex=True)
         values = cells.map(_number_or_none, na_action="ignore").astype(float)
         cure = "Write a plain number, or NaN for a missing one"
-        if values.isna().all() and not cells.str.contains(r"^\W*\d").any():
+        are_labels = cells.nunique() * _LEAST_USES_OF_LABEL <= len(cells)
+        if values.isna().all() and (are_labels or not cells.str.contains(r"^\W*\d").any()):
             return None
 
     is_unreadable = (values.isna() & cells.notna() & (cells.str.lower() != "nan")).to_numpy(bool)

@@ -36,6 +36,8 @@ ROW = "row"
 # More columns than this become one variable, since each variable costs a pass of its own.
 _MOST_VARIABLES = 32
 _LENGTH_UNITS = ("m", "cm", "mm", "um", "µm")
+_DISPLACED = "they lack a time, or later rows have their time and label"
+_TRANSPOSE = "If each column is a time, save the table transposed, and without its positions."
 _LABELS = Role("position", "it tells the rows of one time apart")
 
 
@@ -105,7 +107,7 @@ def as_record(file: Any, table: Table, time_dim: TimeDim) -> xr.Dataset:
         stamps = table.stamps(time_dim)
     elif isinstance(time_dim, int) and time_dim not in (0, -2):
         raise InputError(
-            f"Time must run down the rows of {file}. Transpose it, or use `time_dim=0`."
+            f"Time must run down the rows of {file}. If it does, say `time_dim=0`. {_TRANSPOSE}"
         )
     elif stamps is None and len(table.columns) > 1:
         _settle_missing_clock(file, table, time_dim)
@@ -266,7 +268,7 @@ def _widened(
     """The long table with one row for each time, its stamps, and what became of its rows."""
     n_rows = len(stamps.variable)
     has_row = layout.rows >= 0
-    left_out = table.left_out | {"later rows have their time and label": n_rows - has_row.sum()}
+    left_out = table.left_out | {_DISPLACED: n_rows - has_row.sum()}
     if has_row[:-1].all() and not has_row[-1].all():
         left_out["the last time lacks its other rows"] = has_row[-1].sum()
         layout = layout._replace(rows=layout.rows[:-1])
@@ -343,7 +345,7 @@ def _settle_missing_clock(file: Any, table: Table, time_dim: TimeDim) -> None:
         if time_dim is None:
             raise InputError(
                 f"Is the column {name!r} of {file} time? If so, say `time_dim={name!r}`; if it is "
-                "part of the state, say `time_dim=0`."
+                f"part of the state, say `time_dim=0`. {_TRANSPOSE}"
             )
         declare_role(table.columns[name], Role("state", "it was said not to be time"))
     elif time_dim is None and len(table.positions()) < len(table.columns) and len(table.grid()) > 1:

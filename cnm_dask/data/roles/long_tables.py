@@ -70,10 +70,12 @@ def find_layout(
     """The layout with the fewest and likeliest columns as labels. None unless the table is long."""
     time_codes, distinct_times = pd.factorize(times, sort=True)
     n_times = len(distinct_times)
-    if n_times < 2 or time_codes.min() < 0 or len(times) < _LEAST_ROWS_PER_TIME * n_times:
+    if n_times < 2 or len(times) < _LEAST_ROWS_PER_TIME * n_times:
         return None
+    timed = np.flatnonzero(time_codes >= 0)
     most_labels = len(times) / n_times / _LEAST_FILLED
-    columns = dict(words) | {
+    columns = {name: cells.astype("string").str.strip().fillna("") for name, cells in words.items()}
+    columns |= {
         name: numbers[name]
         for name in sorted(numbers, key=lambda name: not is_label(name))
         if is_label(name) or not _counts_time(name)
@@ -94,7 +96,8 @@ def find_layout(
             if len(labels) > most_labels:
                 continue
             rows = np.full((n_times, len(labels)), -1)
-            np.maximum.at(rows, (time_codes, codes), np.arange(len(times)))
+            np.maximum.at(rows, (time_codes[timed], codes[timed]), timed)
+            rows = rows[:, rows.max(axis=0) >= 0]
             are_named = all(key in words or is_label(key) for key in keys)
             least_filled = _LEAST_FILLED if are_named else _LEAST_FILLED_BY_CHANCE
             n_filled = np.count_nonzero(rows >= 0)

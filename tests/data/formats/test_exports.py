@@ -36,7 +36,7 @@ def comsol_fields(parameters=""):
 
 
 def write_comsol(name, fields, separator=" "):
-    header = COMSOL + "% " + separator.join(["X", "Y", *fields])
+    header = COMSOL + "% " + separator.join(["X (mm)", "Y", *fields])
     write_table(name, header, X, Y, *fields.values(), separator=separator)
 
 
@@ -74,6 +74,12 @@ def test_comsol_sweeps_and_single_times():
     with pytest.raises(cnm.InputError, match="time_dim='freq'"):
         read("b.txt")
     assert_read("b.txt", U, TIMES, "u", time_dim="freq")
+
+    write_comsol("b.txt", {f"u @ {time} s": u for time, u in zip(TIMES, U, strict=True)}, ",")
+    assert_read("b.txt", U, TIMES, "u", time_dim="parameter")
+    write_comsol("b.txt", {"T (K)": U[0]}, "   ")
+    with pytest.raises(cnm.InputError, match="Export all times"):
+        read("b.txt")
 
     for step in range(3):
         write_comsol(f"c{step}.txt", {f"T (K) @ t={TIMES[step]}": U[step]})
@@ -143,7 +149,9 @@ def test_columns_of_a_wide_table_are_chosen_by_name():
     np.testing.assert_allclose(pod.transform("a.out"), pod.coefficients_, atol=1e-5)
 
 
-@pytest.mark.parametrize("labels", [{"patch": list("abcdef")}, {"id": range(6)}, {"x": X, "y": Y}])
+@pytest.mark.parametrize(
+    "labels", [{"mast": [f"{height}0m" for height in range(6)]}, {"id": range(6)}, {"x": X, "y": Y}]
+)
 @pytest.mark.parametrize("settings", [{}, {"dt": 1.0}])
 def test_long_tables(labels, settings):
     frame = pd.DataFrame({name: np.tile(values, 12) for name, values in labels.items()})
