@@ -211,7 +211,8 @@ def _mended(part: xr.Dataset, time_dim: str) -> xr.Dataset:
         raise InputError(
             f"Time does not increase at snapshot {first_fault} (time {stamps[first_fault]}), and "
             "too much is repeated for a solver's restart. Pass separate runs as separate sources, "
-            "or set `dt=` to ignore the time stamps."
+            "and give rows of one time a column that tells them apart. Only if each is later than "
+            "the one before, set `dt=` to ignore the time stamps."
         )
     log.warning(
         "Time goes back at snapshot %d (time %s), as after a restart. %d earlier snapshot(s) were "

@@ -51,14 +51,13 @@ def read_segments(path: Path, lines: list[str]) -> list[Table]:
                 f"From line {segment.rows[0][0]} on, {path} holds other channels. Save each set of "
                 "channels in a file of its own."
             )
-    rows = [
-        (number, separator.join(line.split(separator)[: len(labels)]))
-        for segment in segments
-        for number, line in segment.rows
-    ]
+    rows = [row for segment in segments for row in segment.rows]
+    for index, (number, line) in enumerate(rows):
+        if line.count(separator) >= len(labels) or (separator != "," and "," in line):
+            without_comment = line.split(separator)[: len(labels)]
+            plain = separator.join(without_comment)
+            rows[index] = (number, plain if separator == "," else plain.replace(",", "."))
     require_whole_end(path, lines, rows)
-    if separator != ",":
-        rows = [(number, line.replace(",", ".")) for number, line in rows]
     cells = parse_rows(path, rows, separator).reindex(columns=range(len(labels)))
 
     channels = [index for index, label in enumerate(labels) if label != _CLOCK]
@@ -99,8 +98,11 @@ def _segments(lines: list[str], separator: str) -> list[_Segment]:
     header: dict[str, list[str]] = {}
     is_header = True
     is_special = False
-    for number, line in enumerate(lines, start=1):
-        if is_special or line.startswith("***Start_Special"):
+    for row in enumerate(lines, start=1):
+        _, line = row
+        if not is_header and not is_special and line[:1].isdigit():  # spares most rows the rest
+            segments[-1].rows.append(row)
+        elif is_special or line.startswith("***Start_Special"):
             is_special = not line.startswith("***End_Special")
         elif is_header or line.startswith(("Channels", "Notes", "Test_", "UUT_", _CLOCK)):
             cells = line.rstrip(separator).split(separator)
@@ -109,7 +111,7 @@ def _segments(lines: list[str], separator: str) -> list[_Segment]:
             if not is_header:
                 segments.append(_Segment(dict(header)))
         elif line.strip("\t, "):
-            segments[-1].rows.append((number, line))
+            segments[-1].rows.append(row)
     return segments
 
 
@@ -131,8 +133,8 @@ def _has_other_times(
     if (times.notna() & (times != cells[_clock_of(labels, longest)])).any():
         return True
     # The steps mean nothing if each segment has a single row.
-    steps = {segment.stated("Delta_X", index) for index in (channel, longest)}
-    return len(steps) > 1 and segment.number("Samples", longest) > 1
+    difference = segment.number("Delta_X", channel) - segment.number("Delta_X", longest)
+    return abs(difference) > 0 and segment.number("Samples", longest) > 1
 
 
 def _times_and_runs(

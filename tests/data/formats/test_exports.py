@@ -86,9 +86,9 @@ def test_comsol_sweeps_and_single_times():
     assert_read("c*.txt", U[:3], TIMES[:3], "T")
 
 
-def lvm_segment(rows, start="0", clock="12:00:00", labels="X_Value\ta\tb", steps=(0.25, 0.25)):
+def lvm_segment(rows, start="0", clock="12:00:00", labels="X_Value\ta\tb"):
     header = {"Channels": [2], "Samples": [6, 6], "Date": ["2024/01/01"] * 2, "Time": [clock] * 2}
-    header |= {"Y_Unit_Label": "VA", "X0": [start] * 2, "Delta_X": steps}
+    header |= {"Y_Unit_Label": "VA", "X0": [start] * 2, "Delta_X": [0.25] * 2}
     text = lines(([key, *cells] for key, cells in header.items()), "\t")
     return f"\t\n{text}***End_of_Header***\n{labels}\tComment\n" + lines(rows, "\t")
 
