@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -22,6 +23,8 @@ from typing import Any, TypeVar
 from cnm_dask.errors import InputError
 
 Result = TypeVar("Result")
+# The result, the error, and the text, file and line of each warning.
+Answer = tuple[Any, Exception | None, list[tuple[str, str, int]]]
 
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 # A library's last words are looked for in this much of the end of what it has printed.
@@ -30,6 +33,8 @@ _TAIL_BYTES = 200
 _SECONDS_TO_END = 10
 
 _ONE_AT_A_TIME = threading.Lock()
+# Where `warnings` notes which it has shown, so that each is shown once.
+_SHOWN_WARNINGS: dict[Any, Any] = {}
 
 
 class _Helper:
@@ -50,7 +55,7 @@ class _Helper:
     def has_ended(self) -> bool:
         return self._process.poll() is not None
 
-    def exchange(self, request: bytes) -> tuple[Any, Exception | None]:
+    def exchange(self, request: bytes) -> Answer:
         """Send a pickled call, and wait for its result or its error."""
         self._printed.seek(0)
         self._printed.truncate()
@@ -92,11 +97,13 @@ def call_isolated(function: Callable[..., Result], *arguments: Any) -> Result:
             _discard(helper)
             helper = _helper_of(os.getpid())
         try:
-            result, error = helper.exchange(request)
+            result, error, warned = helper.exchange(request)
         except BaseException:
             # Also after an interrupt, since the next call would get this one's answer.
             _discard(helper)
             raise
+    for text, file, line in warned:
+        warnings.warn_explicit(text, UserWarning, file, line, registry=_SHOWN_WARNINGS)
     if error:
         raise error
     return result
@@ -112,15 +119,17 @@ def serve() -> None:
             answers.flush()
 
 
-def _answer() -> tuple[Any, Exception | None]:
+def _answer() -> Answer:
     try:
         function, arguments = pickle.load(sys.stdin.buffer)
-        return function(*arguments), None
+        with warnings.catch_warnings(record=True) as caught:
+            result = function(*arguments)
+        return result, None, [(str(each.message), each.filename, each.lineno) for each in caught]
     except InputError as error:
-        return None, error
+        return None, error, []
     except Exception as error:
         # A library's own class of error might not survive pickling.
-        return None, OSError(str(error) or type(error).__name__)
+        return None, OSError(str(error) or type(error).__name__), []
 
 
 @cache

@@ -49,6 +49,8 @@ def test_the_helper_is_replaced_after_a_crash_and_prints_nothing(capfd):
     assert call_isolated(os.write, 1, b"chatter") == 7
     with pytest.raises(OSError, match="invalid literal"):
         call_isolated(int, "x")
+    with pytest.warns(UserWarning, match="odd file"):
+        call_isolated(exec, "import warnings; warnings.warn('odd file')")
     assert call_isolated(os.getpid) == first != os.getpid()
     with pytest.raises(ChildProcessError, match="crashed: exit code 3"):
         call_isolated(os._exit, 3)

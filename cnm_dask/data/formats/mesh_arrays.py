@@ -4,7 +4,6 @@ This runs in the helper of `runtime/isolation.py`, as do the modules that it imp
 `vtk_readers.py`. They do without xarray, so that the helper starts quickly and stays small.
 """
 
-import re
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -20,8 +19,6 @@ from cnm_dask.errors import require_package
 
 # VTK reports errors to one window per process, and otherwise carries on with what it has.
 _LOCK = threading.RLock()
-# A complaint begins with the line of VTK's source, and the object that makes it.
-_PLACE_IN_VTK = re.compile(r"^\w+: In .*?\(0x\w+\): ", re.S)
 
 
 class Snapshot(Protocol):
@@ -59,7 +56,7 @@ def checked_vtk() -> Iterator[Any]:
     ):
         yield pyvista
     if errors.events:
-        raise OSError(_PLACE_IN_VTK.sub("", errors.events[0].alert))
+        raise OSError(errors.events[0].alert)
 
 
 def read_arrays(snapshot: Snapshot, with_geometry: bool) -> MeshArrays:

@@ -114,7 +114,11 @@ def _merge_twins(blocks: list[Block], listing: Listing) -> list[Block]:
             twin.point_data.update(grid.point_data)
             twin.cell_data.update(grid.cell_data)
     for name, grid in blocks if with_fields else ():
-        if not _field_names(grid) and not any(_are_twins(kept, grid) for _, kept in merged):
+        if _field_names(grid):
+            continue
+        labels = (*grid.point_data, *grid.cell_data)
+        listing.beside.update(dict.fromkeys(labels, "it labels a block without fields"))
+        if not any(_are_twins(kept, grid) for _, kept in merged):
             listing.beside[f"block {name}"] = "it holds no fields"
     return merged
 

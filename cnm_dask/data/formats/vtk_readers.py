@@ -136,7 +136,19 @@ class _Xdmf(_Stepper):
         time = self._keys[index] if self._keys else 0
         self._index.require_whole(time)
         self._reader.UpdateTimeStep(time)
-        return self._pyvista.wrap(self._reader.GetOutputDataObject(0)).copy()
+        mesh = self._pyvista.wrap(self._reader.GetOutputDataObject(0)).copy()
+        if isinstance(mesh, self._pyvista.MultiBlock):
+            for grid_name, grid in zip(mesh.keys(), mesh, strict=True):
+                if isinstance(grid, self._pyvista.DataSet):
+                    self._drop_foreign_arrays(grid_name, grid)
+        return mesh
+
+    def _drop_foreign_arrays(self, grid_name: str, grid: Any) -> None:
+        """Behind a grid of mesh tags, VTK's cache hands a grid the old arrays of others."""
+        for arrays in (grid.point_data, grid.cell_data):
+            for name in list(arrays):
+                if self._index.is_foreign(name, grid_name):
+                    del arrays[name]
 
 
 class _EnSight(_Stepper):

@@ -34,6 +34,10 @@ class XdmfIndex:
                 "From FEniCS, save it with XDMFFile.write, and not with write_checkpoint."
             )
         self.names = {field.get("Name", "") for field in root.iter("Attribute")} - {""}
+        self._names_by_grid: dict[str | None, set[str | None]] = {}
+        for grid in root.iterfind("Domain/Grid"):
+            names = self._names_by_grid.setdefault(grid.get("Name"), set())
+            names.update(field.get("Name") for field in grid.iter("Attribute"))
         self.times = _count_repeated_steps(root)
         is_changed = n_mended or self.left_out or self.times
         self.text = ElementTree.tostring(root, "unicode") if is_changed else None
@@ -48,6 +52,11 @@ class XdmfIndex:
         for item in root.iter("DataItem"):
             if item not in timed:
                 self._require_values(item)
+
+    def is_foreign(self, name: str, grid_name: str) -> bool:
+        """Whether only other grids than this one of the top level have such an attribute."""
+        names = self._names_by_grid.get(grid_name)
+        return names is not None and name in self.names and name not in names
 
     def require_whole(self, time: float) -> None:
         """Check the heavy data of the grids at this time, as VTK knows it."""

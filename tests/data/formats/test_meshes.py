@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import h5py
@@ -281,6 +282,29 @@ def test_a_function_that_was_written_once_is_left_out(caplog):
     Path("a.xdmf").write_text(text.replace("</Attribute>", f"</Attribute>{constant}", 1))
     assert_read("a.xdmf", U[:3])
     assert "only some of the times" in caplog.text
+
+
+def test_mesh_tags_before_the_functions_of_dolfinx():
+    write_dolfinx(TIMES[:3])
+    with h5py.File("a.h5", "a") as file:
+        file["cells"] = [[0, 1, 3], [2, 4, 5]]
+        file["line"] = [[0, 1]]
+    head, collection, tail = re.split(
+        '(<Grid GridType="Collection".*</Grid>)', Path("a.xdmf").read_text()
+    )
+    head = head.replace(">0 1 3 2 4 5", ' Format="HDF">a.h5:/cells')
+    tags = (
+        '<Grid Name="walls"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>'
+        '<Topology TopologyType="PolyLine" NumberOfElements="1" NodesPerElement="2">'
+        '<DataItem Dimensions="1 2" NumberType="Int" Format="HDF">a.h5:/line</DataItem></Topology>'
+        '<Attribute Name="walls" Center="Cell"><DataItem Dimensions="1" NumberType="Int">1'
+        "</DataItem></Attribute></Grid>"
+    )
+    grids = head.replace("<Grid ", '<Grid Name="mesh" ') + tags
+    grids += collection.replace("<Grid ", '<Grid Name="u" ')
+    Path("a.xdmf").write_text(grids + tail)
+    assert_read("a.xdmf", U[:3])
+    assert "block walls" in str(cnm.inspect("a.xdmf"))
 
 
 def test_xdmf_files_of_one_snapshot_without_a_time():
