@@ -8,7 +8,15 @@ from cnm_dask.data.accounting import Share
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.clocks import holds_dates
 from cnm_dask.data.roles.dimensions import dimension_roles, find_ensemble_dim, find_lead_dim
-from cnm_dask.data.roles.role import ABSENT, BESIDE_FIELDS, EMPTY, NOT_CHOSEN, Role, unread_of
+from cnm_dask.data.roles.role import (
+    ABSENT,
+    BESIDE_FIELDS,
+    EMPTY,
+    NOT_CHOSEN,
+    NOT_IN_FIRST,
+    Role,
+    unread_of,
+)
 from cnm_dask.data.roles.variables import variable_roles
 from cnm_dask.data.weights import MOST_COMPONENTS
 from cnm_dask.errors import InputError, require_one_of
@@ -18,6 +26,10 @@ log = logger(__name__)
 _NOT_IN_ALL = Role("clutter", "it is empty or absent in some of the sources")
 # A variable that is left out for one of these reasons may well have been wanted.
 _WARNED_ROLES = (EMPTY, ABSENT, _NOT_IN_ALL, BESIDE_FIELDS)
+_CURES = {
+    BESIDE_FIELDS: "Name it in `variables=` to keep it.",
+    NOT_IN_FIRST: "To keep it, leave out the files that lack it.",
+}
 # A warning names this many, to stay readable. `inspect` lists them all.
 _MOST_NAMED = 20
 
@@ -103,9 +115,9 @@ def require_variables(dataset: xr.Dataset, names: Sequence[str], time_dim: str) 
     """Each name must be that of a variable which holds real numbers along time."""
     for name in names:
         if name not in dataset.data_vars and name in unread_of(dataset):
-            reason = unread_of(dataset)[name].reason
-            cure = "Leave out the files that lack it" if "first file" in reason else "Leave it out"
-            raise InputError(f"{name!r} cannot be a variable, because {reason}. {cure}.")
+            role = unread_of(dataset)[name]
+            cure = _CURES.get(role, "Leave it out.")
+            raise InputError(f"{name!r} cannot be a variable, because {role.reason}. {cure}")
         require_one_of("variable", name, dataset.data_vars)
         variable = dataset[name]
         if time_dim not in variable.dims:
@@ -145,8 +157,7 @@ def _warn_of_left_out(roles: dict[str, Role], are_variables_chosen: bool) -> Non
         listed = ", ".join(names[:_MOST_NAMED])
         if len(names) > _MOST_NAMED:
             listed += f" and {len(names) - _MOST_NAMED} more"
-        cure = " Name it in `variables=` to keep it." if role == BESIDE_FIELDS else ""
-        log.warning("Left out, because %s: %s.%s", role.reason, listed, cure)
+        log.warning(f"Left out, because {role.reason}: {listed}. {_CURES.get(role, '')}".rstrip())
 
 
 def _not_in_all(

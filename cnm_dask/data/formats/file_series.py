@@ -20,7 +20,7 @@ from cnm_dask.data.levels import Levels, differing, levels_of, warn_of_changing_
 from cnm_dask.data.members import grouped, member_of, shared_labels
 from cnm_dask.data.roles.clocks import scalar_clock, stamp_variable, with_written_dates
 from cnm_dask.data.roles.dimensions import find_time_dim
-from cnm_dask.data.roles.role import EMPTY, Role, declare_role, lacking_in, unread_of, with_unread
+from cnm_dask.data.roles.role import EMPTY, NOT_IN_FIRST, Role, declare_role, unread_of, with_unread
 from cnm_dask.data.time_axis import FILES, TimeDim
 from cnm_dask.errors import InputError
 
@@ -153,7 +153,7 @@ def _series(
                 samples.append(sample)
     if is_table:
         _declare_empty_columns(record, samples)
-    _note_later_contents(record, [contents[path] for path in paths if path in contents], paths[0])
+    _note_later_contents(record, [contents[path] for path in paths if path in contents])
     name = f"{paths[0].name} to {paths[-1].name}"
     read_each = partial(_number_in_each, read, paths)
     return Source(record, tuple(dict.fromkeys(files)), name, per_file=True, read_each=read_each)
@@ -163,13 +163,13 @@ def _content_of(dataset: xr.Dataset) -> _Content:
     return _Content(frozenset(map(str, dataset.data_vars)), unread_of(dataset))
 
 
-def _note_later_contents(record: xr.Dataset, contents: list[_Content], first_path: Path) -> None:
+def _note_later_contents(record: xr.Dataset, contents: list[_Content]) -> None:
     """Name what only later files hold, and what their reader has left out of them."""
     unread = dict(unread_of(record))
     shares: dict[Role, list[str]] = {}
     for content in contents[1:]:
         for name in sorted(content.names - record.variables.keys()):
-            unread.setdefault(name, lacking_in(first_path.name))
+            unread.setdefault(name, NOT_IN_FIRST)
         for name, role in content.unread.items():
             if isinstance(name, Share):
                 shares.setdefault(role, []).append(name)

@@ -28,6 +28,7 @@ class Role(NamedTuple):
 
 EMPTY = Role("clutter", "it is empty")
 ABSENT = Role("clutter", "the header names it, but the rows lack it")
+NOT_IN_FIRST = Role("omitted", "the first file lacks it")
 WORDS = Role("clutter", "it holds no numbers")
 BESIDE_FIELDS = Role("clutter", "it is a single value beside fields")
 DERIVED_FROM_VELOCITY = Role("clutter", "it is derived from the velocity")
@@ -37,11 +38,6 @@ STAMPS = Role("time", "it gives the time stamps")
 INPUT = Role("input", "it was chosen to drive the state")
 CONDITION = Role("input", "it is a condition, as it is constant within each trajectory")
 BESIDE_INPUTS = Role("clutter", "it lies in a source of inputs")
-
-
-def lacking_in(first_file: str) -> Role:
-    """The role of a variable that only the later files of a series have."""
-    return Role("omitted", f"the first file, {first_file}, lacks it")
 
 
 def declare_role(variable: xr.Variable, role: Role) -> None:
