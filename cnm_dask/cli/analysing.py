@@ -29,7 +29,8 @@ def analyze(
         int | None, option(None, "N", "Long-lived groups to form. Default: by the time scales.")
     ] = None,
     seed: Annotated[
-        int | None, option(None, "S", "Of the bootstrap and surrogates. Default: the model's.")
+        int | None,
+        option(None, "S", "The seed of the bootstrap and surrogates. Default: the model's."),
     ] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:

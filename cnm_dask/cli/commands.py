@@ -100,11 +100,19 @@ def select(
     storage: opt.Storage,
     scoring: opt.SweepFlags,
     clusters: Annotated[
-        str | None, option("Model", "K,K,...", "Default: 5 to 200, as the record allows.")
+        str | None,
+        option(
+            "Model",
+            "K,K,...",
+            "The numbers of clusters to try. Default: 5 to 200, as the record allows.",
+        ),
     ] = None,
-    order: Annotated[str | None, option("Model", "L,L,...", "Default: 1 to 30.")] = None,
+    order: Annotated[
+        str | None, option("Model", "L,L,...", "The orders to try. Default: 1 to 30.")
+    ] = None,
     score: Annotated[
-        str, option("Validation", "held-out|in-sample", "The paper's score is in-sample.")
+        str,
+        option("Validation", "held-out|in-sample", "What to score on. The paper scores in-sample."),
     ] = "held-out",
     members: opt.Members = 8,
     overwrite: opt.Overwrite = False,
@@ -133,7 +141,7 @@ _command("assign run.zarr model.nc --name model")(assigning.assign)
 def report(
     store: opt.RunStore,
     storage: opt.Storage,
-    output: Annotated[str, output("FILE", "The page.")] = "report.html",
+    output: Annotated[str, output("FILE", "The page to write.")] = "report.html",
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page: the verdict, the measures and the plots."""
@@ -148,17 +156,19 @@ def simulate(
     name: Annotated[str, option(None, "NAME", "Its name in the store.", "--name")],
     storage: opt.Storage,
     duration: Annotated[
-        float | None, option(None, "T", "In the record's time unit. Default: the record's.")
+        float | None,
+        option(None, "T", "The length, in the record's time unit. Default: the record's."),
     ] = None,
     members: opt.Members = 1,
     dt: Annotated[
         float | None, option(None, "X", "The output step. Default: the record's.")
     ] = None,
     start: Annotated[
-        int | None, option(None, "CLUSTER", "Default: the record's first visits.")
+        int | None, option(None, "CLUSTER", "Where to begin. Default: as the record did.")
     ] = None,
     interpolation: Annotated[
-        str | None, option("Model", "spline|linear", "The flight. Default: the model's.")
+        str | None,
+        option("Model", "spline|linear", "The flight between centroids. Default: the model's."),
     ] = None,
     inputs: opt.GivenInputs = None,
     seed: opt.OwnSeed = None,
@@ -275,7 +285,7 @@ def skill(
     where: opt.Where,
     storage: opt.Storage,
     members: opt.Members = 20,
-    forecasts: Annotated[int, option(None, "N", "How many to score.")] = 300,
+    forecasts: Annotated[int, option(None, "N", "The most forecasts to score.")] = 300,
     inputs: opt.GivenInputs = None,
     seed: opt.OwnSeed = None,
     overwrite: opt.Overwrite = False,
@@ -308,7 +318,9 @@ def info(
 
 @_command("cluster-config slurm.yaml > slurm.yaml")
 def cluster_config(
-    name: Annotated[str | None, Argument(metavar="[NAME]", help="Default: list them.")] = None,
+    name: Annotated[
+        str | None, Argument(metavar="[NAME]", help="The template to print. Default: list them.")
+    ] = None,
 ) -> None:
     """Print a template for --cluster-config, or a job script."""
     from cnm_dask.runtime.cluster_config import templates

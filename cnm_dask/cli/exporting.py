@@ -25,7 +25,7 @@ def export(
         ),
     ] = "simulation",
     name: Annotated[
-        str, option(None, "NAME", "Of the simulation, forecast or estimate.", "--name")
+        str, option(None, "NAME", "The name of the simulation, forecast or estimate.", "--name")
     ] = "default",
     member: Annotated[int | None, option(None, "I", "One member. Default: all.")] = None,
     add_cycle: Annotated[

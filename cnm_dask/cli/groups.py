@@ -90,6 +90,5 @@ def _narrow(app: typer.Typer, arguments: list[str]) -> None:
     if arguments and arguments[0] in by_name:
         app.registered_commands = [by_name[arguments[0]]]
     elif arguments in ([], ["--help"], ["-h"]):
-        app.rich_markup_mode = "rich"  # the list of commands holds no Markdown
         for info in by_name.values():
             _declare_options(info.callback, [])

@@ -52,8 +52,10 @@ OwnCycle = Annotated[
     Option("--own-cycle", help="Remove the source's own mean and cycle, and not the stored ones."),
 ]
 Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
-Members = Annotated[int, option(None, "E", "Independent paths to draw.")]
-OwnSeed = Annotated[int | None, option("Model", "S", "Of the random paths. Default: the model's.")]
+Members = Annotated[int, option(None, "E", "The number of independent paths.")]
+OwnSeed = Annotated[
+    int | None, option("Model", "S", "The seed of the paths. Default: the model's.")
+]
 GivenInputs = Annotated[
     list[str] | None,
     option(
@@ -82,10 +84,12 @@ class Question:
 
     horizon: Annotated[float, option(None, "T", "How far ahead, in the record's time unit.")]
     component: Annotated[
-        str | None, option("Event", "NAME", "As z, u[3,5] or mode[0]. Default: the model's.")
+        str | None,
+        option("Event", "NAME", "The signal, as z, u[3,5] or mode[0]. Default: the model's."),
     ] = None
     threshold: Annotated[
-        float | None, option("Event", "X", "The event is a value above it. Default: the model's.")
+        float | None,
+        option("Event", "X", "The event is that signal above this. Default: the model's."),
     ] = None
 
 
@@ -95,16 +99,21 @@ class Where:
 
     workers: Annotated[
         int | None,
-        option("Where it runs", "W", "Worker processes. Default: one per core; none if small."),
+        option(
+            "Where it runs",
+            "W",
+            "Worker processes. Default: one per core, or none for a small record.",
+        ),
     ] = None
     memory_limit: Annotated[
-        str | None, option("Where it runs", "1GB", "Memory of each worker.")
+        str | None, option("Where it runs", "SIZE", "The memory of each worker, as in 2GB.")
     ] = None
     scheduler: Annotated[
         str | None, option("Where it runs", "ADDRESS", "Join a running Dask cluster.")
     ] = None
     cluster_config: Annotated[
-        Path | None, option("Where it runs", "FILE", "YAML: see cnm-dask cluster-config.")
+        Path | None,
+        option("Where it runs", "FILE", "A YAML file, as cnm-dask cluster-config prints them."),
     ] = None
 
     def before_all_else(self) -> AbstractContextManager[Any]:

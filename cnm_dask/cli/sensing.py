@@ -99,7 +99,9 @@ def estimate(
     ] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use later readings too.")] = False,
     inputs: opt.GivenInputs = None,
-    seed: Annotated[int | None, option(None, "S", "Of the draws. Default: the model's.")] = None,
+    seed: Annotated[
+        int | None, option(None, "S", "The seed of the draws. Default: the model's.")
+    ] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Estimate the whole field at each reading of the sensors, and add that to a run store."""

@@ -9,7 +9,9 @@ from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
 from cnm_dask.data.timeline import Timeline
 from cnm_dask.errors import InputError, require_integer
-from cnm_dask.runtime.limits import require_memory_for
+
+# Each derivative amplifies the noise, so that far fewer than this hold nothing else.
+_MOST_DERIVATIVES = 1000
 
 
 def delay_coordinates(
@@ -86,9 +88,8 @@ def derivative_coordinates(signal: Any, count: int = 2, *, dt: float | None = No
     >>> cnm.derivative_coordinates(signal, dt=0.5)["state"].sel(derivative=1).values
     array([ 2.,  4.,  8., 10.])
     """
-    require_integer("count", count)
+    require_integer("count", count, maximum=_MOST_DERIVATIVES)
     values, timeline = _read(signal, dt, min_snapshots=2)
-    require_memory_for("count", count, bytes_each=2 * values.nbytes)
     columns = [values]
     for _ in range(count - 1):
         columns.append(np.gradient(columns[-1], timeline.elapsed))

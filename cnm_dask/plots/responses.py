@@ -6,7 +6,7 @@ import xarray as xr
 from cnm_dask.docstrings import documented
 from cnm_dask.dynamics.catalog import thinned
 from cnm_dask.dynamics.interface import DynamicsWithInputs, Observed
-from cnm_dask.errors import InputError, require_one_of, require_positive
+from cnm_dask.errors import InputError, require_one_of, require_steps
 from cnm_dask.plots import _style as style
 from cnm_dask.plots._style import Axes, Model, result_of
 from cnm_dask.pod.projection import as_chunked
@@ -20,6 +20,8 @@ _BAND = (0.1, 0.9)
 _SHOWN_LAGS = 0.2
 _FEWEST_STEPS = 10
 _MOST_STEPS = 500
+# No plot can show more, so a longer `duration` is most likely in the wrong unit.
+_MOST_ASKED_STEPS = 1_000_000
 # The energy is simulated at so many conditions, with so many members and steps. More take longer.
 _CONDITIONS = 15
 _MEMBERS = 4
@@ -80,7 +82,7 @@ def response(
         steps = int(np.clip(_SHOWN_LAGS * run.validation.sizes["lag"], _FEWEST_STEPS, _MOST_STEPS))
     else:
         span = run.clock.span(duration)
-        require_positive("duration", span)
+        require_steps("duration", span, run.time_step, _MOST_ASKED_STEPS)
         steps = max(1, round(span / run.time_step))
     responses = _responses(run, names, steps, impulse)
     name, at_modes = _shown_value(run, variable, at or {}, responses)

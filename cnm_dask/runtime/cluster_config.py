@@ -11,8 +11,14 @@ import dask
 import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
-from cnm_dask.errors import InputError, require_integer, require_one_of, require_package
-from cnm_dask.runtime.limits import require_memory_for
+from cnm_dask.errors import (
+    InputError,
+    require_at_most,
+    require_integer,
+    require_one_of,
+    require_package,
+)
+from cnm_dask.runtime.limits import usable_memory
 from cnm_dask.runtime.paths import PathLike
 
 QUEUES = ("SLURMCluster", "PBSCluster")
@@ -74,7 +80,8 @@ def cluster_config(
         return ClusterConfig("Client", {"address": scheduler}, {}, {}, {})
     if workers is not None:
         require_integer("workers", workers)
-        require_memory_for("workers", workers, bytes_each=_IDLE_WORKER_BYTES)
+        most = round(workers * usable_memory(workers) / _IDLE_WORKER_BYTES)
+        require_at_most("workers", workers, most, "that fit into memory", "Lower it.")
     return ClusterConfig("LocalCluster", local, {}, {}, {})
 
 

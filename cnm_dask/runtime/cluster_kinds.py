@@ -193,7 +193,7 @@ def _embedded(config: ClusterConfig) -> Iterator[Client]:
 def _require_memory_limit(limit: Any) -> None:
     try:
         enough = limit == "auto" or parse_bytes(limit) >= _LEAST_MEMORY
-    except (ValueError, TypeError, AttributeError):
+    except (ValueError, TypeError, AttributeError, OverflowError):
         enough = False
     if not enough:
         raise InputError(

@@ -11,6 +11,7 @@ import asyncio
 import logging
 import random
 import time
+import weakref
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
@@ -53,6 +54,14 @@ class WebFileSystem(HTTPFileSystem):
     def __init__(self, has_all_chunks: bool = False, **options: Any) -> None:
         super().__init__(**options)
         self._has_all_chunks = has_all_chunks
+        self._closer: Any = None
+
+    async def set_session(self) -> Any:
+        """fsspec leaves an asynchronous session open, of which aiohttp complains at exit."""
+        session = await super().set_session()
+        if self.asynchronous and self._closer is None:
+            self._closer = weakref.finalize(self, self.close_session, None, session)
+        return session
 
     def status(self, url: str) -> int:
         """The server's answer to a request for this file, whose content is not fetched."""

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cnm_dask.errors import InputError, require_integer, require_number, require_seed
+from cnm_dask.errors import InputError, require_integer, require_seed, require_size
+from cnm_dask.runtime.limits import require_memory_for
 
 # The grid is periodic, and so long that waves have died out before they come round.
 _X = np.linspace(-20.0, 28.0, 64, endpoint=False)
@@ -68,8 +69,8 @@ class Wake:
     """
 
     def __init__(self, growth: float = 0.05, *, noise: float = 2e-4, random_state: int = 0) -> None:
-        require_number("growth", growth)
-        require_number("noise", noise)
+        require_size("growth", growth)
+        require_size("noise", noise)
         require_seed(random_state)
         self._rng = np.random.default_rng(random_state)
         self._propagator, response = _linear_substep(growth)
@@ -124,6 +125,7 @@ class Wake:
         [[1.0, 0.0], [1.0, 0.0], [1.0, 0.0]]
         """
         require_integer("snapshots", snapshots)
+        require_memory_for("snapshots", snapshots, bytes_each=2 * _X.nbytes)
         if inputs is None:
             inputs = self._random_inputs(snapshots)
         rows = _checked(inputs, (snapshots, len(_PLACES)))

@@ -11,6 +11,7 @@ import xarray as xr
 import cnm_dask as cnm
 from cnm_dask.cli.commands import app
 from cnm_dask.cli.groups import flattened
+from cnm_dask.runtime.cluster_config import cluster_config
 from cnm_dask.settings import check_setting, described
 from tests.helpers import save, waves
 
@@ -25,6 +26,7 @@ CALLS = {
     "demo": "",
     "select": "run.zarr --clusters 3 --order 1",
     "analyze": "run.zarr --target 1",
+    "analyze --threshold": "run.zarr",
     "composite": "run.zarr in.zarr --name new",
     "assign": "run.zarr in.zarr",
     "simulate": "run.zarr --name new",
@@ -101,7 +103,8 @@ def test_every_numeric_flag_refuses_absurd_values(name, quick_commands, capsys):
     escaped = []
     for flag, values in numeric_flags(command):
         for value in values:
-            arguments = [*CALLS[name].split(), f"{flag}={value}"]
+            call = CALLS.get(f"{name} {flag}", CALLS[name])
+            arguments = [*call.split(), f"{flag}={value}"]
             try:
                 with command.make_context(name, arguments) as context:
                     command.invoke(context)
@@ -182,6 +185,10 @@ def test_sizes_are_refused_before_any_snapshot_is_read(method, arguments, cause,
 def test_sizes_that_are_absurd_only_for_this_record_or_machine(model, monkeypatch):
     with pytest.raises(cnm.InputError, match="`lead=` asks for"):
         model.analyze(1, lead=1e30)
+    with pytest.raises(cnm.InputError, match=r"`workers=`.* fit into memory"):
+        cluster_config(None, 10**7, None, None)
+    with pytest.raises(cnm.InputError, match="length of the held-out"):
+        model.skill(waves(40, shape=(1, 3), seed=1), 4e8, members=1)
     with pytest.raises(cnm.InputError, match="Scoring"):
         model.select([3], range(1, 2000), members=100_000)
     with pytest.raises(cnm.InputError, match=r"`snapshots=`.* fit into memory"):

@@ -14,7 +14,7 @@ import xarray as xr
 
 from cnm_dask.data.anomalies import TERM
 from cnm_dask.data.cycle import Cycle
-from cnm_dask.errors import InputError, require_number
+from cnm_dask.errors import InputError, require_size
 from cnm_dask.fitting.component import component_among
 from cnm_dask.inference.feedback.fields import Grids, cycle_of
 from cnm_dask.inference.sensors import unresolved_energy
@@ -59,7 +59,7 @@ class Goal:
         if getattr(target, "ndim", None) == 0:
             target = np.asarray(target).item()
         if target is not None:
-            require_number("With `component=`, the `target=`", target)
+            require_size("With `component=`, the `target=`", target)
         cycle = cycle_of(run)
         name, readout, levels, unseen = _signal(run, component, len(cycle.terms))
         left_out = np.zeros((len(levels), len(levels)))
@@ -110,6 +110,7 @@ def _gaps_and_modes(run: Run, target: Any) -> xr.Dataset:
                 "The `target=` is NaN or infinite at points that the record has. Give a value for "
                 "each."
             )
+        require_size("target", np.abs(np.where(is_missing, 0.0, values)).max().item())
         gaps = (values - as_chunked(mean))[None]
         if run.cycle:
             cycle = as_chunked(run.cycle[name].variable, TERM)

@@ -51,7 +51,7 @@ class Schedule:
         chronology = Chronology.of(
             labelled.elapsed, labelled.trajectory, labelled.step, coefficients
         )
-        lead_steps = np.arange(int(horizon / labelled.step + _ROUNDING) + 1)
+        last_lead = int(horizon / labelled.step + _ROUNDING)
         is_uneven = labelled.is_uneven
         row_numbers = np.arange(len(labelled.states))
         steps = labelled.elapsed / labelled.step if is_uneven else row_numbers.astype(float)
@@ -65,13 +65,14 @@ class Schedule:
             durations[rows] = chronology.duration[rows]
             skipped = min(warm_up(labelled.states[rows]), int(_MOST_WARM_UP * len(rows)))
             with_past = rows[skipped:]
-            is_usable[with_past] = steps[with_past] + lead_steps[-1] <= steps[rows[-1]] + _ROUNDING
-        if len(lead_steps) < 2 or not is_usable.any():
+            is_usable[with_past] = steps[with_past] + last_lead <= steps[rows[-1]] + _ROUNDING
+        if last_lead < 1 or not is_usable.any():
             raise InputError(
                 "The horizon must be at least one step, and well below the length of the held-out "
                 "record. Change `horizon=`."
             )
 
+        lead_steps = np.arange(last_lead + 1)
         origins, weights = _spread_over_time(np.flatnonzero(is_usable), chronology, most_forecasts)
         firsts = labelled.trajectory.searchsorted(labelled.trajectory[origins])
         targets = origins[:, None] + lead_steps
