@@ -276,7 +276,10 @@ def _count(gap_counts: np.ndarray, trajectory_counts: np.ndarray, n_snapshots: i
 def _trajectory_counts(is_known: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
     """In how many trajectories each point of a table (time, point) has a value."""
     pieces = np.split(is_known, np.flatnonzero(np.diff(trajectory)) + 1)
-    return reduce(np.add, (piece.any(axis=0).astype(np.int32) for piece in pieces))
+    counts = np.zeros(is_known.shape[1], np.int32)
+    for piece in pieces:
+        counts += piece.any(axis=0)
+    return counts
 
 
 def _empty_rows(is_known: np.ndarray) -> np.ndarray:
