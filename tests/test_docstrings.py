@@ -100,6 +100,7 @@ IN_PYTHON = {
     "select": [cnm.POD.load, cnm.POD.select],
     "analyze": [cnm.CNM.load, cnm.CNM.analyze],
     "composite": [cnm.CNM.composite],
+    "assign": [cnm.CNM.assign],
     "simulate": [cnm.CNM.load, cnm.CNM.simulate],
     "forecast": [cnm.CNM.forecast],
     "skill": [cnm.CNM.skill],
@@ -116,6 +117,7 @@ OF_THE_TERMINAL = {"--debug", "--dry-run", "--json"}
 WITHOUT_ARGUMENT = {
     # Python returns these results, where the commands put them into the store.
     **dict.fromkeys(["select", "analyze", "composite", "skill", "sensors"], ("--overwrite",)),
+    "assign": ("--overwrite",),
     "simulate": ("--name", "--overwrite"),
     "estimate": ("--overwrite", "--sensors"),
     # In Python an estimate, or a dict of cases, takes the place of the source.

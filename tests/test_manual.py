@@ -56,6 +56,7 @@ def sources(tmp_path_factory):
     dates = {"time": xr.date_range("2001-01-01", periods=900), "y": np.linspace(30, 70, 7)}
     weather = record.assign_coords(dates).rename(y="lat")
     weather.u.to_netcdf(folder / "pressure.nc")
+    weather.u.convert_calendar("noleap").to_netcdf(folder / "climate-model.nc")
     weather.v.to_netcdf(folder / "rain.nc")
     era5(120).to_netcdf(folder / "era5.nc")
     write_vtk_series(folder / "series.pvd", 30)

@@ -23,6 +23,7 @@ from cnm_dask.data.coordinates import (
 from cnm_dask.data.notices import logger
 from cnm_dask.data.regridding import regridding_advice
 from cnm_dask.data.tidying import agree
+from cnm_dask.data.units import same_unit
 from cnm_dask.errors import InputError
 
 log = logger(__name__)
@@ -114,12 +115,14 @@ def _groups(pairs: list[Pair]) -> list[_Group]:
 
 def _places(group: _Group, variable: object) -> Indexers | None:
     """None if a fitted point is not among the new ones."""
-    if all(agree(pair.fitted, pair.new) and pair.kind != LEVEL for pair in group.pairs):
+    if all(map(_is_unchanged, group.pairs)):
         return {dim: xr.Variable(dim, np.arange(size)) for dim, size in group.sizes.items()}
     # Other coordinates, such as numbers of cells, need not follow a point. They only break ties.
     geographic = [pair for pair in group.pairs if pair.kind in (LATITUDE, LONGITUDE)]
-    positions = [pair for pair in group.pairs if pair.kind]
-    for pairs in filter(None, (geographic, positions, group.pairs)):
+    positions = [pair for pair in group.pairs if pair.kind not in (None, LEVEL)]
+    binding = [pair for pair in group.pairs if pair.kind == LEVEL or not pair.is_numeric]
+    choices = [pairs + binding for pairs in (geographic, positions) if pairs]
+    for pairs in [*choices, group.pairs]:
         points, new_points = _points(group, pairs)
         nearest, is_clear = _nearest(points, new_points)
         if nearest is None:
@@ -135,6 +138,21 @@ def _places(group: _Group, variable: object) -> Indexers | None:
         f"Some points of {variable!r} have the same {', '.join(pair.new_name for pair in pairs)}, "
         "so they cannot be told apart. Give just the record's points, in the record's order."
     )
+
+
+def _is_unchanged(pair: Pair) -> bool:
+    """Of a coordinate that is as large as a field, this reads only a sample."""
+    if not agree(pair.fitted, pair.new):
+        return False
+    units = [coordinate.attrs.get("units") for coordinate in (pair.fitted, pair.new)]
+    if pair.kind == LEVEL and all(units) and not same_unit(*units):
+        return False
+    if pair.fitted.dims != (pair.name,) or not pair.is_numeric:
+        return True
+    # Far from the origin, as in metres of a map, a shift by whole cells could pass for rounding.
+    ticks, new_ticks = pair.numbers()
+    spacing = np.diff(np.unique(ticks)).min(initial=np.inf)
+    return not np.abs(ticks - new_ticks).max() >= spacing / 2
 
 
 def _points(group: _Group, pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray]:
@@ -252,10 +270,12 @@ def _described(name: str, coordinate: xr.Variable) -> str:
 
 
 def _other_level_error(variable: object, pair: Pair) -> InputError:
+    cure = "Give the model's level."
+    if pair.new.size == pair.fitted.size:
+        cure += f" To compare these all the same, use data.drop_vars({pair.new_name!r})."
     return InputError(
         f"The model has {variable!r} at {_described(pair.name, pair.fitted)}, and these snapshots "
-        f"have it at {_described(pair.new_name, pair.new)}. Give the model's level. If you do mean "
-        f"to compare these, drop the coordinate: data = data.drop_vars({pair.new_name!r})"
+        f"have it at {_described(pair.new_name, pair.new)}. {cure}"
     )
 
 

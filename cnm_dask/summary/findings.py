@@ -42,7 +42,7 @@ def facts(run: Run) -> dict[str, Any]:
 
 
 def lines(run: Run) -> list[Row]:
-    """What the summary of a run says of its anomalies, analysis and composites."""
+    """What the summary of a run says of its anomalies, and of the groups on its regimes."""
     rows = []
     if removed := _removed_text(run):
         rows.append(("Anomalies", removed))
@@ -55,8 +55,8 @@ def lines(run: Run) -> list[Row]:
         rows.append(("Reality", _reality_text(run.analysis)))
     if run.composites:
         rows.append(("Composites", ", ".join(sorted(run.composites))))
-    if run.assigned:
-        rows.append(("Assigned", ", ".join(sorted(run.assigned))))
+    for name, assigned in sorted(run.assigned.items()):
+        rows.append(("Assigned", _assigned_text(name, assigned)))
     return rows
 
 
@@ -163,6 +163,17 @@ def _removed_text(run: Run) -> str:
     if months is not None:
         parts.append(f"the months {', '.join(map(str, np.ravel(months)))} are kept")
     return "; ".join(parts)
+
+
+def _assigned_text(name: str, assigned: xr.Dataset) -> str:
+    text = f"{name}: {assigned.sizes['time']} snapshots"
+    if assigned.sizes["cluster"] <= MOST_LISTED:
+        shares, record_shares = (
+            ", ".join(f"{share:.0%}" for share in assigned[key].values)
+            for key in ("share", "record_share")
+        )
+        text += f"; the clusters' shares are {shares}, and in the record {record_shares}"
+    return f"{text}. {assigned.attrs['warnings']}".rstrip()
 
 
 def _cluster_text(cluster: xr.Dataset) -> str:

@@ -133,6 +133,15 @@ def test_what_might_be_other_points_is_refused(pod, case):
         pod.transform(data)
 
 
+def test_shifts_far_from_the_origin_and_levels_of_scattered_points_are_seen():
+    on_map = Z.rename(lat="y").assign_coords(y=5e6 + np.arange(5))
+    with pytest.raises(cnm.InputError, match="differs"):
+        cnm.POD(rank=3).fit(on_map).transform(on_map.assign_coords(y=on_map.y + 1))
+    points = scattered(Z, 0).assign_coords(level=("point", np.full(35, 500.0)))
+    with pytest.raises(cnm.InputError, match="differs"):
+        cnm.POD(rank=3).fit(points).transform(points.assign_coords(level=points.level + 350))
+
+
 def test_axes_without_coordinates_are_never_matched_silently(caplog):
     square = xr.DataArray(Z.values[:, :, :5], dims=("time", "y", "x"), name="u")
     pod = cnm.POD(rank=3).fit(square)
@@ -313,6 +322,17 @@ def test_forecasts_take_other_datasets(model):
     ahead = model.forecast(other, 3, members=2, own_cycle=True)
     np.testing.assert_array_equal(ahead["label"], model.forecast(record, 3, members=2)["label"])
     assert ahead["time"].dt.calendar == "noleap"
+
+
+@pytest.mark.skipif(not PRESSURE.exists(), reason="needs the public data")
+def test_the_pressure_record_gets_its_labels_back():
+    record = xr.load_dataset(PRESSURE).sel(time=slice("2003", "2005"))
+    model = cnm.CNM(4, rank=14, weights="coslat", remove_cycle="year", months=[12, 1, 2]).fit(record)
+    other = eastward(record.isel(lat=slice(None, None, -1))).convert_calendar("noleap")
+    other = other.rename(slp="psl", lat="latitude", lon="longitude")
+    expected = model.labels_.convert_calendar("noleap").values
+    for own_cycle in (False, True):
+        assert np.mean(model.assign(other, own_cycle=own_cycle)["label"] == expected) >= 0.97
 
 
 def test_the_command_stores_and_prints(model, tmp_path):
