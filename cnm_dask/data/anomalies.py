@@ -27,6 +27,9 @@ TERM = "cycle_term"
 CYCLE_TIME = "cycle_time"
 # Two calendar years can be a day or two short of two mean ones, and months differ in length.
 _SLACK = 1.005
+# In spans of the record from its middle. Further off, a climate model's dates are taken for its own
+# count of years, to which the record's trend does not apply.
+_TREND_REACH = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,19 +101,25 @@ def less_stored_cycle(snapshots: Snapshots, stored: xr.Dataset, clock: Clock) ->
     if not stored:
         return snapshots
     whole = snapshots.timeline
-    cycle = Cycle.of(stored)
     if whole.clock.unit and clock.unit and clock.origin is None and whole.clock.unit != clock.unit:
         raise InputError(
             f"These snapshots count time in {whole.clock.unit}, and the stored cycle in "
             f"{clock.unit}. Convert their stamps."
         )
-    times = cycle_times_by_phase(whole.stamps, clock)
+    cycle, times = stored_cycle_at(stored, whole.stamps, clock)
     if clock.origin is None and times[0] == 0:
         log.warning(
             "These snapshots begin at time 0, and lose the stored cycle as it was then. If they "
             "were taken later, stamp them with the record's time, or pass all since it began."
         )
-    _warn_if_undetermined(stored, times)
+    if np.isinf(cycle.trend_span):
+        log.warning(
+            "These dates, from %s to %s, reach far beyond the record, so the stored trend is not "
+            "removed from them. `own_cycle=True` removes their own trend.",
+            whole.stamps.min(),
+            whole.stamps.max(),
+        )
+    _warn_if_undetermined(stored, cycle.at(times))
     kept = np.ones(len(times), bool)
     return Anomalies(
         **vars(snapshots), whole=whole, kept=kept, cycle=cycle, times=times, amplitudes=stored
@@ -124,9 +133,29 @@ def cycle_stamps(fields: xr.Dataset, time_name: str = "time") -> xr.Variable:
 
 def cycle_values(stored: xr.Dataset, stamps: np.ndarray, clock: Clock) -> np.ndarray:
     """What the stored amplitudes are multiplied by at these stamps, as (time, term)."""
+    cycle, times = stored_cycle_at(stored, stamps, clock)
+    values = cycle.at(times)
+    _warn_if_undetermined(stored, values)
+    return values
+
+
+def stored_cycle_at(
+    stored: xr.Dataset, stamps: np.ndarray, clock: Clock
+) -> tuple[Cycle, np.ndarray]:
+    """The cycle that applies to these stamps, and their times in it.
+
+    A climate model shows by its calendar, or by years that need cftime where the record's did not.
+    Where its years are far from the record's, the trend has an infinite span, and so is zero.
+    """
+    cycle = Cycle.of(stored)
     times = cycle_times_by_phase(stamps, clock)
-    _warn_if_undetermined(stored, times)
-    return Cycle.of(stored).at(times)
+    origin = np.array([clock.origin])
+    if cycle.trend_span and calendar_of(stamps):
+        needs_cftime = stamps.dtype == object and origin.dtype != object
+        is_model = needs_cftime or calendar_of(stamps) != calendar_of(origin)
+        if is_model and np.abs(times - cycle.trend_origin).max() > _TREND_REACH * cycle.trend_span:
+            cycle = replace(cycle, trend_span=np.inf)
+    return cycle, times
 
 
 def cycle_times(stamps: np.ndarray, clock: Clock) -> np.ndarray:
@@ -284,8 +313,7 @@ def _require_dates(timeline: Timeline, setting: str, cure: str) -> str:
     return calendar
 
 
-def _warn_if_undetermined(stored: xr.Dataset, times: np.ndarray) -> None:
-    design = Cycle.of(stored).at(times)
+def _warn_if_undetermined(stored: xr.Dataset, design: np.ndarray) -> None:
     spread = np.reshape(stored.attrs["spread"], (design.shape[1], -1))
     # At the fitted times this leverage is at most 1.
     if ((design @ spread) * design).sum(axis=1).max() > 1:

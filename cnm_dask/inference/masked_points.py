@@ -97,16 +97,17 @@ class MaskedPoints:
         return InnerProducts(amounts @ gram, seen.squared_norms + added_norms, has_gaps=True)
 
     def _judge(self, variance_share: float) -> None:
-        finding = (
-            f"These snapshots are NaN at {self.count} point(s) that the model uses, which hold "
-            f"{100 * variance_share:.2g} % of its variance"
-        )
         if variance_share > _MOST_MISSING_VARIANCE:
             raise InputError(
-                f"{finding}, and at most {_MOST_MISSING_VARIANCE:.0%} may be missing. Fill them, "
-                "or fit the model with those points masked."
+                f"These snapshots are NaN at {self.count} point(s) that hold {variance_share:.0%} "
+                f"of the model's variance, and at most {_MOST_MISSING_VARIANCE:.0%} may be "
+                "missing. Fill them, or fit the model with those points masked."
             )
-        log.warning("%s. The snapshots are fitted by least squares on the other points.", finding)
+        log.warning(
+            "These snapshots are NaN at %d point(s) that the model uses, so they are fitted by "
+            "least squares on the others.",
+            self.count,
+        )
 
 
 def _solver(gram: np.ndarray, seen_gram: np.ndarray, energy: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What new snapshots lose before they are projected: the stored cycle, or their own."""
 
-import logging
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,11 +9,10 @@ from cnm_dask.data.anomalies import (
     TERM,
     Anomalies,
     anomalies_of,
-    cycle_times_by_phase,
     for_months,
     less_stored_cycle,
 )
-from cnm_dask.data.calendars import calendar_of
+from cnm_dask.data.calendars import YEAR_DAYS, calendar_of
 from cnm_dask.data.cycle import Cycle
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.errors import InputError
@@ -23,38 +21,18 @@ from cnm_dask.pod.projection import as_chunked
 from cnm_dask.settings import cycle_names
 from cnm_dask.store.run import Run
 
-log = logging.getLogger(__name__)
-
 # The mean of fewer snapshots holds over a fifth of an anomaly, even if they are independent.
 _LEAST_SNAPSHOTS = 25
-# In spans of the record from its middle. Further off, dates of another calendar are taken for a
-# model's own count of years, to which the record's trend does not apply.
-_TREND_REACH = 1.5
-# A period within this share of a year, or of a whole fraction of a day, follows any calendar.
+# A period within this share of a year is taken for the year, which each calendar has.
 _PERIOD_TOLERANCE = 1e-3
-_YEAR_DAYS = 365.25
 
 
 def less_model_cycle(run: Run, snapshots: Snapshots) -> Snapshots:
     """The snapshots less the stored cycle, which other calendars take by the time of year."""
-    stamps = snapshots.timeline.stamps
-    calendars = {calendar_of(stamps), calendar_of(run.pod["time"].values)}
-    if not run.cycle or None in calendars or len(calendars) == 1:
-        return less_stored_cycle(snapshots, run.cycle, run.clock)
-
-    _require_calendar_periods(run)
-    stored = run.cycle
-    cycle = Cycle.of(stored)
-    distances = np.abs(cycle_times_by_phase(stamps, run.clock) - cycle.trend_origin)
-    if cycle.trend_span and distances.max() > _TREND_REACH * cycle.trend_span:
-        log.warning(
-            "These dates, from %s to %s, reach far beyond the record, so the stored trend is not "
-            "removed from them. `own_cycle=True` removes their own trend.",
-            stamps.min(),
-            stamps.max(),
-        )
-        stored = stored.assign_attrs(trend_span=np.inf)
-    return less_stored_cycle(snapshots, stored, run.clock)
+    calendars = {calendar_of(snapshots.timeline.stamps), calendar_of(run.pod["time"].values)}
+    if run.cycle and len(calendars - {None}) > 1:
+        _require_calendar_periods(run)
+    return less_stored_cycle(snapshots, run.cycle, run.clock)
 
 
 def less_own_cycle(run: Run, snapshots: Snapshots, in_season: bool) -> Snapshots:
@@ -89,12 +67,13 @@ def less_own_cycle(run: Run, snapshots: Snapshots, in_season: bool) -> Snapshots
 def _require_calendar_periods(run: Run) -> None:
     """Dates of another calendar tell the time of the year and of the day, and no other phase."""
     day = run.clock.span(np.timedelta64(1, "D"))
+    year = day * YEAR_DAYS[str(calendar_of(run.pod["time"].values))]
     for period in cycle_names(run.settings["remove_cycle"]):
         if isinstance(period, str):
             continue
-        turns = [_YEAR_DAYS * day / period, day / period]
-        is_annual = abs(turns[0] - 1) < _PERIOD_TOLERANCE
-        if not is_annual and not np.isclose(turns[1], round(turns[1])):
+        is_annual = abs(period / year - 1) < _PERIOD_TOLERANCE
+        divides_day = np.isclose(day / period, round(day / period))
+        if not (is_annual or divides_day):
             raise InputError(
                 f"These dates follow another calendar than the record's, so their place in the "
                 f"stored cycle of {period:g} {run.clock.unit} is unknown. Remove their own cycle "

@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cnm_dask.data.anomalies import TERM, cycle_stamps, cycle_times_by_phase
+from cnm_dask.data.anomalies import TERM, cycle_stamps, stored_cycle_at
 from cnm_dask.data.clock import Clock
-from cnm_dask.data.cycle import Cycle
 from cnm_dask.pod.bound_maps import Bounds, bounded_values
 from cnm_dask.pod.projection import as_chunked, superpose
 
@@ -81,14 +80,16 @@ def within_bounds(
         return xr.Variable((*stamps.dims, *more_dims), values)
 
     leads = np.ravel(fields["lead"]) if "lead" in fields.coords else clock.elapsed(np.ravel(stamps))
-    times = cycle_times_by_phase(np.ravel(cycle_stamps(fields)), clock) if cycle else leads
+    times = leads
+    if cycle:
+        applied, times = stored_cycle_at(cycle, np.ravel(cycle_stamps(fields)), clock)
     parts = along_time(CycleParts.from_attrs(stored.attrs).at(times))
     fields = fields.copy()
     for name, maps in stored.items():
         strength = along_time(Ramp.from_attrs(maps.attrs).at(leads))
         field = fields[name].variable
         if cycle:
-            terms = xr.DataArray(along_time(Cycle.of(cycle).at(times), TERM))
+            terms = xr.DataArray(along_time(applied.at(times), TERM))
             removed = superpose(terms, cycle[name], TERM).variable
             mapped = _mapped(field + removed, maps, parts, strength) - removed
         else:

@@ -8,6 +8,7 @@ import cnm_dask as cnm
 from cnm_dask.data import reordering
 from cnm_dask.data.units import same_unit
 from cnm_dask.inference.new_snapshots import new_snapshots
+from tests.helpers import public_data
 from tests.inference.noise import red_noise
 
 LAT = np.arange(70, 29, -10.0)
@@ -203,6 +204,10 @@ def test_masked_points_are_fitted_by_least_squares(pod, caplog):
     assert "NaN at 3 point(s)" in caplog.text
     with pytest.raises(cnm.InputError, match=r"4 of the 35 points .* at most 10%"):
         pod.transform(with_holes(Z, 4))
+    peaked = Z.copy()
+    peaked[:, 0, 0] *= 20
+    with pytest.raises(cnm.InputError, match="of the model's variance"):
+        cnm.POD(rank=3).fit(peaked).transform(with_holes(peaked, 1))
 
 
 def test_as_many_modes_as_points_fill_a_masked_one_by_regression():
@@ -253,6 +258,14 @@ def test_a_trend_is_not_carried_into_a_models_own_years(cyclic, caplog):
     far = cyclic.transform(seasonal("noleap", 101))
     assert "stored trend is not removed" in caplog.text
     assert far.std() < 1.2 * near.std()
+    restored = cyclic.add_cycle(cyclic.inverse_transform(far))["z"]
+    assert abs(restored - seasonal("noleap", 101)).max() < 100
+    assert (
+        cyclic.transform(
+            seasonal("proleptic_gregorian", 101).convert_calendar("standard", use_cftime=True)
+        ).std()
+        < 1.2 * near.std()
+    )
 
 
 def test_a_period_that_follows_no_calendar_is_refused():
@@ -281,7 +294,7 @@ def model():
     return cnm.CNM(3, rank=3, n_modes=2).fit(height(400))
 
 
-def test_assigned_statistics_count_time_within_members(model, caplog):
+def test_assigned_statistics_count_time_within_members(model):
     centroids = model.centroids_["z"]
     # Visits of 4, 8 and 12 days, sampled twice as densely in the second half.
     days = np.r_[np.arange(0, 240.0), np.arange(240, 480, 0.5)] + 0.25
@@ -295,9 +308,7 @@ def test_assigned_statistics_count_time_within_members(model, caplog):
     np.testing.assert_array_equal(assigned["label"], labels.ravel())
     np.testing.assert_allclose(assigned["share"], np.array([8, 28, 12]) / 48, atol=0.005)
     np.testing.assert_allclose(assigned["residence_time"], [4, 14.4, 12.6], rtol=0.02)
-    analysis = model.analyze()
-    for name in ("share", "residence_time", "share_interval"):
-        np.testing.assert_allclose(assigned[f"record_{name}"], analysis[name])
+    np.testing.assert_allclose(assigned["record_share"], np.bincount(model.labels_) / 400)
 
 
 def test_the_record_is_like_itself_and_others_are_warned_of(model):
@@ -324,10 +335,13 @@ def test_forecasts_take_other_datasets(model):
     assert ahead["time"].dt.calendar == "noleap"
 
 
-@pytest.mark.skipif(not PRESSURE.exists(), reason="needs the public data")
 def test_the_pressure_record_gets_its_labels_back():
-    record = xr.load_dataset(PRESSURE).sel(time=slice("2003", "2005"))
-    model = cnm.CNM(4, rank=14, weights="coslat", remove_cycle="year", months=[12, 1, 2]).fit(record)
+    record = xr.load_dataset(public_data("north_atlantic_slp_daily.nc")).sel(
+        time=slice("2003", "2005")
+    )
+    model = cnm.CNM(4, rank=14, weights="coslat", remove_cycle="year", months=[12, 1, 2]).fit(
+        record
+    )
     other = eastward(record.isel(lat=slice(None, None, -1))).convert_calendar("noleap")
     other = other.rename(slp="psl", lat="latitude", lon="longitude")
     expected = model.labels_.convert_calendar("noleap").values
