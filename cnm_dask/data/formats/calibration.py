@@ -19,12 +19,14 @@ import xarray as xr
 from cnm_dask.data.formats.hdf5_files import attributes_of, base_name
 from cnm_dask.data.formats.masking import PACKING
 from cnm_dask.data.notices import logger
+from cnm_dask.data.roles.role import Role
 from cnm_dask.errors import InputError
 
 log = logger(__name__)
 
 # Beside CF's attributes, this one holds a stored value that stands for zero.
 ZERO_MARK = "zero_mark"
+PALETTE = Role("clutter", "it is a palette that turns stored values into colours")
 
 # These names are in lower case, and without blanks or underscores.
 _MARKS = ("fillvalue", "missingvalue", "codemissingvalue", "missingdata", "nodata", "nodatavalue")

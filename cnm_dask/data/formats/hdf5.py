@@ -25,7 +25,12 @@ from cnm_dask.data.formats.arrays import (
     unreadable_error,
 )
 from cnm_dask.data.formats.attribute_times import TIME_ATTRIBUTES
-from cnm_dask.data.formats.calibration import is_radar_quality, other_calibration, unapplied
+from cnm_dask.data.formats.calibration import (
+    PALETTE,
+    is_radar_quality,
+    other_calibration,
+    unapplied,
+)
 from cnm_dask.data.formats.hdf5_arrays import decoding_attributes, lazy_dataset
 from cnm_dask.data.formats.hdf5_files import (
     all_datasets,
@@ -231,7 +236,7 @@ def _descriptive_roles(datasets: dict[str, Any]) -> dict[str, Role]:
         if dataset in scales:
             roles[name] = Role("clutter", "it is the scale of an axis")
         elif "CLASS" in dataset.attrs and attributes_of(dataset).get("CLASS") == "PALETTE":
-            roles[name] = Role("clutter", "it is a palette of colours")
+            roles[name] = PALETTE
     return roles
 
 

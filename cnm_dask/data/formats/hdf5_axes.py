@@ -99,13 +99,15 @@ def with_stated_axes(record: xr.Dataset, axes_by_name: dict[str, list[Axis]]) ->
         new_dims[name] = dims
 
     variables = {}
-    for name, variable in record.variables.items():
+    for name in map(str, record.variables):
+        variable = record.variables[name]
         renamed = variable.to_base_variable()
-        renamed.dims = new_dims.get(str(name)) or [followed.get(str(d), d) for d in variable.dims]
+        followed_dims = [followed.get(str(dim), dim) for dim in variable.dims]
+        renamed.dims = new_dims.get(name, followed_dims)
         chunks = variable.encoding.get("preferred_chunks", {}).values()
         renamed.encoding["preferred_chunks"] = dict(zip(renamed.dims, chunks, strict=False))
         variables[name] = renamed
-    coords = {name: variables.pop(name) for name in record.coords}
+    coords = {name: variables.pop(name) for name in map(str, record.coords)}
     coords |= {dim: coordinate_of(axis, dim) for dim, axis in taken.items() if axis.scale}
     named = xr.Dataset(variables, coords, record.attrs)
     named.encoding = record.encoding

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.data.accounting import with_inventory
-from cnm_dask.data.formats.calibration import other_calibration, unapplied
+from cnm_dask.data.formats.calibration import PALETTE, other_calibration, unapplied
 from cnm_dask.data.formats.cf_decoding import decode_cf
 from cnm_dask.data.formats.masking import mark_invalid
 from cnm_dask.data.formats.netcdf_classic import require_whole
@@ -40,17 +40,22 @@ def read_netcdf(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
         return [with_unread(top, roles)]
 
     raw_groups = {"": raw_top}
+    with_arrays = set()
     for group_path in group_paths:  # a parent comes before its groups
         group, _ = open_group(path, group_path)
+        if any(field.ndim for field in group.data_vars.values()):
+            with_arrays.add(group_path)
         parent = raw_groups[group_path.rpartition("/")[0]]
         raw_groups[group_path] = _with_inherited(group, parent, time_dim)
     groups = {name: _decoded(raw_groups[name], netcdf4.default_fillvals) for name in group_paths}
     chosen = {name: group for name, group in groups.items() if _holds_snapshots(group, time_dim)}
     if not chosen:
-        chosen = {name: group for name, group in groups.items() if group.data_vars}
+        chosen = {name: group for name, group in groups.items() if name in with_arrays}
     if not chosen:
         return [with_unread(top, dict.fromkeys(group_paths, _TIMELESS))]
 
+    for name, group in chosen.items():
+        with_inventory(group, map(str, raw_groups[name].variables))
     parts = _with_distinct_names(chosen)
     read = {name for group in chosen.values() for name in group.variables}
     unread = {str(name): _FITS_NO_GROUP for name in top.variables if name not in read}
@@ -58,7 +63,7 @@ def read_netcdf(path: Path, time_dim: TimeDim) -> list[xr.Dataset]:
         if not any(other.startswith(f"{name}/") for other in chosen):
             unread[name] = _TIMELESS
     with_unread(parts[0], dict(sorted(unread.items())))
-    return [with_inventory(part, map(str, part.variables)) for part in parts]
+    return parts
 
 
 def _role_beside_top(path: Path, group_path: str, top: xr.Dataset, time_dim: TimeDim) -> Role:
@@ -79,6 +84,8 @@ def _decoded(raw: xr.Dataset, default_fills: dict[str, Any]) -> xr.Dataset:
         if variable.dtype.names:
             reason = f"it has a compound type, with the parts {', '.join(variable.dtype.names)}"
             declare_role(variable, Role("omitted", reason))
+        elif name == "palette" and "rgb" in variable.dims:  # in NASA's products of ocean colour
+            declare_role(variable, PALETTE)
         # What only repeats CF's attributes would seem unapplied once those are decoded.
         if stated := other_calibration(variable.attrs):
             for key in stated.keys() - unapplied(stated, variable.attrs).keys():
@@ -116,9 +123,9 @@ def _with_distinct_names(groups: dict[str, xr.Dataset]) -> list[xr.Dataset]:
     parts = []
     for path, group in groups.items():
         new_names = {
-            name: f"{path}/{name}".removeprefix("/").replace("/", "_")
+            str(name): f"{path}/{name}".removeprefix("/").replace("/", "_")
             for name, field in group.data_vars.items()
             if counts[name] > 1 and find_time_dim(group) in field.dims
         }
-        parts.append(group.rename(new_names))
+        parts.append(with_inventory(group.rename(new_names), new_names))
     return parts

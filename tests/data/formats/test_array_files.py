@@ -256,6 +256,16 @@ def test_times_in_attributes_count_if_they_differ(attrs, stamps):
     assert_read("rain*.nc", U[:3], stamps)
 
 
+def test_a_satellite_product_with_a_palette_and_groups_of_settings():
+    for step in range(3):
+        fields = {"sst": ("x", U[step]), "palette": (("rgb", "colour"), np.ones((3, 256), "u1"))}
+        attrs = {"time_coverage_start": f"2021-03-12T{18 + step}:00:00Z"}
+        xr.Dataset(fields, attrs=attrs).to_netcdf(f"sst{step}.nc")
+        with netCDF4.Dataset(f"sst{step}.nc", "a") as file:
+            file.createGroup("processing_control/input_parameters")
+    kinds_of(assert_read("sst*.nc", U[:3], HOURS[:3], "sst"))
+
+
 @pytest.mark.parametrize(
     "stamps",
     [
