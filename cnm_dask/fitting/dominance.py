@@ -71,6 +71,8 @@ def _largest_value(run: Run) -> tuple[str, float]:
     name = max(peaks, key=lambda variable: peaks[variable][0])
     share, position = peaks[name]
     shape = run.mean[name].shape
-    if shape:
+    if run.mean[name].dims == ("column",) and "column" in run.mean.coords:
+        name = str(run.mean["column"].values[position])  # as `variables=` takes it
+    elif shape:
         name += f"[{','.join(map(str, np.unravel_index(position, shape)))}]"
     return name, float(share)

@@ -23,6 +23,7 @@ from cnm_dask.data.input_sources import as_cases, case_source, held_names, marke
 from cnm_dask.data.matching import laid_out_like, on_grid_of, only_counts
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.prepare import Excerpt, prepare_records
+from cnm_dask.data.roles.columns import with_column_variables
 from cnm_dask.data.roles.dimensions import find_lead_dim, find_time_dim
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import Source, is_path, open_sources
@@ -224,14 +225,13 @@ def _with_fitted_names(
     """Give the variable of a bare array, and the time axis, the names that the record's have."""
     time_dim = run.source["time_dim"]
     names = list(run.source["fields"])
-    dataset = laid_out_like(dataset, run.mean)
+    dataset = laid_out_like(with_column_variables(dataset, _state_names(run)), run.mean)
 
     was_pointed_out = isinstance(asked_time_dim, int) or asked_time_dim in dataset.dims
     if was_pointed_out and not {"time", time_dim} & set(dataset.dims):
         dataset = dataset.rename({choose_time_dim(dataset, asked_time_dim): "time"})
 
-    has_columns = "column" in dataset.coords and names[0] in dataset["column"].values.tolist()
-    is_bare = list(dataset.data_vars) == ["data"] and not has_columns
+    is_bare = list(dataset.data_vars) == ["data"]
     if is_bare and len(names) > 1 and "data" not in names:
         raise InputError(
             f"The model has the variables {', '.join(names)}, so a bare array will not do. "

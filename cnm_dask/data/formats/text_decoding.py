@@ -30,7 +30,7 @@ _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0e-\x19]")
 def lines_of(path: Path, head_only: bool) -> list[str]:
     """All lines of the file, or with `head_only` the whole lines in its head."""
     text = _read_text(path, head_only).translate(_TYPOGRAPHIC_TO_ASCII)
-    return re.split(r"\r\n?|\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def looks_like_text(start: bytes) -> bool:

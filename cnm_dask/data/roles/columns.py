@@ -159,14 +159,14 @@ def record_of(table: Table, stamps: Stamps | None, by_numbers: bool = True) -> x
 
 
 def with_columns_apart(records: list[xr.Dataset], wanted: Sequence[str]) -> list[xr.Dataset]:
-    """Make variables of the wanted columns that wide tables hold within `data`."""
+    """With a variable for each wanted column. Beside a wide table, an unknown name is refused."""
     columns = [name for record in records for name in _merged_columns(record)]
     if not columns:
         return records
     others = [name for record in records for name in (*record, *unread_of(record))]
     for name in wanted:
         require_one_of("column", name, dict.fromkeys([*columns, *others]))
-    return [_with_columns_apart(record, wanted) for record in records]
+    return [with_column_variables(record, wanted) for record in records]
 
 
 def with_columns(record: xr.Dataset, wanted: list[str]) -> xr.Dataset:
@@ -224,7 +224,8 @@ def _merged_columns(record: xr.Dataset) -> list[str]:
     return []
 
 
-def _with_columns_apart(record: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
+def with_column_variables(record: xr.Dataset, wanted: Sequence[str]) -> xr.Dataset:
+    """With a variable for each wanted column that is within `data`. Other names are ignored."""
     chosen = [name for name in _merged_columns(record) if name in wanted]
     if not chosen:
         return record

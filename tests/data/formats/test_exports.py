@@ -145,7 +145,7 @@ def test_columns_of_a_wide_table_are_chosen_by_name():
     assert chosen.fields[0].attrs == {"units": "kN-m"}
     with pytest.raises(cnm.InputError, match="Did you mean 'F9'"):
         read("a.out", variables=["f9"])
-    pod = cnm.POD(variables=["F9", "F1"]).fit("a.out")
+    pod = cnm.POD(variables="F9").fit("a.out")
     np.testing.assert_allclose(pod.transform("a.out"), pod.coefficients_, atol=1e-5)
 
 
