@@ -212,6 +212,9 @@ def _time_dim_to_open(run: Run, data: Any, asked_time_dim: str | int | None) -> 
     """What the readers are told about time."""
     time_dim = run.settings["time_dim"] if asked_time_dim is None else asked_time_dim
     entries = data if isinstance(data, list | tuple) else [data]
+    has_more_axes = any(getattr(entry, "ndim", 0) > len(_fitted_dims(run)) for entry in entries)
+    if has_more_axes and isinstance(time_dim, int) and run.settings.get("subset"):
+        return time_dim  # it also counts the axes that the subset drops
     if not any(is_path(entry) for entry in entries):
         return time_dim if isinstance(data, pd.DataFrame) else _bare_time_axis(run, asked_time_dim)
     if run.source["per_file"] and time_dim is None and is_path(data) and os.path.isfile(data):

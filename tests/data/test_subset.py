@@ -245,9 +245,9 @@ def test_the_store_remembers_it(store, download):
 
 
 def test_a_stored_range_of_indices_is_applied_once():
-    values = np.random.default_rng(3).standard_normal((12, 2, 9))
-    pod = cnm.POD(subset={"dim_1": 1, "dim_2": (2, 5)}).fit(values)
-    for snapshots in (values, values[:, 1, 2:6]):
+    values = np.random.default_rng(3).standard_normal((2, 9, 12))
+    pod = cnm.POD(time_dim=2, subset={"dim_0": 1, "dim_1": (2, 5)}).fit(values)
+    for snapshots in (values, values[1, 2:6]):
         np.testing.assert_allclose(pod.transform(snapshots), pod.coefficients_, atol=1e-10)
 
 
