@@ -25,7 +25,15 @@ from cnm_dask.data.formats.lazy import Key, LazyArray, as_variable
 from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.source import as_named, naming
 from cnm_dask.data.points import in_order_of
-from cnm_dask.data.roles.role import WORDS, declare_role, declared_role, unread_of, with_unread
+from cnm_dask.data.roles.names import is_clock, is_interval_start
+from cnm_dask.data.roles.role import (
+    WORDS,
+    Role,
+    declare_role,
+    declared_role,
+    unread_of,
+    with_unread,
+)
 from cnm_dask.data.time_axis import settled
 from cnm_dask.errors import InputError
 from cnm_dask.runtime.paths import PathLike
@@ -98,6 +106,9 @@ def stack(items: Sequence[Any], read: Reader, times: Any = None) -> xr.Dataset:
         if field.dtype.kind in "fiubc"
     }
     words = {str(name): WORDS for name in first.data_vars if name not in fields}
+    if times is not None:
+        clocks = [name for name in words if is_clock(name) or is_interval_start(name)]
+        words |= dict.fromkeys(clocks, Role("time", "it is named like a time"))
     record = with_unread(xr.Dataset(fields, coords, first.attrs), unread_of(first) | words)
     for note in first.encoding.keys() & {"scalars", "is_audited"}:
         record.encoding[note] = first.encoding[note]
