@@ -5,7 +5,7 @@ variable is a statistic of the interval. MOM's older files have average_T1 and a
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ import xarray as xr
 from cnm_dask.data.calendars import DAY, YEAR_DAYS, calendar_of, calendar_parts, microseconds
 from cnm_dask.data.clock import is_dated, naive_values
 from cnm_dask.data.roles.clocks import stamp_variable
+from cnm_dask.data.roles.role import unread_of
 
 _BOUNDS_ENDINGS = ("_bnds", "_bounds", "_bound")
 _MOM_BOUNDS = ("average_T1", "average_T2")
@@ -66,6 +67,20 @@ def intervals_of(dataset: xr.Dataset, time_dim: str) -> Intervals | None:
     intervals = Intervals(stamps, -np.minimum(first, second), np.maximum(first, second))
     is_climatology = "climatology" in time.attrs | time.encoding
     return _within_a_year(intervals) if is_climatology and calendar_of(stamps) else intervals
+
+
+def with_bounds(record: xr.Dataset, intervals: Sequence[Intervals | None]) -> xr.Dataset:
+    """A record along `time` with the bounds of its snapshots, if each has stated its own."""
+    stated = [interval for interval in intervals if interval]
+    if len(stated) < len(intervals):
+        return record
+    offsets = np.array([[-interval.before[0], interval.after[0]] for interval in stated])
+    bounds = shifted(record["time"].values[:, None], offsets)
+    name = named_bounds(record["time"]) or "time_bnds"
+    record = record.drop_vars(name, errors="ignore").assign({name: (("time", "bound"), bounds)})
+    unread = {key: role for key, role in unread_of(record).items() if key != name}
+    record.encoding = {**record.encoding, "unread": unread}
+    return record
 
 
 def named_bounds(time: xr.DataArray) -> str | None:

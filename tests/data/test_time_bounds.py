@@ -118,6 +118,13 @@ def test_months_start_and_stop_over_files_and_their_conversion(tmp_path):
         np.testing.assert_allclose(cnm.POD(months=12).fit(source).mean_.u, 12, atol=0.01)
 
 
+@pytest.mark.parametrize("dialect", [xr.Dataset.copy, as_mom, in_days])
+def test_a_file_for_each_month(dialect, tmp_path):
+    for month in range(3):
+        dialect(means()).isel(time=[month]).to_netcdf(tmp_path / f"h0.{month}.nc")
+    assert days(str(tmp_path / "h0.*.nc")).tolist() == [15.5, 45, 74.5]
+
+
 @pytest.mark.parametrize("place", [0, 0.5, 1])
 def test_variables_that_are_stamped_differently_are_joined_by_interval(place, tmp_path):
     means().to_netcdf(tmp_path / "u.nc")

@@ -15,6 +15,7 @@ from cnm_dask.data.formats.attribute_times import times_in_attributes
 from cnm_dask.data.formats.numbering import NUMBER, times_in_paths
 from cnm_dask.data.formats.series import stack, units_of
 from cnm_dask.data.formats.source import Source, naming, stated_numbers
+from cnm_dask.data.intervals import Intervals, intervals_of, with_bounds
 from cnm_dask.data.joining import side_by_side
 from cnm_dask.data.levels import Levels, differing, levels_of, warn_of_changing_level
 from cnm_dask.data.members import grouped, member_of, shared_labels
@@ -38,6 +39,7 @@ class _Content(NamedTuple):
 
     names: frozenset[str]
     unread: dict[str, Role]
+    interval: Intervals | None = None  # that its time bounds state
 
 
 class _Labels(NamedTuple):
@@ -142,6 +144,8 @@ def _series(
     if times is None and len(paths) > 1:
         times = times_in_paths(paths)
     record = stack(paths, partial(_read_snapshot, read), times)
+    intervals = [contents[path].interval if path in contents else None for path in paths]
+    record = record if times is None else with_bounds(record, intervals)
     files = (*paths, *_linked_files(read, paths))
     # Without stamps not all files have been opened. Three are asked, since one may be blank.
     sampled_paths = dict.fromkeys(paths[index] for index in (0, len(paths) // 2, -1))
@@ -279,6 +283,7 @@ def _read_stamp(read: Reader, contents: dict[Path, _Content], path: Path) -> xr.
             return None
         # One number cannot tell whether it is a date. All of them together are looked at later.
         dated = with_written_dates(step, time_dim, guess=False)
+        contents[path] = contents[path]._replace(interval=intervals_of(dated, time_dim))
         name = stamp_variable(dated, time_dim)
         return None if name is None else dated.variables[name][0].to_base_variable().load()
 
