@@ -53,7 +53,7 @@ def holds_numbers(dataset: Any) -> bool:
 
 def attributes_of(node: Any) -> dict[str, Any]:
     """The attributes that hold one number or one text, which many writers store as an array."""
-    attrs = {}
+    attrs: dict[str, Any] = {}
     for key in node.attrs:
         if key in _REFERENCE_LISTS:
             continue

@@ -67,8 +67,7 @@ def times_in_names(names: Sequence[str], quietly: bool = False) -> np.ndarray | 
     numbers = np.array(varying[0], dtype=float)
     if (numbers % 1).any():
         return _announced(numbers, quietly)
-    skips = [] if quietly else _skips(varying[0], names)
-    if len(skips):
+    if not quietly and len(skips := _skips(varying[0], names)):
         log.warning(
             "The numbering skips %d time(s), first after %s, but the snapshots are taken as evenly "
             "spaced. If some are lost, pass each unbroken stretch as a quoted glob of its own.",
