@@ -49,6 +49,7 @@ test-kills: $(INSTALLED)
 	$(BIN)/python -m pytest -rP --show-capture=stdout tests/hosts/test_kills.py
 
 benchmark: $(INSTALLED) .venv-peers/.installed
+	$(BIN)/python benchmarks/whole_job.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/peers.py .venv-peers/bin/python
 

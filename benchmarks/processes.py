@@ -28,10 +28,11 @@ class Measured:
         return self.failure or f"{self.seconds:.1f} s, peak {self.total_bytes / 1e9:.2f} GB{read}"
 
     def on_workers(self):
-        # One child is multiprocessing's resource tracker; a restarted worker would be one more.
+        # Two children are multiprocessing's resource tracker and the server of which workers are
+        # copies. A restarted worker would be one more.
         return (
             f"{self}; driver {self.driver_bytes / 1e9:.2f} GB, largest worker "
-            f"{self.child_bytes / 1e9:.2f} GB, workers started {self.children - 1}"
+            f"{self.child_bytes / 1e9:.2f} GB, workers started {self.children - 2}"
         )
 
 
