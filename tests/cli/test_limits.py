@@ -16,6 +16,7 @@ from cnm_dask.settings import check_setting, described
 from tests.helpers import save, waves
 
 COMMANDS = typer.main.get_command(app).commands
+FLATTENED = flattened(lambda: None).__code__
 # A call of each command that works. A new command with numbers must be added here.
 CALLS = {
     "run": "in.zarr -o new.zarr",
@@ -28,7 +29,7 @@ CALLS = {
     "analyze": "run.zarr --target 1",
     "analyze --threshold": "run.zarr",
     "composite": "run.zarr in.zarr --name new",
-    "assign": "run.zarr in.zarr",
+    "assign": "run.zarr in.zarr --name new",
     "simulate": "run.zarr --name new",
     "export": "run.zarr -o new.zarr",
     "forecast": "run.zarr in.zarr --horizon 1",
@@ -59,7 +60,9 @@ def absurd_values(name, kind):
 
 def numeric_flags(command):
     """Each flag with its type, read from the signature that Typer is given."""
-    hints = inspect.unwrap(command.callback, stop=lambda f: f.__code__ is FLAT).__annotations__
+    hints = inspect.unwrap(
+        command.callback, stop=lambda layer: layer.__code__ is FLATTENED
+    ).__annotations__
     for parameter in command.params:
         flag = parameter.opts[0]
         name = flag.removeprefix("--").replace("-", "_")
@@ -67,9 +70,6 @@ def numeric_flags(command):
         kinds = [kind for kind in ABSURD if hint in (kind, kind | None)]
         if kind := (kinds[0] if kinds else NUMBERS_IN_TEXT.get(name)):
             yield flag, absurd_values(name, kind)
-
-
-FLAT = flattened(lambda: None).__code__
 
 
 @pytest.fixture(scope="module")
@@ -116,12 +116,6 @@ def test_every_numeric_flag_refuses_absurd_values(name, quick_commands, capsys):
             said = capsys.readouterr().err
             if outcome != 2 or "Error: " not in said:
                 escaped.append((flag, str(value)[:20], outcome))
-            print(
-                name,
-                flag,
-                str(value)[:9],
-                said[-150:].strip(),
-            )
     assert escaped == []
 
 
