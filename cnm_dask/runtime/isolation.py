@@ -18,7 +18,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from cnm_dask.errors import InputError
 
@@ -112,16 +112,19 @@ def call_isolated(function: Callable[..., Result], *arguments: Any) -> Result:
 def serve() -> None:
     """The helper's program: answer calls until the other process closes the pipe or ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answers:
+    with (
+        os.fdopen(sys.stdin.fileno(), "rb") as requests,
+        os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answers,
+    ):
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-        while sys.stdin.buffer.peek(1):
-            pickle.dump(_answer(), answers, pickle.HIGHEST_PROTOCOL)
+        while requests.peek(1):
+            pickle.dump(_answer(requests), answers, pickle.HIGHEST_PROTOCOL)
             answers.flush()
 
 
-def _answer() -> Answer:
+def _answer(requests: BinaryIO) -> Answer:
     try:
-        function, arguments = pickle.load(sys.stdin.buffer)
+        function, arguments = pickle.load(requests)
         with warnings.catch_warnings(record=True) as caught:
             result = function(*arguments)
         return result, None, [(str(each.message), each.filename, each.lineno) for each in caught]

@@ -85,8 +85,8 @@ def last_words(lines: Iterable[str], is_command: bool) -> str:
 
 
 def _tell(line: str) -> None:
-    # The command can do without a listener that cannot start, or that was killed.
-    with _ONE_AT_A_TIME, suppress(OSError):
+    # The command can do without a listener that cannot start, was killed or is dismissed.
+    with _ONE_AT_A_TIME, suppress(OSError, ValueError):
         os.write(_listener_of(os.getpid()).stdin.fileno(), f"{line}\n".encode(errors="replace"))
 
 

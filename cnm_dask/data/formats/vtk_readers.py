@@ -8,7 +8,6 @@ import os
 import tempfile
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -318,7 +317,7 @@ def _announced_times(reader: Any) -> list[float]:
 
 def _rises(times: list[float]) -> bool:
     """Whether each is later than the last, in the single precision that some readers use."""
-    return all(earlier < later for earlier, later in pairwise(np.float32(times)))
+    return bool((np.diff(np.array(times, np.float32)) > 0).all())
 
 
 def _as_time(name: str) -> float | None:

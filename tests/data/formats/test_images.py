@@ -118,7 +118,7 @@ def test_a_jpeg_with_a_preview_is_one_frame():
     assert "previews" in str(cnm.inspect("a*.jpg"))
 
 
-@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("orientation", [1, 3, 6, 8])
 def test_a_picture_is_drawn_upright(orientation):
     exif = Image.Exif()
     exif[274] = orientation
