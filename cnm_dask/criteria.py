@@ -74,7 +74,7 @@ def _criterion(name: str, choice: Any) -> Criterion:
         criterion = Criterion(name, "range", _texts((choice.start, choice.stop, *steps)))
     elif isinstance(choice, tuple) and len(choice) == 2:
         criterion = Criterion(name, "range", _texts(choice))
-    elif isinstance(choice, Iterable) and getattr(choice, "ndim", 1):
+    elif isinstance(choice, Iterable) and getattr(choice, "ndim", None) != 0:
         criterion = Criterion(name, "list", _texts(choice))
     else:
         criterion = Criterion(name, "value", _texts([choice]))
