@@ -79,7 +79,7 @@ def cluster_config(
     if scheduler is not None:
         return ClusterConfig("Client", {"address": scheduler}, {}, {}, {})
     if workers is not None:
-        require_integer("workers", workers)
+        require_integer("The number of workers", workers)
         most = round(workers * usable_memory(workers) / _IDLE_WORKER_BYTES)
         require_at_most("workers", workers, most, "that fit into memory", "Lower it.")
     return ClusterConfig("LocalCluster", local, {}, {}, {})
