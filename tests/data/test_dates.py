@@ -58,7 +58,7 @@ def test_a_time_of_day_runs_on_past_midnight():
 
 def test_a_spreadsheet_counts_its_days():
     write_table("a.csv", "Date,Time,u", 44_000 + np.arange(12), ["06:00"] * 12, U[:, 0])
-    assert_read("a.csv", U[:, :1], (24 * (44_000 + np.arange(12)) + 6).astype("m8[h]"))
+    assert_read("a.csv", U[:, :1], np.datetime64("2020-06-18T06") + 24 * np.arange(12))
 
 
 def test_dates_that_can_be_read_in_two_ways_are_refused():

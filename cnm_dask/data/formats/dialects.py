@@ -182,7 +182,7 @@ def _keep_last_iterations(table: Table, path: Path, lines: list[str]) -> Table:
         table,
         columns={name: column[is_last] for name, column in table.columns.items()},
         words={name: words[is_last] for name, words in table.words.items()},
-        left_out={"they are inner iterations before the last": np.count_nonzero(~is_last)},
+        left_out={"they are inner iterations before the last": int((~is_last).sum())},
     )
 
 

@@ -161,7 +161,9 @@ class TextReader:
             tables = [replace(parse_table(path, lines, dialect, head_only), literal=self.literal)]
         if dialect.finish:
             tables = [dialect.finish(table, path, lines) for table in tables]
-        sheets = {Share(f"sheet {title!r} of {path.name}"): _OTHER_SHEET for title in other_sheets}
+        sheets: dict[str, Role] = {
+            Share(f"sheet {title!r} of {path.name}"): _OTHER_SHEET for title in other_sheets
+        }
         tables = [replace(table, unread={**table.unread, **sheets}) for table in tables]
         return [self._spelled_like_first(path, table) for table in tables]
 
