@@ -238,8 +238,8 @@ def _require_decimal_commas(path: Path, rows: list[NumberedLine], text: str) -> 
     # A comma between thousands has three digits after it, and neither a lone 0 nor four before it.
     cannot_be_thousands = re.search(rf"{comma}(?!\d{{3}}\b)|(?:\b0|\d{{4}}){comma}", text)
     # A decimal comma stands once in a number, and not beside points other than those of 1.2.2024.
-    without_dates = re.sub(r"\d+\.\d+\.\d{4}", "", text)
-    if cannot_be_thousands and not re.search(rf"\d\.\d|{comma}\d+{comma}", without_dates):
+    has_points = "." in text and re.search(r"\d\.\d", re.sub(r"\d+\.\d+\.\d{4}", "", text))
+    if cannot_be_thousands and not has_points and not re.search(rf"{comma}\d+{comma}", text):
         return
     for (number, line), marked_line in zip(rows, text.split("\n"), strict=True):
         if comma in marked_line:
