@@ -1,6 +1,7 @@
 import gc
 import sys
 import tarfile
+from importlib import import_module
 
 import dask
 import numpy as np
@@ -72,6 +73,8 @@ def small_blocks(monkeypatch):
 @pytest.fixture
 def forked_workers():
     """Workers are still processes of their own, but need not import everything anew."""
+    # Imported within the block below, it would lose its settings when that ends.
+    import_module("distributed")
     forking.start("").join()
     with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
         yield
