@@ -159,7 +159,7 @@ class Simulator:
         steps = duration / dt * (1 + _ROUNDING)
         if steps < 1:
             raise InputError(
-                f"A duration of {duration:g} is less than one step of {dt:g}. Give it in the "
+                f"A duration of {duration:g} is only {steps:.3g} steps of {dt:g}. Give it in the "
                 "record's time unit, or change `dt=`."
             )
         self._require_room(members, floor(steps) + 1, duration)

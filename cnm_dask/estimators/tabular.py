@@ -50,7 +50,7 @@ class TableDataset(xr.Dataset):
         first = next(iter(self.values()))
         return first.shape if first.ndim > 1 else (first.size, len(self))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:  # type: ignore[override]
         return np.asarray(np.column_stack([field.values for field in self.values()]), dtype)
 
 
