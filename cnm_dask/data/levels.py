@@ -24,8 +24,8 @@ _VERTICAL_NAME = re.compile(
 _VERTICAL_STANDARD_NAME = re.compile(
     r"air_pressure|height|depth|altitude|model_level_number|(?:atmosphere|ocean)_\w+_coordinate"
 )
-# Whole axes that agree to this share are those of two models, and not two parts of one column.
-_LIKE_AXES = 0.05
+# Longer axes that interleave are those of two models, and not two parts of one column.
+_MOST_INTERLEAVED = 2
 
 
 class _LevelArray(LazyArray):
@@ -38,7 +38,11 @@ def levels_of(dataset: xr.Dataset) -> Levels:
     kinds_of_level = {field.attrs.get("GRIB_typeOfLevel") for field in dataset.variables.values()}
     levels = {}
     for name, variable in dataset.variables.items():
-        if variable.dims not in ((), (name,)) or variable.dtype.kind not in "fiu":
+        if (
+            variable.dims not in ((), (name,))
+            or variable.dtype.kind not in "fiu"
+            or not variable.size
+        ):
             continue
         attrs = variable.attrs
         is_vertical = (
@@ -63,8 +67,9 @@ def differing(levels: Sequence[Levels]) -> list[str]:
 def complement_each_other(axes: Collection[tuple[float, ...]]) -> bool:
     """Whether these values of one coordinate are separate parts of a longer axis."""
     for one, other in combinations(axes, 2):
-        are_alike = len(one) == len(other) > 1 and np.allclose(one, other, _LIKE_AXES, 0)
-        if are_alike or set(one) & set(other):
+        interleave = min(one) < max(other) and min(other) < max(one)
+        are_long = min(len(one), len(other)) > _MOST_INTERLEAVED
+        if set(one) & set(other) or (interleave and are_long):
             return False
     return True
 

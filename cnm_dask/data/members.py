@@ -147,7 +147,9 @@ def _member_coordinates(dataset: xr.Dataset) -> list[str]:
     return [
         str(name)
         for name, variable in dataset.variables.items()
-        if variable.dims in ((), (name,)) and is_member_label(str(name), variable.attrs)
+        if variable.dims in ((), (name,))
+        # Of a variable that is no coordinate, the name alone is too little.
+        if is_member_label(str(name) if name in dataset.coords else "", variable.attrs)
     ]
 
 

@@ -58,6 +58,18 @@ def test_stacked_levels_are_indexed_as_xarray_does(key):
     xr.testing.assert_equal(stacked(layers, ["z"], ["t"], "time").isel(key), expected.isel(key))
 
 
+def test_the_axes_of_two_models_are_not_one_column():
+    for name, depths in {
+        "a": np.arange(6.0),
+        "b": np.arange(6) + 0.5,
+        "c": np.arange(6, 12),
+    }.items():
+        record(t=U).rename(x="depth").assign_coords(depth=depths).to_netcdf(f"{name}.nc")
+    assert_read(["a.nc", "c.nc"], np.c_[U, U])
+    with pytest.raises(cnm.InputError, match="interpolate"):
+        read(["a.nc", "b.nc"])
+
+
 def test_other_single_values_leave_files_separate_runs():
     record(coords={"reynolds": 100}, t=U).to_netcdf("a.nc")
     record(coords={"reynolds": 200}, t=V).to_netcdf("b.nc")
