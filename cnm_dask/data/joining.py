@@ -8,14 +8,12 @@ each row of variables is merged into a source that holds the whole state.
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import reduce
-from itertools import chain, pairwise
+from itertools import chain
 
 import numpy as np
 import xarray as xr
 
 from cnm_dask.data.earlier_reading import reads_as_earlier
-from cnm_dask.data.formats.numbering import by_number
 from cnm_dask.data.formats.source import Source
 from cnm_dask.data.levels import (
     complement_each_other,
@@ -35,15 +33,12 @@ from cnm_dask.data.notices import logger
 from cnm_dask.data.order import kind_of, stamps_of
 from cnm_dask.data.roles.role import NOT_CHOSEN, unread_of, with_unread
 from cnm_dask.data.roles.variables import variable_roles
+from cnm_dask.data.same_times import Groups, Row, rows_at_same_times
 from cnm_dask.data.tidying import agree
 from cnm_dask.errors import InputError
 
 log = logger(__name__)
 
-# Sources, by the names of the state's variables that they hold, or by their level.
-_Groups = dict[frozenset[str], list[Source]]
-# A source of each group, all at the same times.
-_Row = Sequence[Source]
 # Fields of one name that differ in one of these attributes are different variables.
 _KINDS_OF_FIELD = ("GRIB_typeOfLevel", "GRIB_stepType", "GRIB_parameter")
 
@@ -115,10 +110,10 @@ class _States:
         if variables not in self._known:
             roles = variable_roles(source.dataset, self.time_dim)
             state = [name for name, role in roles.items() if role.kind == "state"]
-            self._known[variables] = frozenset(state) | (variables & self.wanted)
+            self._known[variables] = frozenset({*state, *self.wanted.intersection(variables)})
         return self._known[variables]
 
-    def groups(self, sources: Sequence[Source]) -> _Groups:
+    def groups(self, sources: Sequence[Source]) -> Groups:
         return grouped(sources, map(self.of, sources))
 
 
@@ -149,7 +144,7 @@ def _timed_and_timeless(sources: list[Source], time_dim: str) -> tuple[list[Sour
     return timed, timeless
 
 
-def _with_levels_stacked(sources: list[Source], states: _States, use_stamps: bool) -> _Groups:
+def _with_levels_stacked(sources: list[Source], states: _States, use_stamps: bool) -> Groups:
     """The sources by their variables, after those on different levels have become one."""
     groups = states.groups(_with_kinds_named(sources, states))
     if (
@@ -217,7 +212,7 @@ def _stacked_sources(
     }
     advice = "Leave out the files of a level that lacks them."
     results = []
-    for row in _rows(groups, time_dim, use_stamps, advice):
+    for row in rows_at_same_times(groups, time_dim, use_stamps, advice):
         _require_one_grid(row, dim, names, state, time_dim)
         dataset = stacked(_datasets(row), names, state, time_dim)
         for source in row[1:]:
@@ -234,7 +229,7 @@ def _stacked_sources(
 
 
 def _require_one_grid(
-    row: _Row, dim: str, level_names: list[str], state: frozenset[str], time_dim: str
+    row: Row, dim: str, level_names: list[str], state: frozenset[str], time_dim: str
 ) -> None:
     def layer_of(source: Source) -> xr.Dataset:
         layer = source.dataset[sorted(state)].isel({dim: 0}, missing_dims="ignore")
@@ -256,7 +251,7 @@ def _require_one_grid(
 
 
 def _with_variables_merged(
-    groups: _Groups,
+    groups: Groups,
     timeless: list[Source],
     time_dim: str,
     wanted: Sequence[str] | None,
@@ -274,17 +269,19 @@ def _with_variables_merged(
     used = used or groups  # a wanted name that no source has is refused later
     unused_names = sorted(name for names in groups.keys() - used for name in names)
     choice = sorted(next(iter(used)) & set(wanted) if wanted else next(iter(used)))
-    rows = _rows(used, time_dim, use_stamps, f"Choose those that do, as in `variables={choice}`.")
+    rows = rows_at_same_times(
+        used, time_dim, use_stamps, f"Choose those that do, as in `variables={choice}`."
+    )
     merged = [_merged([*row, *timeless], time_dim) for row in rows]
     with_unread(merged[0].dataset, dict.fromkeys(unused_names, NOT_CHOSEN))
     return merged
 
 
-def _shared_names(groups: _Groups) -> set[str]:
+def _shared_names(groups: Groups) -> set[str]:
     return {name for name, count in Counter(chain(*groups)).items() if count > 1}
 
 
-def _share_only_helpers(groups: _Groups, time_dim: str, wanted: Sequence[str] | None) -> bool:
+def _share_only_helpers(groups: Groups, time_dim: str, wanted: Sequence[str] | None) -> bool:
     """Whether what several groups hold is one and the same, as the surface pressure is in CMIP.
 
     Otherwise they are separate runs or periods, of which some have further variables.
@@ -320,111 +317,6 @@ def _agree_in_time(name: str, first: xr.Dataset, other: xr.Dataset, time_dim: st
         )
         for index in (len(common) // 2, -1)
     )
-
-
-def _rows(groups: _Groups, time_dim: str, use_stamps: bool, advice: str) -> list[_Row]:
-    """`advice` is for the case that the groups do not hold the same times."""
-    rows = _paired_by_file(groups, time_dim, use_stamps) or _matched_by_time(groups, time_dim)
-    if rows:
-        return rows
-    if _paired_by_file(groups, time_dim, use_stamps=False):
-        advice += " If they belong together step by step, set `dt=` to ignore the time stamps."
-    raise InputError(f"The files of {_listed(groups)} do not hold the same times. {advice}")
-
-
-def _paired_by_file(groups: _Groups, time_dim: str, use_stamps: bool) -> list[_Row] | None:
-    """Rows of whole files, if all variables are split alike. Ensemble members pair by name."""
-    if len(groups) == 1:
-        return [[source] for group in groups.values() for source in group]
-    if len({len(group) for group in groups.values()}) > 1:
-        return None
-
-    def sorted_by_name(sources: list[Source]) -> list[Source]:
-        paths = by_number({source.paths[0] for source in sources})
-        ranks = {path: rank for rank, path in enumerate(paths)}
-        return sorted(sources, key=lambda source: ranks[source.paths[0]])
-
-    def have_same_times(first: Source, other: Source) -> bool:
-        stamps = stamps_of(first.dataset, time_dim)
-        other_stamps = stamps_of(other.dataset, time_dim)
-        if not use_stamps or stamps is None or other_stamps is None:
-            return first.dataset.sizes[time_dim] == other.dataset.sizes[time_dim]
-        return kind_of(stamps) == kind_of(other_stamps) and np.array_equal(stamps, other_stamps)
-
-    rows: list[_Row] = list(zip(*map(sorted_by_name, groups.values()), strict=True))
-    if all(have_same_times(row[0], other) for row in rows for other in row[1:]):
-        return rows
-    return None
-
-
-def _matched_by_time(groups: _Groups, time_dim: str) -> list[_Row] | None:
-    """Rows at the times that all groups have, cut wherever any group goes on to another file."""
-    stamps = []
-    for group in groups.values():
-        by_file = [stamps_of(source.dataset, time_dim) for source in group]
-        stamps.append([times for times in by_file if times is not None and len(times)])
-        if len(stamps[-1]) < len(group):
-            return None
-    common = _common_times(stamps, groups)
-    if common is None:
-        return None
-
-    # For each group and each common time, the file that holds it and its index in that file.
-    file_numbers = []
-    indices = []
-    for by_file in stamps:
-        lengths = [len(times) for times in by_file]
-        _, places, _ = np.intersect1d(np.concatenate(by_file), common, return_indices=True)
-        file_numbers.append(np.repeat(np.arange(len(lengths)), lengths)[places])
-        indices.append(np.concatenate([np.arange(length) for length in lengths])[places])
-
-    file_changes = np.flatnonzero(np.diff(file_numbers).any(axis=0)) + 1
-    rows: list[_Row] = []
-    for start, stop in pairwise([0, *file_changes, len(common)]):
-        row = [
-            _piece(group[numbers[start]], time_dim, in_file[start:stop])
-            for group, numbers, in_file in zip(groups.values(), file_numbers, indices, strict=True)
-        ]
-        rows.append(row)
-    return rows
-
-
-def _common_times(stamps: list[list[np.ndarray]], groups: _Groups) -> np.ndarray | None:
-    """The times that all groups have. `stamps` holds those of each file of each group."""
-    if len({kind_of(times) for by_file in stamps for times in by_file}) > 1:
-        return None
-    by_group = [np.concatenate(by_file) for by_file in stamps]
-    common = reduce(np.intersect1d, by_group)
-    if len(common) < 2:
-        return None
-    for names, times in zip(groups, by_group, strict=True):
-        if len(np.unique(times)) < len(times):
-            raise InputError(
-                f"The files of {','.join(sorted(names))} hold some times twice, so they cannot be "
-                f"matched with the others among {_listed(groups)}. Leave out what is repeated. If "
-                "they are of several runs, `convert` the files of each, and give the results."
-            )
-    lost = len(reduce(np.union1d, by_group)) - len(common)
-    if lost:
-        log.warning(
-            "%d time(s) are not in the files of all of %s. The other %d, from %s to %s, are used.",
-            lost,
-            _listed(groups),
-            len(common),
-            common[0],
-            common[-1],
-        )
-    return common
-
-
-def _listed(groups: _Groups) -> str:
-    return " and ".join(",".join(sorted(names)) for names in groups)
-
-
-def _piece(source: Source, time_dim: str, indices: np.ndarray) -> Source:
-    is_contiguous = (np.diff(indices) == 1).all()
-    key = slice(indices[0], indices[-1] + 1) if is_contiguous else indices
-    return replace(source, dataset=source.dataset.isel({time_dim: key}))
 
 
 def _name_of(sources: Sequence[Source]) -> str:

@@ -66,7 +66,7 @@ def runs_of(datasets: Sequence[xr.Dataset], time_dim: str) -> list[list[int]]:
     members = shared_labels([member_of(dataset) for dataset in datasets])
     runs = list(grouped(range(len(datasets)), members).values())
     for attribute in _RUN_ATTRIBUTES:
-        narrower = []
+        narrower: list[list[int]] = []
         for run in runs:
             of_run = [datasets[index] for index in run]
             labels = [str(dataset.attrs.get(attribute, "")) for dataset in of_run]
