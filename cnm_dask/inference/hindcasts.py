@@ -93,9 +93,7 @@ def score_forecasts(
 def _require_room(run: Run, request: ForecastRequest, schedule: Schedule) -> None:
     """Only the schedule knows how many forecasts the record allows."""
     request.require_within_limits(run, len(schedule.origins))
-    n_fields = len(run.simulator.dynamics.points)
-    if run.dynamics_type.is_continuous:
-        n_fields = run.stored_modes
+    n_fields = run.simulator.dynamics.points.shape[0]
     member_bytes = _BYTES_PER_WEIGHT * n_fields * schedule.lags.shape[1]
     most_members = max(1, driver_memory() // member_bytes)
     cure = "Lower it or `horizon=`."
