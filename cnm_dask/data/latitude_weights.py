@@ -154,9 +154,9 @@ def _misplaced_on_curvilinear_grid(latitudes: np.ndarray, longitudes: np.ndarray
     """The cosine is compared with the areas that the last two axes span."""
     if min(latitudes.shape[-2:]) < 2:
         return 0.0
-    sample = (..., *(slice(None, None, 1 + n // _SAMPLED_POINTS) for n in latitudes.shape[-2:]))
-    latitudes = latitudes[sample]
-    longitudes = longitudes[sample]
+    row_stride, column_stride = (1 + size // _SAMPLED_POINTS for size in latitudes.shape[-2:])
+    latitudes = latitudes[..., ::row_stride, ::column_stride]
+    longitudes = longitudes[..., ::row_stride, ::column_stride]
     cosines = np.cos(latitudes)
     points = np.stack(
         [cosines * np.cos(longitudes), cosines * np.sin(longitudes), np.sin(latitudes)], axis=-1

@@ -107,7 +107,7 @@ def stacked(
         listing = {
             name for name in state if dim in first[name].encoding.get("coordinates", "").split()
         }
-        on_level = listing or set(state)
+        on_level = {*(listing or state)}
     variables = {}
     for name in sorted(on_level | set(names), key=str):
         dims = list(first.variables[name].dims)
