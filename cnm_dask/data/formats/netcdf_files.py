@@ -55,7 +55,8 @@ def _open_mapped_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
 def _undecoded(store: Any) -> xr.Dataset:
     # Without an engine, xarray would import every backend that is installed.
     engine = xr.backends.StoreBackendEntrypoint
-    return xr.open_dataset(store, engine=engine, cache=False, **dict.fromkeys(_DECODERS, False))
+    decoders: dict[str, Any] = dict.fromkeys(_DECODERS, False)
+    return xr.open_dataset(store, engine=engine, cache=False, **decoders)
 
 
 def _load_scalar_coordinates(dataset: xr.Dataset) -> None:

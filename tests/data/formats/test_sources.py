@@ -75,7 +75,7 @@ def test_a_glob_is_sorted_by_number(tmp_path):
         (lambda path: None, "does not exist"),
         (lambda path: path.write_text("1,2,3"), "cannot be read"),
         (lambda path: np.savez(path, u=VALUES), "Which axis of 'u'"),
-        (lambda path: np.savez(path, data=np.array([{}, {}])), "holds no array of numbers"),
+        (lambda path: np.savez(path, data=np.array([{}, {}])), "holds pickled objects"),
         (lambda path: np.savez(path, data=VALUES, dt=-1), "one positive number"),
     ],
 )
