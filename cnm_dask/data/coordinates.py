@@ -10,7 +10,7 @@ import xarray as xr
 from cnm_dask.data.roles import names
 from cnm_dask.data.subset_names import quantity_of
 from cnm_dask.data.tidying import agree
-from cnm_dask.data.units import in_pascals, same_unit
+from cnm_dask.data.units import are_in_conflict, in_pascals
 
 LATITUDE = "latitude"
 LONGITUDE = "longitude"
@@ -56,7 +56,7 @@ class Pair:
         """What turns the new levels into the fitted ones' unit. It is NaN if nothing does."""
         units = [level.attrs.get("units") for level in (self.fitted, self.new)]
         if any(unit and in_pascals(unit) is None for unit in units):
-            return np.nan if all(units) and not same_unit(*units) else 1.0
+            return np.nan if are_in_conflict(*units) else 1.0
         if not all(units) and np.isin(self.fitted.values, self.new.values).all():
             return 1.0
         return _pascals_of(self.new) / _pascals_of(self.fitted)
@@ -66,7 +66,9 @@ def kind_of(coordinate: xr.DataArray) -> str | None:
     """One of the kinds above, "x", "y" or "z", or None if neither name nor attributes tell."""
     name = str(coordinate.name)
     attrs = coordinate.attrs
-    if "positive" in attrs or attrs.get("axis") == "Z" or name.lower() in ("height", "depth"):
+    is_pressure = in_pascals(attrs.get("units")) is not None
+    is_named = coordinate.ndim <= 1 and names.is_vertical(name, is_pressure)
+    if "positive" in attrs or attrs.get("axis") == "Z" or is_named:
         return LEVEL
     quantity = quantity_of(name, coordinate.variable)
     if quantity in (LATITUDE, LONGITUDE, LEVEL):
@@ -80,6 +82,7 @@ def paired_coordinates(fitted: xr.DataArray, new: xr.DataArray) -> list[Pair]:
     new_unpaired = dict(new.coords)
     rules: list[Callable[[xr.DataArray, xr.DataArray], bool]] = [
         lambda first, other: first.name == other.name,
+        lambda first, other: _is_pressure_level(first) and _is_pressure_level(other),
         lambda first, other: _same_kind(first, other) and first.size == other.size,
         _same_kind,
         lambda first, other: str(first.name).lower() == str(other.name).lower(),
@@ -107,6 +110,14 @@ def paired_coordinates(fitted: xr.DataArray, new: xr.DataArray) -> list[Pair]:
 
 def _same_kind(first: xr.DataArray, other: xr.DataArray) -> bool:
     return kind_of(first) is not None and kind_of(first) == kind_of(other)
+
+
+def _is_pressure_level(coordinate: xr.DataArray) -> bool:
+    """In a Dataset, it may stand beside the height of another variable."""
+    unit = coordinate.attrs.get("units")
+    if unit is None:
+        return names.quantity_named(str(coordinate.name)) == LEVEL
+    return kind_of(coordinate) == LEVEL and in_pascals(unit) is not None
 
 
 def _same_ticks(first: xr.DataArray, other: xr.DataArray) -> bool:

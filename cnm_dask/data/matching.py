@@ -1,6 +1,8 @@
 """New snapshots, read as those were that a model was fitted to."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,6 +28,7 @@ _CONVERSIONS = (
     ("degC", "K", "+ 273.15"),
     ("K", "degC", "- 273.15"),
 )
+_ONE_TIME = "time of the snapshot"
 
 
 def laid_out_like(dataset: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
@@ -42,9 +45,13 @@ def laid_out_like(dataset: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
 
 def on_grid_of(fitted: xr.DataArray, field: Field, time_dim: str) -> Field:
     """The field with the name, axes and points of a `fitted` one. Raises if it lacks any."""
-    _require_same_quantity(fitted, field)
+    _require_same_unit(fitted, field.attrs, field.source_name)
+    if field.name != fitted.name:
+        _require_same_quantity(fitted, field)
     no_values = np.broadcast_to(0.0, field.shape)
-    indexers = find_points(fitted, xr.DataArray(no_values, field.coords, field.dims))
+    indexers, doubts = find_points(fitted, xr.DataArray(no_values, field.coords, field.dims))
+    for doubt in doubts:
+        log.warning("%s", doubt)
     if field.size > fitted.size:
         log.info(
             "The model's %d points of %r are picked from %d.", fitted.size, fitted.name, field.size
@@ -59,39 +66,54 @@ def on_grid_of(fitted: xr.DataArray, field: Field, time_dim: str) -> Field:
     )
 
 
-def _require_same_quantity(fitted: xr.DataArray, field: Field) -> None:
+def values_on_grid_of(fitted: xr.DataArray, snapshot: xr.DataArray) -> np.ndarray:
+    """The same for one snapshot in memory. It logs nothing, as it may be called at every step."""
+    _require_same_unit(fitted, snapshot.attrs, str(snapshot.name or fitted.name))
+    indexers, _ = find_points(fitted, snapshot)
+    sizes = {str(dim): size for dim, size in fitted.sizes.items()}
+    part = xr.Variable((_ONE_TIME, *snapshot.dims), snapshot.values[None])
+    return reordered(part, indexers, _ONE_TIME, sizes).transpose(_ONE_TIME, *sizes).values[0]
+
+
+def _require_same_unit(fitted: xr.DataArray, new_attrs: Mapping[Any, Any], name: str) -> None:
     """A unit that only one of them states cannot be checked."""
     unit = fitted.attrs.get("units")
-    new_unit = field.attrs.get("units")
-    name = field.source_name
-    if unit and new_unit and not same_unit(unit, new_unit):
-        cure = "Convert them to the model's, and set their attribute 'units'."
-        for source, target, operation in _CONVERSIONS:
-            if same_unit(new_unit, source) and same_unit(unit, target):
-                cure = (
-                    "Convert them, with the snapshots opened by xarray as the Dataset `data`:\n"
-                    f"data[{name!r}] = (data[{name!r}] {operation}).assign_attrs(units={unit!r})"
-                )
-        raise InputError(
-            f"The units of {fitted.name!r} differ between the new snapshots and the fitted ones: "
-            f"{new_unit} against {unit}. {cure}"
-        )
-    if field.name == fitted.name:
+    new_unit = new_attrs.get("units")
+    if not (unit and new_unit) or same_unit(unit, new_unit):
         return
+    cure = "Convert them to the model's, and set their attribute 'units'."
+    for source, target, operation in _CONVERSIONS:
+        if same_unit(new_unit, source) and same_unit(unit, target):
+            cure = (
+                "Convert them, with the snapshots opened by xarray as the Dataset `data`:\n"
+                f"data[{name!r}] = (data[{name!r}] {operation}).assign_attrs(units={unit!r})"
+            )
+    raise InputError(
+        f"The units of {fitted.name!r} differ between the new snapshots and the fitted ones: "
+        f"{new_unit} against {unit}. {cure}"
+    )
+
+
+def _require_same_quantity(fitted: xr.DataArray, field: Field) -> None:
+    """Of a variable with another name than the fitted one."""
+    name = field.source_name
     # CF has called the pressure at sea level by two names, which differ in this word.
     quantity, new_quantity = (
         str(attrs.get("standard_name", "")).replace("_mean_", "_")
         for attrs in (fitted.attrs, field.attrs)
     )
-    if quantity and new_quantity and "unknown" not in (quantity, new_quantity):
-        if quantity != new_quantity:
-            raise InputError(
-                f"The model's {fitted.name!r} is {quantity}, and {name!r} is {new_quantity}. If "
-                f"you do mean to compare these, rename {name!r} to {fitted.name!r}."
-            )
+    # A conversion between these leaves the standard name as it was. The units have been compared.
+    has_units = fitted.attrs.get("units") and field.attrs.get("units")
+    is_converted = has_units and {quantity, new_quantity} == {"geopotential", "geopotential_height"}
+    if {quantity, new_quantity} & {"", "unknown"}:
+        log.warning("%r is taken for the model's %r.", name, fitted.name)
+    elif quantity == new_quantity or is_converted:
         log.info("%r is taken for the model's %r.", name, fitted.name)
     else:
-        log.warning("%r is taken for the model's %r.", name, fitted.name)
+        raise InputError(
+            f"The model's {fitted.name!r} is {quantity}, and {name!r} is {new_quantity}. If "
+            f"you do mean to compare these, rename {name!r} to {fitted.name!r}."
+        )
 
 
 def only_counts(stamps: np.ndarray, stride: int) -> bool:

@@ -5,8 +5,8 @@ Within a group, each fitted point takes the new point at the same position, up t
 new grid may have any order, and further points. Axes without coordinates are taken as they come.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 import xarray as xr
@@ -20,13 +20,11 @@ from cnm_dask.data.coordinates import (
     kind_of,
     paired_coordinates,
 )
-from cnm_dask.data.notices import logger
 from cnm_dask.data.regridding import regridding_advice
+from cnm_dask.data.roles import names
 from cnm_dask.data.tidying import agree
-from cnm_dask.data.units import same_unit
+from cnm_dask.data.units import are_in_conflict
 from cnm_dask.errors import InputError
-
-log = logger(__name__)
 
 # Positions may differ by this share of the largest one: a few roundings in single precision.
 _TOLERANCE = 2e-6
@@ -34,6 +32,8 @@ _TOLERANCE = 2e-6
 _CLEARANCE = 10
 # More levels than this would swamp a message.
 _MOST_LISTED = 8
+# Positions are compared in slices of so many, which bounds the driver's memory.
+_SLICE_LENGTH = 1_000_000
 
 # For each axis of the new grid, the index along it of each fitted point. An index has only those
 # fitted axes along which it changes.
@@ -49,8 +49,11 @@ class _Group:
     pairs: list[Pair]
 
 
-def find_points(fitted: xr.DataArray, new: xr.DataArray) -> Indexers:
-    """Raises unless the `new` grid holds each fitted point. Only coordinates are read."""
+def find_points(fitted: xr.DataArray, new: xr.DataArray) -> tuple[Indexers, list[str]]:
+    """The points, and sentences on what is in doubt. Only coordinates are read.
+
+    Raises unless the `new` grid holds each fitted point.
+    """
     pairs = paired_coordinates(fitted, new)
     _require_same_level(fitted, new, pairs)
     indexers: Indexers = {}
@@ -63,24 +66,28 @@ def find_points(fitted: xr.DataArray, new: xr.DataArray) -> Indexers:
         matched_dims |= set(group.sizes)
     sizes = {str(dim): size for dim, size in fitted.sizes.items() if dim not in matched_dims}
     new_sizes = {str(dim): size for dim, size in new.sizes.items() if dim not in indexers}
-    return indexers | _in_given_order(fitted, new, sizes, new_sizes)
+    in_given_order = _in_given_order(fitted, new, sizes, new_sizes)
+    doubts = [
+        f"These snapshots lie at {_described(pair.new_name, pair.new)}, and the record lay at "
+        f"{_described(pair.name, pair.fitted)}."
+        for pair in pairs
+        if not (pair.fitted.ndim or pair.new.ndim)
+        if (pair.kind or names.is_component(pair.name)) and not _are_equal(pair)
+    ]
+    doubts += [
+        f"The axis {new_dim!r} is taken for the record's {index.dims[0]!r}, as it has the same "
+        "length. No coordinate shows that it has the same points in the same order."
+        for new_dim, index in in_given_order.items()
+        if index.dims not in ((), (new_dim,))
+    ]
+    return indexers | in_given_order, doubts
 
 
 def _require_same_level(fitted: xr.DataArray, new: xr.DataArray, pairs: list[Pair]) -> None:
     """A level that only one of the grids states cannot be checked."""
     for pair in pairs:
-        if pair.fitted.size > 1 or pair.new.size > 1 or pair.kind is None:
-            continue
-        if _are_equal(pair.kind, *(values.ravel() for values in pair.numbers())):
-            continue
-        if pair.kind == LEVEL:
+        if pair.kind == LEVEL and pair.fitted.size == pair.new.size == 1 and not _are_equal(pair):
             raise _other_level_error(fitted.name, pair)
-        if not (pair.fitted.ndim or pair.new.ndim):
-            log.warning(
-                "These snapshots lie at %s, and the record lay at %s.",
-                _described(pair.new_name, pair.new),
-                _described(pair.name, pair.fitted),
-            )
     if any(pair.kind == LEVEL for pair in pairs):
         return
     levels = [
@@ -115,8 +122,16 @@ def _groups(pairs: list[Pair]) -> list[_Group]:
 
 def _places(group: _Group, variable: object) -> Indexers | None:
     """None if a fitted point is not among the new ones."""
-    if all(map(_is_unchanged, group.pairs)):
-        return {dim: xr.Variable(dim, np.arange(size)) for dim, size in group.sizes.items()}
+    if not all(map(_is_unchanged, group.pairs)):
+        return _searched(group, variable)
+    if any(map(_may_be_reordered, group.pairs)):
+        with suppress(InputError):
+            if places := _searched(group, variable):
+                return places
+    return {dim: xr.Variable(dim, np.arange(size)) for dim, size in group.sizes.items()}
+
+
+def _searched(group: _Group, variable: object) -> Indexers | None:
     # Other coordinates, such as numbers of cells, need not follow a point. They only break ties.
     geographic = [pair for pair in group.pairs if pair.kind in (LATITUDE, LONGITUDE)]
     positions = [pair for pair in group.pairs if pair.kind not in (None, LEVEL)]
@@ -145,7 +160,7 @@ def _is_unchanged(pair: Pair) -> bool:
     if not agree(pair.fitted, pair.new):
         return False
     units = [coordinate.attrs.get("units") for coordinate in (pair.fitted, pair.new)]
-    if pair.kind == LEVEL and all(units) and not same_unit(*units):
+    if pair.kind == LEVEL and are_in_conflict(*units):
         return False
     if pair.fitted.dims != (pair.name,) or not pair.is_numeric:
         return True
@@ -153,6 +168,22 @@ def _is_unchanged(pair: Pair) -> bool:
     ticks, new_ticks = pair.numbers()
     spacing = np.diff(np.unique(ticks)).min(initial=np.inf)
     return not np.abs(ticks - new_ticks).max() >= spacing / 2
+
+
+def _may_be_reordered(pair: Pair) -> bool:
+    """Whether scattered points that pass for unchanged differ at all.
+
+    A few may have changed places outside the sample, or be closer than rounding, as at a wall.
+    """
+    is_scattered = pair.fitted.ndim == 1 and pair.fitted.dims != (pair.name,)
+    if not (pair.kind and pair.is_numeric and is_scattered):
+        return False
+    for start in range(0, pair.fitted.size, _SLICE_LENGTH):
+        rows = slice(start, start + _SLICE_LENGTH)
+        values, new_values = (side[rows].values.astype("f4") for side in (pair.fitted, pair.new))
+        if not np.array_equal(values, new_values, equal_nan=True):
+            return True
+    return False
 
 
 def _points(group: _Group, pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray]:
@@ -185,8 +216,9 @@ def _comparable(
     return first, other
 
 
-def _are_equal(kind: str | None, values: np.ndarray, new_values: np.ndarray) -> bool:
-    return bool((np.abs(np.subtract(*_comparable(kind, values, new_values))) <= 1).all())
+def _are_equal(pair: Pair) -> bool:
+    sides = _comparable(pair.kind, *(values.ravel() for values in pair.numbers()))
+    return bool((np.abs(np.subtract(*sides)) <= 1).all())
 
 
 def _at_all_points(values: np.ndarray, like: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
@@ -243,16 +275,12 @@ def _in_given_order(
         if len(candidates) != 1 or candidates[0] in indexers:
             raise _other_axes_error(fitted, new)
         indexers[candidates[0]] = xr.Variable(dim, np.arange(size))
-    if prod(sizes.values()) != prod(new_sizes.values()):
-        raise _other_axes_error(fitted, new)
-    for new_dim, index in indexers.items():
-        if index.dims not in ((), (new_dim,)):
-            log.warning(
-                "The axis %r is taken for the record's %r, as it has the same length. No "
-                "coordinate shows that it has the same points in the same order.",
-                new_dim,
-                index.dims[0],
-            )
+    if further := [dim for dim in new_sizes if dim not in indexers]:
+        raise InputError(
+            f"The grid of {fitted.name!r} differs between the new snapshots and the fitted ones, "
+            f"which have no axis {further[0]!r}. Select one of its entries. If they are members, "
+            "name that axis 'member'."
+        )
     return indexers
 
 
@@ -296,7 +324,9 @@ def _other_grid_error(
         f"{_described(pair.new_name, pair.new)} against {_described(pair.name, pair.fitted)}"
         for pair in group.pairs
     )
+    has_labels = not all(pair.is_numeric for pair in group.pairs)
+    cure = "Give each of the record's entries." if has_labels else regridding_advice(pairs)
     return InputError(
         f"The grid of {fitted.name!r} differs between the new snapshots and the fitted ones: "
-        f"{differences}. {regridding_advice(pairs)}"
+        f"{differences}. {cure}"
     )

@@ -10,7 +10,9 @@ from collections import Counter
 _SPELLINGS = {
     "m": "meter meters metre metres gpm",
     "mm": "millimeter millimeters millimetre millimetres",
+    "cm": "centimeter centimeters centimetre centimetres",
     "km": "kilometer kilometers kilometre kilometres",
+    "ft": "foot feet",
     "s": "sec second seconds",
     "h": "hr hour hours",
     "d": "day days",
@@ -32,10 +34,24 @@ _DERIVED = {
 _FACTOR = re.compile(r"(/?)([A-Za-z%°µ]+)([-+]?\d+)?")
 _SUPERSCRIPTS = str.maketrans("⁻¹²³", "-123")
 _PASCALS = {"Pa": 1.0, "hPa": 100.0, "kPa": 1000.0}
+_KNOWN = _SPELLINGS.keys() | _PASCALS.keys()
 
 
 def same_unit(first: object, other: object) -> bool:
-    return _powers(str(first)) == _powers(str(other))
+    powers = [_powers(str(unit)) for unit in (first, other)]
+    first_left, other_left = (
+        {symbol: power for symbol, power in each.items() if power} for each in powers
+    )
+    # A ratio of masses is none of moles, though either may be written as 1.
+    if not first_left and all(powers):
+        return powers[0] == powers[1]
+    return first_left == other_left
+
+
+def are_in_conflict(first: object, other: object) -> bool:
+    """Whether both are known units, and differ. Those of levels are often just words."""
+    are_known = (any(same_unit(unit, name) for name in _KNOWN) for unit in (first, other))
+    return all(are_known) and not same_unit(first, other)
 
 
 def in_pascals(unit: object) -> float | None:
@@ -44,7 +60,7 @@ def in_pascals(unit: object) -> float | None:
 
 
 def _powers(unit: str) -> dict[str, int]:
-    """The power of each symbol. A spelling that cannot be taken apart is one symbol."""
+    """The power of each symbol, or 0 if it cancels. What cannot be taken apart is one symbol."""
     text = re.sub(r"\*\*|[\^{}]", "", unit.translate(_SUPERSCRIPTS))
     text = re.sub(r"(?i)\b(deg(?:rees?)?)[ _]", r"\1", text)
     text = re.sub(r"\s*/\s*|\s+per\s+", " /", text)
@@ -59,4 +75,4 @@ def _powers(unit: str) -> dict[str, int]:
         power = int(match[3] or 1) * (-1 if match[1] else 1)
         for base, base_power in _DERIVED.get(symbol, {symbol: 1}).items():
             powers[base] += power * base_power
-    return {symbol: power for symbol, power in powers.items() if power}
+    return dict(powers)

@@ -16,12 +16,13 @@ import xarray as xr
 from cnm_dask.analysis.bootstrap import LEVEL
 from cnm_dask.analysis.cluster_statistics import occupancy
 from cnm_dask.analysis.record import LabelledRecord, leading_modes, without_copies
+from cnm_dask.data.calendars import calendar_of
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.inference import projecting
 from cnm_dask.inference.basis import ROUNDING
-from cnm_dask.inference.new_times import observed_record
+from cnm_dask.inference.new_times import has_other_step, in_model_time
 from cnm_dask.inference.projecting import MOST_REMOTENESS, Projection
 from cnm_dask.pod.dropouts import interpolation_notice
 from cnm_dask.runtime.paths import Location
@@ -52,7 +53,7 @@ def assign(
 ) -> xr.Dataset:
     """`modes(n)` gives the leading n modes, up to `n_modes`. `CNM.assign` describes the result."""
     timeline = snapshots.timeline
-    times = observed_record(run, snapshots, np.zeros(snapshots.count))
+    times = in_model_time(run, snapshots, np.zeros(snapshots.count))
     projection, coefficients, with_centroids = _projected(run, snapshots, modes, n_modes, scratch)
     dataset = xr.Dataset(
         {
@@ -79,7 +80,7 @@ def assign(
         if "residence_time" in str(name):
             variable.attrs["time_unit"] = run.clock.unit
 
-    doubts = _doubts(dataset, labelled, record)
+    doubts = _doubts_of_times(run, timeline.stamps, times.step) + _doubts(dataset, labelled, record)
     for doubt in doubts:
         log.warning("%s", doubt)
     attrs = {"own_cycle": int(own_cycle), "level": LEVEL, "warnings": " ".join(doubts)}
@@ -140,6 +141,23 @@ def _bias(run: Run, projection: Projection, with_centroids: np.ndarray) -> dict[
         "bias": np.sqrt(max(0.0, squared_bias) / float(run.pod["total_energy"])),
         "relabelled_share": np.mean(unbiased != projection.labels),
     }
+
+
+def _doubts_of_times(run: Run, stamps: np.ndarray, step: float) -> list[str]:
+    """Sentences on why the dataset's statistics may not compare with the record's."""
+    doubts = []
+    if run.settings.get("months") is not None and calendar_of(stamps) is None:
+        doubts.append(
+            "The dataset has no dates, so all of it is used, and not only the model's months. "
+            "Give it dates and no `dt=`, or select those months."
+        )
+    if has_other_step(run, step):
+        doubts.append(
+            f"The dataset's snapshots are {step:.4g} apart, and the record's {run.time_step:.4g}. "
+            "A shorter step shows more brief visits, so the residence times do not compare. Sample "
+            "both alike (`stride=`)."
+        )
+    return doubts
 
 
 def _doubts(dataset: xr.Dataset, labelled: LabelledRecord, record: LabelledRecord) -> list[str]:

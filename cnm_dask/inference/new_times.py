@@ -20,7 +20,24 @@ _STEP_TOLERANCE = 1.25
 
 
 def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Trajectories:
-    """Labels in place of states, and time in the model's unit. Warns if the step is another."""
+    """As `in_model_time`, with a warning if the step is another."""
+    record = in_model_time(run, snapshots, labels)
+    if has_other_step(run, record.step):
+        log.warning(
+            "These snapshots are %.4g apart, and the record's were %.4g. They will show other "
+            "motions than the model knows, so sample them alike (`stride=`).",
+            record.step,
+            run.time_step,
+        )
+    return record
+
+
+def has_other_step(run: Run, step: float) -> bool:
+    return not 1 / _STEP_TOLERANCE < step / run.time_step < _STEP_TOLERANCE
+
+
+def in_model_time(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Trajectories:
+    """Labels in place of states, and time in the model's unit."""
     timeline = snapshots.timeline
     new_clock = timeline.clock
     units_differ = new_clock.unit and run.clock.unit and new_clock.unit != run.clock.unit
@@ -35,15 +52,7 @@ def observed_record(run: Run, snapshots: Snapshots, labels: np.ndarray) -> Traje
         )
     else:
         elapsed = timeline.elapsed
-    record = Trajectories(labels, elapsed, timeline.trajectory, run.time_step).at_own_step()
-    if not 1 / _STEP_TOLERANCE < record.step / run.time_step < _STEP_TOLERANCE:
-        log.warning(
-            "These snapshots are %.4g apart, and the record's were %.4g. They will show other "
-            "motions than the model knows, so sample them alike (`stride=`).",
-            record.step,
-            run.time_step,
-        )
-    return record
+    return Trajectories(labels, elapsed, timeline.trajectory, run.time_step).at_own_step()
 
 
 def last_trajectory(record: Trajectories, projection: Projection) -> Observed:

@@ -451,7 +451,7 @@ def test_conditions_and_idle_inputs_are_not_steered(caplog):
     ("options", "message"),
     [
         ({"target": np.zeros(4)}, "another grid"),
-        ({"target": xr.DataArray(np.zeros(3), {"x": [0, 2, 4]})}, "'x' coordinate"),
+        ({"target": xr.DataArray(np.zeros(3), {"x": [0, 2, 4]})}, "x 0, 2, 4 against"),
         ({"target": {"v": np.zeros(3)}}, "model's variables, u"),
         ({"target": [0, np.nan, 0]}, "NaN"),
         ({"target": np.zeros(3), "component": "u[0]"}, "must be a number"),

@@ -7,6 +7,7 @@ import xarray as xr
 import cnm_dask as cnm
 from cnm_dask.data import reordering
 from cnm_dask.data.units import same_unit
+from cnm_dask.inference.feedback.fields import Grids
 from cnm_dask.inference.new_snapshots import new_snapshots
 from tests.helpers import public_data
 from tests.inference.noise import red_noise
@@ -75,6 +76,7 @@ FORMS = {
     "curvilinear": curvilinear(eastward(Z)),
     "axis of length 1": Z.expand_dims(["level", "surface"], axis=[1, 2]),
     "levels in Pa": on_levels(Z, [85000.0, 50000.0]),
+    "another variable's height": on_levels(Z, [50000.0]).isel(plev=0).assign_coords(height=2.0),
     "spelling": Z.assign_attrs(units="gpm"),
 }
 
@@ -114,6 +116,11 @@ def test_a_stored_subset_meets_other_names_and_units():
 REFUSED = {
     "level": (Z.assign_coords(level=850.0), "at level 500 hPa.*at level 850"),
     "level on an axis": (on_levels(Z, [85000.0, 70000.0]), "at plev 85000, 70000 Pa"),
+    "level by its unit": (
+        Z.drop_vars("level").assign_coords(p=((), 850.0, {"units": "hPa"})),
+        "at p 850 hPa",
+    ),
+    "level of NCL": (on_levels(Z, [85000.0]).rename(plev="lv_ISBL0"), "at lv_ISBL0 85000"),
     "500 Pa": (Z.assign_coords(level=((), 500.0, {"units": "Pa"})), "at level 500 Pa"),
     "height": (Z.drop_vars("level").assign_coords(height=((), 500, {"units": "m"})), "height"),
     "unit": (Z.assign_attrs(units="dam"), "dam against m"),
@@ -122,7 +129,7 @@ REFUSED = {
     "other values under other names": (Z.rename(lat="a").assign_coords(a=LAT + 1), "differs"),
     "shifted points": (scattered(height(lon=LON + 1), 0), "xESMF"),
     "a point twice": (scattered(Z, 0).isel(point=[0, *range(35)]), "told apart"),
-    "a further axis": (Z.expand_dims(band=2), "differs"),
+    "a further axis": (Z.expand_dims(band=2), "no axis 'band'"),
     "two variables": (xr.Dataset({"a": Z, "b": Z}), "several others: a, b"),
 }
 
@@ -141,6 +148,36 @@ def test_shifts_far_from_the_origin_and_levels_of_scattered_points_are_seen():
     points = scattered(Z, 0).assign_coords(level=("point", np.full(35, 500.0)))
     with pytest.raises(cnm.InputError, match="differs"):
         cnm.POD(rank=3).fit(points).transform(points.assign_coords(level=points.level + 350))
+
+
+def test_points_that_are_closer_than_rounding_keep_their_values():
+    wall = Z[:, 0, :4].drop_vars(["lat", "lon"]).rename(lon="point")
+    wall = wall.assign_coords(y=("point", [1e-6, 2e-6, 1, 100]))
+    pod = cnm.POD(rank=2).fit(wall)
+    for form in (wall[:, [1, 0, 2, 3]], wall.assign_coords(y=wall.y + 5e-7)):
+        np.testing.assert_allclose(pod.transform(form), pod.coefficients_, atol=1e-8)
+
+
+def test_levels_and_components_with_words_for_units_and_labels(caplog):
+    layers = Z.drop_vars("level").rename(lat="lev", lon="component")[..., :2]
+    layers = layers.assign_coords(lev=("lev", LAT, {"units": "level"}), component=["u", "v"])
+    pod = cnm.POD(rank=2).fit(layers)
+    other = layers.assign_coords(lev=layers.lev.assign_attrs(units="1"))[..., ::-1]
+    np.testing.assert_allclose(pod.transform(other), pod.coefficients_, atol=1e-8)
+    with pytest.raises(cnm.InputError, match="each of the record's entries"):
+        pod.transform(layers.assign_coords(component=["v", "w"]))
+    cnm.POD(rank=2).fit(layers[..., 0]).transform(layers[..., 1])
+    assert "at component v" in caplog.text
+
+
+def test_a_controller_follows_the_same_rules(pod):
+    grids = Grids.of(pod._fitted)
+    renamed = Z.rename(lat="latitude")
+    for form in (renamed[0, ::-1], Z[:1].T, GLOBE[0], xr.DataArray(Z.values[0])):
+        np.testing.assert_allclose(grids.arrays(form, "It")[0], Z[0])
+    for form in (Z[0].assign_coords(level=850.0), renamed[0].assign_attrs(units="dam"), Z[:2]):
+        with pytest.raises(cnm.InputError):
+            grids.arrays(form, "It")
 
 
 def test_axes_without_coordinates_are_never_matched_silently(caplog):
@@ -164,8 +201,10 @@ def test_the_advised_interpolation_works(pod, lat, lon):
     assert abs(coefficients - pod.coefficients_).max() < 0.05 * abs(pod.coefficients_).max()
 
 
-def test_the_advised_conversion_works(pod):
-    geopotential = (9.80665 * Z).assign_attrs(units="m**2 s**-2").to_dataset()
+def test_the_advised_conversion_works():
+    pod = cnm.POD(rank=3).fit(Z.rename("zg").assign_attrs(standard_name="geopotential_height"))
+    geopotential = (9.80665 * Z).assign_attrs(units="m**2 s**-2", standard_name="geopotential")
+    geopotential = geopotential.to_dataset()
     with pytest.raises(cnm.InputError, match="units") as error:
         pod.transform(geopotential)
     coefficients = pod.transform(pasted(error, geopotential, None))
@@ -186,6 +225,8 @@ def test_spellings_of_units():
     units = [(number, unit) for number, group in enumerate(alike) for unit in group]
     for number, unit in units:
         assert [same_unit(unit, other) for _, other in units] == [n == number for n, _ in units]
+    assert same_unit("kg kg**-1", "1") and same_unit("kg kg**-1", "kg/kg")
+    assert not same_unit("kg kg**-1", "mol mol-1")
 
 
 def with_holes(field, count):
@@ -325,6 +366,12 @@ def test_the_record_is_like_itself_and_others_are_warned_of(model):
     assert (
         "of the record's amplitude" in model.assign(record / 100, own_cycle=True).attrs["warnings"]
     )
+
+
+def test_times_that_do_not_compare_are_warned_of():
+    model = cnm.CNM(2, rank=2, months=[1, 2]).fit(Z)
+    assert "not only the model's months" in model.assign(Z, dt=1).attrs["warnings"]
+    assert "residence times do not compare" in model.assign(Z, stride=2).attrs["warnings"]
 
 
 def test_forecasts_take_other_datasets(model):

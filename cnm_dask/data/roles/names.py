@@ -49,6 +49,12 @@ _QUANTITIES = {
     "y": r"y",
     "z": r"z",
 }
+# The further names of vertical coordinates, and those that mean one only with a unit of pressure.
+_VERTICAL = re.compile(
+    r"height|altitude|depth[tuvw]?|height_?above_?ground\d*|hybrid|olevel|z_?lev(?:el)?|z_t"
+    r"|(?:isobaric|plev|lv_isbl)\d+|pfull"
+)
+_PRESSURE = re.compile(r"p|press?|z")
 # The further names that models give to the positions on each of their grids.
 _ON_GRIDS = {
     "latitude": r"(?:nav_|[xctu])?lat(?:itude|s)?(?:_(?:rho|psi|[uvtm0])|cell|edge|vertex)?",
@@ -127,6 +133,16 @@ def is_axis(name: str) -> bool:
 
 def is_latitude(name: str) -> bool:
     return name.lower() in _LATITUDES
+
+
+def is_vertical(name: str, is_pressure: bool) -> bool:
+    patterns = (_VERTICAL, _PRESSURE) if is_pressure else (_VERTICAL,)
+    return any(pattern.fullmatch(name.lower()) for pattern in patterns)
+
+
+def is_component(name: str) -> bool:
+    """Whether its labels choose among the quantities that one array holds."""
+    return name.lower() in ("component", "variable")
 
 
 def quantity_named(name: str) -> str | None:

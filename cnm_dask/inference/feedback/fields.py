@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cnm_dask.data.coordinates import paired_coordinates
 from cnm_dask.data.cycle import Cycle
-from cnm_dask.data.prepare import require_same_grid
+from cnm_dask.data.matching import values_on_grid_of
 from cnm_dask.errors import InputError
 from cnm_dask.store.run import Run
 
@@ -72,13 +73,16 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) or getattr(value, "ndim", None) == 0
 
 
+def _tells_its_points(values: xr.DataArray, grid: xr.DataArray) -> bool:
+    """Whether by the names of its axes or by coordinates. Otherwise it counts as a bare array."""
+    if set(grid.dims) <= set(values.dims):
+        return True
+    return any(pair.new.ndim for pair in paired_coordinates(grid, values))
+
+
 def _on_grid(values: Any, grid: xr.DataArray, subject: str) -> np.ndarray:
-    if isinstance(values, xr.DataArray) and set(grid.dims) <= set(values.dims):
-        others = [dim for dim in values.dims if dim not in grid.dims]
-        if all(values.sizes[dim] == 1 for dim in others):
-            values = values.squeeze(others) if others else values
-            require_same_grid(grid, values, f"{subject.lower()} and the record")
-            values = values.variable.transpose(*grid.dims).values
+    if isinstance(values, xr.DataArray) and _tells_its_points(values, grid):
+        values = values_on_grid_of(grid, values)
     array = as_floats(values, subject)
     if array.squeeze().shape != tuple(size for size in grid.shape if size != 1):
         raise InputError(
