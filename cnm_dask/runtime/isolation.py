@@ -9,11 +9,13 @@ goes to a temporary file, and not to the user's terminal.
 import atexit
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,11 +28,15 @@ Result = TypeVar("Result")
 # The result, the error, and the text, file and line of each warning.
 Answer = tuple[Any, Exception | None, list[tuple[str, str, int]]]
 
-_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_PROGRAM = (
+    f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(sys.argv[1])"
+)
 # A library's last words are looked for in this much of the end of what it has printed.
 _TAIL_BYTES = 200
 # A helper that has closed its pipe is ending. It is killed if that takes longer than this.
 _SECONDS_TO_END = 10
+# A busy helper outlives a caller that was killed by at most this long.
+_SECONDS_BETWEEN_LOOKS = 0.5
 
 _ONE_AT_A_TIME = threading.Lock()
 # Where `warnings` notes which it has shown, so that each is shown once.
@@ -43,7 +49,7 @@ class _Helper:
         self._printed = tempfile.TemporaryFile()  # noqa: SIM115
         self._scratch = tempfile.TemporaryDirectory()  # so that a crash leaves no files behind
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM, *map(os.path.abspath, sys.path)],
+            [sys.executable, "-c", _PROGRAM, self._scratch.name, *map(os.path.abspath, sys.path)],
             env=os.environ | {"TMPDIR": self._scratch.name},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -109,9 +115,13 @@ def call_isolated(function: Callable[..., Result], *arguments: Any) -> Result:
     return result
 
 
-def serve() -> None:
+def serve(scratch: str) -> None:
     """The helper's program: answer calls until the other process closes the pipe or ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    threading.Thread(target=_end_with, args=(os.getppid(), scratch), daemon=True).start()
+    # A caller that is killed, as workers are, cannot remove the folder itself.
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
     with (
         os.fdopen(sys.stdin.fileno(), "rb") as requests,
         os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answers,
@@ -122,13 +132,21 @@ def serve() -> None:
             answers.flush()
 
 
+def _end_with(caller: int, scratch: str) -> None:
+    """A call that hangs would never see that the pipe has closed."""
+    while os.getppid() == caller:
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+    shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(1)
+
+
 def _answer(requests: BinaryIO) -> Answer:
     try:
         function, arguments = pickle.load(requests)
         with warnings.catch_warnings(record=True) as caught:
             result = function(*arguments)
         return result, None, [(str(each.message), each.filename, each.lineno) for each in caught]
-    except InputError as error:
+    except (InputError, MemoryError) as error:
         return None, error, []
     except Exception as error:
         # A library's own class of error might not survive pickling.

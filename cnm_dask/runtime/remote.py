@@ -69,7 +69,8 @@ def run(
     except KilledWorker as error:
         raise ClusterError(
             f"{stage}: one task saw {error.allowed_failures + 1} workers die, most likely for lack "
-            "of memory or wall time. Give them more, and run the same command again."
+            "of memory or wall time. Give them more, and run the same command again. A damaged "
+            "file can also crash the library that reads it, so look at what the workers printed."
         ) from error
     except NoWorkerError as error:
         raise _too_few_error(client, 0, 1) from error

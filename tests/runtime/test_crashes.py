@@ -56,3 +56,16 @@ def test_the_helper_is_replaced_after_a_crash_and_prints_nothing(capfd):
         call_isolated(os._exit, 3)
     assert call_isolated(os.getpid) != first
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_busy_helper_leaves_nothing_if_its_caller_is_killed(tmp_path):
+    # The helper inherits the pipe, which therefore closes only once both have ended.
+    script = """
+import os, subprocess, functools
+from cnm_dask.runtime.isolation import call_isolated
+subprocess.Popen = functools.partial(subprocess.Popen, pass_fds=[os.dup(1)])
+call_isolated(exec, "import os, time; os.kill(os.getppid(), 9); time.sleep(99)")
+"""
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], capture_output=True, env=environment, timeout=60)
+    assert not list(tmp_path.iterdir())

@@ -11,6 +11,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ def other_calibration(attrs: Mapping[Any, Any]) -> dict[Any, float]:
             continue
         # A product with several bands may have a number for each.
         for number in map(_as_number, np.ravel(attrs[key])):
-            if number is not None and np.isfinite(number) and (is_mark or number != 1):
+            if number is not None and np.isfinite(number) and (is_mark or number not in (0, 1)):
                 stated[key] = number
     return stated
 
@@ -97,7 +98,8 @@ def unapplied(attrs: Mapping[Any, Any], cf_attrs: Mapping[Any, Any]) -> dict[Any
     for key, number in other_calibration(attrs).items():
         if _plain_name(key) in _MARKS:
             marks = [np.ravel(cf_attrs.get(name, [])) for name in ("_FillValue", "missing_value")]
-            is_applied = np.isclose(number, np.concatenate(marks).astype(float)).any()
+            numbers = np.array([_as_number(mark) for mark in chain(*marks)], float)
+            is_applied = np.isclose(number, numbers).any()
         else:
             is_applied = "scale_factor" in cf_attrs
         if not is_applied:

@@ -43,7 +43,7 @@ class Entry:
 class EnSightCase:
     def __init__(self, path: Path) -> None:
         self._folder = path.parent
-        self._text = re.sub(r"(?m)^\s*#.*", "", path.read_text(errors="replace"))
+        self._text = re.sub(r"(?m)(?:^\s*|[ \t])#.*", "", path.read_text(errors="replace"))
         self._lines = [_key_and_words(*groups) for groups in _ENTRY.findall(self._text)]
         self._time_sets: dict[str | None, dict[str, list[str]]] = {}
         self.entries: list[Entry] = []
@@ -74,9 +74,10 @@ class EnSightCase:
         """Empty for what does not change."""
         time_set = self._time_set_of(entry)
         times = time_set.get("time values", [])
-        if len(times) < int(time_set.get("number of steps", [0])[0]):
+        n_steps = int(time_set.get("number of steps", [len(times)])[0])
+        if len(times) < n_steps:
             raise OSError("it lists fewer times than steps")
-        return [float(time) for time in times]
+        return [float(time) for time in times[:n_steps]]
 
     def altered(self, times: list[float], new_times: list[float], dropped: Container[str]) -> str:
         """The text of the case with other times in place of these, and without some variables."""
@@ -89,7 +90,8 @@ class EnSightCase:
                 return match[0]
             listed = list(map(float, self._listed(key, words)))
             # VTK reads nothing before the first time of the geometry, which may have another set.
-            listed = new_times if listed == times else [min(listed[0], new_times[0]), *listed[1:]]
+            is_main = listed[: len(times)] == times
+            listed = new_times if is_main else [min(listed[0], new_times[0]), *listed[1:]]
             return "time values:\n" + "\n".join(map(str, listed))
 
         return _ENTRY.sub(altered_line, self._text)
@@ -153,7 +155,9 @@ class EnSightCase:
             return
         *sets, pattern = words
         name = "" if key == "model" else sets.pop()
-        self.entries.append(Entry(name, pattern, sets[0] if sets else None, len(sets) > 1))
+        # Some solvers give the number of a file set, and define none.
+        is_file_set = len(sets) > 1 and any(key == "file set" for key, _ in self._lines)
+        self.entries.append(Entry(name, pattern, sets[0] if sets else None, is_file_set))
 
     def _time_set_of(self, entry: Entry) -> dict[str, list[str]]:
         if entry.time_set is None and "*" in entry.pattern:

@@ -156,7 +156,11 @@ def _spell_times(matches: list[re.Match[str]]) -> bool:
         return False
     forms = {(match[3], len(match[4] or "")) for match in matches}
     (sign, n_digits), *other_forms = forms
-    return bool(other_forms) or sign == "p" or not np.isclose(steps[0], 10.0**-n_digits, atol=0)
+    if other_forms or sign == "p":
+        return True
+    # In Re100_02 and Re100_04, one number is part of the name and the other counts.
+    do_both_vary = all(len({match[part] for match in matches}) > 1 for part in (2, 4))
+    return do_both_vary and not np.isclose(steps[0], 10.0**-n_digits, atol=0)
 
 
 def _families(paths: list[str]) -> dict[str, list[str]]:

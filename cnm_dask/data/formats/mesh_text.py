@@ -52,9 +52,15 @@ def require_whole_legacy(path: Path, mesh: Any) -> None:
             return
     ending = ending_of(path)
     before, words = ending.headings
+    n_values = ending.n_words
     if words[0].upper() == "LOOKUP_TABLE" and len(words) <= 2:
         words = before
-    name = unquote(words[1] if words[0].upper() in _ATTRIBUTES and words[1:] else words[0])
+    else:
+        # The first values may share the heading's line.
+        n_values += len(words[3 if words[0].upper() in _ATTRIBUTES else 4 :])
+    if len(words) == 1:  # the name of a component, in the metadata that follows the values
+        return
+    name = unquote(words[1] if words[0].upper() in _ATTRIBUTES else words[0])
     sizes = [arrays[name].size for arrays in (mesh.point_data, mesh.cell_data) if name in arrays]
-    if ending.n_words < min(sizes, default=0):
+    if n_values < min(sizes, default=0):
         raise OSError(f"{path.name} is cut short")

@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.data.formats.lazy import Key, read_through
+from cnm_dask.data.roles.role import Role, declare_role
 from cnm_dask.errors import require_package
 
 _DECODERS = (
@@ -56,7 +57,12 @@ def _undecoded(store: Any) -> xr.Dataset:
     # Without an engine, xarray would import every backend that is installed.
     engine = xr.backends.StoreBackendEntrypoint
     decoders: dict[str, Any] = dict.fromkeys(_DECODERS, False)
-    return xr.open_dataset(store, engine=engine, cache=False, **decoders)
+    dataset = xr.open_dataset(store, engine=engine, cache=False, **decoders)
+    # xarray takes a variable whose entries vary in length for one of plain numbers.
+    for name, variable in store.ds.variables.items():
+        if type(variable.datatype).__name__ == "VLType" and variable.dtype is not str:
+            declare_role(dataset.variables[name], Role("omitted", "its entries vary in length"))
+    return dataset
 
 
 def _load_scalar_coordinates(dataset: xr.Dataset) -> None:

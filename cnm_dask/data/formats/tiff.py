@@ -123,20 +123,40 @@ def _require_last_page(tiff: Any, path: Path) -> None:
 
 
 def _described_stacks(tiff: Any) -> list[Any]:
-    """The series of several pages whose axes the metadata gives."""
+    """The series of several pages whose axes the metadata gives.
+
+    A tool that takes pages out of a stack copies its description, which is then ignored.
+    """
+    n_pages = len(tiff.pages)
     n_announced = (tiff.imagej_metadata or {}).get("images", 1)
-    # For one page of OME, the metadata may lead to a thousand other files.
-    if len(tiff.pages) == 1 and n_announced == 1 and not tiff.is_shaped:
-        return []
-    if not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped or tiff.is_stk):
+    if n_pages == 1:
+        # For one page of OME, the metadata may lead to a thousand other files.
+        is_described = (n_announced > 1 or tiff.is_shaped) and _has_planes_in_row(tiff)
+    elif tiff.is_imagej and not tiff.is_ome:
+        is_described = n_announced == n_pages
+    else:
+        is_described = tiff.is_ome or tiff.is_shaped
+    if not is_described:
         return []
     series = tiff.series
-    if sum(stack.size // stack.keyframe.size for stack in series) < n_announced:
+    n_planes = sum(stack.size // stack.keyframe.size for stack in series)
+    if n_planes < n_announced:
         raise cut_short(tiff.filehandle.path)
+    if 1 < n_pages < n_planes and not tiff.is_ome:
+        return []
     # tifffile itself describes each batch of pages that it is given, and they follow each other.
     if series[0].kind in _GUESSED or (series[0].kind == "shaped" and len(series) > 1):
         return []
     return [stack for stack in series if stack.size > stack.keyframe.size]
+
+
+def _has_planes_in_row(tiff: Any) -> bool:
+    """Whether the file goes on behind the pixels of its only page, and not with its directory."""
+    page = tiff.pages.first
+    if not page.is_contiguous:
+        return False
+    # One byte may pad the file to an even length.
+    return page.offset < page.dataoffsets[0] < tiff.filehandle.size - page.nbytes - 1
 
 
 def _frames_of_stack(tiff: Any, path: Path, stack: Any, is_snapshot: bool) -> list[Frame]:

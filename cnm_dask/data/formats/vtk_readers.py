@@ -118,7 +118,9 @@ class _Xdmf(_Stepper):
         from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
         self._index = XdmfIndex(path)
-        self.listing = Listing(self._index.names, omitted=self._index.left_out)
+        self.listing = Listing(
+            self._index.names, beside=self._index.constants, omitted=self._index.left_out
+        )
         self.n_listed = self._index.n_steps
         self._reader = vtkXdmfReader()
         if self._index.text is None:

@@ -15,6 +15,9 @@ from cnm_dask.errors import InputError, require_package
 
 # DOLFINx writes the namespace of XInclude with https. An XML parser then includes nothing.
 _XINCLUDE_WITH_HTTPS = re.compile(rb"https(://www\.w3\.org/200[13]/XInclude)")
+# A hyperslab of times or an origin has so many numbers. VTK does without the last, which
+# Incompact3d leaves out of its times.
+_DESCRIBING_VALUES = 3
 
 
 class XdmfIndex:
@@ -27,6 +30,7 @@ class XdmfIndex:
         self._folder = path.parent
         content, n_mended = _XINCLUDE_WITH_HTTPS.subn(rb"http\1", path.read_bytes())
         root = ElementTree.fromstring(content.lstrip())
+        _require_times(path, root)
         self.left_out = _remove_unreadable_attributes(root)
         if self.left_out and root.find(".//Attribute") is None:
             raise InputError(
@@ -34,6 +38,11 @@ class XdmfIndex:
                 "From FEniCS, save it with XDMFFile.write, and not with write_checkpoint."
             )
         self.names = {field.get("Name", "") for field in root.iter("Attribute")} - {""}
+        self.constants = {
+            field.get("Name", ""): "it is one value for the whole grid"
+            for field in root.iter("Attribute")
+            if _centre_of(field) == "grid"
+        }
         self._names_by_grid: dict[str | None, set[str | None]] = {}
         for grid in root.iterfind("Domain/Grid"):
             names = self._names_by_grid.setdefault(grid.get("Name"), set())
@@ -69,7 +78,8 @@ class XdmfIndex:
             return
         n_values = prod(int(float(size)) for size in item.attrib["Dimensions"].split())
         storage = item.get("Format", "XML").upper()
-        if storage == "XML" and len(place.replace(",", " ").split()) < n_values:
+        is_listed = storage == "XML" and n_values > _DESCRIBING_VALUES
+        if is_listed and len(place.replace(",", " ").split()) < n_values:
             raise OSError(f"it lists fewer than the {n_values} values that it announces")
         if storage == "BINARY" and item.get("Compression", "Raw") == "Raw":
             is_char = "char" in item.get("NumberType", item.get("DataType", "")).lower()
@@ -105,12 +115,32 @@ def _time_of(grid: Element) -> float | None:
     return float(stamp.attrib["Value"]) if "Value" in stamp.attrib else None
 
 
+def _centre_of(attribute: Element) -> str:
+    return attribute.get("Center", "Node").lower()
+
+
+def _temporal_collections(root: Element) -> list[Element]:
+    grids = root.iter("Grid")
+    return [grid for grid in grids if grid.get("CollectionType", "").lower() == "temporal"]
+
+
+def _require_times(path: Path, root: Element) -> None:
+    """Of steps without times, VTK gives only one."""
+    for collection in _temporal_collections(root):
+        n_steps = len(collection.findall("Grid"))
+        if n_steps > 1 and root.find(".//Time") is None:
+            raise InputError(
+                f"{path} lists {n_steps} steps, but no times. Give the grid of each step its "
+                'time, as in <Time Value="0.5"/>.'
+            )
+
+
 def _remove_unreadable_attributes(root: Element) -> dict[str, str]:
     """Such are the coefficients of finite elements in a checkpoint of FEniCS. Gives the reasons."""
     left_out = {}
     for grid in root.iter("Grid"):
         for attribute in grid.findall("Attribute"):
-            if attribute.get("Center", "Node").lower() not in ("node", "cell"):
+            if _centre_of(attribute) not in ("node", "cell", "grid"):
                 left_out[attribute.get("Name", "")] = "it lies on neither the points nor the cells"
                 grid.remove(attribute)
     return left_out
@@ -132,9 +162,7 @@ def _occasional_attributes(root: Element) -> dict[str, str]:
 def _count_repeated_steps(root: Element) -> list[float] | None:
     """If a collection has a time twice, as after a restart, number all steps. Gives their times."""
     stamps_by_step: dict[tuple[float, int], list[Element]] = {}
-    for collection in root.iter("Grid"):
-        if collection.get("CollectionType", "").lower() != "temporal":
-            continue
+    for collection in _temporal_collections(root):
         occurrences: Counter[tuple[float, frozenset[str | None]]] = Counter()
         for grid in collection.findall("Grid"):
             if (time := _time_of(grid)) is not None:

@@ -100,6 +100,7 @@ def test_dolfinx_names_steps_by_their_time(step, caplog):
         ("u/{:g}", "_", 0.25, 0.25 * np.arange(10)),
         ("t{:.2f}/u", "p", 0.25, 0.25 * np.arange(10)),
         ("u_{:.1f}", "_", 0.1, np.arange(10)),
+        ("Re10{:.2f}", "_", 0.02, np.arange(10)),
     ],
 )
 def test_another_sign_is_a_decimal_point_unless_it_parts_counters(pattern, sign, step, stamps):
@@ -336,10 +337,12 @@ def test_all_of_a_netcdf_file_is_named():
     with netCDF4.Dataset("flow.nc", "a") as file:
         pair = file.createCompoundType(np.dtype([("lift", "f8"), ("drag", "f8")]), "pair")
         file.createVariable("forces", pair, ("time",))
+        file.createVariable("bubbles", file.createVLType("f8", "sizes"), ("time",))
         file.createVariable("remark", str, ("time",))
+        file["u"].setncatts({"missing_value": "none", "FillValue": -999.0})
         file.createGroup("ocean").createVariable("v", "f8", ("time", "x"))
         file.createGroup("settings").createVariable("reynolds", "f8")
     assert is_audited(open_sources("flow.nc")[0].dataset)
     kinds = kinds_of(assert_read("flow.nc", U, TIMES))
-    assert [kinds[name] for name in ("forces", "/ocean")] == ["omitted"] * 2
+    assert [kinds[name] for name in ("forces", "bubbles", "/ocean")] == ["omitted"] * 3
     assert [kinds[name] for name in ("remark", "/settings")] == ["clutter"] * 2

@@ -49,6 +49,16 @@ def test_a_tiff_stack_keeps_its_values_and_is_refused_if_cut(values, options):
         rows_of(read("a.tif"))
 
 
+@pytest.mark.parametrize("description", ["ImageJ=1.53\nimages=6\n", '{"shape": [6, 8, 10]}'])
+def test_pages_that_keep_the_description_of_their_former_stack(description):
+    pages = list(map(Image.fromarray, GREY[:5]))
+    for step, page in enumerate(pages):
+        page.save(f"a{step}.tif", description=description)
+    assert_frames("a*.tif", GREY[:5])
+    pages[0].save("b.tif", save_all=True, append_images=pages[1:], description=description)
+    assert_frames("b.tif", GREY[:5])
+
+
 @pytest.mark.parametrize("kind", ["imagej", "ome"])
 def test_depths_and_channels_are_no_times(kind):
     tifffile.imwrite("a.tif", DEEP, metadata={"axes": "TZCYX"}, **{kind: True})

@@ -116,6 +116,20 @@ def test_a_legacy_file_of_text_that_is_cut():
     assert_refused("a*.vtk", "a1.vtk is cut short")
 
 
+@pytest.mark.parametrize(
+    "ending",
+    ["FIELD f 1\nu 1 6 double {}", "FIELD f 1\nu 1 6 double\n{}\nMETADATA\nCOMPONENT_NAMES\nu\n\n"],
+)
+def test_a_whole_legacy_file_is_not_taken_for_a_cut_one(ending):
+    head = "# vtk DataFile Version 4.2\na\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 1\n"
+    for step in STEPS:
+        values = ending.format(" ".join(map(str, U[step])))
+        Path(f"a{step}.vtk").write_text(
+            f"{head}ORIGIN 0 0 0\nSPACING 1 1 1\nPOINT_DATA 6\n{values}\n"
+        )
+    assert_read("a*.vtk", U[:3])
+
+
 def test_what_the_blocks_and_the_first_step_lack_is_named(caplog):
     for step in STEPS:
         volume = box(U[step])
@@ -171,6 +185,13 @@ def test_ensight(binary, caplog):
     assert_read("a.case", U[:2], stop=0.2)
     cut("a.geo", 12)
     assert_refused("a.case", "cut short")
+
+
+def test_ensight_with_comments_a_spare_time_and_a_file_set_that_is_not_defined():
+    write_ensight([0.1, 0.2, 0.3])
+    text = Path("a.case").read_text().replace("a.geo", "2 1 a.geo").replace(".p", ".p # pressure")
+    Path("a.case").write_text(text.rstrip() + " 0.4\n")
+    assert_read("a.case", U[:3], [0.1, 0.2, 0.3])
 
 
 def write_exodus(times):
@@ -317,6 +338,26 @@ def test_xdmf_files_of_one_snapshot_without_a_time():
             "</Attribute></Grid></Domain></Xdmf>"
         )
     assert_read("a*.xdmf", U[:3])
+
+
+def test_xdmf_of_incompact3d_which_does_not_count_its_times(caplog):
+    steps = "".join(
+        '<Grid><Topology TopologyType="2DCoRectMesh" Dimensions="2 3"/>'
+        '<Geometry GeometryType="ORIGIN_DXDY"><DataItem Dimensions="2">0 0</DataItem>'
+        '<DataItem Dimensions="2">1 1</DataItem></Geometry><Attribute Name="u">'
+        f'<DataItem Dimensions="2 3">{" ".join(map(str, U[step]))}</DataItem></Attribute>'
+        '<Attribute Name="Re" Center="Grid"><DataItem Dimensions="1">9</DataItem></Attribute>'
+        "</Grid>"
+        for step in STEPS
+    )
+    text = '<Xdmf><Domain><Grid GridType="Collection" CollectionType="Temporal">{}</Grid>'
+    text += "</Domain></Xdmf>"
+    times = '<Time TimeType="HyperSlab"><DataItem Dimensions="3">0 0.5</DataItem></Time>'
+    Path("a.xdmf").write_text(text.format(times + steps))
+    assert_read("a.xdmf", U[:3], [0, 0.5, 1])
+    assert "Left out" not in caplog.text
+    Path("a.xdmf").write_text(text.format(steps))
+    assert_refused("a.xdmf", "3 steps, but no times")
 
 
 def test_a_checkpoint_of_fenics_is_refused_with_advice():
