@@ -22,6 +22,7 @@ from cnm_dask.data.choice import (
     question_other_axes,
     require_variables,
 )
+from cnm_dask.data.coordinates import kind_of
 from cnm_dask.data.formats.meshes import MESH
 from cnm_dask.data.formats.source import Source
 from cnm_dask.data.input_rows import RecordParts, input_roles, input_rows, split_by_conditions
@@ -134,6 +135,8 @@ def prepare_records(records: Sequence[Sequence[Source]], excerpt: Excerpt) -> Sn
     parts = list(chain(*stretches))
     weights = subset.weights(excerpt.weights, uncut, names)
     fields = tuple(_field(parts, name, time_dim, weights) for name in names)
+    if excerpt.fitted_subset is None:
+        fields = tuple(_without_varying_positions(field, parts) for field in fields)
     step = None if excerpt.dt is None else excerpt.dt * excerpt.stride
     timeline = build_timeline(stretches, time_dim, step, is_stamped or step is not None)
     of_mesh = [name for name in (MESH, *MESH_INDICES.values()) if name in first]
@@ -332,6 +335,19 @@ def _field(parts: Sequence[xr.Dataset], name: str, time_dim: str, weights: Any) 
         },
         weights=tuple(map(with_new_dims, factors)),
     )
+
+
+def _without_varying_positions(field: Field, parts: Sequence[xr.Dataset]) -> Field:
+    """Cases at several depths, say, make a record that does not lie at the first one's."""
+    first = parts[0]
+    varying = {
+        name
+        for name, coordinate in field.coords.items()
+        if not coordinate.ndim and name in first.coords and kind_of(first[name])
+        if not all(agree(coordinate, part.variables.get(name, coordinate)) for part in parts)
+    }
+    coords = {name: values for name, values in field.coords.items() if name not in varying}
+    return replace(field, coords=coords)
 
 
 def _require_same_weights(parts: Sequence[xr.Dataset], spec: Any) -> None:

@@ -170,6 +170,12 @@ def test_levels_and_components_with_words_for_units_and_labels(caplog):
     assert "at component v" in caplog.text
 
 
+def test_a_record_of_cases_at_several_levels_takes_each_of_them():
+    cases = [Z, height(60).assign_coords(level=850.0)]
+    pod = cnm.POD(rank=3).fit(cases)
+    np.testing.assert_allclose(pod.transform(cases[1]), pod.coefficients_[120:], atol=1e-8)
+
+
 def test_a_controller_follows_the_same_rules(pod):
     grids = Grids.of(pod._fitted)
     renamed = Z.rename(lat="latitude")
