@@ -118,12 +118,12 @@ def test_transform_projects_new_snapshots_and_single_ones():
 def test_transform_refuses_another_grid_and_new_holes():
     dataset = waves()
     pod = cnm.POD().fit(dataset)
-    with pytest.raises(cnm.InputError, match="'y' coordinate"):
-        pod.transform(dataset.isel(y=slice(None, None, -1)))
+    with pytest.raises(cnm.InputError, match="grid of 'u' differs"):
+        pod.transform(dataset.assign_coords(y=dataset.y + 0.01))
     with pytest.raises(cnm.InputError, match="grid of 'u' differs"):
         pod.transform(dataset.isel(x=slice(5)))
     with pytest.raises(cnm.InputError, match="NaN in snapshot 0"):
-        pod.transform(dataset.where(dataset.x > 0))
+        pod.transform(dataset.where((dataset.x > 0) | (dataset.time > dataset.time[0])))
 
 
 def test_inverse_transform_is_lazy_and_takes_any_modes():
