@@ -42,19 +42,28 @@ _EXPRESSION_AND_UNIT = re.compile(r"(.*?)(?: \((\S*)\))?")
 def is_field_export(lines: list[str]) -> bool:
     """Whether it is more than a plain table, as that of a probe is."""
     header = _header(lines)
+    if _stated(header, "Table"):
+        return False
     return any(_SECTION.fullmatch(line) for line in header) or bool(_SOLUTION.search(header[-1]))
 
 
 def table_labels(lines: list[str], n_columns: int) -> list[str]:
-    """The labels of a plain table, which may hold single blanks and commas."""
+    """The labels of a plain table, which may hold single blanks and commas.
+
+    Long labels are only one blank apart. If they cannot be told apart, the columns are numbered,
+    except for that of the times.
+    """
     line = lines[-2].lstrip("% ").rstrip()
     for labels in (
         re.split(r"\s{2,}|\t", line),
         split_cells(line, ","),
         re.split(r"\s{2,}|(?<=\)) ", line),
+        re.split(r"\s{2,}|(?<=[)\d]) (?=[A-Za-z])", line),
     ):
         if len(labels) == n_columns:
             return labels
+    if clock := re.match(r"(Time|t) \(\w+\)(?=  )", line):
+        return [clock[0], *(f"column_{index}" for index in range(1, n_columns))]
     return []
 
 

@@ -290,6 +290,7 @@ DIALECTS = {
     "OpenFAST": Dialect(
         signature=r"(?m)redictions were generated (?s:.*)^\s*Time\s.*\n\s*\(s(?:ec)?\)",
         labels=_openfast_labels,
+        rewrite=(r"^\s*This output file was closed on .*", ""),
         roles={r"(?i).*\[INVALID\]": Role("clutter", "the solver marks it as invalid")},
         is_recent=True,
     ),

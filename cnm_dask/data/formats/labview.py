@@ -43,7 +43,9 @@ def read_segments(path: Path, lines: list[str]) -> list[Table]:
         raise NoRows(path)
     first = segments[0]
     labels = [
-        label.strip() for label in first.header[_CLOCK] if label.strip() not in ("", "Comment")
+        label.strip() or f"column_{index}"
+        for index, label in enumerate(first.header[_CLOCK])
+        if label.strip() != "Comment"
     ]
     for segment in segments:
         if segment.header[_CLOCK] != first.header[_CLOCK]:
@@ -110,7 +112,7 @@ def _segments(lines: list[str], separator: str) -> list[_Segment]:
             is_header = cells[0] != _CLOCK
             if not is_header:
                 segments.append(_Segment(dict(header)))
-        elif line.strip("\t, "):
+        elif line.strip("\t, \x1a"):
             segments[-1].rows.append(row)
     return segments
 

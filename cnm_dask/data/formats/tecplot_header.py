@@ -5,6 +5,8 @@ from math import prod
 
 _QUOTED_LABELS = re.compile(r'VARIABLES\s*=((?:\s*,?\s*"[^"]*")+)', re.I)
 _BARE_LABELS = re.compile(r"VARIABLES\s*=(.*?)(?:\b(?:ZONE|\w*AUXDATA)\b|\Z)", re.I | re.S)
+# Titles and comments, in which i=3 is no size.
+_FREE_TEXT = re.compile(r"""#.*|"[^"]*"|'[^'\n]*'|(?<=\bT=)\w+=\w+""")
 
 
 def tecplot_labels(header: str) -> list[str]:
@@ -36,7 +38,7 @@ def count_points(header: str) -> int:
 
 
 def _sizes(header: str, keys: str) -> list[int]:
-    without_titles = re.sub(r'"[^"]*"', "", header)
-    zone = re.search(r"^\s*ZONE\b.*", without_titles, re.I | re.M | re.S)
+    settings = _FREE_TEXT.sub("", header)
+    zone = re.search(r"^\s*ZONE[\s,]+\w+\s*=.*", settings, re.I | re.M | re.S)
     sizes = re.findall(rf"\b(?:{keys})\s*=\s*(\d+)", zone[0] if zone else "", re.I)
     return list(map(int, sizes))

@@ -6,6 +6,7 @@ something that they could not work out.
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -56,11 +57,6 @@ def parse_table(path: Path, lines: list[str], dialect: Dialect, head_only: bool)
     rows = content[first_row:][: count_nodes(header_text)]
     if head_only:
         rows = rows[:SAMPLED_LINES]
-    elif len(rows) < (n_points := count_points(header_text)):
-        raise InputError(
-            f"The zone of {path} has {len(rows)} rows and not {n_points}. If the file is cut "
-            "short, write it again. Otherwise correct the size of the zone in its header."
-        )
     cells = parse_rows(path, rows, separator)
     if not head_only:
         require_whole_end(path, lines, rows)
@@ -84,7 +80,7 @@ def parse_table(path: Path, lines: list[str], dialect: Dialect, head_only: bool)
     words = {
         name: cells[index] for index, name in enumerate(column_names) if unread.get(name) == WORDS
     }
-    return Table(
+    table = Table(
         columns,
         unread,
         solution_time(header_text),
@@ -92,6 +88,20 @@ def parse_table(path: Path, lines: list[str], dialect: Dialect, head_only: bool)
         listed=[*columns, *unread],
         n_rows=len(rows),
     )
+    n_points = count_points(header_text)
+    return table if head_only or len(rows) >= n_points else _short_zone(path, table, n_points)
+
+
+def _short_zone(path: Path, table: Table, n_points: int) -> Table:
+    """A history may end before the size that its zone states, but a snapshot may not."""
+    stamps = table.stamps(guess=False)
+    if stamps is None or stamps.are_all_equal:
+        raise InputError(
+            f"The zone of {path} has {table.n_rows} rows and not {n_points}. If the file is cut "
+            "short, write it again. Otherwise correct the size of the zone in its header."
+        )
+    left_out = {"the file ends before them": n_points - len(stamps.variable)}
+    return replace(table, n_rows=n_points, left_out=left_out)
 
 
 def _content_lines(lines: list[str], dialect: Dialect) -> list[NumberedLine]:
@@ -104,7 +114,8 @@ def _content_lines(lines: list[str], dialect: Dialect) -> list[NumberedLine]:
     if not dialect.rewrite:
         return content
     pattern, replacement = dialect.rewrite
-    return [(number, re.sub(pattern, replacement, line)) for number, line in content]
+    rewritten = ((number, re.sub(pattern, replacement, line)) for number, line in content)
+    return [(number, line) for number, line in rewritten if line]
 
 
 def _index_of_first_row(

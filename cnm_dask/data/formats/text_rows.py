@@ -40,8 +40,8 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 _NOT_A_NUMBER = ["NAN", "Nan", "-NaN", "-NAN", "nan(ind)", "-nan(ind)"]
 # What stands in the cell of a missing value.
 _GAP = re.compile(r"|NA|#?N/A|nan|null|None", re.I)
-# The part of a row's last number whose length is fixed by a format such as %.6e.
-_FRACTION = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$")
+# A row's last number: its whole part, and the rest, whose length a format such as %.6e fixes.
+_LAST_NUMBER = re.compile(r"(\d+)(\.\d*(?:[eE][-+]?\d*)?)?$")
 # In fewer rows, numbers may be equally long by chance.
 _LEAST_ROWS_FOR_FORMAT = 12
 # Stands for a comma within a number, until it is known to mark decimals.
@@ -56,13 +56,20 @@ class NoRows(InputError):
 
 
 def with_whole_cells(lines: list[str]) -> list[str]:
-    """Join the lines that a quoted cell runs over. Empty ones keep the numbers of the others."""
+    """Join the lines that a quoted cell runs over. Empty ones keep the numbers of the others.
+
+    A quote mark that would swallow the next row, as a ditto mark does, becomes an apostrophe.
+    """
     unbalanced = [index for index, line in enumerate(lines) if '"' in line and line.count('"') % 2]
     if not unbalanced:
         return lines
     joined = list(lines)
     for start in unbalanced:
         if not joined[start] or COMMENT.match(lines[start]):
+            continue
+        if _are_whole_rows(lines[start : start + 2]):
+            before, _, after = lines[start].rpartition('"')
+            joined[start] = f"{before}'{after}"
             continue
         for separator in ",;\t":
             following = (lines[index] for index in range(start, len(lines)))
@@ -122,9 +129,17 @@ def require_whole_end(path: Path, lines: list[str], rows: list[NumberedLine]) ->
     """Refuse a last row without a line break whose last number is shorter than all before it."""
     if rows[-1][0] < len(lines) or len(rows) < _LEAST_ROWS_FOR_FORMAT:
         return
-    *earlier, last = (_FRACTION.search(line) for _, line in rows[-SAMPLED_LINES:])
-    lengths = {len(match[0]) if match else 0 for match in earlier}
-    if len(lengths) == 1 and (len(last[0]) if last else 0) < lengths.pop():
+    matches = [_LAST_NUMBER.search(line[-QUOTED_CHARACTERS:]) for _, line in rows[-SAMPLED_LINES:]]
+    numbers = [match.groups("") for match in matches if match]
+    if len(numbers) < len(matches):
+        return
+    wholes, fractions = zip(*numbers[:-1], strict=True)
+    last_whole, last_fraction = numbers[-1]
+    # Without a final zero or an exponent, the format may be one that writes 1.50 as 1.5.
+    is_padded = any(re.search("0$|[eE]", fraction) for fraction in fractions)
+    is_fixed = is_padded and len(set(map(len, fractions))) == 1
+    is_fill_value = not last_fraction and len(last_whole) > max(map(len, wholes))
+    if is_fixed and not is_fill_value and len(last_fraction) < len(fractions[0]):
         raise InputError(
             f"{path} seems cut short within its last number. Write it again or delete line "
             f"{len(lines)}. If that line is whole, end it with a line break."
@@ -165,6 +180,16 @@ def parse_rows(path: Path, rows: list[NumberedLine], separator: str) -> pd.DataF
         na_values=_NOT_A_NUMBER,
         low_memory=False,
     )
+
+
+def _are_whole_rows(lines: list[str]) -> bool:
+    """Whether all begin with a number or a date, and have equally many cells."""
+    for separator in ",;\t":
+        rows = [line.split(separator) for line in lines]
+        are_equally_wide = all(len(cells) == len(rows[0]) > 1 for cells in rows)
+        if are_equally_wide and all(_is_number_or_date(cells[0].strip()) for cells in rows):
+            return True
+    return False
 
 
 def _from_the_middle(lines: list[NumberedLine]) -> list[str]:

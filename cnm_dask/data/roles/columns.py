@@ -99,8 +99,7 @@ class Table:
 
 def as_record(file: Any, table: Table, time_dim: TimeDim) -> xr.Dataset:
     """Read the table as a record with a row for each time, which `time_dim` may name."""
-    if not reads_as_earlier():
-        table = replace(table, columns=table.columns | decoded_serials(table.series, time_dim))
+    table = replace(table, columns=table.columns | decoded_serials(table.series, time_dim))
     stamps = table.stamps()
     if isinstance(time_dim, str) and not (time_dim == "time" and stamps):
         require_one_of("column", time_dim, table.series)
@@ -122,12 +121,13 @@ def record_of(table: Table, stamps: Stamps | None, by_numbers: bool = True) -> x
     rows = None if table.n_rows is None else Count(table.n_rows, "time", table.left_out)
     if stamps and (layout := _long_layout(table, stamps, by_numbers)):
         table, stamps, rows = _widened(table, stamps, layout)
-    for name in filter(lambda name: long_tables.take_turns(table.words[name]), table.words):
-        log.warning(
-            "The words in the column %r take turns, but not within one time, so each row is a "
-            "snapshot. If they name places or sensors, give their rows the same time stamps.",
-            name,
-        )
+    for name, words in table.words.items():
+        if long_tables.is_label(name) and long_tables.take_turns(words):
+            log.warning(
+                "The words in the column %r take turns, but not within one time, so each row is a "
+                "snapshot. If they name places or sensors, give their rows the same time stamps.",
+                name,
+            )
     unread = dict(table.unread)
     fields = {}
     for name, column in table.columns.items():
@@ -252,7 +252,14 @@ def _long_layout(table: Table, stamps: Stamps, by_numbers: bool) -> long_tables.
     if layout is None or not numbers.keys() - set(layout.keys):
         return None
     keys = " and ".join(map(repr, layout.keys))
-    if all(key in table.words or long_tables.is_label(key) for key in layout.keys):
+    if len(layout.keys) == 1 and not long_tables.is_label(*layout.keys) and layout.is_stacked:
+        log.warning(
+            "Time starts again for each value of %s, and the rows of one time are one snapshot. "
+            "If each value is a run of its own, say `ensemble_dim=%s`.",
+            keys,
+            keys,
+        )
+    elif all(key in table.words or long_tables.is_label(key) for key in layout.keys):
         log.info("There is a row for each time and %s. Those of one time are one snapshot.", keys)
     else:
         log.warning(
@@ -276,7 +283,7 @@ def _widened(
 
     first_key, *other_keys = layout.keys
     dim = "point" if other_keys or long_tables.is_position(first_key) else first_key
-    if not other_keys and names.is_run(first_key):
+    if not other_keys and long_tables.is_run(first_key):
         dim = "member"
     coords = {}
     columns = {}

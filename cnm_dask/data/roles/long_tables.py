@@ -35,7 +35,17 @@ _LABEL = re.compile(
     r"|depth|height)(?:[\W_]?(?:id|no|number))?",
     re.I,
 )
-_PART_OF_SECOND = re.compile(r"[mµun]s(?:ec)?|(?:milli|micro|nano|sub)\w*|sample|tick", re.I)
+_RUN = re.compile(
+    r"(?:run|case|trial|experiment|replica(?:te)?|episode|sim(?:ulation)?|traj(?:ectory)?)"
+    r"(?:[\W_]?(?:id|no|number|name))?",
+    re.I,
+)
+# What divides a year, a day or a second. HE is the hour ending.
+_PART_OF_TIME = re.compile(
+    r"[mµun]s(?:ec)?|(?:milli|micro|nano|sub)(?:s|sec\w*|step)?|sample|tick|he|hh?mm|hrmn|utc|lst"
+    r"|.*(?:hour|minute|period|interval|slot|week|quarter|season|am.?pm).*",
+    re.I,
+)
 
 
 class Layout(NamedTuple):
@@ -48,6 +58,12 @@ class Layout(NamedTuple):
         """A column as (time, label), with NaN where there is no row."""
         return np.where(self.rows < 0, np.nan, values[self.rows])
 
+    @property
+    def is_stacked(self) -> bool:
+        """Whether all rows of a label stand together, as those of separate runs do."""
+        first_rows = np.where(self.rows < 0, self.rows.max(), self.rows).min(axis=0)
+        return bool((np.sort(first_rows)[1:] > np.sort(self.rows.max(axis=0))[:-1]).all())
+
     def of_times(self, values: Any) -> np.ndarray:
         return np.asarray(values)[self.rows.max(axis=1)]
 
@@ -57,7 +73,11 @@ class Layout(NamedTuple):
 
 def is_label(name: str) -> bool:
     """Whether a column of numbers is named like one that says where or which."""
-    return bool(_LABEL.fullmatch(name)) or is_position(name) or names.is_run(name)
+    return bool(_LABEL.fullmatch(name)) or is_position(name) or is_run(name)
+
+
+def is_run(name: str) -> bool:
+    return names.is_run(name) or bool(_RUN.fullmatch(name))
 
 
 def is_position(name: str) -> bool:
@@ -75,14 +95,12 @@ def find_layout(
     timed = np.flatnonzero(time_codes >= 0)
     most_labels = len(times) / n_times / _LEAST_FILLED
     columns = {name: cells.astype("string").str.strip().fillna("") for name, cells in words.items()}
-    columns |= {
-        name: numbers[name]
-        for name in sorted(numbers, key=lambda name: not is_label(name))
-        if is_label(name) or not _counts_time(name)
-    }
+    columns |= {name: numbers[name] for name in sorted(numbers, key=is_label, reverse=True)}
     candidates = {}
     for name, values in columns.items():
         codes, distinct = pd.factorize(values, sort=True)
+        if not is_label(name) and _counts_time(name, distinct):
+            continue
         if 1 < len(distinct) <= most_labels and codes.min() >= 0:
             candidates[name] = codes
         if len(candidates) == _MOST_CANDIDATES:
@@ -114,8 +132,10 @@ def take_turns(words: pd.Series) -> bool:
     return bool(np.mean(np.diff(codes) != 0) > _LEAST_CHANGES)
 
 
-def _counts_time(name: str) -> bool:
-    """Whether it may number the rows within a time stamp that is too coarse."""
+def _counts_time(name: str, distinct: Any) -> bool:
+    """Whether a column of these values may number the rows within a stamp that is too coarse."""
+    if [str(value).lower() for value in distinct[:3]] == ["am", "pm"]:
+        return True
     is_part = any(names.is_date_part(name, part) for part in ("hour", "minute", "second"))
-    is_counter = names.is_counter(name) or bool(_PART_OF_SECOND.fullmatch(name))
+    is_counter = names.is_counter(name) or bool(_PART_OF_TIME.fullmatch(name))
     return is_part or is_counter or names.is_clock(name) or names.is_about_time(name)
