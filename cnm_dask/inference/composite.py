@@ -24,6 +24,7 @@ from cnm_dask.clustering.composites import (
 from cnm_dask.data.anomalies import only
 from cnm_dask.data.partners import Partners, find_partners
 from cnm_dask.data.prepare import Excerpt, prepare
+from cnm_dask.data.roles.serial_dates import beside_clock
 from cnm_dask.data.snapshots import Snapshots
 from cnm_dask.data.sources import open_sources
 from cnm_dask.data.splits import LEAST_BLOCKS, Chronology, first_copies
@@ -62,7 +63,8 @@ class Compositing:
         require_number("lag", lag)
         names = [variables] if isinstance(variables, str) else variables
         excerpt = Excerpt(names, stamped_like=run.stamping, **choices)
-        self.sources = open_sources(data, excerpt.time_dim, storage_options)
+        with beside_clock(run.clock):
+            self.sources = open_sources(data, excerpt.time_dim, storage_options)
         snapshots = self._prepare(run, excerpt)
         _require_free_names([field.name for field in snapshots.fields])
         source = snapshots.timeline

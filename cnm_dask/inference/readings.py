@@ -14,6 +14,7 @@ from cnm_dask.data.input_labels import column_order, labels_of
 from cnm_dask.data.notices import each_once
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.roles.role import EMPTY, unread_of
+from cnm_dask.data.roles.serial_dates import beside_clock
 from cnm_dask.data.snapshots import Field, Snapshots
 from cnm_dask.data.sources import Source, open_sources
 from cnm_dask.data.timeline import Timeline
@@ -195,7 +196,8 @@ def open_readings(
         choices["variables"] = [choices["variables"]]
     choices["dt"] = run.clock.span(choices.get("dt"))
     excerpt = Excerpt(stamped_like=run.stamping, **choices)
-    sources = open_sources(_with_names(data), excerpt.time_dim, storage_options)
+    with beside_clock(run.clock):
+        sources = open_sources(_with_names(data), excerpt.time_dim, storage_options)
     driving = input_names(run) if run.inputs else []
     by_variable = columns_by_variable(run) if run.inputs else {}
     known = [*wanted, *driving, *(excerpt.variables or ())]

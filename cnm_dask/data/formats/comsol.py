@@ -56,7 +56,7 @@ def table_labels(lines: list[str], n_columns: int) -> list[str]:
     line = lines[-2].lstrip("% ").rstrip()
     for labels in (
         re.split(r"\s{2,}|\t", line),
-        split_cells(line, ","),
+        split_cells(line, ",") if "," in lines[-1] else [],
         re.split(r"\s{2,}|(?<=\)) ", line),
         re.split(r"\s{2,}|(?<=[)\d]) (?=[A-Za-z])", line),
     ):

@@ -67,7 +67,7 @@ def with_whole_cells(lines: list[str]) -> list[str]:
     for start in unbalanced:
         if not joined[start] or COMMENT.match(lines[start]):
             continue
-        if _are_whole_rows(lines[start : start + 2]):
+        if _are_whole_rows([line for line in lines[start : start + SAMPLED_LINES] if line][:2]):
             before, _, after = lines[start].rpartition('"')
             joined[start] = f"{before}'{after}"
             continue
