@@ -26,7 +26,11 @@ from cnm_dask.data.members import (
     are_simultaneous,
     grouped,
     hindcast_members,
+    model_of,
+    parameters_of,
+    place_of,
     runs_of,
+    shared_labels,
     with_like_members,
 )
 from cnm_dask.data.notices import logger
@@ -34,6 +38,7 @@ from cnm_dask.data.order import kind_of, stamps_of
 from cnm_dask.data.roles.role import NOT_CHOSEN, unread_of, with_unread
 from cnm_dask.data.roles.variables import variable_roles
 from cnm_dask.data.same_times import Groups, Row, rows_at_same_times
+from cnm_dask.data.subset_names import FIRST_NAME
 from cnm_dask.data.tidying import agree
 from cnm_dask.errors import InputError
 
@@ -82,11 +87,8 @@ def _joined_files(
     if not timed:
         return sources
     runs = [[timed[index] for index in run] for run in runs_of(_datasets(timed), time_dim)]
-    # Labels of members that come with different variables only tell where each variable is from.
-    names_by_run = [{name for source in run for name in source.dataset.data_vars} for run in runs]
     states = _States(time_dim, wanted)
-    state = frozenset().union(*map(states.of, timed))
-    if not state.intersection(*names_by_run):
+    if not _are_separate_runs(runs, states):
         runs = [timed]
 
     results = []
@@ -115,6 +117,25 @@ class _States:
 
     def groups(self, sources: Sequence[Source]) -> Groups:
         return grouped(sources, map(self.of, sources))
+
+
+def _are_separate_runs(runs: list[list[Source]], states: _States) -> bool:
+    """Labels of members that come with different variables only tell where each is from."""
+    names_by_run = [{name for source in run for name in source.dataset.data_vars} for run in runs]
+    state = frozenset().union(*map(states.of, chain(*runs)))
+    if state.intersection(*names_by_run):
+        return True
+    needed = states.wanted or state
+    lacking = [needed - names for names in names_by_run]
+    # Beside a whole run, pairing the rest by their names would mix members.
+    if not all(lacking) and not reads_as_earlier():
+        for run, names in zip(runs, lacking, strict=True):
+            if names and names != needed:
+                raise InputError(
+                    f"The member or model of {run[0].name} has no file of "
+                    f"{', '.join(sorted(names))}. Leave out its files, or choose with `variables=`."
+                )
+    return False
 
 
 def _datasets(sources: Sequence[Source]) -> list[xr.Dataset]:
@@ -180,7 +201,11 @@ def _with_kinds_named(sources: list[Source], states: _States) -> list[Source]:
         for name, indices in holders.items():
             datasets = [sources[index].dataset for index in indices]
             kinds = [str(dataset.variables[name].attrs[key]) for dataset in datasets]
-            if len(set(kinds)) == 1 or not are_simultaneous(datasets, states.time_dim):
+            if len(set(kinds)) == 1:
+                continue
+            # A file that holds two kinds shows that one does not merely take over from the other.
+            are_both_held = any(f"{name}_{kind}" in holders for kind in kinds)
+            if not are_both_held and not are_simultaneous(datasets, states.time_dim):
                 continue
             for index, dataset, kind in zip(indices, datasets, kinds, strict=True):
                 if kind != min(kinds):
@@ -198,6 +223,12 @@ def _stacked_sources(
     if not names or reads_as_earlier():
         return sources
     dim = names[0]
+    if len(cases := _cases(sources, dim, time_dim)) > 1:
+        return [
+            source
+            for case in cases
+            for source in _stacked_sources(case, state, time_dim, use_stamps)
+        ]
     by_level = grouped(sources, (level[dim] for level in levels))
     if not complement_each_other(by_level):
         return sources  # their grids are compared later
@@ -226,6 +257,29 @@ def _stacked_sources(
         dim,
     )
     return results
+
+
+def _cases(sources: list[Source], dim: str, time_dim: str) -> list[list[Source]]:
+    """The sources of each station, model or value of a parameter. Each has levels of its own."""
+    datasets = _datasets(sources)
+    if not are_simultaneous(datasets, time_dim):
+        return [sources]
+    origins = [model_of(dataset) | place_of(dataset) for dataset in datasets]
+    if len(cases := grouped(sources, shared_labels(origins))) > 1:
+        return list(cases.values())
+
+    parameters = [parameters_of(dataset) for dataset in datasets]
+    cases = grouped(sources, shared_labels(parameters))
+    columns = {frozenset(levels_of(part.dataset)[dim] for part in case) for case in cases.values()}
+    if len(columns) > 1:
+        log.warning(
+            "The files differ in %r, but also in %r, so they are separate runs. If they are the "
+            "levels of one state, pass xarray.concat(datasets, %r).",
+            dim,
+            differing(parameters)[0],
+            dim,
+        )
+    return list(cases.values())
 
 
 def _require_one_grid(
@@ -346,6 +400,9 @@ def side_by_side(datasets: Sequence[xr.Dataset], time_dim: str | None) -> xr.Dat
         renamed = {name: f"{name}_{new_names[0]}" for name in conflicts - scalars}
         disputed |= scalars
         added = added.rename(renamed)
+        for name, new_name in renamed.items():
+            if new_name in added.coords:
+                added[new_name].encoding = added[new_name].encoding | {FIRST_NAME: name}
         added = added.drop_vars([name for name in added.coords if name in merged.variables])
         merged = merged.assign_coords(added.coords)
         merged = merged.assign({name: added.variables[name] for name in new_names})

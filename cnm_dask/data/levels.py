@@ -1,7 +1,7 @@
 """The levels that a dataset lies on, and one dataset made of several on different levels."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 
@@ -12,6 +12,7 @@ from xarray.core import indexing
 from cnm_dask.data.formats.lazy import Key, LazyArray, as_variable
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.role import declared_role
+from cnm_dask.data.tidying import agree
 
 log = logger(__name__)
 
@@ -58,8 +59,8 @@ def levels_of(dataset: xr.Dataset) -> Levels:
     return levels
 
 
-def differing(levels: Sequence[Levels]) -> list[str]:
-    """The vertical coordinates that all datasets have, but not with the same values."""
+def differing(levels: Sequence[Mapping[str, Hashable]]) -> list[str]:
+    """The coordinates that all datasets have, but not with the same values."""
     shared = [name for name in levels[0] if all(name in other for other in levels)]
     return [name for name in shared if len({other[name] for other in levels}) > 1]
 
@@ -88,7 +89,7 @@ def stacked(
 ) -> xr.Dataset:
     """One lazy dataset with the levels of all, in order, along the coordinate `names[0]`.
 
-    `names` are the vertical coordinates that differ. What lies on no level comes from the first.
+    `names` are the vertical coordinates that differ. What is the same in all comes from the first.
     """
     dim = names[0]
     layers = []
@@ -108,6 +109,11 @@ def stacked(
             name for name in state if dim in first[name].encoding.get("coordinates", "").split()
         }
         on_level = {*(listing or state)}
+    on_level |= {
+        name
+        for name in first.data_vars
+        if name not in on_level and _differs_by_level(name, datasets, time_dim)
+    }
     variables = {}
     for name in sorted(on_level | set(names), key=str):
         dims = list(first.variables[name].dims)
@@ -116,6 +122,18 @@ def stacked(
         variables[name] = _stacked_variable([layer.variables[name] for layer in layers], dim, dims)
     coords = {name: variables.pop(name) for name in {*names, *first.coords} & variables.keys()}
     return first.drop_vars([*variables, *coords]).assign_coords(coords).assign(variables)
+
+
+def _differs_by_level(name: Hashable, datasets: Sequence[xr.Dataset], time_dim: str) -> bool:
+    """As the volumes of cells do, though they name no level. The last snapshot decides."""
+    variables = [dataset.variables[name] for dataset in datasets if name in dataset.variables]
+    first = variables[0]
+    are_alike = all(other.sizes == first.sizes and other.dtype.kind in "fiu" for other in variables)
+    # A single series beside the fields would become a field, and so a part of the state.
+    if len(variables) < len(datasets) or not are_alike or first.dims == (time_dim,):
+        return False
+    last = {time_dim: -1} if time_dim in first.dims else {}
+    return not all(agree(first[last], other[last]) for other in variables[1:])
 
 
 def _stacked_variable(layers: list[xr.Variable], dim: str, dims: list) -> xr.Variable:

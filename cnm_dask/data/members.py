@@ -17,6 +17,7 @@ from cnm_dask.data.notices import logger
 from cnm_dask.data.order import kind_of, stamps_of
 from cnm_dask.data.roles.clocks import holds_dates
 from cnm_dask.data.roles.dimensions import find_ensemble_dim, find_lead_dim, is_member_label
+from cnm_dask.data.subset_names import POSITIONS, quantity_of
 
 log = logger(__name__)
 
@@ -35,6 +36,8 @@ _MEMBER_ATTRIBUTES = (
 )
 # Those that name a model or an experiment, from the widest to the narrowest. CESM has `case`.
 _RUN_ATTRIBUTES = ("source_id", "model_id", "driving_model_id", "experiment_id", "case")
+# Single values that differ between the files of one column. Iris gives each model level a sigma.
+_OF_ONE_COLUMN = ("sigma", "expver")
 
 
 def grouped(items: Iterable[Item], keys: Iterable[Hashable]) -> dict[Any, list[Item]]:
@@ -53,6 +56,26 @@ def member_of(dataset: xr.Dataset) -> dict[str, Hashable]:
     for name in _member_coordinates(dataset):
         labels[name] = tuple(np.atleast_1d(dataset.variables[name].values).tolist())
     return labels
+
+
+def model_of(dataset: xr.Dataset) -> dict[str, Hashable]:
+    """The attributes that name its model and its experiment."""
+    return {name: str(dataset.attrs[name]) for name in _RUN_ATTRIBUTES if name in dataset.attrs}
+
+
+def place_of(dataset: xr.Dataset) -> dict[str, Hashable]:
+    """Its single positions other than levels, as a station has them."""
+    return {
+        name: value
+        for name, value in _single_values(dataset).items()
+        if quantity_of(name, dataset.variables[name]) in POSITIONS
+    }
+
+
+def parameters_of(dataset: xr.Dataset) -> dict[str, Hashable]:
+    """Its single coordinates other than levels, such as a Reynolds number or a forecast's start."""
+    values = _single_values(dataset)
+    return {name: value for name, value in values.items() if name in dataset.coords}
 
 
 def shared_labels(labels: Sequence[dict[str, Any]]) -> list[Hashable]:
@@ -141,6 +164,16 @@ def with_all_axes(datasets: Sequence[xr.Dataset]) -> xr.Dataset:
     """The first dataset, unless it lacks an axis of another, as a control run lacks the members."""
     widest = max(datasets, key=lambda dataset: len(dataset.dims))
     return widest if set(datasets[0].dims) < set(widest.dims) else datasets[0]
+
+
+def _single_values(dataset: xr.Dataset) -> dict[str, str]:
+    """As text in single precision, so that they compare."""
+    of_column = (*levels_of(dataset), *_OF_ONE_COLUMN)
+    return {
+        str(name): str(single.values.astype("f4") if single.dtype.kind in "fiu" else single.values)
+        for name, single in dataset.variables.items()
+        if not single.ndim and name not in of_column
+    }
 
 
 def _member_coordinates(dataset: xr.Dataset) -> list[str]:

@@ -16,6 +16,8 @@ from cnm_dask.errors import InputError
 
 # What each grid of a state has one of.
 POSITIONS = ("latitude", "longitude", "x", "y", "z")
+# The key in a coordinate's encoding for its name, if that was taken when files were joined.
+FIRST_NAME = "first_name"
 _STANDARD_NAMES = {"latitude": "latitude", "longitude": "longitude", "air_pressure": "level"}
 _UNITS = {"latitude": r"degrees?_?n(?:orth)?", "longitude": r"degrees?_?e(?:ast)?"}
 
@@ -49,12 +51,14 @@ def fixed_coordinates(
 
 def coordinates_named(name: str, coordinates: dict[str, xr.Variable]) -> list[str]:
     """Those that `name` stands for, each on a grid of its own."""
-    same = [name] if name in coordinates else [k for k in coordinates if k.lower() == name.lower()]
+    first_names = {key: axis.encoding.get(FIRST_NAME, key) for key, axis in coordinates.items()}
+    same = [key for key in coordinates if name in (key, first_names[key])]
+    same = same or [key for key in coordinates if first_names[key].lower() == name.lower()]
     quantity = names.quantity_named(name)
     alike = [
         key
         for key, variable in coordinates.items()
-        if quantity and quantity_of(key, variable) == quantity and key not in same
+        if quantity and quantity_of(first_names[key], variable) == quantity and key not in same
     ]
     is_position = quantity in POSITIONS
     if same and not is_position:
@@ -64,7 +68,8 @@ def coordinates_named(name: str, coordinates: dict[str, xr.Variable]) -> list[st
     # A single number, such as the latitude of a projection's origin, yields to a grid's.
     matches = [key for key in matches if coordinates[key].ndim] or matches
     for first, second in combinations(matches, 2):
-        if not is_position or set(coordinates[first].dims) == set(coordinates[second].dims):
+        are_twins = is_position or first_names[first] == first_names[second]
+        if not are_twins or set(coordinates[first].dims) == set(coordinates[second].dims):
             raise InputError(
                 f"In `subset=`, {name!r} may mean {first!r} or {second!r}. Use one of these names."
             )

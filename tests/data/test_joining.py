@@ -70,10 +70,66 @@ def test_the_axes_of_two_models_are_not_one_column():
         read(["a.nc", "b.nc"])
 
 
-def test_other_single_values_leave_files_separate_runs():
-    record(coords={"reynolds": 100}, t=U).to_netcdf("a.nc")
-    record(coords={"reynolds": 200}, t=V).to_netcdf("b.nc")
-    assert lengths(read("*.nc")) == [12, 12]
+@pytest.mark.parametrize(
+    ("label", "is_warned"),
+    [
+        (lambda part, n: part.assign(lat=40.0 + n), False),
+        (lambda part, n: part.assign_attrs(source_id=f"model {n}"), False),
+        (lambda part, n: part.assign_coords(reynolds=100 * n), True),
+    ],
+)
+def test_stations_models_and_cases_at_different_heights_are_separate_runs(label, is_warned, caplog):
+    for number, values in enumerate((U, V)):
+        label(record(coords={"height": number}, t=values), number).to_netcdf(f"{number}.nc")
+    assert lengths(assert_read("*.nc", np.r_[U, V])) == [12, 12]
+    assert ("but also in" in caplog.text) == is_warned
+
+
+def test_each_case_has_its_own_levels_whatever_the_files_are_called():
+    for name, (case, z) in zip("abcd", [(1, 1), (2, 1), (2, 2), (1, 2)], strict=True):
+        record(coords={"reynolds": case, "z": z, "sigma": 1 / z}, t=case * U + z).to_netcdf(
+            f"{name}.nc"
+        )
+    assert_read("*.nc", np.block([[U + 1, U + 2], [2 * U + 1, 2 * U + 2]]))
+
+
+def test_what_differs_between_levels_is_stacked_though_it_names_none():
+    for z in (1, 2):
+        part = record(t=U).expand_dims(z=[z], axis=1)
+        part.assign(q=record(q=z * V).q, volume=("x", np.full(6, z))).to_netcdf(f"{z}.nc")
+    snapshots = assert_read("*.nc", np.c_[V, 2 * V, U, U], names="q,t", weights="volume")
+    np.testing.assert_array_equal(snapshots.fields[1].weights[0][:, 0], [1, 2])
+
+
+@pytest.mark.parametrize("name", ["plev", "level"])
+def test_a_subset_cuts_the_levels_of_all_variables(name):
+    for field, levels in {"t": [500, 700], "z": [300, 500, 850]}.items():
+        layers = [record(coords={"plev": level}, **{field: U + level}) for level in levels]
+        xr.concat(layers, "plev").to_netcdf(f"{field}.nc")
+    assert_read("*.nc", np.c_[U, U] + 500, subset={name: 500})
+
+
+def test_variables_of_different_members_are_not_paired():
+    for name, member in [("tas", 1), ("tas", 2), ("pr", 1), ("pr", 3)]:
+        record(attrs={"realization": member}, **{name: U}).to_netcdf(f"{name}{member}.nc")
+    with pytest.raises(cnm.InputError, match=r"pr3\.nc has no file of tas"):
+        read("*.nc")
+    assert lengths(read("*.nc", variables=["tas"])) == [12, 12]
+
+
+@pytest.mark.parametrize(("label", "start"), [("case", 1), ("variant_label", 3)])
+def test_single_steps_of_two_runs_are_not_mixed(label, start):
+    for step in range(3):
+        record([step], {label: "a"}, t=U).to_netcdf(f"a{step}.nc")
+        record([start + step], {label: "b"}, t=V).to_netcdf(f"b{step}.nc")
+    assert lengths(assert_read("*.nc", np.r_[U[:3], V[start : start + 3]])) == [3, 3]
+
+
+def test_a_step_on_another_level_is_noticed(caplog):
+    for step, level in enumerate((500, 850, 500)):
+        record([step], coords={"level": level}, t=U).to_netcdf(f"{step}.nc")
+    read("*.nc")
+    assert "differ in 'level'" in caplog.text
 
 
 def test_levels_that_cannot_be_stacked_are_named(caplog):

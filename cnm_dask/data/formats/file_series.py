@@ -1,6 +1,6 @@
 """Several files of one format: is each a snapshot, and if so, when was it taken?"""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from cnm_dask.data.formats.source import Source, naming, stated_numbers
 from cnm_dask.data.intervals import Intervals, intervals_of, with_bounds
 from cnm_dask.data.joining import side_by_side
 from cnm_dask.data.levels import Levels, differing, levels_of, warn_of_changing_level
-from cnm_dask.data.members import grouped, member_of, shared_labels
+from cnm_dask.data.members import grouped, member_of, model_of, shared_labels
 from cnm_dask.data.roles.clocks import scalar_clock, stamp_variable, with_written_dates
 from cnm_dask.data.roles.dimensions import find_time_dim
 from cnm_dask.data.roles.role import EMPTY, NOT_IN_FIRST, Role, declare_role, unread_of, with_unread
@@ -46,6 +46,7 @@ class _Labels(NamedTuple):
     """What tells apart the files of one time."""
 
     member: dict[str, Any]
+    model: dict[str, Any]
     levels: Levels
     fields: frozenset
 
@@ -100,42 +101,51 @@ def open_series(
     Tables have `stamp_of`, a cheaper way to a file's time than reading it.
     """
     contents: dict[Path, _Content] = {}
-    times: Any = _stated_times(paths, stamp_of or partial(_read_stamp, read, contents))
+    labels: dict[Path, _Labels] = {}
+    times: Any = _stated_times(paths, stamp_of or partial(_read_stamp, read, contents, labels))
     if times is None and not stamp_of and not reads_as_earlier():
-        times = times_in_attributes(map(partial(_read_attributes, read), paths))
+        times = times_in_attributes(map(partial(_read_attributes, read, labels), paths))
     if times is None or stamp_of:
         return [_series(read, paths, times, contents, is_table=bool(stamp_of))]
     return [
         _series(read, [paths[index] for index in part], times[part], contents, is_table=False)
-        for part in _simultaneous_parts(read, paths, np.asarray(times))
+        for part in _parts([labels[path] for path in paths], np.asarray(times))
     ]
 
 
-def _simultaneous_parts(read: Reader, paths: list[Path], times: np.ndarray) -> list[list[int]]:
-    """The indices of the files of each member and level. Unless times repeat, all are one part."""
-    indices = list(range(len(paths)))
-    if len(np.unique(times)) == len(times):
-        ends = [_labels(read, path).levels for path in (paths[0], paths[-1])]
-        if names := differing(ends):
-            warn_of_changing_level(names[0])
-        return [indices]
+def _parts(labels: list[_Labels], times: np.ndarray) -> list[list[int]]:
+    """The indices of the files of each member, and where times repeat, of each level and run."""
 
-    labels = [_labels(read, path) for path in paths]
+    def split_by(*keys: Sequence[Hashable]) -> list[list[int]]:
+        return list(grouped(range(len(labels)), zip(*keys, strict=True)).values())
+
+    def repeat_times(parts: list[list[int]]) -> bool:
+        return any(len(np.unique(times[part])) < len(part) for part in parts)
+
     members = shared_labels([label.member for label in labels])
+    if len(np.unique(times)) == len(times):
+        if names := differing([label.levels for label in labels]):
+            warn_of_changing_level(names[0])
+        # A `number` that differs in every file counts the steps.
+        return split_by(members) if len(set(members)) < len(labels) else [list(range(len(labels)))]
+
     levels = shared_labels([label.levels for label in labels])
-    parts = list(grouped(indices, zip(members, levels, strict=True)).values())
+    models = shared_labels([label.model for label in labels])
+    parts = split_by(members, levels)
+    if repeat_times(parts):
+        parts = split_by(members, levels, models)
     # The first step of a forecast lacks some fields, so those decide only if nothing else does.
-    if any(len(np.unique(times[part])) < len(part) for part in parts):
-        keys = [(repr(label.levels), label.fields) for label in labels]
-        by_fields = list(grouped(indices, zip(members, keys, strict=True)).values())
-        if all(1 < len(np.unique(times[part])) == len(part) for part in by_fields):
+    if repeat_times(parts):
+        by_fields = split_by(
+            members, models, [(repr(label.levels), label.fields) for label in labels]
+        )
+        if not repeat_times(by_fields) and min(map(len, by_fields)) > 1:
             return by_fields
     return parts
 
 
-def _labels(read: Reader, path: Path) -> _Labels:
-    with _read_step(read, path) as step:
-        return _Labels(member_of(step), levels_of(step), frozenset(step.data_vars))
+def _labels_of(step: xr.Dataset) -> _Labels:
+    return _Labels(member_of(step), model_of(step), levels_of(step), frozenset(step.data_vars))
 
 
 def _series(
@@ -274,10 +284,13 @@ def _close_all(datasets: list[xr.Dataset]) -> None:
         dataset.close()
 
 
-def _read_stamp(read: Reader, contents: dict[Path, _Content], path: Path) -> xr.Variable | None:
-    """The file's time. What else it holds is noted in `contents`, while it is open."""
+def _read_stamp(
+    read: Reader, contents: dict[Path, _Content], labels: dict[Path, _Labels], path: Path
+) -> xr.Variable | None:
+    """The file's time. What else it holds is noted while it is open."""
     with _read_step(read, path) as step:
         contents[path] = _content_of(step)
+        labels[path] = _labels_of(step)
         time_dim = find_time_dim(step)
         if not time_dim:
             return None
@@ -288,8 +301,9 @@ def _read_stamp(read: Reader, contents: dict[Path, _Content], path: Path) -> xr.
         return None if name is None else dated.variables[name][0].to_base_variable().load()
 
 
-def _read_attributes(read: Reader, path: Path) -> dict[str, Any]:
+def _read_attributes(read: Reader, labels: dict[Path, _Labels], path: Path) -> dict[str, Any]:
     with _read_step(read, path) as step:
+        labels[path] = _labels_of(step)
         return step.attrs
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import xarray as xr
 
 from cnm_dask.data.accounting import Count, with_inventory
+from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.formats.source import cut_short
 from cnm_dask.data.members import grouped
 from cnm_dask.data.time_axis import TimeDim
@@ -188,6 +189,8 @@ def _told_apart(messages: list[_Header], place: list[str]) -> list[list[_Header]
     n_places = len(_by(messages, *place))
     n_times = len(_by(messages, "valid"))
     for key in _DISTINCTIONS if n_places < len(messages) else ():
+        if key == "interval" and reads_as_earlier():
+            continue  # an earlier store has the first accumulation of each time
         parts = _by(messages, key)
         # A variable at a few of the times would cost all the others the rest.
         are_whole = all(2 * len(_by(part, "valid")) > n_times for part in parts)

@@ -203,6 +203,7 @@ class _FieldReader:
     shape: tuple[int, ...]
     units: str
     dtype: np.dtype
+    level_type: str | None  # of GRIB
 
     def __call__(self, key: Key) -> np.ndarray:
         time_key = key[0]
@@ -223,18 +224,20 @@ class _FieldReader:
 
     def _read_step(self, step: int, key: Key) -> np.ndarray:
         with self.steps.opened(step) as snapshot:
-            mismatch = self._mismatch(snapshot)
-            if mismatch is None:
-                return snapshot.variables[self.name][key].values
+            # A field of this name that only later steps have may have displaced it.
+            name = f"{self.name}_{self.level_type}"
+            field = snapshot.variables.get(name if name in snapshot.variables else self.name)
+            mismatch = self._mismatch(snapshot, field)
+            if field is not None and mismatch is None:
+                return field[key].values
         items = self.steps.items
         raise InputError(
             f"{items[step]} {mismatch}, unlike {items[0]}. If one is cut short, write it again; "
             "otherwise leave it out, or interpolate all snapshots onto one grid."
         )
 
-    def _mismatch(self, snapshot: xr.Dataset) -> str | None:
+    def _mismatch(self, snapshot: xr.Dataset, field: xr.Variable | None) -> str | None:
         """How the snapshot differs from the first, in words for a message."""
-        field = snapshot.variables.get(self.name)
         if field is None:
             return f"has no variable {self.name!r}"
         if field.dims != self.dims or field.shape != self.shape:
@@ -249,7 +252,10 @@ class _FieldReader:
 
 
 def _stacked_variable(steps: _Steps, name: str, first: xr.Variable) -> xr.Variable:
-    read = _FieldReader(steps, name, first.dims, first.shape, units_of(first), first.dtype)
+    level_type = first.attrs.get("GRIB_typeOfLevel")
+    read = _FieldReader(
+        steps, name, first.dims, first.shape, units_of(first), first.dtype, level_type
+    )
     # Whole numbers in the first file do not promise whole numbers in the others.
     dtype = np.result_type(first.dtype, np.float32)
     array = _StackedArray(read, (len(steps.items), *first.shape), dtype, chunks=(1, *first.shape))

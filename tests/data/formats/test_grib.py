@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cnm_dask as cnm
+from cnm_dask.data.earlier_reading import reading_of
 from tests.data.reading import U, V, assert_read, read
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -57,6 +58,24 @@ def test_two_accumulations_stay_apart():
         write("a.grib", A[step], shortName="tp", stepRange=f"0-{step + 2}")
         write("a.grib", B[step], shortName="tp", stepRange=f"{step + 1}-{step + 2}")
     assert_read("a.grib", np.c_[A, B], names="tp,tp_recent")
+
+
+def test_an_earlier_store_keeps_the_first_accumulation_of_each_time():
+    for step, start in enumerate((0, 1, 2)):  # as in GFS, the two are the same at first
+        write("a.grib", A[step], shortName="tp", stepRange=f"{start}-{step + 1}")
+        write("a.grib", B[step], shortName="tp", stepRange=f"0-{step + 1}")
+    with reading_of({"reading": 2}):
+        assert_read("a.grib", A, variables=["tp"])
+
+
+@pytest.mark.parametrize("file", ["{step}.grib", "{is_later}.grib"])
+def test_a_field_that_only_later_files_have_does_not_take_the_place_of_another(file):
+    for step in range(4):
+        path = file.format(step=step, is_later=step > 1)
+        write(path, U[step], shortName="t", typeOfLevel="surface", step=step)
+        if step > 1:
+            write(path, V[step], "regular_ll_pl_grib2", shortName="t", level=500, step=step)
+    assert_read("*.grib", U[:4], variables=["t" if "step" in file else "t_surface"])
 
 
 def test_a_repeated_message_is_named(caplog):
