@@ -88,7 +88,7 @@ def _joined_files(
         return sources
     runs = [[timed[index] for index in run] for run in runs_of(_datasets(timed), time_dim)]
     states = _States(time_dim, wanted)
-    if not _are_separate_runs(runs, states):
+    if reads_as_earlier() or not _are_separate_runs(runs, states):
         runs = [timed]
 
     results = []
@@ -128,7 +128,7 @@ def _are_separate_runs(runs: list[list[Source]], states: _States) -> bool:
     needed = states.wanted or state
     lacking = [needed - names for names in names_by_run]
     # Beside a whole run, pairing the rest by their names would mix members.
-    if not all(lacking) and not reads_as_earlier():
+    if not all(lacking):
         for run, names in zip(runs, lacking, strict=True):
             if names and names != needed:
                 raise InputError(

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.levels import levels_of
 from cnm_dask.data.notices import logger
 from cnm_dask.data.order import kind_of, stamps_of
@@ -101,7 +102,7 @@ def runs_of(datasets: Sequence[xr.Dataset], time_dim: str) -> list[list[int]]:
 
 def by_run(datasets: Sequence[xr.Dataset], time_dim: str) -> list[list[xr.Dataset]]:
     """The groups within which datasets may continue each other, as far as can be in their order."""
-    if len(datasets) == 1:
+    if len(datasets) == 1 or reads_as_earlier():
         return [list(datasets)]
     groups = []
     for run in runs_of(datasets, time_dim):

@@ -167,6 +167,14 @@ def test_files_of_one_member_are_one_trajectory(label):
     assert lengths(assert_read("*.nc", np.r_[U, U + 1])) == [12, 12]
 
 
+def test_an_earlier_store_gets_the_files_of_members_in_its_own_order():
+    for name, half, member in product("uv", (0, 1), (0, 1)):
+        part = record(HALVES[half], {"realization": member}, **{name: U + member})
+        part.to_netcdf(f"{name}{half}_{member}.nc")
+    with reading_of({"reading": 2}):
+        assert_read("*.nc", np.tile(np.r_[U[:6], U[:6] + 1, U[6:], U[6:] + 1], 2))
+
+
 def test_members_never_continue_each_other_but_experiments_do():
     for half in (0, 1):
         record(HALVES[half], {"variant_label": f"r{half}"}, t=U).to_netcdf(f"member{half}.nc")
