@@ -7,9 +7,8 @@ from itertools import combinations
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
 
-from cnm_dask.data.formats.lazy import Key, LazyArray, as_variable
+from cnm_dask.data.formats.lazy import Key, OuterArray, as_variable
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.role import declared_role
 from cnm_dask.data.tidying import agree
@@ -27,11 +26,6 @@ _VERTICAL_STANDARD_NAME = re.compile(
 )
 # Longer axes that interleave are those of two models, and not two parts of one column.
 _MOST_INTERLEAVED = 2
-
-
-class _LevelArray(LazyArray):
-    # Picking some snapshots or points must not read those in between.
-    support = indexing.IndexingSupport.OUTER
 
 
 def levels_of(dataset: xr.Dataset) -> Levels:
@@ -141,7 +135,7 @@ def _stacked_variable(layers: list[xr.Variable], dim: str, dims: list) -> xr.Var
     layers = [layer.transpose(*(other for other in dims if other != dim)) for layer in layers]
     shape = [first.sizes.get(other, len(layers)) for other in dims]
     dtype = np.result_type(*(layer.dtype for layer in layers))
-    array = _LevelArray(partial(_read_layers, layers, dims.index(dim)), shape, dtype)
+    array = OuterArray(partial(_read_layers, layers, dims.index(dim)), shape, dtype)
     variable = as_variable(dims, array, first.attrs)
     chunks = first.encoding.get("preferred_chunks", {}) | {dim: 1}
     variable.encoding = first.encoding | {"preferred_chunks": chunks}

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from cnm_dask.data.formats.lazy import Key, LazyArray
+from cnm_dask.data.formats.lazy import Key, OuterArray
 from cnm_dask.data.opened import read_directly
 from cnm_dask.runtime.grid import grow
 from cnm_dask.runtime.internals import is_in_memory
@@ -56,12 +56,8 @@ def _without_dask(variable: xr.Variable, time_dim: str) -> xr.Variable:
     return parts[0] if len(parts) == 1 else variable
 
 
-class _OuterArray(LazyArray):
-    support = indexing.IndexingSupport.OUTER
-
-
 def _read_by(read: Any, like: xr.Variable, dtype: np.dtype) -> xr.Variable:
-    lazy = indexing.LazilyIndexedArray(_OuterArray(read, like.shape, dtype))
+    lazy = indexing.LazilyIndexedArray(OuterArray(read, like.shape, dtype))
     return xr.Variable(like.dims, lazy, like.attrs, like.encoding)
 
 

@@ -42,6 +42,12 @@ class LazyArray(BackendArray):
         return np.asarray(self.read(key), self.dtype)
 
 
+class OuterArray(LazyArray):
+    """`read` also takes rising arrays of indices, and so can skip what lies between them."""
+
+    support = indexing.IndexingSupport.OUTER
+
+
 def as_variable(dims: Sequence[str], array: Any, attrs: Any = None) -> xr.Variable:
     """A variable of any array. A `LazyArray` stays unread, and passes on its chunks."""
     if not isinstance(array, LazyArray):
@@ -50,9 +56,11 @@ def as_variable(dims: Sequence[str], array: Any, attrs: Any = None) -> xr.Variab
     return xr.Variable(dims, indexing.LazilyIndexedArray(array), attrs, encoding)
 
 
-def read_through(variable: xr.Variable, read: Callable[[Key], Any], dtype: Any) -> None:
+def read_through(
+    variable: xr.Variable, read: Callable[[Key], Any], dtype: Any, kind: type[LazyArray] = LazyArray
+) -> None:
     """Let `read` give the variable's values from here on."""
-    variable.data = indexing.LazilyIndexedArray(LazyArray(read, variable.shape, dtype))
+    variable.data = indexing.LazilyIndexedArray(kind(read, variable.shape, dtype))
 
 
 def blanked(variable: xr.Variable, mask: np.ndarray, key: Key) -> np.ndarray:

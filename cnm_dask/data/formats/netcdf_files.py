@@ -2,14 +2,15 @@
 
 import mmap
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from cnm_dask.data.formats.lazy import Key, read_through
+from cnm_dask.data.formats.lazy import Key, OuterArray, read_through
 from cnm_dask.data.roles.role import Role, declare_role
 from cnm_dask.errors import require_package
 
@@ -20,6 +21,8 @@ _DECODERS = (
     "concat_characters",
     "decode_coords",
 )
+# The cache of a smaller variable holds too little to matter.
+_LEAST_UNCACHED_BYTES = 1_000_000
 
 
 def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
@@ -38,7 +41,30 @@ def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
         # again. It does not know a mapped file for the same one.
         return _open_mapped_group(path, group)
     dataset.set_close(store.close)
+    for name, variable in dataset.variables.items():
+        is_field = variable.ndim > 1 and variable.dtype.kind in "fiu" and name not in dataset.dims
+        is_chunked = variable.encoding.get("chunksizes")
+        if is_field and is_chunked and variable.nbytes >= _LEAST_UNCACHED_BYTES:
+            read = partial(_read_uncached, store, name, variable.copy(deep=False))
+            read_through(variable, read, variable.dtype, OuterArray)
     return dataset, subgroups
+
+
+def _read_uncached(store: Any, name: str, variable: xr.Variable, key: Key) -> Any:
+    """Read without the library's cache, unless later snapshots would need the same chunks.
+
+    It would keep up to 64 MB of decoded chunks for each variable of each open file.
+    """
+    wanted = variable[key]
+    first_dim = variable.dims[0]
+    chunk_length = min(variable.encoding["chunksizes"][0], variable.shape[0])
+    # The library reads once for each index in a list.
+    has_lists = any(isinstance(entry, np.ndarray) for entry in key[chunk_length == 1 :])
+    if wanted.sizes.get(first_dim, 1) >= chunk_length and not has_lists:
+        stored = store.ds.variables[name]
+        with store.lock, suppress(RuntimeError):  # another thread may have closed the file
+            stored.set_var_chunk_cache(size=0)
+    return wanted.values
 
 
 def _open_mapped_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
