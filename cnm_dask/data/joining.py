@@ -402,7 +402,7 @@ def side_by_side(datasets: Sequence[xr.Dataset], time_dim: str | None) -> xr.Dat
         added = added.rename(renamed)
         for name, new_name in renamed.items():
             if new_name in added.coords:
-                added[new_name].encoding = added[new_name].encoding | {FIRST_NAME: name}
+                added[new_name].attrs = added[new_name].attrs | {FIRST_NAME: name}
         added = added.drop_vars([name for name in added.coords if name in merged.variables])
         merged = merged.assign_coords(added.coords)
         merged = merged.assign({name: added.variables[name] for name in new_names})

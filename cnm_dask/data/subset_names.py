@@ -16,7 +16,7 @@ from cnm_dask.errors import InputError
 
 # What each grid of a state has one of.
 POSITIONS = ("latitude", "longitude", "x", "y", "z")
-# The key in a coordinate's encoding for its name, if that was taken when files were joined.
+# The attribute that keeps a coordinate's name, if that was taken when files were joined.
 FIRST_NAME = "first_name"
 _STANDARD_NAMES = {"latitude": "latitude", "longitude": "longitude", "air_pressure": "level"}
 _UNITS = {"latitude": r"degrees?_?n(?:orth)?", "longitude": r"degrees?_?e(?:ast)?"}
@@ -51,7 +51,7 @@ def fixed_coordinates(
 
 def coordinates_named(name: str, coordinates: dict[str, xr.Variable]) -> list[str]:
     """Those that `name` stands for, each on a grid of its own."""
-    first_names = {key: axis.encoding.get(FIRST_NAME, key) for key, axis in coordinates.items()}
+    first_names = {key: axis.attrs.get(FIRST_NAME, key) for key, axis in coordinates.items()}
     same = [key for key in coordinates if name in (key, first_names[key])]
     same = same or [key for key in coordinates if first_names[key].lower() == name.lower()]
     quantity = names.quantity_named(name)

@@ -106,7 +106,9 @@ def test_a_subset_cuts_the_levels_of_all_variables(name):
     for field, levels in {"t": [500, 700], "z": [300, 500, 850]}.items():
         layers = [record(coords={"plev": level}, **{field: U + level}) for level in levels]
         xr.concat(layers, "plev").to_netcdf(f"{field}.nc")
-    assert_read("*.nc", np.c_[U, U] + 500, subset={name: 500})
+    cnm.convert("*.nc", "both.zarr")
+    for source in ("*.nc", "both.zarr"):
+        assert_read(source, np.c_[U, U] + 500, subset={name: 500})
 
 
 def test_variables_of_different_members_are_not_paired():
