@@ -8,6 +8,7 @@ share of the variance that k-means explains. If r of n surrogates score as high 
 """
 
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ from cnm_dask.analysis.surrogates import Surrogates
 from cnm_dask.clustering.kmeans import best_of_restarts, nearest
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.runtime.blas import one_blas_thread
+from cnm_dask.runtime.delegation import results_in_order
 from cnm_dask.runtime.progress import report_progress
 
+_STAGE = "Surrogates"
 # The fewest with which a record can pass at the 1 % level.
 N_SURROGATES = 99
 # k-means runs for each surrogate, so the sample is bounded. A larger one would show weaker regimes.
@@ -56,14 +59,17 @@ class RegimeTest:
             self._surrogates = Surrogates.of(
                 self._points, [stack.shape for stack in stacks], cycles
             )
-        self.score = self._explained_variance(self._points)
+        self.score = self._explained_variance(self._points, self._rng)
 
     def surrogate_scores(self) -> Iterator[float]:
-        """Each surrogate is drawn only when its score is asked for."""
+        """Each has its place in one stream of random numbers, wherever it is computed."""
+        generators = []
         for _ in range(N_SURROGATES):
-            with one_blas_thread():
-                surrogate = self._surrogates.draw(self._rng)
-            yield self._explained_variance(surrogate)
+            generators.append(deepcopy(self._rng))
+            self._surrogates.skip(self._rng)
+            _k_means_seed(self._rng)
+        nbytes = self._points.nbytes + self._surrogates.standardised.nbytes
+        return results_in_order(_STAGE, self._surrogate_score, generators, nbytes)
 
     def beats(self, surrogate_score: float) -> bool:
         """The record is clustered if it beats all surrogates."""
@@ -77,28 +83,29 @@ class RegimeTest:
         for half in (self._points[self._is_early], self._points[~self._is_early]):
             if len(half) < self._n_clusters:
                 return np.nan
-            _, centroids = self._k_means(half, _RESTARTS_OF_HALVES)
+            seed = _k_means_seed(self._rng)
+            _, centroids = best_of_restarts(half, self._n_clusters, _RESTARTS_OF_HALVES, seed)
             labellings.append(nearest(self._points, centroids))
         return float(adjusted_rand_score(*labellings))
 
-    def _explained_variance(self, points: np.ndarray) -> float:
+    def _surrogate_score(self, rng: np.random.Generator) -> float:
+        return self._explained_variance(self._surrogates.draw(rng), rng)
+
+    def _explained_variance(self, points: np.ndarray, rng: np.random.Generator) -> float:
         restarts = _RESTARTS if self._n_clusters <= _FEW_CLUSTERS else 1
-        inertia, _ = self._k_means(points, restarts)
+        inertia, _ = best_of_restarts(points, self._n_clusters, restarts, _k_means_seed(rng))
         total = float(np.sum(points**2))
         return 1 - inertia / total if total else 0.0
 
-    def _k_means(self, points: np.ndarray, restarts: int) -> tuple[float, np.ndarray]:
-        seed = int(self._rng.integers(2**31))
-        return best_of_restarts(points, self._n_clusters, restarts, seed)
+
+def _k_means_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
 
 
 def significance(test: RegimeTest) -> dict[str, Any]:
     """Variables of the group `/analysis`."""
-    scores = []
-    report_progress("Surrogates", 0.0)
-    for score in test.surrogate_scores():
-        scores.append(score)
-        report_progress("Surrogates", len(scores) / N_SURROGATES)
+    scores = list(test.surrogate_scores())
+    report_progress(_STAGE, 1.0)
     n_as_high = sum(not test.beats(score) for score in scores)
     return {
         "reproducibility": test.reproducibility(),

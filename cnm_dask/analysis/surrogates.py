@@ -77,6 +77,12 @@ class Surrogates:
         scores, _, axes = np.linalg.svd(noise - noise.mean(axis=0), full_matrices=False)
         return (scores * np.linalg.svd(self.triangle, compute_uv=False)) @ axes
 
+    def skip(self, rng: np.random.Generator) -> None:
+        """Take as many random numbers as `draw` does: one for each frequency of each direction."""
+        for episodes, episode_length, *_ in self.shapes:
+            rng.random(episode_length // 2 + 1)
+            rng.random(episodes // 2 + 1)
+
 
 def turn_phases(series: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Turn each frequency along the first axis by one random angle, and keep the slow drift."""

@@ -14,6 +14,7 @@ _Reading = Annotated[dict, Flags("variables", "time_dim", "ensemble_dim", "dt", 
 
 def analyze(
     store: opt.RunStore,
+    where: opt.Where,
     storage: opt.Storage,
     target: Annotated[str | None, option("Target", "K,K,...", "The clusters to reach.")] = None,
     component: Annotated[
@@ -43,7 +44,9 @@ def analyze(
     run = read_run(path)
     if run.analysis and not overwrite:
         raise InputError(f"{path} already holds an analysis. Replace it with `overwrite=True`.")
-    analysis = regimes.analyze(run, opt.numbers(target), component, threshold, lead, groups, seed)
+    targets = opt.numbers(target)
+    with where.for_data_of(0):
+        analysis = regimes.analyze(run, targets, component, threshold, lead, groups, seed)
     add_group(path, run, "analysis", analysis)
     print_table([*analysis_lines(analysis), ("Wrote", f"/analysis in {path}; its report draws it")])
 

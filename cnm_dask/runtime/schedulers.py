@@ -83,7 +83,11 @@ def cluster_is_larger() -> bool:
     if (client := active_client()) is None:
         return False
     threads = sum(client.nthreads().values())
-    return threads > usable_cores() and memory_per_task() >= _MEMORY_FOR_DRIVERS_WORK
+    return threads > usable_cores() and has_room_for_drivers_work()
+
+
+def has_room_for_drivers_work() -> bool:
+    return memory_per_task() >= _MEMORY_FOR_DRIVERS_WORK
 
 
 def memory_per_task() -> int:

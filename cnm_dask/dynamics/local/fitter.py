@@ -31,6 +31,10 @@ class Fitter:
         self._embedding = lru_cache(_KEPT_PARTS)(self._fit_embedding)
         self._neighbourhoods = lru_cache(_KEPT_PARTS)(self._fit_neighbourhoods)
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """The kept parts are not sent to a worker."""
+        return Fitter, (self.catalog, self._seed, self._seasons)
+
     def fit(self, design: Design) -> LocalModel:
         """With a gain of 1."""
         matrix, directions, residuals = self._regression(design.memory, design.rank, design.ridge)

@@ -8,13 +8,16 @@ The best regression comes first. A descent then tries clusters on top of it, and
 are fitted to the whole record, where longer runs decide.
 """
 
+import time
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cnm_dask.dynamics.catalog import Catalog
 from cnm_dask.dynamics.descent import descend
-from cnm_dask.dynamics.linear.folds import Folds
+from cnm_dask.dynamics.linear.folds import FOLDS, Folds
 from cnm_dask.dynamics.linear.search import best_linear_design
 from cnm_dask.dynamics.local.calibration import calibrated, roughly_calibrated
 from cnm_dask.dynamics.local.design import Design
@@ -25,6 +28,8 @@ from cnm_dask.dynamics.local.grid import grid_for, starting_designs
 from cnm_dask.dynamics.local.seasons import Seasons
 from cnm_dask.dynamics.local.trials import Trials
 from cnm_dask.dynamics.realism import JUDGED_MODES, Climatology
+from cnm_dask.runtime.blas import one_blas_thread
+from cnm_dask.runtime.delegation import Delegate
 from cnm_dask.runtime.schedulers import side_by_side
 
 # The budget of the search: the regression, four starts, and about one pass over the settings.
@@ -32,6 +37,10 @@ _MOST_DESIGNS = 26
 # So many designs get the long runs. For the progress bar, that work is worth five trials.
 _FINALISTS = 3
 _FINAL_WORK = 5
+# The regression and one start tell how long a trial takes.
+_TIMED_TRIALS = 2
+# The search's speed is taken to grow as this power of the workers, since many guesses are wrong.
+_AHEAD_SCALING = 0.5
 
 # A fault that the verdict would name weighs as much as a tenth more forecast error.
 _FAULT_COST = 0.1
@@ -108,8 +117,38 @@ def shows_seasons(catalog: Catalog, linear: Design, seasons: Seasons) -> bool:
     return fitted_seasons is not None and fitted_seasons.are_evident(catalog)
 
 
+class _Outcome(NamedTuple):
+    error: float
+    cost: float | None  # None if the error alone was too large
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Tries a design. The outcome does not depend on what was tried before, or where."""
+
+    trials: Trials
+    climatology: Climatology
+    seed: int
+
+    def __call__(self, task: tuple[Design, float]) -> _Outcome:
+        design, to_beat = task
+        models = self.trials.fit(design)
+        error = self.trials.quick_error(models)
+        if not error < to_beat:
+            return _Outcome(error, None)  # faults only add to it, so the long runs can be spared
+        steps = _run_length(self.climatology.length, design, _TRIAL_EFFORT)
+        calibration_steps = int(_CALIBRATION_SHARE * steps)
+        energy_error = self.climatology.energy_error(calibration_steps)
+        model = roughly_calibrated(models[0], calibration_steps, energy_error, self.seed)
+        return _Outcome(error, _cost_of(error, _faults(model, self.climatology, steps, self.seed)))
+
+
 class _DesignSearch:
-    """Tries clusters on top of the best regression, and remembers what each design scored."""
+    """Tries clusters on top of the best regression, and remembers what each design scored.
+
+    Workers try the designs that are likely to come next. Only those that do come are counted, so
+    the search takes the same course on any number of workers.
+    """
 
     def __init__(
         self,
@@ -120,14 +159,17 @@ class _DesignSearch:
         progress: Callable[[float], None],
     ) -> None:
         self._folds = folds
-        self._seed = seed
         self._progress = progress
         self._linear = linear
         self._trials = Trials(folds, linear, seed, seasons)
         # Free runs use the first fold's model, and are judged by the part that it learned from.
         self._climatology = _climatology(self._trials.fitters[0].catalog, seasons, folds.horizon)
+        self._judge = _Judge(self._trials, self._climatology, seed)
+        self._delegate = Delegate(self._judge, FOLDS * folds.catalog.states.nbytes)
         self._errors: dict[Design, float] = {}
         self._costs: dict[Design, float] = {}  # of the designs whose error was low enough
+        self._tried_ahead: dict[Design, _Outcome] = {}
+        self._seconds: list[float] = []  # of each trial on the driver
 
     def finalists(self) -> dict[Design, float]:
         """The best designs with their forecast errors, or the regression alone.
@@ -135,21 +177,20 @@ class _DesignSearch:
         Clusters stay only if they forecast better, or if a run needs them to look like the record.
         """
         linear_cost = self._cost(self._linear, np.inf)
-        if self._descend(linear_cost) > _WORTHWHILE_CLUSTERS * linear_cost:
+        if self._descend(self._cost) > _WORTHWHILE_CLUSTERS * linear_cost:
             return {self._linear: self._errors[self._linear]}
         best = sorted(self._costs, key=self._costs.__getitem__)[:_FINALISTS]
         if self._linear not in best and linear_cost < _LINEAR_STILL_IN_REACH * self._costs[best[0]]:
             best.append(self._linear)
         return {design: self._trials.careful_error(self._trials.fit(design)) for design in best}
 
-    def _descend(self, linear_cost: float) -> float:
+    def _descend(self, cost_of: Callable[[Design, float], float]) -> float:
         """The least cost that a design with clusters reaches. Infinite if no start is promising."""
+        linear_cost = self._costs.get(self._linear, np.inf)
 
         def starting_cost(design: Design) -> float:
             least = min(self._costs.values())
-            return self._cost(
-                design, min(_SLACK_OVER_LINEAR * linear_cost, _SLACK_OVER_BEST * least)
-            )
+            return cost_of(design, min(_SLACK_OVER_LINEAR * linear_cost, _SLACK_OVER_BEST * least))
 
         snapshots = self._climatology.length
         grid = grid_for(self._folds, self._linear, snapshots)
@@ -157,29 +198,54 @@ class _DesignSearch:
         start = min(starts, key=starting_cost)
         if start not in self._costs:
             return np.inf
-        _, cost = descend(start, grid, self._cost, _WORTHWHILE_MOVE)
+        _, cost = descend(start, grid, cost_of, _WORTHWHILE_MOVE)
         return cost
 
     def _cost(self, design: Design, to_beat: float) -> float:
         """Infinite if the design cannot beat `to_beat`, or if the budget is used up."""
-        # With a single candidate there is no choice, so a context would change nothing.
-        is_pointless = design.context and design.candidates == 1
-        if design not in self._errors and not is_pointless and len(self._errors) < _MOST_DESIGNS:
-            self._try(design, to_beat)
+        if self._is_open(design) and len(self._errors) < _MOST_DESIGNS:
+            error, cost = self._outcome(design, to_beat)
+            self._errors[design] = error
+            if cost is not None and error < to_beat:
+                self._costs[design] = cost
+            self._progress(len(self._errors) / (_MOST_DESIGNS + _FINAL_WORK))
         return self._costs.get(design, np.inf)
 
-    def _try(self, design: Design, to_beat: float) -> None:
-        models = self._trials.fit(design)
-        error = self._trials.quick_error(models)
-        self._errors[design] = error
-        self._progress(len(self._errors) / (_MOST_DESIGNS + _FINAL_WORK))
-        if not error < to_beat:
-            return  # faults only add to the error, so the long runs can be spared
-        steps = _run_length(self._climatology.length, design, _TRIAL_EFFORT)
-        calibration_steps = int(_CALIBRATION_SHARE * steps)
-        energy_error = self._climatology.energy_error(calibration_steps)
-        model = roughly_calibrated(models[0], calibration_steps, energy_error, self._seed)
-        self._costs[design] = _cost_of(error, _faults(model, self._climatology, steps, self._seed))
+    def _is_open(self, design: Design) -> bool:
+        # With a single candidate there is no choice, so a context would change nothing.
+        is_pointless = design.context and design.candidates == 1
+        return design not in self._errors and not is_pointless
+
+    def _outcome(self, design: Design, to_beat: float) -> _Outcome:
+        if design not in self._tried_ahead and len(self._seconds) >= _TIMED_TRIALS:
+            self._try_ahead(design, to_beat)
+        ahead = self._tried_ahead.pop(design, None)
+        if ahead and (ahead.cost is not None or not ahead.error < to_beat):
+            return ahead
+        started = time.perf_counter()
+        with one_blas_thread():
+            outcome = self._judge((design, to_beat))
+        self._seconds.append(time.perf_counter() - started)
+        return outcome
+
+    def _try_ahead(self, design: Design, to_beat: float) -> None:
+        """On the workers if that repays: this design, and those that follow if each one fails."""
+        trials_left = _MOST_DESIGNS - len(self._errors)
+        at_once = min(self._delegate.workers, trials_left)
+        seconds = trials_left * float(np.median(self._seconds[1:]))  # the first one compiles
+        if not self._delegate.repays(seconds, speedup=at_once**_AHEAD_SCALING):
+            return
+        upcoming = {design: to_beat}
+
+        def known_cost(other: Design, other_to_beat: float) -> float:
+            if self._is_open(other) and other not in self._tried_ahead:
+                upcoming.setdefault(other, other_to_beat)
+            return self._costs.get(other, np.inf)
+
+        self._descend(known_cost)
+        tasks = list(upcoming.items())[:at_once]
+        outcomes = self._delegate.on_workers("Trials on workers", [[task] for task in tasks])
+        self._tried_ahead |= dict(zip(upcoming, outcomes, strict=False))
 
 
 def _best_finalist(

@@ -7,6 +7,7 @@ to come.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -17,7 +18,7 @@ from cnm_dask.dynamics.driven.record import even_inputs, latest_inputs
 from cnm_dask.dynamics.interface import Dynamics, DynamicsWithInputs, Observed, Training
 from cnm_dask.dynamics.markov import MarkovDynamics
 from cnm_dask.dynamics.trajectories import latest_states
-from cnm_dask.runtime.progress import report_progress
+from cnm_dask.runtime.delegation import results_in_order
 from cnm_dask.validation.arx import Arx
 from cnm_dask.validation.rivals import Analog, Linear
 from cnm_dask.validation.skill.held_out import Basis, Event, HeldOut
@@ -46,31 +47,47 @@ class Prediction:
 def model_predictions(
     dynamics: Dynamics, held: HeldOut, schedule: Schedule, event: Event, members: int, seed: int
 ) -> Iterator[Prediction]:
+    # What reads the held-out source again stays behind, since a worker may make the forecasts.
+    basis = Basis(held.model_fields.products, held.model_fields.gram)
+    arrays = replace(held, modes=basis, model_fields=basis, squared_changes=np.subtract)
+    forecast = partial(_model_prediction, dynamics, arrays, schedule, event, members, seed)
+    nbytes = dynamics.training.pod.nbytes + basis.products.nbytes
+    return results_in_order("Forecasts", forecast, range(len(schedule.origins)), nbytes)
+
+
+def _model_prediction(
+    dynamics: Dynamics,
+    held: HeldOut,
+    schedule: Schedule,
+    event: Event,
+    members: int,
+    seed: int,
+    number: int,
+) -> Prediction:
+    """From the schedule's origin with this `number`."""
     record = held.labelled
     basis = held.model_fields
+    origin = schedule.origins[number]
     level, at_fields = event.in_fields(dynamics)
     # A path through the rows of the identity gives the weights of the fields.
     identity = dynamics.points if dynamics.is_continuous else np.eye(len(at_fields))
-    seeds = np.random.SeedSequence(seed).spawn(len(schedule.origins))
-    for number, origin in enumerate(schedule.origins):
-        report_progress("Forecasts", number / (len(seeds) + 1))
-        past = slice(schedule.firsts[number], origin + 1)
-        time = None if held.times is None else float(held.times[origin])
-        recent = Observed(record.states[past], record.elapsed[past], basis.products[past], time)
-        lags, of_target = np.unique(schedule.lags[number], return_inverse=True)
-        driven = dynamics
-        if held.inputs is not None:
-            assert isinstance(dynamics, DynamicsWithInputs)
-            recent = replace(recent, inputs=held.inputs[past])
-            step = _fitted_step(dynamics.training, held, schedule)
-            steps = np.arange(1, ceil(round(lags[-1] / step, 6)) + 1)
-            driven = dynamics.with_inputs(_inputs_around(held, origin, steps, step))
-        paths = driven.go_on(recent, lags[-1], members, seeds[number]).paths
-        weights = np.array([path.through(identity, lags)[of_target] for path in paths])
-        mean = weights.mean(axis=0)
-        variance = basis.squared_norms(weights - mean).mean(axis=0)
-        signals = level + weights @ at_fields
-        yield Prediction(mean, variance, signals, signals_are_drawn=True, mean_is_drawn=True)
+    past = slice(schedule.firsts[number], origin + 1)
+    time = None if held.times is None else float(held.times[origin])
+    recent = Observed(record.states[past], record.elapsed[past], basis.products[past], time)
+    lags, of_target = np.unique(schedule.lags[number], return_inverse=True)
+    if held.inputs is not None:
+        assert isinstance(dynamics, DynamicsWithInputs)
+        recent = replace(recent, inputs=held.inputs[past])
+        step = _fitted_step(dynamics.training, held, schedule)
+        steps = np.arange(1, ceil(round(lags[-1] / step, 6)) + 1)
+        dynamics = dynamics.with_inputs(_inputs_around(held, origin, steps, step))
+    stream = np.random.SeedSequence(seed, spawn_key=(number,))
+    paths = dynamics.go_on(recent, lags[-1], members, stream).paths
+    weights = np.array([path.through(identity, lags)[of_target] for path in paths])
+    mean = weights.mean(axis=0)
+    variance = basis.squared_norms(weights - mean).mean(axis=0)
+    signals = level + weights @ at_fields
+    return Prediction(mean, variance, signals, signals_are_drawn=True, mean_is_drawn=True)
 
 
 def markov_predictions(
