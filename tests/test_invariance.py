@@ -27,7 +27,7 @@ OPTIONS = {
     "mask": True,
 }
 # Whatever the first seed draws, the second has the opposite, so each option is both on and off.
-CASES = [("network", 0), ("network", 1), ("network", 2), ("local", 0), ("local", 1)]
+CASES = [("network", 0), ("network", 1), ("local", 0), ("local", 1)]
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,22 @@ puts each job in a nested one, and sets the limit on one of its parents.
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from math import ceil
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cnm_dask.errors import require_at_most
 
-# Asking for the limit reads several files, which a call in a loop should be spared.
+# Asking for the limit reads files, which a call in a loop should be spared.
 _SURELY_FITTING_BYTES = 100_000_000
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes", "memory.soft_limit_in_bytes")
+_CPU_FILES = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
 
 
 def hosting_worker() -> Any:
@@ -36,8 +39,8 @@ def usable_memory(processes: int = 1) -> int:
     import psutil
 
     shared = [psutil.virtual_memory().total, *_rlimits("RSS")]
-    for folder in _cgroup_folders("memory"):
-        shared += _numbers(folder, *_MEMORY_FILES)
+    for numbers in _cgroup_numbers("memory", _MEMORY_FILES):
+        shared += numbers
     per_process = _rlimits("AS", "DATA")
     limit = min([min(shared) // processes, *per_process])
     worker = hosting_worker()
@@ -59,8 +62,8 @@ def require_memory_for(name: str, count: int, bytes_each: int) -> None:
 def usable_cores() -> int:
     """The least of the allowed cores and the cgroups' quotas, which are rounded up."""
     counts = [_allowed_cores()]
-    for folder in _cgroup_folders("cpu"):
-        match _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+    for numbers in _cgroup_numbers("cpu", _CPU_FILES):
+        match numbers:
             case [quota, period]:
                 counts.append(ceil(quota / period))
     return min(counts)
@@ -76,13 +79,25 @@ def _allowed_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _cgroup_folders(controller: str) -> Iterator[Path]:
+def _cgroup_numbers(controller: str, names: tuple[str, ...]) -> list[list[int]]:
+    """The limits in these files of each cgroup. They seldom change, and are read once a second."""
+    return _read_cgroups(_CGROUPS, _text(_MEMBERSHIP), controller, names, int(time.monotonic()))
+
+
+@lru_cache(maxsize=2)
+def _read_cgroups(
+    root: Path, membership: str, controller: str, names: tuple[str, ...], second: int
+) -> list[list[int]]:
+    return [_numbers(folder, *names) for folder in _cgroup_folders(root, membership, controller)]
+
+
+def _cgroup_folders(root: Path, membership: str, controller: str) -> Iterator[Path]:
     """This process's cgroup and all above it. In a container only the topmost may exist."""
-    for line in _text(_MEMBERSHIP).splitlines():
+    for line in membership.splitlines():
         _, controllers, name = line.split(":", 2)
         if not controllers or controller in controllers.split(","):  # version 2 names none
             group = PurePosixPath(name.lstrip("/"))
-            yield from (_CGROUPS / controllers / level for level in (group, *group.parents))
+            yield from (root / controllers / level for level in (group, *group.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:

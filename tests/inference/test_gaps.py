@@ -98,7 +98,7 @@ def test_a_mode_that_gaps_always_hide_is_not_scored(caplog):
     assert "Gaps hide mode[0]" in caplog.text
 
     values[:, 0] = np.nan
-    with pytest.raises(cnm.InputError, match="nothing to fill its gap from"):
+    with pytest.raises(cnm.InputError, match="NaN at 1 of the 4 points"):
         model.forecast(values, 2)
 
 

@@ -153,7 +153,7 @@ def record_of(table: Table, stamps: Stamps | None, by_numbers: bool = True) -> x
         record.encoding["scalars"] = table.scalars
     merged = dict.fromkeys(_merged_columns(record), "data")
     with_inventory(record, {name: name for name in table.listed} | merged)
-    if rows:
+    if rows and "time" in record.dims:  # otherwise every column is named as left out
         with_inventory(record, rows=rows)
     return settled(with_unread(record, unread), "each row is a snapshot")
 
