@@ -40,8 +40,10 @@ def flattened(function: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(function)
     def command(debug: bool, **values: Any) -> None:
-        if owns_process() and (values.get("workers") or values.get("memory_limit")):
-            start_worker_server()
+        workers = values.get("workers")
+        memory_limit = values.get("memory_limit")
+        if owns_process() and (workers or memory_limit):
+            start_worker_server(workers, memory_limit)
         import_for_dense_arrays()
         with reporting(debug), ExitStack() as stack:
             for name, group in groups.items():

@@ -27,13 +27,18 @@ _spares: deque[np.ndarray] | None = None
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """For the driver's own threads. On a worker, spares would count against its memory limit."""
+    """For the driver's own threads. On a worker, spares count against its memory limit."""
     global _spares
-    _spares = deque(maxlen=_MOST_SPARES)
+    start_recycling()
     try:
         yield
     finally:
         _spares = None
+
+
+def start_recycling() -> None:
+    global _spares
+    _spares = deque(maxlen=_MOST_SPARES)
 
 
 def recycled(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:

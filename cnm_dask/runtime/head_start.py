@@ -9,18 +9,24 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from cnm_dask.runtime.limits import usable_cores, usable_memory
+
 _METHOD_SETTING = "distributed.worker.multiprocessing-method"
 # What Dask sets for each new worker. A copy reads these too late, so the server gets them.
 _WORKER_ENVIRONMENT = {
-    "MALLOC_TRIM_THRESHOLD_": "65536",
     "MKL_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "PYTHONHASHSEED": "6640",
 }
+# Dask also has a worker give freed memory back at once, so that each task must map its own anew.
+# With this much memory, a worker keeps it instead, and `worker_imports` knows by this variable.
+_TRIMMING = {"MALLOC_TRIM_THRESHOLD_": "65536"}
+_AMPLE_BYTES = 3_000_000_000
+KEEPS_MEMORY = "CNM_DASK_KEEPS_MEMORY"
 
 
-def start_worker_server() -> None:
+def start_worker_server(workers: int | None, memory_limit: str | None) -> None:
     """Only for a process of our own, since it has but one such server.
 
     Elsewhere than on Linux, and where the user has told Dask how to start workers, it does nothing.
@@ -38,11 +44,20 @@ def start_worker_server() -> None:
     # The server must find the packages that this process finds, and none in the working folder.
     search = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
     try:
-        with _environment(_WORKER_ENVIRONMENT | search):
+        memory = {KEEPS_MEMORY: "1"} if _is_ample(workers, memory_limit) else _TRIMMING
+        with _environment(_WORKER_ENVIRONMENT | memory | search):
             ensure_running()
-    except OSError:  # as when the temporary folder's path is too long for a socket
+    except (OSError, ValueError):  # a path too long for a socket, or a limit that is refused later
         return
     dask.config.set({_METHOD_SETTING: "forkserver"})
+
+
+def _is_ample(workers: int | None, memory_limit: str | None) -> bool:
+    from dask.utils import parse_bytes
+
+    if memory_limit:
+        return parse_bytes(memory_limit) >= _AMPLE_BYTES
+    return usable_memory(max(1, workers or usable_cores())) >= _AMPLE_BYTES
 
 
 @contextmanager
