@@ -319,8 +319,8 @@ class POD(PodSettings, Sensing):
         Returns
         -------
         xarray.Dataset
-            Each variable as a lazy array, with the grid's dimensions in place of `mode`. If the
-            record was a 2-D array or a DataFrame, `numpy.asarray` makes it such a table again.
+            Each variable as a lazy array, with the grid's dimensions in place of `mode`.
+            A scikit-learn pipeline gets a subclass, which its other steps can take as a table.
 
         Examples
         --------
@@ -334,7 +334,9 @@ class POD(PodSettings, Sensing):
         coefficients = tabular.from_frame(coefficients, self.energy_.size)
         coefficients = reconstruction.as_coefficients(run, coefficients)
         values = portable(reconstruction.inverse_transform(run, self._modes, coefficients))
-        return tabular.as_fitted_table(values, run, self._columns)
+        if tabular.is_called_by_scikit_learn():
+            return tabular.as_fitted_table(values, run, self._columns)
+        return values
 
     def add_cycle(self, fields: xr.Dataset) -> xr.Dataset:
         """Put back the cycle and trend that the fit removed.

@@ -90,8 +90,12 @@ def test_fit_transform_is_fit_and_then_transform(settings):
     record = waves(12, shape=(2, 3))
     pod = cnm.POD(rank=3, **settings)
     xr.testing.assert_allclose(pod.fit_transform(record), pod.transform(record))
-    assert type(pod.inverse_transform(pod.coefficients_)) is xr.Dataset
     assert pod.n_features_in_ == 12
+
+
+def test_outside_a_pipeline_the_fields_of_a_table_are_a_plain_dataset():
+    pod = cnm.POD().fit(ROWS)
+    assert type(pod.inverse_transform(pod.coefficients_)) is xr.Dataset
 
 
 def test_a_search_finds_the_rank_that_a_regression_needs():
