@@ -15,6 +15,7 @@ from typing import Any
 # Requests beyond these are most likely slips, such as a duration in the wrong unit.
 _MOST_OF_ANYTHING = 10**9
 _MOST_MEMBERS = 100_000
+MOST_IN_INT64 = 10**18  # the limit of a count that costs nothing, but that NumPy must hold
 _MOST_MODEL_STEPS = 10**10  # over all members, whatever the step of the output
 # No unit makes a time or a size larger than this or smaller than its inverse. Within that range,
 # their squares and ratios do not overflow.
@@ -80,6 +81,11 @@ def require_integer(
             f"{_named(name)} must be a whole number of at least {minimum}, not {value!r}."
         )
     require_at_most(name, value, maximum, "", "Lower it.")
+
+
+def require_cap(name: str, value: Any, minimum: int = 1) -> None:
+    """A whole number whose size costs nothing, so that a huge one may stand for "all"."""
+    require_integer(name, value, minimum, maximum=_LARGEST_SIZE)
 
 
 def require_seed(seed: object) -> None:

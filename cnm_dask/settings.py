@@ -16,6 +16,7 @@ from typing import Any
 from cnm_dask.criteria import parse_criteria
 from cnm_dask.errors import (
     InputError,
+    require_cap,
     require_integer,
     require_number,
     require_one_of,
@@ -26,7 +27,7 @@ from cnm_dask.errors import (
 AUTO = "auto"
 ARRAY_WEIGHTS = "<array>"  # what a store records in place of an array
 _SOURCE_OF_INPUTS = "<source>"  # what a repr shows in place of one
-_require_count = partial(require_integer, minimum=0)
+_require_count = partial(require_cap, minimum=0)
 
 
 @dataclass(frozen=True)
@@ -218,7 +219,7 @@ class DataSettings:
 class PodSettings(DataSettings):
     rank: int | None = setting(
         None, "POD", "R", "The number of coefficients to keep. Default: all.",
-        require_integer, int, decides_pod=True,
+        require_cap, int, decides_pod=True,
         more="Distances between snapshots are then those in the leading modes.")
     n_modes: int = setting(
         16, "POD", "N", "The number of spatial modes to store.", _require_count, int, "modes",
@@ -246,7 +247,7 @@ class PodSettings(DataSettings):
         more="A short cycle may change along a long one. Fields are then anomalies, and "
         "`add_cycle` undoes that.")
     harmonics: int = setting(
-        3, "Anomalies", "N", "The number of harmonics in each cycle.", require_integer, int,
+        3, "Anomalies", "N", "The number of harmonics in each cycle.", require_cap, int,
         decides_pod=True)
     detrend: bool = setting(
         False, "Anomalies", "", "Remove a linear trend at each point.", parse=bool,
@@ -281,7 +282,7 @@ class ModelSettings(PodSettings):
         more="A spline is smooth, but can overshoot the centroids.")
     min_count: int = setting(
         1, "Model", "C", "Use the longest history seen this often. 1 is the paper's model.",
-        require_integer, int,
+        require_cap, int,
         more="Raise it if a model of high order only replays its record.")
     max_lag: float | None = setting(
         None, "Validation", "T", "Score the autocorrelation up to this lag. Default: about ten "
@@ -323,7 +324,7 @@ class ControlSettings(ModelSettings):
         "and frequency, or propagate a state as in the paper.")
     n_neighbors: int = setting(
         1, "Control", "N", "For 'paper': how many near centroids of each case steer a step.",
-        require_integer, int, "neighbors")
+        require_cap, int, "neighbors")
     norm: float = setting(
         2.0, "Control", "P", "For 'paper': the p of the p-norm that finds the near centroids.",
         _require_norm, float)

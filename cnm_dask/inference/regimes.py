@@ -20,6 +20,7 @@ from cnm_dask.clustering.kmeans import misfits
 from cnm_dask.dynamics.simulation import drawn
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import (
+    MOST_IN_INT64,
     InputError,
     require_integer,
     require_number,
@@ -53,7 +54,7 @@ def analyze(
     seed = drawn(run.settings["random_state"] if seed is None else seed)
     lead = run.clock.span(lead)
     if lead is not None:
-        require_steps("lead", lead, run.time_step)
+        require_steps("lead", lead, run.time_step, MOST_IN_INT64)
     has_event = component is not None or threshold is not None
     _check_question(target is not None, has_event, lead, groups)
 

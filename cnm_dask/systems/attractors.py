@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
-from cnm_dask.errors import require_integer, require_positive, require_size
+from cnm_dask.errors import require_positive, require_size
 from cnm_dask.runtime.limits import require_memory_for
 
 # The solver's relative and absolute error in a step. A smaller one takes more steps.
@@ -52,7 +52,7 @@ def lorenz(
     >>> list(record), record.sizes["time"]
     (['x', 'y', 'z'], 1000)
     """
-    require_size("rho", rho)
+    require_size("rho", np.asarray(rho).item())
 
     def rates(x: float, y: float, z: float) -> tuple[float, ...]:
         return 10 * (y - x), x * (rho - z) - y, x * y - 8 * z / 3
@@ -103,9 +103,10 @@ def _integrate(
 ) -> xr.Dataset:
     from scipy.integrate import odeint
 
-    require_integer("snapshots", snapshots)
+    require_positive("snapshots", np.asarray(snapshots).item())
     require_memory_for("snapshots", snapshots, bytes_each=8 * (1 + len(start)))
-    require_positive("dt", dt)
+    require_positive("dt", np.asarray(dt).item())
+    start = np.asarray(start).tolist()  # the solver would write into a DataArray
     for coordinate in start:
         require_size("start", coordinate)
 

@@ -151,9 +151,10 @@ def kolmogorov_flow(
     require_integer("snapshots", snapshots)
     require_integer("points", points, maximum=_MOST_POINTS)
     require_memory_for("snapshots", snapshots, bytes_each=8 * points**2)
-    require_seed(random_state)
+    if np.isscalar(random_state):  # and not one of NumPy's generators
+        require_seed(random_state)
     solver = KolmogorovSolver(points)
-    require_steps("dt", dt, solver.largest_step)
+    require_steps("dt", np.asarray(dt).item(), solver.largest_step)
     vorticity = solver.advance(solver.random_state(random_state), _SPIN_UP)
     velocity = np.empty((2, snapshots, points, points), dtype=np.float32)
     for index in range(snapshots):

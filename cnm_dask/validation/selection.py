@@ -20,7 +20,9 @@ from cnm_dask.dynamics.network.replay import measure_replay
 from cnm_dask.dynamics.network.table import Network
 from cnm_dask.dynamics.trajectories import Trajectories
 from cnm_dask.errors import (
+    MOST_IN_INT64,
     InputError,
+    require_cap,
     require_integer,
     require_members,
     require_model_steps,
@@ -55,12 +57,12 @@ class Sweep:
     def __post_init__(self) -> None:
         require_one_of("score", self.score, SCORES)
         require_members(self.members, minimum=2)
-        require_integer("min_count", self.min_count)
+        require_cap("min_count", self.min_count)
         require_seed(self.seed)
         for count in self.clusters or ():
             require_integer("The number of clusters", count, minimum=2)
         for order in self.orders or ():
-            require_integer("order", order)
+            require_integer("order", order, maximum=MOST_IN_INT64)
 
 
 class _Fold(NamedTuple):

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -38,8 +39,10 @@ CALLS = {
     "estimate": "run.zarr in.zarr",
 }
 ABSURD = {int: [-3, 10**12, 10**400], float: [np.nan, np.inf, -np.inf, -3.0, 1e300]}
-# Any large seed, and any finite threshold or norm, is as good as another.
+CAPS = ["rank", "n_modes", "harmonics", "min_count"]
+# Any large cap or seed, and any finite threshold or norm, is as good as another.
 HARMLESS = {
+    **{name: [10**12] for name in [*CAPS, "modes", "n_neighbors", "neighbors", "member", "order"]},
     "seed": [10**12, 10**400],
     "random_state": [10**12, 10**400],
     "threshold": [-3.0, 1e300],
@@ -190,3 +193,25 @@ def test_sizes_that_are_absurd_only_for_this_record_or_machine(model, monkeypatc
     monkeypatch.setattr("cnm_dask.inference.hindcasts.driver_memory", lambda: 10_000)
     with pytest.raises(cnm.InputError, match=r"`members=`.* fit into memory"):
         model.skill(waves(40, shape=(1, 3), seed=1), 1, members=1000)
+
+
+def test_a_huge_cap_stands_for_all():
+    record = waves(40, shape=(1, 3))
+    capped, whole = (
+        cnm.CNM(3, remove_cycle=3, **dict.fromkeys(CAPS, cap)).fit(record)
+        for cap in (sys.maxsize, 99)
+    )
+    xr.testing.assert_equal(capped.modes_, whole.modes_)
+    xr.testing.assert_equal(capped.labels_, whole.labels_)
+
+
+def test_large_numbers_that_cost_nothing_are_taken(model):
+    model.analyze(1, lead=1e12)
+    model.select([3], [1, 10**12], members=2, min_count=sys.maxsize)
+
+
+def test_a_system_takes_numbers_in_any_form():
+    first = cnm.systems.lorenz(3)
+    last = first.isel(time=-1).to_dataarray()
+    second = cnm.systems.lorenz(1e1, first.time.values[1], rho=np.array(28.0), start=last)
+    np.testing.assert_array_equal(second.isel(time=0).to_dataarray(), last)

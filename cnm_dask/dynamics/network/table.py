@@ -26,7 +26,7 @@ from cnm_dask.dynamics.network.visits import (
     visit_starts,
 )
 from cnm_dask.dynamics.network.walk import Walker
-from cnm_dask.errors import InputError, require_integer, require_positive, require_seed
+from cnm_dask.errors import InputError, require_cap, require_integer, require_positive, require_seed
 
 # The variables of the group `/network`.
 _DIMS = {
@@ -145,7 +145,7 @@ class Network:
         array([1.  , 0.75])
         """
         require_integer("order", order)
-        require_integer("min_count", min_count)
+        require_cap("min_count", min_count)
         require_positive("dt", dt)
         sequences = label_sequences(labels)
         starts = [visit_starts(sequence) for sequence in sequences]
@@ -276,7 +276,7 @@ class Network:
         ([1, 2, 0, 1], [0.0, 0.5, 1.0, 1.5])
         """
         require_positive("duration", duration)
-        require_integer("member", member, minimum=0)
+        require_cap("member", member, minimum=0)
         require_seed(random_state)
         if not len(self.count):
             raise InputError(
