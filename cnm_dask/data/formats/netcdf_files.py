@@ -31,40 +31,71 @@ def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
         store = xr.backends.NetCDF4DataStore.open(str(path), group=group)
     except OSError:
         return _open_mapped_group(path, group)
-    # The file is closed now and opened again when read, since a thousand open files are too many.
-    with _undecoded(store) as dataset:
-        subgroups = list(_subgroup_paths(store.ds))
-        _load_scalar_coordinates(dataset)
-        has_strings = any(variable.dtype is str for variable in store.ds.variables.values())
+    try:
+        # The file is closed now and opened again when read: a thousand open files are too many.
+        with _undecoded(store) as dataset:
+            subgroups = list(_subgroup_paths(store.ds))
+            _load_scalar_coordinates(dataset)
+            has_strings = any(variable.dtype is str for variable in store.ds.variables.values())
+            cache_sizes = _cache_sizes(dataset, store)
+    except RuntimeError:
+        return _open_mapped_group(path, group)
     if has_strings:
         # HDF5 crashes if a file with strings, such as ERA5's expver, is open twice and then opened
         # again. It does not know a mapped file for the same one.
         return _open_mapped_group(path, group)
     dataset.set_close(store.close)
-    for name, variable in dataset.variables.items():
-        is_field = variable.ndim > 1 and variable.dtype.kind in "fiu" and name not in dataset.dims
-        is_chunked = variable.encoding.get("chunksizes")
-        if is_field and is_chunked and variable.nbytes >= _LEAST_UNCACHED_BYTES:
-            read = partial(_read_uncached, store, name, variable.copy(deep=False))
-            read_through(variable, read, variable.dtype, OuterArray)
+    for name, size in cache_sizes.items():
+        variable = dataset.variables[name]
+        read = partial(_read_uncached, store, name, size, variable.copy(deep=False))
+        read_through(variable, read, variable.dtype, OuterArray)
     return dataset, subgroups
 
 
-def _read_uncached(store: Any, name: str, variable: xr.Variable, key: Key) -> Any:
-    """Read without the library's cache, unless later snapshots would need the same chunks.
+def _cache_sizes(dataset: xr.Dataset, store: Any) -> dict[str, int]:
+    """Of the large chunked fields, whose caches are switched off where they do not help.
+
+    On such a change, the library loses a variable that is named as a dimension. One whose namesake
+    has since been renamed shows only by a RuntimeError, so the change is tried here.
+    """
+    sizes = {}
+    group = store.ds
+    for name, stored in group.variables.items():
+        variable = dataset.variables[name]
+        is_field = variable.ndim > 1 and variable.dtype.kind in "fiu"
+        is_large = variable.encoding.get("chunksizes") and variable.nbytes >= _LEAST_UNCACHED_BYTES
+        if is_field and is_large and name not in group.dimensions:
+            with store.lock:
+                sizes[name] = stored.get_var_chunk_cache()[0]
+                stored.set_var_chunk_cache(size=sizes[name])
+    return sizes
+
+
+def _read_uncached(store: Any, name: str, cache_size: int, variable: xr.Variable, key: Key) -> Any:
+    """Read without the library's cache, unless the same chunks will be needed again.
 
     It would keep up to 64 MB of decoded chunks for each variable of each open file.
     """
     wanted = variable[key]
-    first_dim = variable.dims[0]
-    chunk_length = min(variable.encoding["chunksizes"][0], variable.shape[0])
-    # The library reads once for each index in a list.
-    has_lists = any(isinstance(entry, np.ndarray) for entry in key[chunk_length == 1 :])
-    if wanted.sizes.get(first_dim, 1) >= chunk_length and not has_lists:
-        stored = store.ds.variables[name]
-        with store.lock, suppress(RuntimeError):  # another thread may have closed the file
-            stored.set_var_chunk_cache(size=0)
+    size = cache_size if _rereads_chunks(variable, key, wanted) else 0
+    stored = store.ds.variables[name]
+    with store.lock, suppress(RuntimeError):  # another thread may have closed the file
+        if stored.get_var_chunk_cache()[0] != size:  # any change empties it
+            stored.set_var_chunk_cache(size=size)
     return wanted.values
+
+
+def _rereads_chunks(variable: xr.Variable, key: Key, wanted: xr.Variable) -> bool:
+    """Whether this read, or that of later snapshots, comes back to a chunk."""
+    chunks = np.minimum(variable.encoding["chunksizes"], variable.shape)
+    for axis, (dim, entry, chunk) in enumerate(zip(variable.dims, key, chunks, strict=True)):
+        # The library reads once for each index in a list.
+        if isinstance(entry, np.ndarray) and chunk > 1:
+            return True
+        may_be_time = axis < max(1, variable.ndim - 2) or "time" in str(dim).lower()
+        if may_be_time and wanted.sizes.get(dim, 1) < chunk:
+            return True
+    return False
 
 
 def _open_mapped_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
