@@ -8,6 +8,7 @@ worker processes but not from their threads.
 import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from math import ceil
 from typing import Any, Generic, TypeVar
 
@@ -46,26 +47,33 @@ class Delegate(Generic[Item, Result]):
     def workers(self) -> int:
         """The processes that could run it. Without a cluster, or in too little memory, none."""
         client = active_client()
-        if client is None or not has_room_for_drivers_work():
+        # Asking for their memory would wait for workers, which an adaptive cluster has let go.
+        if client is None or not (count := len(client.nthreads())):
             return 0
-        fits = _COPIES_PER_TASK * self._nbytes <= memory_per_task()
-        return len(client.nthreads()) if fits else 0
+        fits = has_room_for_drivers_work() and _COPIES_PER_TASK * self._nbytes <= memory_per_task()
+        return count if fits else 0
 
     def repays(self, seconds: float, speedup: float) -> bool:
         """For work that would take the driver so many `seconds`."""
         start = _START_SECONDS if self._future is None else 0.0
         return speedup > 0 and seconds > _LEAST_GAIN * (start + seconds / speedup)
 
-    def on_workers(self, stage: str, batches: Sequence[Sequence[Item]]) -> list[Result]:
-        """The results for all items, in their order. Each batch is one task."""
+    def on_workers(
+        self,
+        stage: str,
+        batches: Sequence[Sequence[Item]],
+        progress: Callable[[float], None] = lambda share: None,
+    ) -> list[Result]:
+        """The results for all items, in their order. Each batch is one task of a running stage."""
+        run = partial(remote.run, active_client(), stage, progress=progress)
         if self._future is None:
             # Unlike scattered data, a task's result is made again if its worker is lost.
             sending = Graph()
             key = sending.add("delegate", pickle.loads, pickle.dumps(self._function)).key
-            (self._future,) = remote.run(active_client(), stage, sending.tasks, [key], [], True)
+            (self._future,) = run(sending.tasks, [key], [], keep=True)
         graph = Graph()
-        tasks = [graph.add("batch", _of_batch, self._future, _Batch(batch)) for batch in batches]
-        return [result for results in graph.run(stage, tasks) for result in results]
+        keys = [graph.add("batch", _of_batch, self._future, _Batch(batch)).key for batch in batches]
+        return [result for results in run(graph.tasks, keys, keys) for result in results]
 
 
 def results_in_order(
@@ -74,8 +82,12 @@ def results_in_order(
     """The function of each item, lazily. The caller reports the end of the stage."""
     delegate = Delegate(function, nbytes)
     quickest = float("inf")
+
+    def report(done: int, under_way: int = 0, share: float = 0.0) -> None:
+        report_progress(stage, (done + share * under_way) / (len(items) + 1))
+
     for number, item in enumerate(items):
-        report_progress(stage, number / (len(items) + 1))
+        report(number)
         started = time.perf_counter()
         with one_blas_thread():
             result = function(item)
@@ -85,9 +97,11 @@ def results_in_order(
             workers = min(delegate.workers, len(rest))
             if delegate.repays(quickest * len(rest), workers):
                 per_round = max(workers, _BYTES_PER_ROUND // len(pickle.dumps(result)))
-                for part in _cut(rest, per_round):
+                for done in range(_TIMED_PIECES, len(items), per_round):
+                    part = items[done : done + per_round]
+                    report(done)
                     batches = _cut(part, ceil(len(part) / (_BATCHES_PER_WORKER * workers)))
-                    yield from delegate.on_workers(f"{stage} on workers", batches)
+                    yield from delegate.on_workers(stage, batches, partial(report, done, len(part)))
                 return
 
 

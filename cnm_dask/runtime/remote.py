@@ -52,15 +52,19 @@ def run(
     keys: list[Any],
     watched: list[Any],
     keep: bool = False,
+    progress: Callable[[float], None] | None = None,
 ) -> Any:
-    """The results, or with `keep` their futures. The tasks `watched` measure the progress."""
+    """The results, or with `keep` their futures.
+
+    The tasks `watched` measure the progress, which is the stage's unless `progress` takes it.
+    """
     from distributed import KilledWorker
     from distributed.scheduler import NoWorkerError
 
     greet(client, wait_for_workers(client, 1))
     futures = _submit(client, tasks, keys)
     try:
-        _watch(client, stage, futures, watched, keys[0])
+        _watch(client, progress or partial(report_progress, stage), futures, watched, keys[0])
         if not keep:
             return client.gather(futures)
         # Raises the error of a task that has failed.
@@ -86,14 +90,18 @@ def run(
 
 
 def _watch(
-    client: Any, stage: str, futures: list[Any], watched: list[Any], result_key: Any
+    client: Any,
+    progress: Callable[[float], None],
+    futures: list[Any],
+    watched: list[Any],
+    result_key: Any,
 ) -> None:
     """Report progress and check new workers, until all futures are done or one has failed."""
     stalled_polls = 0
     while not _ends_soon(futures):
         share, paused, workers = _progress(client, futures, watched, result_key)
         greet(client, workers or wait_for_workers(client, 1))
-        report_progress(stage, ALMOST_DONE * share)
+        progress(ALMOST_DONE * share)
         stalled_polls = stalled_polls + 1 if paused else 0
         if stalled_polls > _STALLED_POLLS:
             raise InputError(

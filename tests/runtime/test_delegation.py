@@ -7,13 +7,13 @@ import xarray as xr
 
 import cnm_dask as cnm
 from cnm_dask.analysis.surrogates import Surrogates
-from cnm_dask.runtime import delegation
+from cnm_dask.runtime import delegation, remote
 from cnm_dask.runtime.delegation import Delegate
 from tests.helpers import waves
 
 
 @pytest.mark.usefixtures("forked_workers")
-def test_results_do_not_depend_on_the_workers(monkeypatch):
+def test_results_do_not_depend_on_the_workers(monkeypatch, caplog):
     monkeypatch.setattr("cnm_dask.analysis.significance.N_SURROGATES", 9)
     record = waves(260, (2, 3))
     fitted, held_out = record.isel(time=slice(200)), record.isel(time=slice(200, None))
@@ -29,10 +29,25 @@ def test_results_do_not_depend_on_the_workers(monkeypatch):
     monkeypatch.setattr(Delegate, "on_workers", lambda *a: stages.add(a[1]) or on_workers(*a))
     monkeypatch.setattr(delegation, "_LEAST_GAIN", 0)
     monkeypatch.setattr(delegation, "_BYTES_PER_ROUND", 1)
+    caplog.set_level("DEBUG", "cnm_dask.progress")
     with cnm.cluster(workers=2, memory_limit="2GB"):
         for result, alone in zip(results(), expected, strict=True):
             xr.testing.assert_identical(result, alone)
-    assert stages == {f"{name} on workers" for name in ("Trials", "Forecasts", "Surrogates")}
+    assert stages == {"Local dynamics", "Forecasts", "Surrogates"}
+    # No stage ends within one of these, which would end its bar.
+    reports = [(entry.stage, entry.share) for entry in caplog.records if hasattr(entry, "share")]
+    for stage in stages:
+        within = reports[reports.index((stage, 0)) : reports.index((stage, 1))]
+        assert {name for name, _ in within} == {stage}
+
+
+def test_a_cluster_without_workers_is_not_waited_for():
+    from distributed import Client
+
+    options = {"processes": False, "protocol": "tcp://", "dashboard_address": None}
+    with Client(n_workers=0, host="127.0.0.1", **options) as client:
+        remote.patience_of[client] = "1ms"
+        assert list(delegation.results_in_order("Sizes", abs, [-1] * 5, 0)) == [1] * 5
 
 
 def test_short_work_and_one_worker_do_not_repay():

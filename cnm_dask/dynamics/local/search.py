@@ -244,7 +244,7 @@ class _DesignSearch:
 
         self._descend(known_cost)
         tasks = list(upcoming.items())[:at_once]
-        outcomes = self._delegate.on_workers("Trials on workers", [[task] for task in tasks])
+        outcomes = self._delegate.on_workers("Local dynamics", [[task] for task in tasks])
         self._tried_ahead |= dict(zip(upcoming, outcomes, strict=False))
 
 
