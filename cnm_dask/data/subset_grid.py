@@ -79,7 +79,7 @@ def plan_cut(
     longitudes: dict[frozenset, xr.Variable] = {}
     for criterion, name in applied:
         coordinate = dataset[name].variable
-        chosen = match(criterion, name, coordinate)
+        chosen = match(criterion, name, coordinate, holds_indices=name not in dataset.variables)
         if chosen.shift is not None:
             cut.shifts[name] = _laid_out(chosen.shift, coordinate)
         if _is_axis(name, coordinate, coordinates):

@@ -34,27 +34,36 @@ class Match:
     shift: np.ndarray | None = None
 
 
-def match(criterion: Criterion, name: str, coordinate: xr.Variable) -> Match:
+def match(
+    criterion: Criterion, name: str, coordinate: xr.Variable, holds_indices: bool = False
+) -> Match:
     """Raises if a value is absent, or a range is empty."""
     values = coordinate.values.ravel()
     if values.dtype.kind not in "fiub":
         labels = values if values.dtype.kind in "mM" else np.char.strip(values.astype(str))
         return Match(_joined(criterion, name, _among_labels(criterion, labels), labels))
 
-    quantity = quantity_of(name, coordinate)
+    quantity = None if holds_indices else quantity_of(name, coordinate)
+    is_angle = quantity in ("latitude", "longitude")
     units = str(coordinate.attrs.get("units", ""))
-    in_radians = quantity in ("latitude", "longitude") and units.startswith("rad")
+    in_radians = is_angle and units.startswith("rad")
     numbers = values.astype(np.float64)
     precision = _precision(numbers)
+    if criterion.is_stored and is_angle and coordinate.dims == (name,):
+        precision = _SINGLE_TOLERANCE  # another file's rounding must not cost the fitted rim
     if in_radians:
         numbers = np.rad2deg(numbers)
         units = "degrees"
     wanted = _numbers(criterion, name)
-    is_periodic = quantity == "longitude" and np.isfinite(wanted).all()
-    if not is_periodic:
+    if quantity != "longitude":
         groups = _among_numbers(criterion, wanted, numbers, precision)
         return Match(_joined(criterion, name, groups, numbers, units))
 
+    if not np.isfinite(wanted).all():
+        raise InputError(
+            f"Longitudes go round, so `subset={str(criterion)!r}` needs both ends. Give the "
+            f"western and the eastern one, as in `subset='{criterion.name}=-80:40'`."
+        )
     wanted, turns = _turns(criterion, wanted, numbers, precision * TURN)
     degrees = numbers + TURN * turns
     groups = _among_numbers(criterion, wanted, degrees, precision, least_scale=TURN)
@@ -184,7 +193,9 @@ def _extent(values: np.ndarray, wanted: str, units: str) -> str:
     """The values that there are, or their range with the one that is nearest to `wanted`."""
     distinct = pd.Index(values).dropna().unique()
     is_numeric = values.dtype.kind == "f"
-    spell = "{:.8g}".format if is_numeric else str
+    # With so many digits, each value is found when it is typed again.
+    is_single = is_numeric and _precision(values) == _SINGLE_TOLERANCE
+    spell = f"{{:.{8 if is_single else 12}g}}".format if is_numeric else str
     if len(distinct) <= _MOST_LISTED:
         return f"{', '.join(map(spell, distinct))} {units}".strip()
     text = f"{spell(distinct.min())} to {spell(distinct.max())} {units}".strip()

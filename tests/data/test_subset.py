@@ -209,6 +209,7 @@ def test_weights_may_lie_on_the_whole_grid_or_the_cut_one():
         ("time=2001:2002", "`start=` and `stop=`"),
         ("z=0:1", "changes with time"),
         ("lat=20N:80N", "holds numbers"),
+        ("lon=-80:", "needs both ends"),
         ("lat=20:80:2", "Cannot read"),
         ("lat", "Cannot read"),
         (["lat=1:2", "lat=3:4"], "twice"),
@@ -219,6 +220,26 @@ def test_weights_may_lie_on_the_whole_grid_or_the_cut_one():
 def test_mistakes_are_named(subset, message):
     with pytest.raises(cnm.InputError, match=message):
         cnm.inspect(era5(), subset=subset)
+
+
+def test_a_level_that_a_refusal_offers_can_be_chosen():
+    record = field_of((2, 3), ("lev", "x"), lev=[524.687174707651, 992.556095123291])  # CAM's
+    with pytest.raises(cnm.InputError, match="Choose from") as refusal:
+        taken(record, "lev=500")
+    offered = str(refusal.value).partition("Choose from ")[2].split(",")[0]
+    np.testing.assert_array_equal(taken(record, f"lev={offered}"), record.u[:, 0])
+
+
+def test_indices_of_longitudes_do_not_go_round():
+    record = field_of((720,), ("lon",))
+    np.testing.assert_array_equal(taken(record, "lon=400:402"), record.u[:, 400:403])
+
+
+def test_new_snapshots_keep_a_rim_that_is_rounded_otherwise():
+    record = field_of((4,), ("lat",), lat=[0.0, 10, 20, 30])
+    pod = cnm.POD(subset="lat=10:30").fit(record)
+    coefficients = pod.transform(record.assign_coords(lat=record.lat + 1e-6))
+    np.testing.assert_allclose(coefficients, pod.coefficients_, atol=1e-10)
 
 
 def test_empty_ambiguous_and_split_regions_are_refused():
