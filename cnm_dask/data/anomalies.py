@@ -16,6 +16,7 @@ from cnm_dask.data.calendars import DAY, YEAR_DAYS, calendar_of, calendar_parts,
 from cnm_dask.data.clock import Clock
 from cnm_dask.data.cycle import Cycle, combined
 from cnm_dask.data.snapshots import Field, Snapshots
+from cnm_dask.data.subset_reading import picked
 from cnm_dask.data.timeline import MIDDLES, Timeline
 from cnm_dask.errors import InputError
 from cnm_dask.settings import cycle_names
@@ -92,8 +93,8 @@ def anomalies_of(snapshots: Snapshots, settings: Any) -> Snapshots:
             f"Fitting {len(cycle.terms)} terms to {len(times)} snapshots would leave no anomaly. "
             "Use a longer record, or fewer `harmonics=`."
         )
-    picked = vars(snapshots.with_rows(kept, timeline))
-    return Anomalies(**picked, whole=whole, kept=kept, cycle=cycle, times=times)
+    plain = vars(snapshots.with_rows(kept, timeline))
+    return Anomalies(**plain, whole=whole, kept=kept, cycle=cycle, times=times)
 
 
 def less_stored_cycle(snapshots: Snapshots, stored: xr.Dataset, clock: Clock) -> Snapshots:
@@ -372,11 +373,11 @@ def _cut(field: Field, time_dim: str, kept: np.ndarray) -> Field:
         wanted = kept[start : start + part.sizes[time_dim]]
         stretches = np.flatnonzero(np.diff(wanted, prepend=False, append=False)).reshape(-1, 2)
         chunk = part.encoding.get("preferred_chunks", {}).get(time_dim, 1)
-        # Slices within one chunk would each decode it. NetCDF, though, reads a list row by row.
-        share_chunks = len(stretches) > 1 and len(stretches) * chunk > 2 * len(wanted)
-        is_netcdf = "chunksizes" in part.encoding
-        if share_chunks and not is_netcdf:
-            parts.append(part.isel({time_dim: np.flatnonzero(wanted)}))
+        # Slices within one chunk would each decode it.
+        if len(stretches) > 1 and len(stretches) * chunk > 2 * len(wanted):
+            rows = {time_dim: np.flatnonzero(wanted)}
+            is_netcdf = "chunksizes" in part.encoding  # which would read a list row by row
+            parts.append(picked(part, rows, time_dim) if is_netcdf else part.isel(rows))
         else:
             parts += [part.isel({time_dim: slice(*ends)}) for ends in stretches.tolist()]
     return replace(field, parts=tuple(parts))

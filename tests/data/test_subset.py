@@ -9,6 +9,7 @@ import xarray as xr
 import cnm_dask as cnm
 from cnm_dask.criteria import parse_criteria
 from cnm_dask.data import subset_reading
+from cnm_dask.data.anomalies import only
 from cnm_dask.data.formats.lazy import LazyArray, as_variable
 from cnm_dask.data.prepare import Excerpt, prepare
 from cnm_dask.data.sources import open_sources
@@ -347,6 +348,14 @@ def test_scattered_indices_are_read_in_bounded_runs(chunks, monkeypatch):
     assert max(sizes) <= 2_000
     assert sum(sizes) <= 6 * 3_010
     np.testing.assert_array_equal(part[3, ::2], values[3, indices[::2]])
+
+
+def test_months_within_one_netcdf_chunk_are_read_together(tmp_path):
+    record = era5(100)
+    record.to_netcdf(tmp_path / "a.nc", encoding={"z": {"chunksizes": (100, 1, 5, 9)}})
+    kept = record.valid_time.dt.month.isin([1, 3]).values
+    (part,) = only(prepare(open_sources(tmp_path / "a.nc"), Excerpt()), kept).fields[0].parts
+    np.testing.assert_array_equal(part, record.z[kept])
 
 
 def test_a_file_with_strings_is_not_left_open(download):
