@@ -353,13 +353,14 @@ def test_scattered_indices_are_read_in_bounded_runs(chunks, monkeypatch):
 def test_months_within_one_netcdf_chunk_are_read_together(tmp_path):
     record = era5(100)
     record.to_netcdf(tmp_path / "a.nc", encoding={"z": {"chunksizes": (100, 1, 5, 9)}})
-    kept = record.valid_time.dt.month.isin([1, 3]).values
+    kept = np.arange(100) % 30 < 10
     (part,) = only(prepare(open_sources(tmp_path / "a.nc"), Excerpt()), kept).fields[0].parts
     np.testing.assert_array_equal(part, record.z[kept])
 
 
-def test_a_file_with_strings_is_not_left_open(download):
-    """HDF5 crashes if such a file is open twice, and is then opened again."""
+def test_a_file_with_strings_is_not_left_open_and_its_fields_are_not_mapped(download, monkeypatch):
+    """HDF5 crashes if such a file is open twice, and a map costs much memory."""
     (source,) = open_sources(download)
+    monkeypatch.setattr("cnm_dask.data.formats.netcdf_files.mmap", None)
     np.testing.assert_array_equal(source.dataset.z[0], era5().z[0])
     assert str(download) not in [file.path for file in psutil.Process().open_files()]

@@ -1,7 +1,7 @@
 """Opening one group of a NetCDF file lazily, also on a file system that has no locks."""
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
@@ -31,18 +31,19 @@ def open_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
         store = xr.backends.NetCDF4DataStore.open(str(path), group=group)
     except OSError:
         return _open_mapped_group(path, group)
+    if any(variable.dtype is str for variable in store.ds.variables.values()):
+        # While a file is open, HDF5 crashes if a second handle reads strings, such as ERA5's
+        # expver, and a third is opened after it is closed. So no handle is kept, and strings are
+        # read from a map, which HDF5 does not know for the same file.
+        store.close()
+        return _open_mapped_group(path, group, maps_numbers=False)
     try:
         # The file is closed now and opened again when read: a thousand open files are too many.
         with _undecoded(store) as dataset:
             subgroups = list(_subgroup_paths(store.ds))
             _load_scalar_coordinates(dataset)
-            has_strings = any(variable.dtype is str for variable in store.ds.variables.values())
             cache_sizes = _cache_sizes(dataset, store)
     except RuntimeError:
-        return _open_mapped_group(path, group)
-    if has_strings:
-        # HDF5 crashes if a file with strings, such as ERA5's expver, is open twice and then opened
-        # again. It does not know a mapped file for the same one.
         return _open_mapped_group(path, group)
     dataset.set_close(store.close)
     for name, size in cache_sizes.items():
@@ -98,7 +99,10 @@ def _rereads_chunks(variable: xr.Variable, key: Key, wanted: xr.Variable) -> boo
     return False
 
 
-def _open_mapped_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
+def _open_mapped_group(
+    path: Path, group: str, maps_numbers: bool = True
+) -> tuple[xr.Dataset, list[str]]:
+    """Each read opens the file anew. One from a map holds all that it spans in memory meanwhile."""
     with _mapped(path) as file:
         store = xr.backends.NetCDF4DataStore(file, group=group, lock=False)
         dataset = _undecoded(store)
@@ -106,7 +110,9 @@ def _open_mapped_group(path: Path, group: str) -> tuple[xr.Dataset, list[str]]:
     dataset.set_close(None)
     for name, variable in dataset.variables.items():
         if name not in dataset.indexes:  # those are in memory
-            read_through(variable, partial(_read_mapped, path, f"{group}/{name}"), variable.dtype)
+            opener = _mapped if maps_numbers or variable.dtype.kind not in "fiu" else _unmapped
+            read = partial(_read_anew, opener, path, f"{group}/{name}")
+            read_through(variable, read, variable.dtype)
     return dataset, subgroups
 
 
@@ -149,6 +155,13 @@ def _mapped(path: Path) -> Iterator[Any]:
         yield file
 
 
+@contextmanager
+def _unmapped(path: Path) -> Iterator[Any]:
+    netcdf4 = require_package("netCDF4", "netcdf", f"Reading {path.name}")
+    with _library_lock(netcdf4), netcdf4.Dataset(path) as file:
+        yield file
+
+
 @cache
 def _library_lock(netcdf4: Any) -> Any:
     """The lock under which xarray calls the NetCDF library, which is not safe for threads.
@@ -163,8 +176,8 @@ def _library_lock(netcdf4: Any) -> Any:
     return NETCDF4_PYTHON_LOCK
 
 
-def _read_mapped(path: Path, name: str, key: Key) -> Any:
-    with _mapped(path) as file:
+def _read_anew(opener: Callable[[Path], Any], path: Path, name: str, key: Key) -> Any:
+    with opener(path) as file:
         variable = file[name.lstrip("/")]
         variable.set_auto_maskandscale(False)
         variable.set_auto_chartostring(False)
