@@ -16,7 +16,7 @@ from cnm_dask.data.calendars import DAY, YEAR_DAYS, calendar_of, calendar_parts,
 from cnm_dask.data.clock import Clock
 from cnm_dask.data.cycle import Cycle, combined
 from cnm_dask.data.snapshots import Field, Snapshots
-from cnm_dask.data.subset_reading import picked
+from cnm_dask.data.subset_reading import Indexers, picked
 from cnm_dask.data.timeline import MIDDLES, Timeline
 from cnm_dask.errors import InputError
 from cnm_dask.settings import cycle_names
@@ -375,7 +375,7 @@ def _cut(field: Field, time_dim: str, kept: np.ndarray) -> Field:
         chunk = part.encoding.get("preferred_chunks", {}).get(time_dim, 1)
         # Slices within one chunk would each decode it.
         if len(stretches) > 1 and len(stretches) * chunk > 2 * len(wanted):
-            rows = {time_dim: np.flatnonzero(wanted)}
+            rows: Indexers = {time_dim: np.flatnonzero(wanted)}
             is_netcdf = "chunksizes" in part.encoding  # which would read a list row by row
             parts.append(picked(part, rows, time_dim) if is_netcdf else part.isel(rows))
         else:
