@@ -60,10 +60,7 @@ def match(
         return Match(_joined(criterion, name, groups, numbers, units))
 
     if not np.isfinite(wanted).all():
-        raise InputError(
-            f"Longitudes go round, so `subset={str(criterion)!r}` needs both ends. Give the "
-            f"western and the eastern one, as in `subset='{criterion.name}=-80:40'`."
-        )
+        wanted = _up_to_the_edge(criterion, wanted, numbers)
     wanted, turns = _turns(criterion, wanted, numbers, precision * TURN)
     degrees = numbers + TURN * turns
     groups = _among_numbers(criterion, wanted, degrees, precision, least_scale=TURN)
@@ -99,6 +96,18 @@ def _numbers(criterion: Criterion, name: str) -> list[float]:
             "in 500,850, or one range as in -30:60."
         )
     return numbers
+
+
+def _up_to_the_edge(criterion: Criterion, ends: list[float], degrees: np.ndarray) -> list[float]:
+    """An open end is the grid's edge, but only if the other end is in the grid's convention."""
+    west = float(np.nanmin(degrees))
+    east = float(np.nanmax(degrees))
+    if any(np.isfinite(end) and not west <= end <= east for end in ends):
+        raise InputError(
+            f"The longitudes run from {west:g} to {east:g}, so `subset={str(criterion)!r}` needs "
+            f"both ends. Give the west and the east end, as in `subset='{criterion.name}=-80:40'`."
+        )
+    return np.clip(ends, west, east).tolist()
 
 
 def _precision(numbers: np.ndarray) -> float:
@@ -210,7 +219,7 @@ def _require_one_piece(
 ) -> None:
     """A range whose ends were swapped would take the two rims of a regional grid."""
     west, east = criterion.values
-    if float(west) <= float(east) or len(chosen) < 2:
+    if not (west and east) or float(west) <= float(east) or len(chosen) < 2:
         return
     meridians = np.sort(degrees % TURN)
     *_, usual_gap, widest_gap = np.sort(np.diff(meridians, append=meridians[0] + TURN))

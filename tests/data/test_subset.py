@@ -364,3 +364,9 @@ def test_a_file_with_strings_is_not_left_open_and_its_fields_are_not_mapped(down
     monkeypatch.setattr("cnm_dask.data.formats.netcdf_files.mmap", None)
     np.testing.assert_array_equal(source.dataset.z[0], era5().z[0])
     assert str(download) not in [file.path for file in psutil.Process().open_files()]
+
+
+def test_an_open_end_of_longitudes_is_the_edge_of_the_grid():
+    record = era5()
+    assert_same(taken(record, "lon=100:"), record.z.sel(longitude=slice(100, None)))
+    assert_same(taken(record, "lon=:100"), record.z.sel(longitude=slice(100)))
