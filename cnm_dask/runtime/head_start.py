@@ -5,6 +5,7 @@ A server process imports what a worker needs, and each worker then begins as a c
 
 import multiprocessing
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,10 +46,10 @@ def start_worker_server(workers: int | None, memory_limit: str | None) -> None:
     search = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
     try:
         memory = {KEEPS_MEMORY: "1"} if _is_ample(workers, memory_limit) else _TRIMMING
-        with _environment(_WORKER_ENVIRONMENT | memory | search):
+        with _environment(_WORKER_ENVIRONMENT | memory | search), _interrupts_deferred():
             ensure_running()
-    except (OSError, ValueError):  # a path too long for a socket, or a limit that is refused later
-        return
+    except (OSError, OverflowError, ValueError):
+        return  # the path is too long for a socket, or the limit is one that is refused later
     dask.config.set({_METHOD_SETTING: "forkserver"})
 
 
@@ -58,6 +59,19 @@ def _is_ample(workers: int | None, memory_limit: str | None) -> bool:
     if memory_limit:
         return parse_bytes(memory_limit) >= _AMPLE_BYTES
     return usable_memory(max(1, workers or usable_cores())) >= _AMPLE_BYTES
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """A process started here inherits that, so an early Ctrl-C draws no traceback from it."""
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # which would otherwise start within, and lift the block
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 @contextmanager
