@@ -41,7 +41,8 @@ _PATIENCE_SECONDS = 330
 # The user is told of a longer pause, lest the run seem to hang.
 _NOTABLE_PAUSE_SECONDS = 4
 # A time-out, too many requests, and the faults of a server or its proxy that tend to pass.
-_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+# Those from 520 on are Cloudflare's, for a server behind it that fails or does not answer.
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504, 520, 521, 522, 523, 524)
 _DENYING_STATUSES = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 _ZARR_MARKS = (".zgroup", "zarr.json", ".zarray")
 _ZARR_METADATA = (*_ZARR_MARKS, ".zattrs", ".zmetadata")

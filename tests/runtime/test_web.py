@@ -99,6 +99,7 @@ def test_what_is_sent_to_a_worker_repeats_its_requests(fault, server):
         ("a.zarr", "u/1.0.0", 503, "8 attempt.*503 Service Unavailable"),
         ("a.zarr", "u/1.0.0", "cut", "connection breaks"),
         ("a.zarr", "time/0", 502, "502 Bad Gateway"),
+        ("a.zarr", "time/0", 522, "8 attempt.*522"),
         ("a.zarr", ".zmetadata", 429, "429 Too Many"),
         ("a.zarr", "", "drop", "connection breaks"),
         ("a.zarr", "u/1.0.0", 403, "denies access to .*u/1.0.0"),
