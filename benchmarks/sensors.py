@@ -1,6 +1,6 @@
 """Whole fields from a few sensors, beside a lagged ridge regression and a kernel regression.
 
-    python benchmarks/sensors.py DATA_FOLDER [RECORD...] [fast] [kalman] [forecast] [memory]
+    python benchmarks/sensors.py DATA_FOLDER [RECORD...] [fast] [kalman] [forecast] [memory] [points]
 
 Everything is learned from the first two thirds of a record. Errors are those of the whole field in
 up to 3,000 further snapshots, less the first 100, over its fluctuation. Probes in the field carry
@@ -250,10 +250,35 @@ def memory(folder):
     return beyond[1] - beyond[0] < 0.1 * estimate.nbytes
 
 
+def points(folder):
+    """How well the spread at each point fits the error there, with a default POD."""
+    records = {name: RECORDS[name](folder) for name in ("wake", "jet", "sea-surface")}
+    records["pressure"] = (barometers(folder)[0], 10)
+    for name, (values, count) in records.items():
+        cut = 2 * len(values) // 3
+        values = flat(values)[: cut + LONGEST]
+        noise = NOISE * (values[:cut] - values[:cut].mean(axis=0)).std()
+        pod = cnm.POD().fit(values[:cut])
+        pod.place_sensors(count, noise)
+        pod.learn_sensors()
+        noisy = values[cut:] + np.random.default_rng(0).normal(0, noise, values[cut:].shape)
+        fields = pod.estimated_fields(pod.estimate(noisy)).compute()
+        varies = values[:cut].std(axis=0) > 0
+        errors = (fields["data"].values - values[cut:])[SKIPPED:, varies]
+        spreads = fields["data_spread"].values[SKIPPED:, varies]
+        ratios = np.linalg.norm(spreads, axis=0) / np.linalg.norm(errors, axis=0)
+        low, high = np.quantile(ratios, [0.05, 0.95])
+        print(
+            f"{name}: spread over error {np.linalg.norm(spreads) / np.linalg.norm(errors):.2f}, at "
+            f"points {low:.2f} to {high:.2f}, {np.mean(abs(errors) < 2 * spreads):.0%} within two"
+        )
+    return True
+
+
 if __name__ == "__main__":
     logging.getLogger("cnm_dask").setLevel(logging.ERROR)
     data = Path(sys.argv[1])
-    others = {each.__name__: each for each in (fast, kalman, forecast, memory)}
+    others = {each.__name__: each for each in (fast, kalman, forecast, memory, points)}
     names = sys.argv[2:] or [*RECORDS, *others]
     missed = [
         name for name in names if not (others[name](data) if name in others else row(data, name))
