@@ -23,7 +23,7 @@ def stamped(values, times):
 
 
 def table(values=READINGS):
-    return pd.DataFrame(values, DATES, ["west", "east"])
+    return pd.DataFrame(values, DATES, ["west", "east"], copy=True)
 
 
 def error(model, estimate, truth=FIELD[CUT:]):
@@ -184,8 +184,9 @@ def gridded():
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_other_points_do_not_pass_for_the_learned_ones(gridded, mistake):
     right, wrong, message = MISTAKES[mistake]
-    gridded.learn_sensors(right[:CUT])
-    assert gridded.estimate(right[:5]).sizes["time"] == 5
+    rows = getattr(right, "iloc", right)
+    gridded.learn_sensors(rows[:CUT])
+    assert gridded.estimate(rows[:5]).sizes["time"] == 5
     with pytest.raises(cnm.InputError, match=message):
         gridded.estimate(wrong)
 

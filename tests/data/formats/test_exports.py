@@ -326,6 +326,7 @@ def test_serial_dates_are_told_from_seconds(caplog):
     ],
 )
 def test_other_counts_are_no_serial_dates(name, numbers, caplog):
+    numbers = numbers.round(6)  # pandas 2 may parse a 17th digit wrongly
     write_table("a.csv", f"{name},u", numbers, U[:, 0])
     assert_read("a.csv", U[:, :1], numbers, time_dim=name)
     assert not caplog.text
