@@ -10,6 +10,9 @@ from dataclasses import dataclass
 
 import psutil
 
+# Smaller children only keep watch, and are no workers.
+LEAST_WORKER_BYTES = 50_000_000
+
 
 @dataclass
 class Measured:
@@ -28,11 +31,10 @@ class Measured:
         return self.failure or f"{self.seconds:.1f} s, peak {self.total_bytes / 1e9:.2f} GB{read}"
 
     def on_workers(self):
-        # Two children are multiprocessing's resource tracker and the server of which workers are
-        # copies. A restarted worker would be one more.
+        # One child is the server of which workers are copies; a restarted worker would be one more.
         return (
             f"{self}; driver {self.driver_bytes / 1e9:.2f} GB, largest worker "
-            f"{self.child_bytes / 1e9:.2f} GB, workers started {self.children - 2}"
+            f"{self.child_bytes / 1e9:.2f} GB, workers started {self.children - 1}"
         )
 
 
@@ -54,7 +56,8 @@ def _watch(command, limit, log):
             family = [driver, *driver.children(recursive=True)]
             sizes = [process.memory_info().rss for process in family]
             reads |= {process.pid: process.io_counters().read_chars for process in family}
-            seen.update(process.pid for process in family[1:])
+            children = zip(family[1:], sizes[1:], strict=True)
+            seen.update(child.pid for child, size in children if size > LEAST_WORKER_BYTES)
             found.total_bytes = max(found.total_bytes, sum(sizes))
             found.driver_bytes = max(found.driver_bytes, sizes[0])
             found.child_bytes = max([found.child_bytes, *sizes[1:]])
