@@ -1,6 +1,6 @@
 """Whole fields from a few sensors, beside a lagged ridge regression and a kernel regression.
 
-    python benchmarks/sensors.py DATA_FOLDER [RECORD...] [fast] [kalman] [forecast] [memory] [points]
+    python benchmarks/sensors.py DATA_FOLDER [RECORD...] [fast|kalman|forecast|memory|points...]
 
 Everything is learned from the first two thirds of a record. Errors are those of the whole field in
 up to 3,000 further snapshots, less the first 100, over its fluctuation. Probes in the field carry

@@ -34,8 +34,9 @@ _LAST_GAIN = 4
 # Misfits, over the largest energy, that each precision's rounding leaves in any case.
 _SINGLE_ROUNDING = 1e-8
 _DOUBLE_ROUNDING = 10 * ROUNDING
-# A cycle with up to so many times the anomalies' energy adds too little rounding to matter.
-_HARMLESS_CYCLE = 100
+# A cycle with up to so many times the anomalies' energy adds too little rounding to matter. With
+# three times as much, a steep spectrum took one more pass.
+_HARMLESS_CYCLE = 30_000
 # With smaller blocks of vectors, BLAS's threads mostly wait, and take the cores from the tasks.
 _THREADED_VALUES = 1_000_000
 

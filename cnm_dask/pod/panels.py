@@ -25,8 +25,8 @@ CACHED_VALUES = _PANEL_VALUES // 12
 _STRIP_VALUES = 40_000
 # More snapshots give an origin nearer to the mean, and cost more to read.
 _TYPICAL_ROWS = 16
-# A cycle of so many times the anomalies' size leaves them five of float32's seven digits.
-_LARGEST_CYCLE_IN_SINGLE = 100
+# A cycle of so many times the anomalies' size leaves them four of float32's seven digits.
+_LARGEST_CYCLE_IN_SINGLE = 1000
 
 
 class Panel(NamedTuple):

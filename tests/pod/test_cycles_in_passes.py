@@ -36,7 +36,7 @@ def anomalies_of(values):
 
 
 @pytest.mark.parametrize("route", ["gram", "krylov"])
-@pytest.mark.parametrize("size, dtype", [(3, "float32"), (100, "float32"), (1e6, "float64")])
+@pytest.mark.parametrize("size, dtype", [(500, "float32"), (100, "float32"), (1e6, "float64")])
 def test_energies_are_right_under_a_cycle_of_any_size(route, size, dtype, monkeypatch):
     force_route(monkeypatch, route)
     source = record(size, dtype)
@@ -50,7 +50,7 @@ def test_energies_are_right_under_a_cycle_of_any_size(route, size, dtype, monkey
     np.testing.assert_allclose(single.energy_, expected[:5], rtol=0, atol=1e-6 * expected[0])
 
 
-@pytest.mark.parametrize("size, in_every_pass", [(3, False), (100, True)])
+@pytest.mark.parametrize("size, in_every_pass", [(100, False), (500, True)])
 def test_only_a_large_cycle_is_subtracted_in_every_pass(size, in_every_pass, monkeypatch):
     force_route(monkeypatch, "krylov")
     calls = []
