@@ -15,7 +15,6 @@ from cnm_dask.data.units import are_in_conflict, in_pascals
 LATITUDE = "latitude"
 LONGITUDE = "longitude"
 LEVEL = "level"
-FULL_CIRCLE = 360.0
 # No level of the atmosphere has more hectopascals, so a larger number without a unit is in Pa.
 _MOST_HECTOPASCALS = 1100
 

@@ -37,7 +37,7 @@ _LIKELY_YEARS = range(1700, 2301)
 _DIGIT_COUNTS = (6, 8, 10, 12, 14)
 # In months. It allows for the rounding of stamps that are written as fractions of a year.
 _MONTH_TOLERANCE = 1e-3
-_SECONDS_PER_DAY = 86_400
+SECONDS_PER_DAY = 86_400
 
 
 def calendar_named(attrs: Any) -> str:
@@ -163,7 +163,7 @@ def from_digits(stamps: xr.Variable, guess: bool = True) -> np.ndarray | None:
     is_likely = _LIKELY_YEARS[0] <= year.min() and year.max() <= _LIKELY_YEARS[-1]
     if not (stated_form or is_likely) or hour.max() > 24 or max(minute.max(), second.max()) > 59:
         return None
-    seconds = 3600 * hour + 60 * minute + second + np.round(_SECONDS_PER_DAY * fraction_of_day)
+    seconds = 3600 * hour + 60 * minute + second + np.round(SECONDS_PER_DAY * fraction_of_day)
     return _in_calendar(year, month, day, seconds, calendar_named(stamps.attrs))
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cnm_dask.data.coordinates import FULL_CIRCLE, LEVEL, LONGITUDE, Pair
+from cnm_dask.data.coordinates import LEVEL, LONGITUDE, Pair
+from cnm_dask.data.subset_values import TURN
 
 # An uneven axis with more ticks than this is taken from the model, and not written out.
 _MOST_WRITTEN = 12
@@ -34,8 +35,8 @@ def regridding_advice(pairs: list[Pair]) -> str:
         stored = f"model.mean_[{pair.name!r}].variable.to_base_variable().compute()"
         if pair.kind == LONGITUDE:
             west = _western_edge(values)
-            values = (values - west) % FULL_CIRCLE + west
-            ticks = (ticks - west) % FULL_CIRCLE + west
+            values = (values - west) % TURN + west
+            ticks = (ticks - west) % TURN + west
             wrapped = f"({{}} - {west:g}) % 360 + {west:g}".replace("- -", "+ ").replace(
                 "+ -", "- "
             )
@@ -63,11 +64,11 @@ def regridding_advice(pairs: list[Pair]) -> str:
 
 def _western_edge(longitudes: np.ndarray) -> float:
     """A meridian amid the widest gap between the longitudes, from which on they do not jump."""
-    ordered = np.unique(longitudes % FULL_CIRCLE)
-    gaps = np.diff(ordered, append=ordered[0] + FULL_CIRCLE)
+    ordered = np.unique(longitudes % TURN)
+    gaps = np.diff(ordered, append=ordered[0] + TURN)
     # Among equal gaps, the last keeps a global grid in one piece.
     widest = np.flatnonzero(np.isclose(gaps, gaps.max()))[-1]
-    return float(f"{ordered[widest] + gaps[widest] / 2 - FULL_CIRCLE:g}")
+    return float(f"{ordered[widest] + gaps[widest] / 2 - TURN:g}")
 
 
 def _covers(ticks: np.ndarray, values: np.ndarray) -> bool:

@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.coordinates import (
-    FULL_CIRCLE,
     LATITUDE,
     LEVEL,
     LONGITUDE,
@@ -22,6 +21,7 @@ from cnm_dask.data.coordinates import (
 )
 from cnm_dask.data.regridding import regridding_advice
 from cnm_dask.data.roles import names
+from cnm_dask.data.subset_values import TURN
 from cnm_dask.data.tidying import agree
 from cnm_dask.data.units import are_in_conflict
 from cnm_dask.errors import InputError
@@ -206,7 +206,7 @@ def _comparable(
     A longitude becomes a point on a circle, which is the same in each convention.
     """
     if kind == LONGITUDE:
-        angles = [2 * np.pi * side / FULL_CIRCLE for side in (values, new_values)]
+        angles = [2 * np.pi * side / TURN for side in (values, new_values)]
         sides = [np.array([np.cos(angle), np.sin(angle)]) / _TOLERANCE for angle in angles]
     else:
         scale = np.abs(np.nan_to_num(values)).max() or 1.0

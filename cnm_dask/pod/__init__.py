@@ -83,7 +83,7 @@ def _by_fallback(
 
 def content_digest(blocks: Blocks) -> int:
     """The digest that `decompose` would find, at the cost of reading alone."""
-    if blocks.removal and blocks.plan.route != "covariance":
+    if blocks.removal:
         return _digest(blocks, blocks.as_read) ^ _cycle_digest(blocks)
     return _digest(blocks, blocks.of_field)
 
@@ -92,7 +92,7 @@ def has_digest(blocks: Blocks, digest: int) -> bool:
     """Whether a stored digest is that of these blocks' values."""
     if content_digest(blocks) == digest:
         return True
-    if not blocks.removal or blocks.plan.route == "covariance":
+    if not blocks.removal:
         return False
     # Stores of format 2 may have the digest of the anomalies, in the smaller blocks that they take.
     fields = cut_fields(blocks.snapshots, memory_per_task(), blocks.plan.route)

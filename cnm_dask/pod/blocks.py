@@ -110,9 +110,13 @@ class Blocks:
             return self._anomalies(graph, number, self.snapshots)
         return self.as_read(graph, number)
 
-    @cached_property
+    @property
     def removal(self) -> Removal | None:
-        """Of a cycle that is still to be fitted, which blocks that span all times can do alone."""
+        """Of a cycle that is still to be fitted, if the route's blocks span all times."""
+        return None if self.plan.route == "covariance" else self._removal
+
+    @cached_property
+    def _removal(self) -> Removal | None:
         anomalies = self.snapshots
         if not isinstance(anomalies, Anomalies) or anomalies.amplitudes is not None:
             return None

@@ -153,14 +153,8 @@ def _stack(
     """All `rows` results for one variable as a Dask array, with one chunk for each box in space."""
     graph = Graph()
     anomalies = blocks.snapshots
-    spans_all_times = blocks.plan.route != "covariance"
     combine: Callable[..., _Share]
-    if (
-        isinstance(anomalies, Anomalies)
-        and blocks.removal
-        and spans_all_times
-        and not unit_variance
-    ):
+    if isinstance(anomalies, Anomalies) and blocks.removal and not unit_variance:
         field_blocks = blocks.as_read(graph, number)
         columns = recipe.spread_over(anomalies.kept)
         cycle = [anomalies.cycle.solver(anomalies.times), anomalies.cycle.at(anomalies.times)]

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from cnm_dask.data.clock import Clock
-from cnm_dask.data.dates import as_durations
+from cnm_dask.data.dates import SECONDS_PER_DAY, as_durations
 from cnm_dask.data.earlier_reading import reads_as_earlier
 from cnm_dask.data.notices import logger
 from cnm_dask.data.roles.stamps import Series
@@ -22,7 +22,6 @@ from cnm_dask.data.roles.stamps import Series
 log = logger(__name__)
 
 _EPOCH = np.datetime64("1899-12-30", "us")
-_SECONDS_PER_DAY = 86_400
 # The years 1940 to 2059. A wider range would take in more counts, and the Julian days of today.
 _LIKELY_DAYS = (14_611, 58_440)
 # The year 1980. Below it, a column not named like a date more likely counts days from 1950 or 1970.
@@ -113,7 +112,7 @@ def _fit_the_hours(seconds: np.ndarray) -> bool:
 
 def _seconds(days: np.ndarray) -> tuple[np.ndarray, bool]:
     """The seconds without the error of printing, and whether they are whole."""
-    seconds = _SECONDS_PER_DAY * days
+    seconds = SECONDS_PER_DAY * days
     for period, tolerance in _ROUNDINGS:
         rounded = period * np.round(seconds / period)
         if np.abs(seconds - rounded).max() <= tolerance:
